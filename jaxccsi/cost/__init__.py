@@ -1,0 +1,1 @@
+"""Cost terms as pure functions, with the hand-derived gradients beside them."""

@@ -1,0 +1,31 @@
+"""The paper's three errors, as residuals over stacked (frequency, source) arrays."""
+
+from jaxtyping import Array, Complex
+
+from jaxccsi.problem import Fields, Problem
+from jaxccsi.shapes import Data, Stack
+
+
+def data_error(problem: Problem, fields: Fields) -> Data:
+    """ρ = y − Φ j."""
+    return problem.scattered - fields.received
+
+
+def state_error(problem: Problem, fields: Fields) -> Stack:
+    """γ = χ e − j."""
+    return problem.spread(fields.contrast) * fields.total_field - fields.sources
+
+
+def cross_error(problem: Problem, fields: Fields) -> Data:
+    """ξ = y − Φ χ e."""
+    return problem.scattered - problem.radiate(problem.spread(fields.contrast) * fields.total_field)
+
+
+def measured(problem: Problem, fields: Fields) -> Data:
+    """y, whose squared norm at each frequency is 1/η^S."""
+    return problem.scattered
+
+
+def born_sources(problem: Problem, fields: Fields) -> Complex[Array, "frequency 1 component x y"]:
+    """An array with the squared norm of χ e_inc at each frequency, which is 1/η^D."""
+    return problem.spread(fields.contrast) * problem.illumination

@@ -1,0 +1,1 @@
+"""Simulation: from a known object to its scattered field."""

@@ -1,0 +1,32 @@
+"""Refuse a job that cannot fit in memory before allocating it."""
+
+import os
+from pathlib import Path
+
+import psutil
+
+from jaxccsi.errors import InputError
+
+LIMIT_VARIABLE = "JAXCCSI_MEMORY_GB"
+
+
+def memory_limit() -> float:
+    """Bytes that one job may use: 80 % of the machine's or container's memory, unless set."""
+    if setting := os.environ.get(LIMIT_VARIABLE):
+        try:
+            return float(setting) * 1e9
+        except ValueError:
+            raise InputError(f"Set {LIMIT_VARIABLE} to a number of GB, not {setting!r}.") from None
+    total = psutil.virtual_memory().total
+    try:
+        return 0.8 * min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return 0.8 * total
+
+
+def require_memory(needed: float, job: str, remedy: str) -> None:
+    if needed > (limit := memory_limit()):
+        raise InputError(
+            f"{job} needs about {needed / 1e9:,.1f} GB of memory, over the limit of "
+            f"{limit / 1e9:.3g} GB. {remedy} {LIMIT_VARIABLE} changes the limit."
+        )

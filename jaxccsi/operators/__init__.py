@@ -1,0 +1,1 @@
+"""G, Φ and the incident field: everything that knows the polarization."""

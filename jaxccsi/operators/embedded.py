@@ -1,0 +1,59 @@
+"""Antennas inside the FDFD grid: Φ and the incident field of an inhomogeneous background."""
+
+import numpy as np
+from jaxtyping import Complex, Float
+from scipy import sparse
+from scipy.interpolate import BarycentricInterpolator
+
+from jaxccsi import host
+from jaxccsi.geometry import Grid, Points
+from jaxccsi.measurements import Measurements, Samples
+from jaxccsi.operators import yee
+from jaxccsi.operators.fdfd import SparseSolve
+from jaxccsi.operators.helmholtz import Factors
+
+AntennaFields = Complex[np.ndarray, "frequency antenna component x y"]
+
+
+def antenna_fields(
+    green: SparseSolve, data: Measurements, grid: Grid
+) -> tuple[AntennaFields, Samples, AntennaFields]:
+    """Unit line sources in the domain and at the receivers, and the rows of Φ."""
+    factors: list[Factors] = [host.fetch(key) for key in green.keys]
+    outer = factors[0].system.grid
+    emit = _interpolation(outer, outer.x, outer.y, data.transmitters)
+    parts = [
+        _interpolation(outer, *axes, data.receivers)
+        for axes in yee.positions(outer, data.polarization)
+    ]
+    if data.polarization == "te":
+        parts = [
+            sparse.diags_array(d) @ part for d, part in zip(data.directions.T, parts, strict=True)
+        ]
+    sense = sparse.hstack(parts, format="csr")
+
+    shape = (-1, *yee.field_shape(grid, data.polarization))
+    in_domain, at_receivers, rows = [], [], []
+    for factor in factors:
+        # These scales give the analytic sources' amplitude in a homogeneous medium.
+        index = np.sqrt(data.background.relative(factor.system.frequency))
+        scalar = factor.scalar_field(emit.T) * 4j / factor.phase * (index if factor.is_te else 1)
+        receive = sense @ factor.to_field
+        in_domain.append((factor.to_window @ scalar).T.reshape(shape))
+        at_receivers.append((receive @ scalar).T)
+        rows.append((factor.to_window @ factor.scalar_field(receive.T)).T.reshape(shape))
+    return np.stack(in_domain), np.stack(at_receivers), np.stack(rows)
+
+
+def _interpolation(
+    grid: Grid, x: Float[np.ndarray, " x"], y: Float[np.ndarray, " y"], points: Points
+) -> sparse.csr_array:
+    """Bicubic interpolation from one component's nodes to ``points``."""
+    stencil = np.arange(-1, 3)
+    start, fraction = np.divmod((points - (x[0], y[0])) / grid.cell, 1)
+    weights = BarycentricInterpolator(stencil, np.eye(4), wi=np.array([-1, 3, -3, 1]))(fraction)
+    nodes = start.astype(int)[..., None] + stencil
+    columns = nodes[:, 0, :, None] * grid.shape[1] + nodes[:, 1, None, :]
+    values = weights[:, 0, :, None] * weights[:, 1, None, :]
+    indices = np.repeat(np.arange(len(points)), 16), columns.ravel()
+    return sparse.csr_array((values.ravel(), indices), (len(points), grid.shape[0] * grid.shape[1]))

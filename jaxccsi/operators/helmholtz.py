@@ -1,0 +1,111 @@
+"""The sparse FDFD system with a PML, on the host. NumPy and SciPy only: callbacks run this."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Complex
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from jaxccsi.geometry import Grid, Medium, vacuum_wavenumber
+
+PML_CELLS = 8
+PML_ORDER = 3
+PML_LOG_REFLECTION = 10.0
+
+Columns = Complex[np.ndarray, "unknown column"]
+
+
+@dataclass(frozen=True, eq=False)
+class Helmholtz:
+    """Maxwell's equations at one frequency on ``grid``, whose outer PML_CELLS absorb.
+
+    Components lie as on the imaging grid, one set per cell. ``window`` indexes those that belong
+    to the imaging domain.
+    """
+
+    grid: Grid
+    frequency: float
+    medium: Medium
+    permittivity: Complex[np.ndarray, "component x y"]
+    window: np.ndarray
+
+    @cached_property
+    def stretch(self) -> dict[str, Complex[np.ndarray, " cell"]]:
+        """The PML's complex coordinate stretch along x and y, at cell centres and lower edges."""
+        phase = self.medium.wavenumber(self.frequency) * self.grid.cell
+        peak = (PML_ORDER + 1) * PML_LOG_REFLECTION / (2 * PML_CELLS * abs(phase))
+        factors = {}
+        for axis, index, count in zip(
+            "xy", np.indices(self.grid.shape), self.grid.shape, strict=True
+        ):
+            for place, offset in (("centre", 0.5), ("edge", 0.0)):
+                depth = (np.abs(index.ravel() + offset - count / 2) - count / 2) / PML_CELLS + 1
+                factors[f"{axis}_{place}"] = 1 - 1j * peak * depth.clip(min=0) ** PML_ORDER
+        return factors
+
+    @cached_property
+    def curl(self) -> sparse.csr_array:
+        """(∂y, −∂x) from cell centres to lower and left edges, in cells."""
+        nx, ny = self.grid.shape
+        along_x, along_y = (sparse.eye_array(n) - sparse.eye_array(n, k=-1) for n in (nx, ny))
+        parts = (
+            sparse.kron(sparse.eye_array(nx), along_y),
+            -sparse.kron(along_x, sparse.eye_array(ny)),
+        )
+        return sparse.vstack(parts, format="csr")
+
+
+class Factors:
+    """The LU factors of a Helmholtz system, to which ``contrast`` is added inside the window.
+
+    Both polarizations solve one scalar, complex symmetric equation: for Ez in TM, for Hz in TE.
+    """
+
+    def __init__(
+        self,
+        system: Helmholtz,
+        dtype: np.dtype,
+        contrast: Complex[np.ndarray, "component x y"] | None = None,
+    ) -> None:
+        self.system, self.dtype = system, dtype
+        self.is_te = len(system.permittivity) == 2
+        permittivity = system.permittivity.flatten()
+        if contrast is not None:
+            permittivity[system.window] += contrast.ravel()
+        s = system.stretch
+        links = np.concatenate([s["x_centre"] / s["y_edge"], s["y_centre"] / s["x_edge"]])
+        self.phase = vacuum_wavenumber(system.frequency) * system.grid.cell
+        mass = self.phase**2 * s["x_centre"] * s["y_centre"]
+        if self.is_te:
+            links = links / permittivity
+            self.reciprocal = (1 / permittivity).astype(dtype)
+            self.to_field = (sparse.diags_array(1 / permittivity) @ system.curl).astype(dtype)
+        else:
+            mass = mass * permittivity
+            self.to_field = (self.phase * sparse.eye_array(len(mass), format="csr")).astype(dtype)
+        self.to_window = self.to_field[system.window]
+        matrix = system.curl.T @ sparse.diags_array(links) @ system.curl - sparse.diags_array(mass)
+        self.lu = splu(
+            matrix.tocsc().astype(dtype),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.01,
+            options={"SymmetricMode": True},
+        )
+
+    def scalar_field(self, sources: Columns | sparse.sparray) -> Columns:
+        dense = sources if isinstance(sources, np.ndarray) else sources.toarray()
+        return self.lu.solve(np.asfortranarray(dense, self.dtype))
+
+    def green(
+        self, sources: Complex[np.ndarray, "source component x y"]
+    ) -> Complex[np.ndarray, "source component x y"]:
+        """The electric field in the window of contrast sources in the window."""
+        columns = np.ascontiguousarray(sources.reshape(len(sources), -1).T)
+        field = self.to_window @ self.scalar_field(self.to_window.T @ columns)
+        if self.is_te:
+            field -= self.reciprocal[self.system.window, None] * columns
+        return field.T.reshape(sources.shape)

@@ -1,0 +1,39 @@
+"""Array shapes of the solver, and the arithmetic that all of its parts share."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+Stack = Complex[Array, "frequency source component x y"]
+Data = Complex[Array, "frequency source receiver"]
+Contrast = Complex[Array, "x y"]
+PerFrequency = Float[Array, " frequency"]
+PerSource = Float[Array, "frequency source"]
+Scalar = Float[Array, ""]
+
+
+def squared(values: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """|values|², without the square root that spoils the derivative of ``abs`` at zero."""
+    return values.real**2 + values.imag**2
+
+
+def inner(a: Complex[Array, "..."], b: Complex[Array, "..."], keep: int = 0) -> Float[Array, "..."]:
+    """Re⟨a, b⟩, summed over all but the first ``keep`` axes."""
+    return jnp.sum(a.real * b.real + a.imag * b.imag, axis=tuple(range(keep, a.ndim)))
+
+
+def energy(values: Complex[Array, "..."], keep: int = 0) -> Float[Array, "..."]:
+    return inner(values, values, keep)
+
+
+def ratio(numerator: Array | float, denominator: Array) -> Array:
+    """A quotient that is 0 where the denominator is exactly 0, as for a source without data.
+
+    Field amplitudes are arbitrary, so an epsilon in the denominator would not do.
+    """
+    absent = denominator == 0
+    return jnp.where(absent, 0, 1) * numerator / jnp.where(absent, 1, denominator)
+
+
+def lead(values: Array, like: Array) -> Array:
+    """Append axes, so that ``values`` broadcasts along the leading axes of ``like``."""
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))

@@ -1,0 +1,1 @@
+"""Inversion: from measured fields to an image."""
