@@ -1,6 +1,10 @@
 """What the package raises and warns with. Every message names a cause and a remedy."""
 
 from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from jaxccsi.result import Result
 
 
 class InputError(ValueError):
@@ -9,6 +13,14 @@ class InputError(ValueError):
 
 class SolverError(RuntimeError):
     """A computation met a non-finite value or did not converge."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM ended an inversion. ``result`` holds the image so far."""
+
+    def __init__(self, message: str, signal: int, result: "Result") -> None:
+        super().__init__(message)
+        self.signal, self.result = signal, result
 
 
 class QualityWarning(UserWarning):

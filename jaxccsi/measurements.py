@@ -147,6 +147,14 @@ def gigahertz(frequencies: ArrayLike) -> str:
     return ", ".join(f"{f / 1e9:.7g}" for f in np.ravel(frequencies)) + " GHz"
 
 
+def require_signal(frequencies: ArrayLike, scattered: Samples) -> None:
+    if (silent := ~np.any(scattered, axis=(1, 2))).any():
+        raise InputError(
+            f"The scattered field is zero at {gigahertz(np.array(frequencies)[silent])}. Check that the "
+            "total field was measured with the target, or leave those frequencies out."
+        )
+
+
 def _points(name: str, values: ArrayLike) -> Points:
     points = np.atleast_2d(np.asarray(values, float))
     if points.shape[1:] != (2,) or not points.size or not np.isfinite(points).all():

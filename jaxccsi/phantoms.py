@@ -187,6 +187,16 @@ class Phantom:
         """Permittivity and conductivity averaged over each cell."""
         return Image(grid, *self.means(grid.x, grid.y, grid.cell).swapaxes(1, 2))
 
+    def error(self, image: Image, frequency: float) -> float:
+        """‖χ − χ_true‖/‖χ_true‖ of an image against this phantom, averaged over its cells."""
+        truth = self.image(image.grid).relative(frequency)
+        size = np.linalg.norm(truth - self.background.relative(frequency))
+        if size == 0:
+            raise InputError(
+                "The phantom has no contrast inside the image, so there is no error to measure."
+            )
+        return float(np.linalg.norm(image.relative(frequency) - truth) / size)
+
 
 def _austria(medium: Medium) -> tuple[Shape, ...]:
     disks = [Disk((x, 0.6), 0.2, medium) for x in (-0.3, 0.3)]

@@ -21,7 +21,7 @@ from jaxccsi.measurements import Measurements
 from jaxccsi.operators import yee
 from jaxccsi.operators.assembly import Assembly, Setup
 from jaxccsi.operators.calibration import Calibration, resolve
-from jaxccsi.operators.interface import Dense, Operator
+from jaxccsi.operators.interface import Dense, Operator, contract
 from jaxccsi.phantoms import Image, Phantom
 from jaxccsi.precision import complex_dtype, real_dtype
 from jaxccsi.shapes import Contrast, Data, Stack, lead
@@ -210,9 +210,18 @@ class Problem(eqx.Module):
 
     def collect(self, values: Inexact[Array, "frequency source component x y"]) -> Contrast:
         """The transpose of :meth:`spread`: a sum over frequencies and sources."""
-        cells = yee.to_cells(values.sum(axis=1), self.polarization)
-        loss = lead(jnp.asarray(self.loss_ratios), cells) * cells.imag
-        return lax.complex(cells.real.sum(axis=0), loss.sum(axis=0))
+        real, loss = self.weighted_sum(values.real, 0), self.weighted_sum(values.imag, 1)
+        return lax.complex(real, loss)
+
+    def weighted_sum(
+        self, values: Float[Array, "frequency source component x y"], power: int
+    ) -> Float[Array, "x y"]:
+        """Σ (ω₁/ω)^power · values over frequencies and sources, on the cells."""
+        weights = np.broadcast_to(self.loss_ratios[:, None] ** power, values.shape[:2])
+        # On a CPU, a product is several times faster than a sum over leading axes.
+        return yee.to_cells(
+            contract("fs,fscxy->cxy", jnp.asarray(weights), values), self.polarization
+        )
 
     def fields(self, sources: Stack, contrast: Contrast) -> Fields:
         """Complete (j, χ) with e and Φ j, at the price of one solve."""

@@ -13,12 +13,13 @@ Scalar = Float[Array, ""]
 
 def squared(values: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
     """|values|², without the square root that spoils the derivative of ``abs`` at zero."""
-    return values.real**2 + values.imag**2
+    return (values * values.conj()).real
 
 
 def inner(a: Complex[Array, "..."], b: Complex[Array, "..."], keep: int = 0) -> Float[Array, "..."]:
     """Re⟨a, b⟩, summed over all but the first ``keep`` axes."""
-    return jnp.sum(a.real * b.real + a.imag * b.imag, axis=tuple(range(keep, a.ndim)))
+    # As one complex product, XLA stores one real array before summing rather than four.
+    return jnp.sum((a * b.conj()).real, axis=tuple(range(keep, a.ndim)))
 
 
 def energy(values: Complex[Array, "..."], keep: int = 0) -> Float[Array, "..."]:

@@ -42,6 +42,15 @@ class Dense(Operator):
     def adjoint(self, values: Stack | Data) -> Stack:
         return self._multiply("frc,fsr->fsc", values.conj(), self.input_shape).conj()
 
+    def factors(
+        self,
+    ) -> tuple[
+        Complex[Array, "frequency rows rank"], Complex[Array, "frequency rank component x y"]
+    ]:
+        """The product of a small matrix and fields of unit norm."""
+        left, values, right = jnp.linalg.svd(self.matrices, full_matrices=False)
+        return left * values[:, None], right.reshape(*right.shape[:2], *self.input_shape)
+
     def _multiply(self, pattern: str, values: Array, shape: tuple[int, ...]) -> Array:
         stacked = values.shape[:2]
         product = contract(pattern, self.matrices, values.reshape(*stacked, -1))

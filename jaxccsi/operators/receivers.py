@@ -15,6 +15,7 @@ from jaxccsi.measurements import Measurements
 from jaxccsi.operators import yee
 from jaxccsi.operators.antennas import receiver_pattern
 from jaxccsi.operators.interface import Operator, contract
+from jaxccsi.precision import real_dtype
 from jaxccsi.shapes import Data, Stack
 
 Rows = Complex[np.ndarray, "frequency receiver component a b"]
@@ -22,10 +23,13 @@ Basis = Float[np.ndarray, "cell a"]
 
 
 class Receivers(Operator):
-    """Φ j = mixing · core · (along_x ⊗ along_y)ᵀ j, over all receiver positions."""
+    """Φ j = mixing · core · (along_x ⊗ along_y)ᵀ j, over all receiver positions.
 
-    mixing: Complex[Array, "frequency receiver rank"]
-    core: Complex[Array, "frequency rank component b a"]
+    All factors are real and act on (real, imaginary) planes: XLA multiplies those much faster.
+    """
+
+    mixing: Float[Array, "frequency 2*receiver 2*rank"]
+    core: Float[Array, "frequency 2*rank 2*component*b*a"]
     along_x: Float[Array, "frequency x a"]
     along_y: Float[Array, "frequency y b"]
 
@@ -65,37 +69,61 @@ class Receivers(Operator):
             bases.append(np.broadcast_to(basis, (len(rows), *basis.shape)))
         matrices = rows.swapaxes(-1, -2).reshape(*rows.shape[:2], -1)
         mixing = _dominant(matrices @ matrices.conj().mT, tolerance)
-        core = (mixing.conj().mT @ matrices).reshape(
-            len(rows), -1, rows.shape[2], *rows.shape[:2:-1]
-        )
-        sizes = np.linalg.norm(core.reshape(*core.shape[:2], -1), axis=-1).clip(min=1e-30)
-        factors = mixing * (sizes * norms[:, None])[:, None], core / sizes[..., None, None, None]
-        real = np.finfo(dtype).dtype
-        return cls(
-            *jax.device_put([f.astype(dtype) for f in factors] + [b.astype(real) for b in bases])
-        )
+        core = mixing.conj().mT @ matrices
+        sizes = np.linalg.norm(core, axis=-1).clip(min=1e-30)
+        factors = mixing * (sizes * norms[:, None])[:, None], core / sizes[..., None]
+        arrays = [*map(_real_form, factors), *bases]
+        return cls(*jax.device_put([array.astype(real_dtype(dtype)) for array in arrays]))
 
     def __call__(self, values: Stack) -> Data:
-        # Real products are several times faster than complex ones with a real factor.
-        planes = jnp.stack([values.real, values.imag], axis=2)
-        planes = contract("fspcxy,fyb->fspcxb", planes, self.along_y)
+        planes = contract("fspcxy,fyb->fspcxb", _planes(values), self.along_y)
         planes = contract("fspcxb,fxa->fspcba", planes, self.along_x)
-        small = lax.complex(planes[:, :, 0], planes[:, :, 1])
-        return contract("fsk,frk->fsr", contract("fscba,fkcba->fsk", small, self.core), self.mixing)
+        planes = contract("fsn,fkn->fsk", planes.reshape(*values.shape[:2], -1), self.core)
+        return _joined(
+            contract("fsk,frk->fsr", planes, self.mixing).reshape(*values.shape[:2], 2, -1)
+        )
 
     def adjoint(self, values: Data) -> Stack:
-        weights = contract("fsr,frk->fsk", values.conj(), self.mixing)
-        return self._expand(contract("fsk,fkcba->fscba", weights, self.core).conj())
+        planes = contract(
+            "fsr,frk->fsk", _planes(values).reshape(*values.shape[:2], -1), self.mixing
+        )
+        return self._expand(contract("fsk,fkn->fsn", planes, self.core))
 
-    def patterns(self) -> Complex[Array, "frequency rank component x y"]:
-        """The orthonormal fields whose mixtures are the rows of Φ."""
-        return self._expand(self.core)
+    def factors(
+        self,
+    ) -> tuple[
+        Complex[Array, "frequency receiver rank"], Complex[Array, "frequency rank component x y"]
+    ]:
+        """Φ as the product of a small matrix and a few fields of unit norm."""
+        rank = self.core.shape[1] // 2
+        mixing = lax.complex(*jnp.split(self.mixing[..., :rank], 2, axis=1))
+        return mixing, self._expand(self.core[:, :rank]).conj()
 
-    def _expand(self, small: Complex[Array, "frequency source component b a"]) -> Stack:
-        planes = jnp.stack([small.real, small.imag], axis=2)
+    def _expand(self, flat: Float[Array, "frequency source 2*component*b*a"]) -> Stack:
+        planes = flat.reshape(
+            *flat.shape[:2], 2, -1, self.along_y.shape[-1], self.along_x.shape[-1]
+        )
         planes = contract("fspcba,fxa->fspcbx", planes, self.along_x)
-        planes = contract("fspcbx,fyb->fspcxy", planes, self.along_y)
-        return lax.complex(planes[:, :, 0], planes[:, :, 1])
+        return _joined(contract("fspcbx,fyb->fspcxy", planes, self.along_y))
+
+
+def _planes(
+    values: Complex[Array, "frequency source ..."],
+) -> Float[Array, "frequency source 2 ..."]:
+    return jnp.stack([values.real, values.imag], axis=2)
+
+
+def _joined(
+    planes: Float[Array, "frequency source 2 ..."],
+) -> Complex[Array, "frequency source ..."]:
+    return lax.complex(planes[:, :, 0], planes[:, :, 1])
+
+
+def _real_form(
+    matrix: Complex[np.ndarray, "frequency m n"],
+) -> Float[np.ndarray, "frequency 2*m 2*n"]:
+    """The real matrix that acts on (real, imaginary) planes as this one acts on complex numbers."""
+    return np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
 
 
 def _nodes(order: int, count: int) -> tuple[Float[np.ndarray, " a"], Basis | None]:

@@ -49,11 +49,8 @@ def back_propagate(problem: Problem) -> Stack:
 
 def precondition(problem: Problem, fields: Fields, gradient: Contrast) -> Contrast:
     """Divide each part by the energy of the field that it multiplies."""
-    intensity = squared(fields.total_field).sum(axis=1, keepdims=True)
-    weights = problem.collect(
-        lax.complex(intensity, intensity * lead(jnp.asarray(problem.loss_ratios), intensity))
-    )
-    return lax.complex(ratio(gradient.real, weights.real), ratio(gradient.imag, weights.imag))
+    real, loss = (problem.weighted_sum(squared(fields.total_field), power) for power in (0, 2))
+    return lax.complex(ratio(gradient.real, real), ratio(gradient.imag, loss))
 
 
 def closed_form_contrast(problem: Problem, fields: Fields) -> Contrast:

@@ -1,0 +1,70 @@
+"""From one row per datum to stacked arrays, whatever the order of the rows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Complex, Float, Int
+
+from jaxccsi.errors import InputError
+from jaxccsi.io.files import require_room
+from jaxccsi.measurements import Measurements, Samples
+from jaxccsi.operators.antennas import coincident
+
+Indices = Int[np.ndarray, " row"]
+
+
+def distinct(
+    columns: Float[np.ndarray, "column row"],
+) -> tuple[Float[np.ndarray, "item column"], Indices]:
+    """The distinct items, taking values that differ only by rounding as one; and each row's item."""
+    tolerance = 1e-7 * np.abs(columns).max()
+    snapped = []
+    for column in columns:
+        values, inverse = np.unique(column + 0.0, return_inverse=True)
+        starts = np.append(True, np.diff(values) > tolerance)
+        snapped.append(values[starts][np.cumsum(starts) - 1][inverse])
+    items, inverse = np.unique(np.column_stack(snapped), axis=0, return_inverse=True)
+    return items, inverse.ravel()
+
+
+def antennas(
+    columns: Float[np.ndarray, "column row"],
+) -> tuple[Float[np.ndarray, "antenna column"], Indices]:
+    """Distinct antennas, counter-clockwise from the x axis."""
+    items, inverse = distinct(columns)
+    order = np.argsort(
+        np.degrees(np.arctan2(items[:, 1], items[:, 0])).round(5) % 360, kind="stable"
+    )
+    return items[order], np.argsort(order)[inverse]
+
+
+def stack(
+    indices: Sequence[Indices],
+    fields: Complex[np.ndarray, "field row"],
+    lines: Sequence[int],
+    shape: tuple[int, ...],
+) -> tuple[list[Samples], np.ndarray]:
+    """Each field as a (frequency, source, receiver) array, and the mask of the rows."""
+    require_room(200 * np.prod(shape, dtype=float))
+    flat = np.ravel_multi_index(tuple(indices), shape)
+    _, first, inverse = np.unique(flat, return_index=True, return_inverse=True)
+    if len(conflicts := np.flatnonzero((fields != fields[:, first[inverse]]).any(axis=0))):
+        row = conflicts[0]
+        raise InputError(
+            f"Lines {lines[first[inverse[row]]]} and {lines[row]} give different fields for the same "
+            "frequency, source and receiver. Delete one, or average them."
+        )
+    stacks, mask = np.zeros((len(fields), np.prod(shape)), complex), np.zeros(shape, bool)
+    stacks[:, flat], mask.flat[flat] = fields, True
+    return list(stacks.reshape(-1, *shape)), mask
+
+
+def without_unmeasured(data: Measurements) -> Measurements:
+    """Mask reflections, and the pairs that were written as zeros."""
+    if data.incident is not None and not data.incident.any():
+        data = replace(data, incident=None)
+    measured = (
+        data.scattered != 0 if data.incident is None else (data.total != 0) & (data.incident != 0)
+    )
+    return replace(data, mask=data.mask & measured & ~coincident(data))

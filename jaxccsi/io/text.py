@@ -1,0 +1,205 @@
+"""Tables of numbers in text files, as people and spreadsheets really save them."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxccsi.errors import InputError
+from jaxccsi.io.files import require_room
+
+DELIMITERS = (";", "\t", "|", ",", " ")
+NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
+_TO_PYTHON = str.maketrans("dD,", "ee.")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode(path: Path) -> str:
+    """The file's text, with plain line ends, spaces and minus signs."""
+    require_room(40 * path.stat().st_size)
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and raw[:200].count(0) > 0.3 * len(raw[:200]):
+        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        # Names and numbers are ASCII in every legacy code page, so it matters little which.
+        text = raw.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+    text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
+    for odd, plain in (
+        ("\ufeff", ""),
+        ("\u200b", ""),
+        ("\u00a0", " "),
+        ("\u202f", " "),
+        ("\u2212", "-"),
+    ):
+        text = text.replace(odd, plain)
+    return text
+
+
+def plain_name(name: str) -> str:
+    """``Frequency (GHz)`` becomes ``frequency_ghz``."""
+    return re.sub(r"[^a-z0-9]+", "_", re.sub("[µμ]", "u", name.lower())).strip("_")
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str  # all text above the first row
+    header: list[str] | None
+    rows: list[list[str]]
+    lines: list[int]  # each row's line in the file
+    ends_in_newline: bool
+
+    @classmethod
+    def parse(cls, text: str, is_name: Callable[[str], bool], narrowest: int) -> Table:
+        """The table starts at a header with known names, or else at the first row of numbers."""
+        lines = text.split("\n")
+        for first, line in enumerate(lines):
+            names, delimiter = _best_split(
+                line.lstrip("#% "), lambda cell: is_name(plain_name(cell))
+            )
+            header = [plain_name(name) for name in names]
+            if sum(map(is_name, header)) >= narrowest:
+                return cls._from(lines, first + 1, delimiter, header)
+            cells, delimiter = _best_split(line, _is_numeric)
+            if sum(map(_is_numeric, cells)) >= max(narrowest, len(cells) / 2) and not _is_comment(
+                line
+            ):
+                return cls._from(lines, first, delimiter, None)
+        raise InputError("It holds no table of numbers. Check that this is the right file.")
+
+    @classmethod
+    def _from(cls, lines: list[str], first: int, delimiter: str, header: list[str] | None) -> Table:
+        rows, numbers = [], []
+        for number, line in enumerate(lines[first:], first + 1):
+            if not line.strip(' \t,;|"') or _is_comment(line):
+                continue
+            cells = _split(line, delimiter)
+            if header and not _is_numeric(cells[0]) and list(map(plain_name, cells)) == header:
+                continue  # files joined end to end
+            rows.append(cells)
+            numbers.append(number)
+        if not rows:
+            raise InputError("It has a header but no rows. Export the data again.")
+        table = cls("\n".join(lines[:first]), header, rows, numbers, numbers[-1] < len(lines))
+        table._require_even_rows()
+        return table
+
+    @property
+    def width(self) -> int:
+        return _filled(self.header or self.rows[0])
+
+    def texts(self, column: int) -> list[str]:
+        return [row[column] if column < len(row) else "" for row in self.rows]
+
+    def numbers(self, columns: Sequence[int]) -> Float[np.ndarray, "column row"]:
+        cells = [self.texts(column) for column in columns]
+        for column, texts in zip(columns, cells, strict=True):
+            if not all(map(NUMBER.fullmatch, texts)):
+                self._refuse(
+                    column, next(i for i, text in enumerate(texts) if not NUMBER.fullmatch(text))
+                )
+        self._require_one_decimal_mark(cells)
+        values = np.array([" ".join(texts).translate(_TO_PYTHON).split() for texts in cells], float)
+        for index, row in np.argwhere(~np.isfinite(values))[:1]:
+            self._refuse(columns[index], row)
+        if not self.ends_in_newline and (last := len(self.rows[-1]) - 1) in columns:
+            self._require_whole_ending(self.texts(last), values[list(columns).index(last)])
+        return values
+
+    def _refuse(self, column: int, row: int) -> None:
+        name = self.header[column] if self.header else f"column {column + 1}"
+        raise InputError(
+            f"Line {self.lines[row]} has {self.texts(column)[row][:40]!r} for {name}, where a finite "
+            "number without units or thousands separators belongs. Correct it, or delete the line."
+        )
+
+    def _require_even_rows(self) -> None:
+        width, room = self.width, len(self.header or self.rows[0])
+        for row, line in zip(self.rows, self.lines, strict=True):
+            # Under a header, short rows are caught where a needed cell is read.
+            if _filled(row) > room or (
+                len(row) < width and (not self.header or row is self.rows[-1])
+            ):
+                cause = (
+                    "The file seems cut short. "
+                    if line == self.lines[-1] and len(row) < width
+                    else ""
+                )
+                raise InputError(
+                    f"Line {line} has {len(row)} values, but the table has {width} columns. "
+                    f"{cause}Complete the line, or delete it."
+                )
+
+    def _require_one_decimal_mark(self, cells: list[list[str]]) -> None:
+        if all(any(mark in "".join(texts) for texts in cells) for mark in ",."):
+            found = [
+                next(
+                    f"{t!r} on line {n}"
+                    for texts in cells
+                    for t, n in zip(texts, self.lines, strict=True)
+                    if mark in t
+                )
+                for mark in ",."
+            ]
+            raise InputError(
+                f"It has both {found[0]} and {found[1]}, so the decimal mark is ambiguous. "
+                "Save it with one decimal mark and no thousands separators."
+            )
+
+    def _require_whole_ending(self, texts: list[str], values: Float[np.ndarray, " row"]) -> None:
+        """A file cut inside its last number still parses, so compare that number with its column."""
+        if len(texts) < 10:
+            return
+        lengths = [len(text.lstrip("+-")) for text in texts]
+        if lengths[-1] < min(lengths[:-1]) or abs(values[-1]) > 20 * np.abs(values[:-1]).max() > 0:
+            raise InputError(
+                f"Line {self.lines[-1]} ends in {texts[-1]!r}, unlike its column, and the file seems cut "
+                "short there. Delete the line or, if it is whole, add a line end after it."
+            )
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return [cell.strip('"') for cell in line.split()]
+    cells = (
+        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        if '"' in line
+        else line.split(delimiter)
+    )
+    return [cell.strip(" \t'") for cell in cells]
+
+
+def _best_split(line: str, fits: Callable[[str], bool]) -> tuple[list[str], str]:
+    options = [(_split(line, delimiter) or [""], delimiter) for delimiter in DELIMITERS]
+    return max(options, key=lambda option: sum(map(fits, option[0])))
+
+
+def _filled(cells: list[str]) -> int:
+    """The number of cells up to the last that is not empty."""
+    return (
+        len(cells) if cells[-1] else max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
+    )
+
+
+def _is_numeric(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell)) or cell.lower().lstrip("+-") in ("nan", "inf")
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("# ", "%", "!")) or bool(
+        re.match(r'\s*"?#(?![A-Z/0]+[!?,;\t])', line)
+    )

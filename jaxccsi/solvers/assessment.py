@@ -1,0 +1,162 @@
+"""The noise in the data, the misfit of an image, and whether to trust it."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+from scipy.ndimage import uniform_filter
+
+from jaxccsi.forward import krylov
+from jaxccsi.forward.material import Material
+from jaxccsi.geometry import vacuum_wavenumber
+from jaxccsi.measurements import gigahertz
+from jaxccsi.phantoms import Image
+from jaxccsi.problem import Problem
+from jaxccsi.result import Assessment
+from jaxccsi.shapes import Contrast, Data, PerSource, Stack
+
+PerFrequency = Float[np.ndarray, " frequency"]
+
+TOLERANCE = 2e-3  # of the forward solves: far below any measurement's noise
+MOST_STEPS = 600
+RANGE_TOLERANCE = 1e-3  # Φ's range, for the noise estimate, ends at this relative singular value
+FALSE_MISFIT = 0.35  # beyond the noise; line sources in 2-D explain real antennas better than this
+NOISIEST = 0.6
+FEWEST_CELLS_PER_WAVELENGTH = 6
+EDGE_SHARE = 0.25  # of the peak contrast
+
+
+class Prediction(NamedTuple):
+    field: Stack
+    data: Data
+    residual: PerSource
+    steps: Int[Array, ""]
+
+
+def predict(problem: Problem, contrast: Contrast, guess: Stack | None = None) -> Prediction:
+    """The total field in a contrast, and what the receivers see of it."""
+    return _predict(problem, contrast, problem.incident if guess is None else guess)
+
+
+@jax.jit
+def _predict(problem: Problem, contrast: Contrast, guess: Stack) -> Prediction:
+    material = Material(problem.spread(contrast))
+    field, residual, steps = krylov.solve(
+        problem.green, material, problem.incident, guess, TOLERANCE, MOST_STEPS
+    )
+    return Prediction(field, problem.radiate(material(field)), residual, steps)
+
+
+@jax.jit
+def phi_factors(problem: Problem) -> tuple[Complex[Array, "frequency receiver rank"], Stack]:
+    return problem.receivers.factors()  # type: ignore[attr-defined]
+
+
+def misfit(problem: Problem, predicted: Data) -> PerFrequency:
+    measured = np.asarray(problem.scattered, complex)
+    return np.linalg.norm(np.asarray(predicted) - measured, axis=(1, 2)) / np.linalg.norm(
+        measured, axis=(1, 2)
+    )
+
+
+def overall(levels: PerFrequency) -> float:
+    return float(np.sqrt(np.mean(np.square(levels))))
+
+
+def estimate_noise(problem: Problem) -> PerFrequency:
+    """From the part of the data that no source inside the domain could have radiated.
+
+    A frequency with too few receivers for that takes the others' median; NaN if all have too few.
+    """
+    mixing = np.asarray(phi_factors(problem)[0], complex)
+    levels = []
+    for matrix, masks, data in zip(
+        mixing, np.asarray(problem.mask), np.asarray(problem.scattered, complex), strict=True
+    ):
+        left_over, freedom = 0.0, 0
+        for mask, values in zip(masks[masks.any(axis=1)], data[masks.any(axis=1)], strict=True):
+            vectors, sizes, _ = np.linalg.svd(matrix[mask], full_matrices=False)
+            reach = vectors[:, sizes > RANGE_TOLERANCE * sizes[0]]
+            left_over += np.sum(np.abs(values[mask] - reach @ (reach.conj().T @ values[mask])) ** 2)
+            freedom += mask.sum() - reach.shape[1]
+        levels.append(
+            np.sqrt(left_over * masks.sum() / freedom) / np.linalg.norm(data)
+            if freedom >= 10
+            else np.nan
+        )
+    known = [level for level in levels if np.isfinite(level)]
+    return np.nan_to_num(levels, nan=np.median(known) if known else np.nan)
+
+
+def shortest_wavelength(image: Image, frequency: float) -> float:
+    """In the densest material that fills a few cells. Loss is ignored: it keeps fields out."""
+    densest = np.sort(image.permittivity.ravel())[-min(1 + image.permittivity.size // 100, 30)]
+    return float(2 * np.pi / vacuum_wavenumber(frequency) / np.sqrt(max(densest, 1.0)))
+
+
+def strength(problem: Problem, image: Image) -> Float[np.ndarray, "x y"]:
+    """|χ| at the highest frequency, averaged over 3 × 3 cells."""
+    contrast = image.relative(problem.frequencies[0]).T - np.asarray(problem.background)
+    return uniform_filter(
+        np.hypot(contrast.real, problem.loss_ratios[-1] * contrast.imag), 3, mode="nearest"
+    )
+
+
+def touched_sides(problem: Problem, image: Image) -> list[bool]:
+    """Whether the target reaches the left, right, lower and upper edge."""
+    values = strength(problem, image)
+    return [
+        bool(side.max() > EDGE_SHARE * values.max())
+        for side in (values[0], values[-1], values[:, 0], values[:, -1])
+    ]
+
+
+def assess(
+    problem: Problem, contrast: Contrast, noise: PerFrequency, guess: Stack | None = None
+) -> Assessment:
+    prediction, image = predict(problem, contrast, guess), problem.image(contrast)
+    levels = misfit(problem, prediction.data)
+    excess = np.sqrt((levels**2 - np.nan_to_num(noise) ** 2).clip(min=0))
+    likely_false = not overall(excess) <= FALSE_MISFIT
+    warnings = []
+    if likely_false:
+        warnings.append(
+            f"This is likely a false solution: the image misses the data by {100 * overall(levels):.0f} %"
+            + (
+                f", against {100 * overall(noise):.0f} % of noise"
+                if np.isfinite(noise).all()
+                else ""
+            )
+            + ". Try more iterations, the method auto, lower frequencies or a larger domain, "
+            "and check the calibration and the polarization."
+        )
+    elif (poor := excess > 1.5 * FALSE_MISFIT).any():
+        frequencies = gigahertz(np.array(problem.frequencies)[poor])
+        warnings.append(
+            f"The image does not explain the data at {frequencies}. Check those data, or leave them out."
+        )
+    if overall(noise) > NOISIEST:
+        warnings.append(
+            f"{100 * min(overall(noise), 1):.0f} % of the data cannot come from inside the domain. Either they are "
+            "mostly noise, or the target lies outside: enlarge the domain, and check the antenna positions."
+        )
+    if not np.max(prediction.residual) < 10 * TOLERANCE:
+        warnings.append(
+            "The forward solve on this image did not converge, so its misfit is uncertain. Bound the contrast."
+        )
+    if any(touched_sides(problem, image)):
+        warnings.append("The target touches the edge of the domain. Enlarge the domain.")
+    wavelength = shortest_wavelength(image, problem.frequencies[-1])
+    if wavelength < FEWEST_CELLS_PER_WAVELENGTH * image.grid.cell:
+        warnings.append(
+            f"The grid is too coarse: it has {wavelength / image.grid.cell:.1f} cells per wavelength inside the "
+            f"target. Use cells of {100 * wavelength:.2g} mm or less."
+        )
+    measured, predicted = (
+        float(problem.scale) * np.asarray(data, complex)
+        for data in (problem.scattered, prediction.data)
+    )
+    return Assessment(
+        levels, noise, measured, predicted, np.asarray(problem.mask), likely_false, tuple(warnings)
+    )

@@ -1,0 +1,97 @@
+"""What stages hand to one another."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from jaxccsi.errors import InputError
+from jaxccsi.geometry import Grid
+from jaxccsi.measurements import Measurements
+from jaxccsi.operators.assembly import Setup
+from jaxccsi.phantoms import Image
+from jaxccsi.problem import Problem
+from jaxccsi.shapes import Contrast
+from jaxccsi.solvers import assessment
+from jaxccsi.solvers.run import Run
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The problem being solved, which may have only some of the frequencies, and the image so far.
+
+    ``requested`` is the grid that the user gave, and ``adapt`` what may change about it.
+    """
+
+    problem: Problem
+    setup: Setup | None
+    requested: Grid
+    adapt: str
+    image: Image | None = None
+    reason: str = ""
+
+    @property
+    def contrast(self) -> Contrast | None:
+        return (
+            None
+            if self.image is None
+            else self.problem.contrast(self.image.permittivity.T, self.image.conductivity.T)
+        )
+
+    @property
+    def data(self) -> Measurements:
+        """All the measurements, whichever frequencies the problem has now."""
+        return self._require_setup().data
+
+    def misfit(self) -> float:
+        """The relative misfit of a forward solve on the image; 1 before there is an image."""
+        if (contrast := self.contrast) is None:
+            return 1.0
+        predicted = assessment.predict(self.problem, contrast).data
+        return assessment.overall(assessment.misfit(self.problem, predicted))
+
+    def on(
+        self, grid: Grid | None = None, frequencies: tuple[float, ...] | None = None
+    ) -> Estimate:
+        """The same estimate on another grid, or at other frequencies."""
+        grid, frequencies = grid or self.problem.grid, frequencies or self.problem.frequencies
+        if (grid, frequencies) == (self.problem.grid, self.problem.frequencies):
+            return self
+        problem = Problem.from_setup(self._require_setup().at(np.array(frequencies)), grid)
+        return replace(
+            self, problem=problem, image=self.image and _resample(self.image, self.problem, problem)
+        )
+
+    def _require_setup(self) -> Setup:
+        if self.setup is None:
+            raise InputError(
+                "A problem made from matrices cannot change its grid or frequencies. "
+                "Use a named method, or a Pipeline of ContrastSource and GaussNewton stages."
+            )
+        return self.setup
+
+
+Stage = Callable[[Estimate, Run], Estimate]
+
+
+def _resample(image: Image, old: Problem, new: Problem) -> Image:
+    """Interpolate the contrast, which is zero beyond the old domain."""
+    if new.grid == old.grid:
+        return image
+    before, after = (problem.image(np.zeros(problem.grid.shape)) for problem in (old, new))  # type: ignore[arg-type]
+    rows, columns = (
+        (new.grid.y - old.grid.y[0]) / old.grid.cell,
+        (new.grid.x - old.grid.x[0]) / old.grid.cell,
+    )
+    points = np.meshgrid(rows, columns, indexing="ij")
+    layers = []
+    for name, least in (("permittivity", 1.0), ("conductivity", 0.0)):
+        values = getattr(image, name)
+        excess = map_coordinates(
+            values - getattr(before, name), points, order=1, mode="grid-constant"
+        )
+        layers.append((getattr(after, name) + excess).clip(min=min(least, values.min())))
+    return Image(new.grid, *layers)

@@ -1,0 +1,230 @@
+"""Gauss-Newton on the contrast alone, with multiplicative total variation and a line search.
+
+Forward solves eliminate the fields. By reciprocity the Jacobian is a product of the sources' total
+fields and those of Φ's singular vectors, so the inner iterations need no solve.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from jaxccsi.cost.variation import squared_slope
+from jaxccsi.forward import krylov
+from jaxccsi.forward.material import Material
+from jaxccsi.geometry import vacuum_wavenumber
+from jaxccsi.limits import require_memory
+from jaxccsi.operators.interface import contract
+from jaxccsi.problem import Problem
+from jaxccsi.shapes import Contrast, Data, Scalar, Stack, energy, lead, ratio, squared
+from jaxccsi.solvers import assessment
+from jaxccsi.solvers.bounds import Bounds
+from jaxccsi.solvers.loops import Records
+
+Planes = Float[Array, "2 x y"]  # the real and the imaginary part of a contrast
+Mixing = Complex[Array, "frequency receiver rank"]
+
+JACOBIAN_TOLERANCE = 2e-2
+RANK_TOLERANCE = 3e-3
+REWEIGHTINGS = 4
+INNER_STEPS = 15
+ROUNDING = 0.1  # δ² of the total variation, per unit of squared misfit
+SHORTEST_STEP = 0.05
+
+
+class State(NamedTuple):
+    contrast: Contrast
+    field: Stack
+    predicted: Data
+    patterns: Stack  # the total fields of Φ's singular vectors, at the previous contrast
+    length: float  # of the last step; 0 if none was found
+    gain: float  # the fraction by which it lowered the objective
+
+
+class Objective(NamedTuple):
+    """misfit² × TV^smoothing, relative to its value where the step starts.
+
+    As a factor, TV needs no weight that depends on the noise, the contrast or the grid.
+    """
+
+    smoothing: Scalar
+    delta_squared: Scalar
+    squared_misfit: Scalar
+    variation: Scalar
+
+    @staticmethod
+    @jax.jit
+    def at(problem: Problem, contrast: Contrast, predicted: Data, smoothing: Scalar) -> Objective:
+        squared_misfit = energy(_residual(problem, predicted))
+        sizes = squared(_balanced(problem, contrast))
+        typical = jnp.where(sizes.any(), ratio(jnp.sum(sizes**2), sizes.sum()), 1)
+        phase = float(vacuum_wavenumber(problem.frequencies[-1])) * problem.grid.cell
+        delta_squared = (
+            ROUNDING * squared_misfit * typical * phase**2 * problem.background.real.mean()
+        )
+        return Objective(
+            smoothing,
+            delta_squared,
+            squared_misfit,
+            _slopes(problem, contrast, delta_squared).sum(),
+        )
+
+    @jax.jit
+    def __call__(self, problem: Problem, contrast: Contrast, predicted: Data) -> Scalar:
+        variation = _slopes(problem, contrast, self.delta_squared).sum() / self.variation
+        return (
+            energy(_residual(problem, predicted)) / self.squared_misfit * variation**self.smoothing
+        )
+
+
+class GaussNewtonLoop:
+    label = "gauss-newton"
+    stride = 1
+
+    def __init__(
+        self,
+        problem: Problem,
+        initial: Contrast,
+        bounds: Bounds,
+        smoothing: float,
+        tolerance: float,
+    ) -> None:
+        self.problem, self.initial, self.bounds = problem, initial, bounds
+        self.smoothing, self.tolerance, self.names = smoothing, tolerance, ["misfit"]
+        mixing, patterns = map(np.asarray, assessment.phi_factors(problem))
+        sizes = np.linalg.norm(mixing, axis=1)
+        rank = np.max(np.sum(sizes > RANK_TOLERANCE * sizes[:, :1], axis=1))
+        require_memory(
+            14 * patterns[:, :rank].nbytes + 6 * problem.incident.nbytes,
+            f"Gauss-Newton on {problem.grid}",
+            "Use larger cells or fewer frequencies.",
+        )
+        self.mixing, self.excitations = jax.device_put((mixing[..., :rank], patterns[:, :rank]))
+
+    def start(self) -> State:
+        contrast = self.bounds.clip(self.problem, self.initial)
+        prediction = assessment.predict(self.problem, contrast)
+        return State(contrast, prediction.field, prediction.data, self.excitations, 1.0, 1.0)
+
+    def advance(self, state: State, count: int) -> tuple[State, Records]:
+        problem = self.problem
+        state = state._replace(
+            patterns=_patterns(problem, state.contrast, self.excitations, state.patterns)
+        )
+        objective = Objective.at(problem, state.contrast, state.predicted, self.smoothing)
+        target = _minimize_linearized(problem, self.bounds, objective, self.mixing, state)
+        state = self._search(state, objective, target)
+        misfit = assessment.misfit(problem, state.predicted)
+        return state, np.array([[np.sum(misfit**2), assessment.overall(misfit)]])
+
+    def contrast(self, state: State) -> Contrast:
+        return state.contrast
+
+    def finished(self, state: State) -> str | None:
+        if state.length == 0:
+            return "no Gauss-Newton step lowered the cost further"
+        if state.gain < self.tolerance * state.length:
+            return f"a Gauss-Newton step lowered the cost by less than {100 * self.tolerance:g} %"
+        return None
+
+    def pack(self, state: State) -> list[np.ndarray]:
+        return [*map(np.asarray, state[:4]), np.array(state[4:])]
+
+    def unpack(self, arrays: list[np.ndarray]) -> State:
+        return State(*jax.device_put(arrays[:4]), *arrays[4].tolist())
+
+    def _search(self, state: State, objective: Objective, target: Contrast) -> State:
+        """Backtrack towards the present contrast. Every point on the way is within the bounds."""
+        length = min(1.0, 2 * state.length)
+        while length > SHORTEST_STEP:
+            contrast = state.contrast + length * (target - state.contrast)
+            trial = assessment.predict(self.problem, contrast, state.field)
+            gain = 1 - float(objective(self.problem, contrast, trial.data))
+            if gain > 0:
+                return State(contrast, trial.field, trial.data, state.patterns, length, gain)
+            length /= 2
+        return state._replace(length=0.0, gain=0.0)
+
+
+def _residual(problem: Problem, predicted: Data) -> Data:
+    return _weights(problem) * (problem.scattered - predicted)
+
+
+def _balanced(problem: Problem, contrast: Contrast) -> Contrast:
+    """χ in the middle of the band, where permittivity and loss weigh as they do in the data."""
+    return lax.complex(contrast.real, problem.loss_ratios.mean() * contrast.imag)
+
+
+def _slopes(problem: Problem, contrast: Contrast, delta_squared: Scalar) -> Float[Array, "x y"]:
+    return jnp.sqrt(squared_slope(_balanced(problem, contrast)) + delta_squared)
+
+
+def _weights(problem: Problem) -> Float[Array, "frequency 1 1"]:
+    return lead(
+        (len(problem.frequencies) * energy(problem.scattered, keep=1)) ** -0.5, problem.scattered
+    )
+
+
+@jax.jit
+def _patterns(problem: Problem, contrast: Contrast, excitations: Stack, guess: Stack) -> Stack:
+    material = Material(problem.spread(contrast))
+    return krylov.solve(
+        problem.green, material, excitations, guess, JACOBIAN_TOLERANCE, assessment.MOST_STEPS
+    )[0]
+
+
+@jax.jit
+def _minimize_linearized(
+    problem: Problem, bounds: Bounds, objective: Objective, mixing: Mixing, state: State
+) -> Contrast:
+    """Reweighted least squares, with the cells that press against a bound held there."""
+    weights = _weights(problem) * problem.mask
+    start = _planes(state.contrast)
+    low, high = map(_planes, bounds.corners(problem))
+
+    def jacobian(change: Planes) -> Data:
+        sources = problem.spread(lax.complex(*change)) * state.field
+        return weights * contract(
+            "fsk,frk->fsr", contract("fscxy,fkcxy->fsk", sources, state.patterns), mixing
+        )
+
+    def back(data: Data) -> Planes:
+        return jax.linear_transpose(jacobian, start)(data.conj())[0]
+
+    reach = contract("fsr,frk->fsk", squared(weights), squared(mixing))
+    sensitivity = contract("fsk,fkcxy->fscxy", reach, squared(state.patterns)) * squared(
+        state.field
+    )
+    diagonal = jnp.stack([problem.weighted_sum(sensitivity, power) for power in (0, 2)])
+    residual = _residual(problem, state.predicted)
+    balance = _planes(_balanced(problem, jnp.full_like(state.contrast, 1 + 1j))) ** 2
+
+    def reweighted(_: int, planes: Planes) -> Planes:
+        # A quadratic that touches the total variation at ``planes`` and lies above it elsewhere.
+        slopes = _slopes(problem, lax.complex(*planes), objective.delta_squared)
+        edges = objective.squared_misfit * objective.smoothing / (2 * objective.variation * slopes)
+        smooth = jax.grad(
+            lambda v: jnp.sum(edges * squared_slope(_balanced(problem, lax.complex(*v)))) / 2
+        )
+        descent = back(residual - jacobian(planes - start)) - smooth(planes)
+        free = ~((planes <= low) & (descent < 0) | (planes >= high) & (descent > 0))
+        scale = ratio(free.astype(edges.dtype), diagonal + 4 * edges * balance)
+        change, _ = jax.scipy.sparse.linalg.cg(
+            lambda v: free * (back(jacobian(v)) + smooth(v)),
+            free * descent,
+            maxiter=INNER_STEPS,
+            M=lambda v: scale * v,
+            tol=1e-3,
+        )
+        return jnp.clip(planes + change, low, high)
+
+    return lax.complex(*lax.fori_loop(0, REWEIGHTINGS, reweighted, start))
+
+
+def _planes(contrast: Contrast) -> Planes:
+    return jnp.stack([contrast.real, contrast.imag])

@@ -1,0 +1,81 @@
+"""What the driver needs of an iterative solver, and the Polak-Ribière loop in that form."""
+
+from typing import Protocol
+
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxccsi.problem import Fields, Problem
+from jaxccsi.shapes import Contrast
+from jaxccsi.solvers import assessment, polak_ribiere
+from jaxccsi.solvers.method import Method
+from jaxccsi.solvers.polak_ribiere import Conjugate, State
+from jaxccsi.solvers.sharding import Placement
+
+Records = Float[np.ndarray, "iteration name"]
+
+
+class Loop(Protocol):
+    problem: Problem
+    label: str
+    names: list[str]  # of the values in a record, after the cost
+    stride: int  # the iterations between two looks at the stop rules
+
+    def start(self) -> PyTree: ...
+
+    def advance(self, state: PyTree, count: int) -> tuple[PyTree, Records]: ...
+
+    def contrast(self, state: PyTree) -> Contrast: ...
+
+    def finished(self, state: PyTree) -> str | None:
+        """The solver's own reason to stop."""
+
+    def pack(self, state: PyTree) -> list[np.ndarray]:
+        """The state as arrays for a checkpoint. Their order is part of the file format."""
+
+    def unpack(self, arrays: list[np.ndarray]) -> PyTree: ...
+
+
+class ContrastSourceLoop:
+    stride = polak_ribiere.LONGEST_CHUNK
+
+    def __init__(
+        self, problem: Problem, method: Method, initial: Contrast | None, shard: str | None
+    ) -> None:
+        self.problem, self.method, self.initial = problem, method, initial
+        self.label, self.names = method.name, method.names
+        self.placement = Placement(problem, shard) if shard else None
+        self.placed = self.placement.problem() if self.placement else problem
+
+    def start(self) -> State:
+        fields = None
+        if self.initial is not None:
+            prediction = assessment.predict(self.problem, self.initial)
+            sources = self.problem.spread(self.initial) * prediction.field
+            fields = self._scatter(Fields(sources, prediction.field, prediction.data, self.initial))
+        state = polak_ribiere.init(self.placed, self.method, fields)
+        return self.placement.constrain(state) if self.placement else state
+
+    def advance(self, state: State, count: int) -> tuple[State, Records]:
+        state, records = polak_ribiere.advance(self.placed, self.method, state, count)
+        return state, np.asarray(records)[:count]
+
+    def contrast(self, state: State) -> Contrast:
+        return jax.device_put(np.array(state.fields.contrast))
+
+    def finished(self, state: State) -> None:
+        return None
+
+    def pack(self, state: State) -> list[np.ndarray]:
+        return jax.tree.leaves(
+            self.placement.gather(state) if self.placement else jax.device_get(state)
+        )
+
+    def unpack(self, arrays: list[np.ndarray]) -> State:
+        return self._scatter(
+            State(Fields(*arrays[:4]), Conjugate(*arrays[4:6]), Conjugate(*arrays[6:]))
+        )  # type: ignore[arg-type]
+
+    def _scatter(self, tree: PyTree) -> PyTree:
+        return self.placement.scatter(tree) if self.placement else jax.device_put(tree)

@@ -1,0 +1,199 @@
+"""The stages that :func:`jaxccsi.auto` is made of. Any of them can be passed to ``invert``.
+
+A stage is a function from ``(estimate, run)`` to the next estimate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jaxccsi.geometry import Domain, Grid
+from jaxccsi.solvers import assessment
+from jaxccsi.solvers.bounds import PHYSICAL, Bounds
+from jaxccsi.solvers.domain import clear_of, evenly, longer_side
+from jaxccsi.solvers.estimate import Estimate, Stage
+from jaxccsi.solvers.gauss_newton import GaussNewtonLoop
+from jaxccsi.solvers.loops import ContrastSourceLoop
+from jaxccsi.solvers.method import Method, cc_csi
+from jaxccsi.solvers.run import Run
+from jaxccsi.solvers.stop import Rule, Status
+
+__all__ = [
+    "ContrastSource",
+    "FirstToFit",
+    "FrequencyContinuation",
+    "GaussNewton",
+    "Pipeline",
+    "Refine",
+]
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """Stages in turn.
+
+    >>> method = Pipeline([ContrastSource(iterations=128), GaussNewton(steps=5)])
+    >>> len(method.stages)
+    2
+    """
+
+    stages: Sequence[Stage]
+    name: str = "pipeline"
+
+    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        for stage in self.stages:
+            estimate = estimate if run.ended else stage(estimate, run)
+        return estimate
+
+
+@dataclass(frozen=True)
+class ContrastSource:
+    """A Polak-Ribière method, from the image so far or else from back-propagation."""
+
+    method: Method = field(default_factory=cc_csi)
+    iterations: int = 256
+    stop: Sequence[Rule] = ()
+
+    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        loop = ContrastSourceLoop(estimate.problem, self.method, estimate.contrast, run.shard)
+        image, reason = run.iterate(loop, self.iterations, self.stop)
+        return replace(estimate, image=image, reason=reason)
+
+
+@dataclass(frozen=True)
+class GaussNewton:
+    """Minimize misfit² × TV^``smoothing`` over the contrast, in at most ``steps`` steps.
+
+    It stops when a step gains less than the fraction ``tolerance``, or, if ``discrepancy`` is
+    given, when the misfit is within that factor of the noise level.
+    """
+
+    steps: int = 12
+    smoothing: float = 0.5
+    tolerance: float = 0.01
+    discrepancy: float | None = None
+    bounds: Bounds = PHYSICAL
+
+    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        problem, contrast = estimate.problem, estimate.contrast
+        start = 0 * problem.background if contrast is None else contrast
+        loop = GaussNewtonLoop(problem, start, self.bounds, self.smoothing, self.tolerance)
+
+        def fits(status: Status) -> str | None:
+            misfit = np.sqrt(status.cost[-1] / len(problem.frequencies))
+            reached = self.discrepancy and misfit <= self.discrepancy * status.noise()
+            return "the misfit reached the noise level" if reached else None
+
+        image, reason = run.iterate(loop, self.steps, [fits])
+        return replace(estimate, image=image, reason=reason)
+
+
+@dataclass(frozen=True)
+class FirstToFit:
+    """Try stages from the same start until one's misfit exceeds the noise by at most ``excess``.
+
+    It also gives up on further attempts once two have ended at the same misfit, since that is
+    then the model's limit and no false solution. The best attempt is kept.
+    """
+
+    attempts: Sequence[Stage]
+    excess: float = 0.15
+
+    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        noise = np.nan_to_num(assessment.overall(run.noise_levels(estimate.problem)))
+        tried: list[tuple[float, Estimate]] = []
+        for attempt in self.attempts:
+            outcome = attempt(estimate, run)
+            misfit = outcome.misfit()
+            repeated = any(abs(misfit - earlier) < 0.02 * misfit for earlier, _ in tried)
+            tried.append((misfit, outcome))
+            if (
+                run.ended
+                or misfit <= np.hypot(noise, self.excess)
+                or (repeated and misfit < assessment.FALSE_MISFIT)
+            ):
+                break
+        return min(tried, key=lambda pair: pair[0])[1]
+
+
+@dataclass(frozen=True)
+class Refine:
+    """Fit the grid to the image so far, and widen the domain where the target touches its edge.
+
+    Args:
+        cells_per_wavelength: In the densest material found. TE gets 1.4 times as many.
+        cells_per_side: The fewest and the most along the longer side.
+        final: Use the user's cell size, if there is one. Otherwise that is only the finest.
+    """
+
+    cells_per_wavelength: float = 7.0
+    cells_per_side: tuple[int, int] = (32, 96)
+    final: bool = False
+
+    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        return estimate.on(self.grid(estimate, estimate.problem.frequencies[-1]))
+
+    def grid(self, estimate: Estimate, frequency: float) -> Grid:
+        present, requested = estimate.problem.grid, estimate.requested
+        domain = _widened(estimate) if estimate.adapt in ("domain", "both") else requested.domain
+        outside = estimate.data.background.wavelength(frequency)
+        wavelength = outside / 1.5  # until there is an image
+        if estimate.image is not None:
+            wavelength = min(outside, assessment.shortest_wavelength(estimate.image, frequency))
+        density = self.cells_per_wavelength * (
+            1.4 if estimate.problem.polarization == "te" else 1.0
+        )
+        side = longer_side(domain)
+        cell = min(
+            side / np.clip(np.ceil(side / wavelength * density), *self.cells_per_side), outside / 6
+        )
+        if estimate.adapt in ("nothing", "domain") and (self.final or cell < requested.cell):
+            if domain == requested.domain:
+                return requested
+            cell = requested.cell
+        elif (
+            estimate.image is not None
+            and domain == present.domain
+            and 0.9 < cell / present.cell < 1.3
+        ):
+            return present  # close enough to spare a compilation
+        return clear_of(estimate.data, domain, cell)
+
+
+@dataclass(frozen=True)
+class FrequencyContinuation:
+    """Run ``first`` on the lowest frequencies, and ``then`` each time higher ones are added.
+
+    Each band reaches ``growth`` times as high as the one before, has at most ``most`` frequencies,
+    and gets its grid from ``refine``.
+    """
+
+    first: Stage
+    then: Stage
+    growth: float = 1.7
+    most: int = 9
+    refine: Refine | None = Refine()
+
+    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        frequencies, count = estimate.data.frequencies, 0
+        while count < len(frequencies) and not run.ended:
+            stage = self.then if count else self.first
+            count = max(
+                count + 1, np.sum(frequencies <= self.growth * frequencies[max(count - 1, 0)])
+            )
+            band = tuple(frequencies[evenly(count, self.most)].tolist())
+            estimate = stage(
+                estimate.on(self.refine and self.refine.grid(estimate, band[-1]), band), run
+            )
+        return estimate
+
+
+def _widened(estimate: Estimate) -> Domain:
+    domain = estimate.problem.grid.domain
+    if estimate.image is None:
+        return domain
+    touched = np.array(assessment.touched_sides(estimate.problem, estimate.image))
+    return tuple((domain + 0.12 * longer_side(domain) * touched * (-1, 1, -1, 1)).tolist())
