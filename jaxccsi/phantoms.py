@@ -157,6 +157,20 @@ class Phantom:
         x, y = np.concatenate([shape.corners for shape in self.shapes]).T
         return x.min(), x.max(), y.min(), y.max()
 
+    def grid(self, frequency: float, cells_per_wavelength: float = 30.0) -> Grid:
+        """A grid to simulate on, which resolves the wave in the densest material and the shapes."""
+        permittivity = max(np.max(getattr(s, "medium", s).permittivity) for s in self.shapes)
+        conductivity = max(np.max(getattr(s, "medium", s).conductivity) for s in self.shapes)
+        densest = Medium(max(permittivity, self.background.permittivity), conductivity)
+        x_min, x_max, y_min, y_max = self.extent
+        wavelength = max(
+            densest.wavelength(frequency), Medium(densest.permittivity).wavelength(frequency) / 2
+        )
+        return Grid.covering(
+            self.extent,
+            min(wavelength / cells_per_wavelength, min(x_max - x_min, y_max - y_min) / 24),
+        )
+
     def at(self, x: Coordinates, y: Coordinates) -> Materials:
         x, y = np.broadcast_arrays(x, y)
         canvas = np.empty((2, *x.shape))

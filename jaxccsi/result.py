@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
@@ -51,6 +51,7 @@ class Result(Image):
         stage: For each iteration, its index in ``stages``.
         stop_reason: Why the run ended.
         fields: j, e and χ of a contrast-source run on one device. They are not saved.
+        parameters: Those that :func:`minimize` fitted. They are not saved.
     """
 
     frequencies: Float[np.ndarray, " frequency"]
@@ -64,6 +65,7 @@ class Result(Image):
     settings: dict[str, Setting] = field(default_factory=dict)
     assessment: Assessment | None = None
     fields: Fields | None = None
+    parameters: Any = None
 
     @property
     def contrast(self) -> Complex[np.ndarray, "x y"]:

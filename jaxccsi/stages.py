@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from jaxccsi.geometry import Domain, Grid
-from jaxccsi.solvers import assessment
+from jaxccsi.solvers import assessment, prediction
 from jaxccsi.solvers.bounds import PHYSICAL, Bounds
 from jaxccsi.solvers.domain import clear_of, evenly, longer_side
 from jaxccsi.solvers.estimate import Estimate, Stage
@@ -103,7 +103,7 @@ class FirstToFit:
     excess: float = 0.15
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        noise = np.nan_to_num(assessment.overall(run.noise_levels(estimate.problem)))
+        noise = np.nan_to_num(prediction.overall(run.noise_levels(estimate.problem)))
         tried: list[tuple[float, Estimate]] = []
         for attempt in self.attempts:
             outcome = attempt(estimate, run)
@@ -126,7 +126,7 @@ class Refine:
     Args:
         cells_per_wavelength: In the densest material found. TE gets 1.4 times as many.
         cells_per_side: The fewest and the most along the longer side.
-        final: Use the user's cell size, if there is one. Otherwise that is only the finest.
+        final: Trim empty margins, and use the user's cell size, which otherwise is only the finest.
     """
 
     cells_per_wavelength: float = 7.0
@@ -138,7 +138,11 @@ class Refine:
 
     def grid(self, estimate: Estimate, frequency: float) -> Grid:
         present, requested = estimate.problem.grid, estimate.requested
-        domain = _widened(estimate) if estimate.adapt in ("domain", "both") else requested.domain
+        domain = (
+            _fitted(estimate, self.final)
+            if estimate.adapt in ("domain", "both")
+            else requested.domain
+        )
         outside = estimate.data.background.wavelength(frequency)
         wavelength = outside / 1.5  # until there is an image
         if estimate.image is not None:
@@ -191,9 +195,22 @@ class FrequencyContinuation:
         return estimate
 
 
-def _widened(estimate: Estimate) -> Domain:
-    domain = estimate.problem.grid.domain
+def _fitted(estimate: Estimate, trim: bool) -> Domain:
+    problem, grid = estimate.problem, estimate.problem.grid
     if estimate.image is None:
-        return domain
-    touched = np.array(assessment.touched_sides(estimate.problem, estimate.image))
-    return tuple((domain + 0.12 * longer_side(domain) * touched * (-1, 1, -1, 1)).tolist())
+        return grid.domain
+    outward = longer_side(grid.domain) * np.array([-1, 1, -1, 1])
+    touched = assessment.touched_sides(problem, estimate.image)
+    domain = grid.domain + 0.12 * outward * touched
+    strength = assessment.strength(problem, estimate.image)
+    if trim and strength.any():
+        # Capped, so that metal does not make a faint neighbour look like empty space.
+        x, y = np.nonzero(
+            strength > 0.05 * min(strength.max(), 2 * np.abs(problem.background).mean())
+        )
+        target = (
+            np.array([grid.x[x.min()], grid.x[x.max()], grid.y[y.min()], grid.y[y.max()]])
+            + 0.06 * outward
+        )
+        domain = np.where(touched | ((target - domain) * outward > 0), domain, target)
+    return tuple(domain.tolist())

@@ -37,7 +37,9 @@ def solve(
         return jnp.sqrt(weights * energy(material(residual), keep=2))
 
     def bilinear(a: Stack, b: Stack) -> Complex[Array, "frequency source"]:
-        return jnp.sum(a * material(b), axis=(2, 3, 4))
+        product = a * material(b)
+        # XLA sums real arrays several times faster than complex ones.
+        return lax.complex(*(part.sum(axis=(2, 3, 4)) for part in (product.real, product.imag)))
 
     def unfinished(s: _Search, goal: float) -> Bool[Array, ""]:
         return jnp.any(s.error > goal) & (s.steps < max_steps)

@@ -23,9 +23,14 @@ def exact_cylinder(layers: Disk | Sequence[Disk], experiment: Measurements) -> M
 
     A smaller disk covers a larger one. The series is cut where its terms fall below 1e-10.
     """
-    disks = sorted([layers] if isinstance(layers, Disk) else layers, key=lambda disk: disk.radius)
-    if not disks or any(tuple(disk.centre) != tuple(disks[0].centre) for disk in disks):
-        raise InputError("The exact series needs concentric disks. Use measure() for other shapes.")
+    given = [layers] if isinstance(layers, Disk) else layers
+    if not given or any(
+        not isinstance(d, Disk) or tuple(d.centre) != tuple(given[0].centre) for d in given
+    ):
+        raise InputError(
+            "The exact series needs concentric disks. Simulate other shapes on a grid."
+        )
+    disks = sorted(given, key=lambda disk: disk.radius)
     centre = complex(*disks[0].centre)
     if np.abs(as_complex(experiment.antennas) - centre).min() <= disks[-1].radius:
         raise InputError("An antenna lies inside the cylinder. Check its radius and its unit.")

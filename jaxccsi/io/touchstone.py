@@ -39,7 +39,7 @@ def read(
             f"Its ports or frequencies differ from those of {empty}. Measure both with one sweep."
         )
     positions = (
-        _positions(Path(antennas))
+        read_positions(Path(antennas))
         if isinstance(antennas, str | Path)
         else np.asarray(antennas, float)
     )
@@ -119,7 +119,7 @@ def _parameters(path: Path) -> tuple[np.ndarray, Samples, str]:
         return frequencies, parameters.swapaxes(1, 2), file.comments or ""
 
 
-def _positions(path: Path) -> Points:
+def read_positions(path: Path) -> Points:
     with reading(path, "table of antenna positions"):
         table = Table.parse(
             decode(path), lambda name: bool(re.fullmatch(r"[xy](_[a-z]+)?|port", name)), 2

@@ -97,11 +97,7 @@ class Setup:
             self.calibration, calibration.Known
         )
         if fitted and calibration.fits_better_conjugated(self.data, model(0)):
-            raise InputError(
-                "The incident field fits far better when conjugated, so the data seem to have the "
-                "opposite time convention. For data in exp(-iωt), pass --convention minus, or "
-                "convention='minus' to read(); otherwise leave that option out."
-            )
+            raise InputError(calibration.CONJUGATED)
         scale = float(np.abs(amplitudes).max())
         return amplitudes / scale, scale
 

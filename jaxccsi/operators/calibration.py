@@ -20,6 +20,12 @@ Amplitudes = Complex[np.ndarray, "frequency source multipole"]
 Pairs = Bool[np.ndarray, "frequency source receiver"]
 Model = Callable[[int], Samples]  # the unit multipole of an order, at the receivers
 
+CONJUGATED = (
+    "The incident field fits far better when conjugated, so the data seem to have the "
+    "opposite time convention. For data in exp(-iωt), pass --convention minus, or "
+    "convention='minus' to read(); otherwise leave that option out."
+)
+
 
 class Calibration(Protocol):
     def __call__(self, data: Measurements, model: Model) -> Amplitudes: ...
@@ -125,11 +131,11 @@ def arc(data: Measurements, degrees: float) -> Pairs:
 
 
 def incident_misfit(
-    data: Measurements, unit: Samples | None = None
+    data: Measurements, unit: Samples | None = None, degrees: float = 60.0
 ) -> Float[np.ndarray, " frequency"]:
-    """How far the incident field is from that of line sources, over the opposite third."""
+    """How far the incident field is from that of line sources, over an arc opposite each."""
     unit = direct_field(data) if unit is None else unit
-    pairs = arc(data, 60.0)
+    pairs = arc(data, degrees)
     measured = _incident(data) * pairs
     measured = measured / (np.abs(measured).max() or 1.0)
     residual = measured - pairs * unit * fit(unit[..., None], measured, pairs)

@@ -68,7 +68,7 @@ class Lab:
 
     @property
     def iterations(self) -> int:
-        return 40 if self.quick else 2048
+        return 64 if self.quick else 2048
 
     def grid(self, case: Case) -> cs.Grid:
         if case.is_austria:
@@ -115,12 +115,21 @@ class Lab:
                 checkpoint=checkpoint,
                 resume=checkpoint.exists(),
             )
+        if result.fields is not None and case.is_austria:
+            field = np.asarray(result.fields.total_field)
+            np.savez(path.with_suffix(".npz"), format_version=1, total_field=field)
         result.save(path)
         checkpoint.unlink()
         return result
 
+    def total_field(self, case: Case, method: str) -> np.ndarray:
+        """The field that a named method ended with, which result files do not hold."""
+        self.result(case, method)
+        with np.load(self._path(f"{case.name}_{method}.npz")) as stored:
+            return stored["total_field"]
+
     def _path(self, name: str) -> Path:
-        folder = self.folder / ("runs-quick" if self.quick else "runs")
+        folder = self.folder / "runs"
         folder.mkdir(parents=True, exist_ok=True)
         return folder / name
 

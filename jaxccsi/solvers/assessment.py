@@ -1,25 +1,17 @@
 """The noise in the data, the misfit of an image, and whether to trust it."""
 
-from typing import NamedTuple
-
-import jax
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Float
 from scipy.ndimage import uniform_filter
 
-from jaxccsi.forward import krylov
-from jaxccsi.forward.material import Material
 from jaxccsi.geometry import vacuum_wavenumber
 from jaxccsi.measurements import gigahertz
 from jaxccsi.phantoms import Image
 from jaxccsi.problem import Problem
 from jaxccsi.result import Assessment
-from jaxccsi.shapes import Contrast, Data, PerSource, Stack
+from jaxccsi.shapes import Contrast, Stack
+from jaxccsi.solvers.prediction import TOLERANCE, Levels, misfit, overall, phi_factors, predict
 
-PerFrequency = Float[np.ndarray, " frequency"]
-
-TOLERANCE = 2e-3  # of the forward solves: far below any measurement's noise
-MOST_STEPS = 600
 RANGE_TOLERANCE = 1e-3  # Φ's range, for the noise estimate, ends at this relative singular value
 FALSE_MISFIT = 0.35  # beyond the noise; line sources in 2-D explain real antennas better than this
 NOISIEST = 0.6
@@ -27,44 +19,7 @@ FEWEST_CELLS_PER_WAVELENGTH = 6
 EDGE_SHARE = 0.25  # of the peak contrast
 
 
-class Prediction(NamedTuple):
-    field: Stack
-    data: Data
-    residual: PerSource
-    steps: Int[Array, ""]
-
-
-def predict(problem: Problem, contrast: Contrast, guess: Stack | None = None) -> Prediction:
-    """The total field in a contrast, and what the receivers see of it."""
-    return _predict(problem, contrast, problem.incident if guess is None else guess)
-
-
-@jax.jit
-def _predict(problem: Problem, contrast: Contrast, guess: Stack) -> Prediction:
-    material = Material(problem.spread(contrast))
-    field, residual, steps = krylov.solve(
-        problem.green, material, problem.incident, guess, TOLERANCE, MOST_STEPS
-    )
-    return Prediction(field, problem.radiate(material(field)), residual, steps)
-
-
-@jax.jit
-def phi_factors(problem: Problem) -> tuple[Complex[Array, "frequency receiver rank"], Stack]:
-    return problem.receivers.factors()  # type: ignore[attr-defined]
-
-
-def misfit(problem: Problem, predicted: Data) -> PerFrequency:
-    measured = np.asarray(problem.scattered, complex)
-    return np.linalg.norm(np.asarray(predicted) - measured, axis=(1, 2)) / np.linalg.norm(
-        measured, axis=(1, 2)
-    )
-
-
-def overall(levels: PerFrequency) -> float:
-    return float(np.sqrt(np.mean(np.square(levels))))
-
-
-def estimate_noise(problem: Problem) -> PerFrequency:
+def estimate_noise(problem: Problem) -> Levels:
     """From the part of the data that no source inside the domain could have radiated.
 
     A frequency with too few receivers for that takes the others' median; NaN if all have too few.
@@ -113,7 +68,7 @@ def touched_sides(problem: Problem, image: Image) -> list[bool]:
 
 
 def assess(
-    problem: Problem, contrast: Contrast, noise: PerFrequency, guess: Stack | None = None
+    problem: Problem, contrast: Contrast, noise: Levels, guess: Stack | None = None
 ) -> Assessment:
     prediction, image = predict(problem, contrast, guess), problem.image(contrast)
     levels = misfit(problem, prediction.data)
@@ -141,7 +96,7 @@ def assess(
             f"{100 * min(overall(noise), 1):.0f} % of the data cannot come from inside the domain. Either they are "
             "mostly noise, or the target lies outside: enlarge the domain, and check the antenna positions."
         )
-    if not np.max(prediction.residual) < 10 * TOLERANCE:
+    if not prediction.residual < 10 * TOLERANCE:
         warnings.append(
             "The forward solve on this image did not converge, so its misfit is uncertain. Bound the contrast."
         )

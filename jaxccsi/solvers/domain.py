@@ -20,7 +20,7 @@ MOST_RECEIVERS = 90
 MOST_FREQUENCIES = 3
 ROUNDS = 25
 NOISE_FLOOR = 0.05  # keeps faint echoes of a real chamber from counting as targets
-FAINTEST = 0.01  # of the strongest point's variance
+FAINTEST = 0.01  # of the strongest point's variance; noise raises it
 CELLS_PER_WAVELENGTH = 15
 CELLS_PER_SIDE = (40, 128)
 
@@ -70,8 +70,8 @@ def locate(data: Measurements) -> Domain:
         points = (middle + axis[:, None] + 1j * axis).ravel()
         points = points[np.abs(points - centre) < room]
         usable = max(1, np.sum(wavelengths >= POINTS_PER_WAVELENGTH * spacing))
-        variances = _variances(data, evenly(usable, MOST_FREQUENCIES), points)
-        found = points[variances > FAINTEST * variances.max()]
+        variances, noise = _variances(data, evenly(usable, MOST_FREQUENCIES), points)
+        found = points[variances >= np.clip(noise, FAINTEST, 0.1) * variances.max()]
         box = np.array([found.real.min(), found.real.max(), found.imag.min(), found.imag.max()])
         margin = 0.08 * longer_side(tuple(box)) + wavelengths[usable - 1] / 5 + spacing / 2
         box += margin * np.array([-1, 1, -1, 1])
@@ -89,7 +89,7 @@ def evenly(count: int, most: int) -> np.ndarray:
 
 def _variances(
     data: Measurements, frequencies: np.ndarray, points: Offsets
-) -> Float[np.ndarray, " point"]:
+) -> tuple[Float[np.ndarray, " point"], float]:
     views = [_view(data, index, points) for index in frequencies]
     variances, noises = np.full(len(points), 1 / len(points)), np.full(len(views), 0.1)
     for _ in range(ROUNDS):
@@ -98,7 +98,7 @@ def _variances(
             more, less, noises[index] = _evidence(*view, variances, noises[index])
             wanted, expected = wanted + more, expected + less
         variances = variances * np.sqrt(wanted / expected)
-    return variances
+    return variances, noises.min()
 
 
 def _view(

@@ -22,7 +22,6 @@ from jaxccsi.solvers import assessment, settings
 from jaxccsi.solvers.auto import auto
 from jaxccsi.solvers.domain import choose_grid, clear_of
 from jaxccsi.solvers.estimate import Estimate, Stage
-from jaxccsi.solvers.loops import ContrastSourceLoop
 from jaxccsi.solvers.method import Method
 from jaxccsi.solvers.run import Run
 from jaxccsi.solvers.sharding import AXES
@@ -118,25 +117,26 @@ def _final_grid(estimate: Estimate, problem: Problem) -> Grid:
 
 
 def _conclude(estimate: Estimate, run: Run, assess: bool) -> Result:
-    problem, contrast, fields = estimate.problem, estimate.contrast, None
+    problem, contrast = estimate.problem, estimate.contrast
     if estimate.image is None or contrast is None or not run.legs:
         raise InputError(
             "These stages made no image. Include a ContrastSource or a GaussNewton stage."
         )
-    if run.last and isinstance(run.last[0], ContrastSourceLoop) and run.last[0].placed is problem:
-        fields = run.last[1].fields
+    # The last loop's state belongs to the result only if no other attempt or grid won.
+    extras = (
+        run.last[0].extras(run.last[1]) if run.last and run.legs[-1].image is estimate.image else {}
+    )
     run.last = None  # frees the search directions before the forward solve
     verdict = None
     if assess:
-        verdict = assessment.assess(
-            problem, contrast, run.noise_levels(problem), fields and fields.total_field
-        )
+        guess = extras["fields"].total_field if "fields" in extras else None
+        verdict = assessment.assess(problem, contrast, run.noise_levels(problem), guess)
         for message in verdict.warnings:
             warnings.warn(message, QualityWarning, stacklevel=3)
     return replace(
         run.result(problem, estimate.image, run.ended or estimate.reason),
         assessment=verdict,
-        fields=fields,
+        **extras,
     )
 
 

@@ -15,7 +15,7 @@ from jaxccsi.operators.assembly import Setup
 from jaxccsi.phantoms import Image
 from jaxccsi.problem import Problem
 from jaxccsi.shapes import Contrast
-from jaxccsi.solvers import assessment
+from jaxccsi.solvers import prediction
 from jaxccsi.solvers.run import Run
 
 
@@ -50,8 +50,7 @@ class Estimate:
         """The relative misfit of a forward solve on the image; 1 before there is an image."""
         if (contrast := self.contrast) is None:
             return 1.0
-        predicted = assessment.predict(self.problem, contrast).data
-        return assessment.overall(assessment.misfit(self.problem, predicted))
+        return prediction.overall_misfit(self.problem, contrast)
 
     def on(
         self, grid: Grid | None = None, frequencies: tuple[float, ...] | None = None

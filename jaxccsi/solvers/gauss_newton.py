@@ -6,7 +6,7 @@ fields and those of Φ's singular vectors, so the inner iterations need no solve
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,12 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxccsi.cost.variation import squared_slope
-from jaxccsi.forward import krylov
-from jaxccsi.forward.material import Material
 from jaxccsi.geometry import vacuum_wavenumber
 from jaxccsi.limits import require_memory
 from jaxccsi.operators.interface import contract
 from jaxccsi.problem import Problem
 from jaxccsi.shapes import Contrast, Data, Scalar, Stack, energy, lead, ratio, squared
-from jaxccsi.solvers import assessment
+from jaxccsi.solvers import prediction
 from jaxccsi.solvers.bounds import Bounds
 from jaxccsi.solvers.loops import Records
 
@@ -96,9 +94,10 @@ class GaussNewtonLoop:
     ) -> None:
         self.problem, self.initial, self.bounds = problem, initial, bounds
         self.smoothing, self.tolerance, self.names = smoothing, tolerance, ["misfit"]
-        mixing, patterns = map(np.asarray, assessment.phi_factors(problem))
+        mixing, patterns = map(np.asarray, prediction.phi_factors(problem))
         sizes = np.linalg.norm(mixing, axis=1)
-        rank = np.max(np.sum(sizes > RANK_TOLERANCE * sizes[:, :1], axis=1))
+        needed = sizes > RANK_TOLERANCE * sizes[:, :1]
+        patterns, rank = patterns * needed[..., None, None, None], needed.sum(axis=1).max()
         require_memory(
             14 * patterns[:, :rank].nbytes + 6 * problem.incident.nbytes,
             f"Gauss-Newton on {problem.grid}",
@@ -108,19 +107,20 @@ class GaussNewtonLoop:
 
     def start(self) -> State:
         contrast = self.bounds.clip(self.problem, self.initial)
-        prediction = assessment.predict(self.problem, contrast)
-        return State(contrast, prediction.field, prediction.data, self.excitations, 1.0, 1.0)
+        field, predicted, _ = prediction.predict(self.problem, contrast)
+        return State(contrast, field, predicted, self.excitations, 1.0, 1.0)
 
     def advance(self, state: State, count: int) -> tuple[State, Records]:
         problem = self.problem
-        state = state._replace(
-            patterns=_patterns(problem, state.contrast, self.excitations, state.patterns)
+        patterns, _ = prediction.total_fields(
+            problem, state.contrast, self.excitations, state.patterns, JACOBIAN_TOLERANCE
         )
+        state = state._replace(patterns=patterns)
         objective = Objective.at(problem, state.contrast, state.predicted, self.smoothing)
         target = _minimize_linearized(problem, self.bounds, objective, self.mixing, state)
         state = self._search(state, objective, target)
-        misfit = assessment.misfit(problem, state.predicted)
-        return state, np.array([[np.sum(misfit**2), assessment.overall(misfit)]])
+        misfit = prediction.misfit(problem, state.predicted)
+        return state, np.array([[np.sum(misfit**2), prediction.overall(misfit)]])
 
     def contrast(self, state: State) -> Contrast:
         return state.contrast
@@ -131,6 +131,9 @@ class GaussNewtonLoop:
         if state.gain < self.tolerance * state.length:
             return f"a Gauss-Newton step lowered the cost by less than {100 * self.tolerance:g} %"
         return None
+
+    def extras(self, state: State) -> dict[str, Any]:
+        return {}
 
     def pack(self, state: State) -> list[np.ndarray]:
         return [*map(np.asarray, state[:4]), np.array(state[4:])]
@@ -143,7 +146,7 @@ class GaussNewtonLoop:
         length = min(1.0, 2 * state.length)
         while length > SHORTEST_STEP:
             contrast = state.contrast + length * (target - state.contrast)
-            trial = assessment.predict(self.problem, contrast, state.field)
+            trial = prediction.predict(self.problem, contrast, state.field)
             gain = 1 - float(objective(self.problem, contrast, trial.data))
             if gain > 0:
                 return State(contrast, trial.field, trial.data, state.patterns, length, gain)
@@ -168,14 +171,6 @@ def _weights(problem: Problem) -> Float[Array, "frequency 1 1"]:
     return lead(
         (len(problem.frequencies) * energy(problem.scattered, keep=1)) ** -0.5, problem.scattered
     )
-
-
-@jax.jit
-def _patterns(problem: Problem, contrast: Contrast, excitations: Stack, guess: Stack) -> Stack:
-    material = Material(problem.spread(contrast))
-    return krylov.solve(
-        problem.green, material, excitations, guess, JACOBIAN_TOLERANCE, assessment.MOST_STEPS
-    )[0]
 
 
 @jax.jit

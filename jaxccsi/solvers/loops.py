@@ -1,6 +1,6 @@
 """What the driver needs of an iterative solver, and the Polak-Ribière loop in that form."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -8,7 +8,7 @@ from jaxtyping import Float, PyTree
 
 from jaxccsi.problem import Fields, Problem
 from jaxccsi.shapes import Contrast
-from jaxccsi.solvers import assessment, polak_ribiere
+from jaxccsi.solvers import polak_ribiere, prediction
 from jaxccsi.solvers.method import Method
 from jaxccsi.solvers.polak_ribiere import Conjugate, State
 from jaxccsi.solvers.sharding import Placement
@@ -31,10 +31,21 @@ class Loop(Protocol):
     def finished(self, state: PyTree) -> str | None:
         """The solver's own reason to stop."""
 
+    def extras(self, state: PyTree) -> dict[str, Any]:
+        """Attributes of the result beyond its image."""
+
     def pack(self, state: PyTree) -> list[np.ndarray]:
         """The state as arrays for a checkpoint. Their order is part of the file format."""
 
     def unpack(self, arrays: list[np.ndarray]) -> PyTree: ...
+
+
+def initial_fields(problem: Problem, contrast: Contrast | None) -> Fields | None:
+    """The fields of a forward solve on the contrast, if there is one."""
+    if contrast is None:
+        return None
+    field, received, _ = prediction.predict(problem, contrast)
+    return Fields(problem.spread(contrast) * field, field, received, contrast)
 
 
 class ContrastSourceLoop:
@@ -49,11 +60,7 @@ class ContrastSourceLoop:
         self.placed = self.placement.problem() if self.placement else problem
 
     def start(self) -> State:
-        fields = None
-        if self.initial is not None:
-            prediction = assessment.predict(self.problem, self.initial)
-            sources = self.problem.spread(self.initial) * prediction.field
-            fields = self._scatter(Fields(sources, prediction.field, prediction.data, self.initial))
+        fields = self._scatter(initial_fields(self.problem, self.initial))
         state = polak_ribiere.init(self.placed, self.method, fields)
         return self.placement.constrain(state) if self.placement else state
 
@@ -66,6 +73,9 @@ class ContrastSourceLoop:
 
     def finished(self, state: State) -> None:
         return None
+
+    def extras(self, state: State) -> dict[str, Any]:
+        return {} if self.placement else {"fields": state.fields}
 
     def pack(self, state: State) -> list[np.ndarray]:
         return jax.tree.leaves(

@@ -85,7 +85,7 @@ def step(problem: Problem, method: Method, state: State) -> tuple[State, Record]
         method, method.frozen_at(problem, fields), state.contrast_search
     )
     fields = fields._replace(contrast=method.bounds.clip(problem, contrast))
-    return State(fields, source_search, contrast_search), _record(cost)
+    return State(fields, source_search, contrast_search), record(cost)
 
 
 def follow(problem: Problem, direction: Stack) -> Partials:
@@ -129,12 +129,12 @@ def advance(
     """
 
     def body(index: int, carry: tuple[State, Array]) -> tuple[State, Array]:
-        state, record = step(problem, method, carry[0])
-        return state, carry[1].at[index].set(record)
+        state, values = step(problem, method, carry[0])
+        return state, carry[1].at[index].set(values)
 
     records = jnp.zeros((LONGEST_CHUNK + 1, len(method.terms) + 1), problem.illumination.dtype)
     state, records = lax.fori_loop(0, count, body, (state, records))
-    return state, records.at[count].set(_record(method.frozen_at(problem, state.fields)))[1:]
+    return state, records.at[count].set(record(method.frozen_at(problem, state.fields)))[1:]
 
 
 @partial(jax.jit, static_argnames="iterations")
@@ -153,8 +153,8 @@ def iterate(
     @jax.checkpoint
     def one(state: State, index: Array) -> tuple[State, Scalar]:
         def run(state: State) -> tuple[State, Scalar]:
-            state, record = step(problem, method, state)
-            return state, record[0]
+            state, values = step(problem, method, state)
+            return state, values[0]
 
         return lax.cond(
             index < iterations, run, lambda s: (s, jnp.zeros((), problem.illumination.dtype)), state
@@ -174,7 +174,7 @@ def _update_contrast(method: Method, cost: Cost, search: Conjugate) -> tuple[Con
     return fields.contrast + contrast_step(cost, search.direction) * search.direction, search
 
 
-def _record(cost: Cost) -> Record:
+def record(cost: Cost) -> Record:
     values = cost.values(cost.fields)
     return jnp.stack([cost.combine(values), *values])
 

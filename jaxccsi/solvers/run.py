@@ -21,7 +21,7 @@ from jaxccsi.io.checkpoints import Leg
 from jaxccsi.phantoms import Image
 from jaxccsi.problem import Problem
 from jaxccsi.result import Result, Setting
-from jaxccsi.solvers import assessment
+from jaxccsi.solvers import assessment, prediction
 from jaxccsi.solvers.loops import Loop
 from jaxccsi.solvers.progress import reporting
 from jaxccsi.solvers.sharding import agree
@@ -60,7 +60,7 @@ class Run:
     def seconds(self) -> float:
         return time.monotonic() - self.started
 
-    def noise_levels(self, problem: Problem) -> assessment.PerFrequency:
+    def noise_levels(self, problem: Problem) -> prediction.Levels:
         if self.noise is None:
             return assessment.estimate_noise(problem)
         return np.full(len(problem.frequencies), self.noise)
@@ -114,7 +114,7 @@ class Run:
         earlier = sum(len(other.records) for other in self.legs[:-1])
         allowed = np.inf if self.iterations is None else self.iterations - earlier
         total, pace, compiled = int(min(limit, allowed)), 0.0, False
-        noise = cache(lambda: assessment.overall(self.noise_levels(loop.problem)))
+        noise = cache(lambda: prediction.overall(self.noise_levels(loop.problem)))
         with reporting(leg.label, total, self.progress and jax.process_index() == 0) as report:
             while True:
                 done = len(leg.records)
@@ -189,7 +189,7 @@ class Run:
             raise SolverError(
                 f"A non-finite value appeared at iteration {len(leg.records) + row + 1}, in: {', '.join(names)}. "
                 "If you added a term, check that it and its gradient are finite, also where the contrast "
-                "is zero. Otherwise bound the contrast, or use double precision."
+                "is zero. Otherwise bound the contrast, lower the learning rate, or use double precision."
             )
 
     def _interrupt(self, loop: Loop, state: PyTree, number: int) -> None:
@@ -226,8 +226,7 @@ class Run:
 
 
 def _misfit(loop: Loop, state: PyTree) -> float:
-    predicted = assessment.predict(loop.problem, loop.contrast(state)).data
-    return assessment.overall(assessment.misfit(loop.problem, predicted))
+    return prediction.overall_misfit(loop.problem, loop.contrast(state))
 
 
 def _column(leg: Leg, name: str) -> np.ndarray:

@@ -1,0 +1,3 @@
+from jaxccsi.cli import main
+
+main()

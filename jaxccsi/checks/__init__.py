@@ -1,0 +1,1 @@
+"""Checks of derivatives and adjoints against autodiff and finite differences."""

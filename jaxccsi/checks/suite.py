@@ -1,0 +1,107 @@
+"""The checks of the paper's derivatives that ``jaxccsi check-gradients`` prints."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from jaxccsi.checks.derivatives import (
+    Check,
+    check_adjoint,
+    check_gradient,
+    check_step,
+    random_like,
+    relative_error,
+)
+from jaxccsi.geometry import Grid, Medium, ring
+from jaxccsi.measurements import Measurements
+from jaxccsi.problem import Fields, Problem
+from jaxccsi.shapes import Contrast, Scalar, Stack, energy
+from jaxccsi.solvers import polak_ribiere
+from jaxccsi.solvers.method import Method, cc_csi
+
+
+def random_state(polarization: str, solver: str, seed: int = 0) -> tuple[Problem, Fields]:
+    """A small lossy problem in double precision, with random data on a partial aperture."""
+    rng = np.random.default_rng(seed)
+    real, imaginary = rng.normal(size=(2, 2, 2, 11))
+    scattered, mask = 0.1 * (real + 1j * imaginary), rng.random(real.shape) < 0.7
+    data = Measurements(
+        np.array([2e8, 3e8]),
+        ring(2, 1.5, 10),
+        ring(11, 1.6),
+        scattered,
+        polarization,
+        mask=mask,
+        background=Medium(1.5, 1e-3),
+    )
+    grid = Grid(-0.5, -0.4, 0.1, (10, 9))
+    problem = Problem.from_measurements(
+        data, grid, solver=solver, precision="double", calibration="none"
+    )
+    contrast = jnp.asarray(rng.uniform(0.2, 2, grid.shape) - 1j * rng.uniform(0.1, 1, grid.shape))
+    return problem, jax.jit(Problem.fields)(
+        problem, 0.2 * random_like(problem.incident, rng), contrast
+    )
+
+
+def run_checks(problem: Problem, fields: Fields, method: Method | None = None) -> Iterator[Check]:
+    method = method or cc_csi()
+    sources, contrast = fields.sources, fields.contrast
+    frozen = method.frozen_at(problem, fields)
+
+    @jax.jit
+    def in_sources(sources: Stack) -> Scalar:
+        return frozen(problem.fields(sources, contrast))
+
+    @jax.jit
+    def in_contrast(contrast: Contrast) -> Scalar:
+        return frozen(fields._replace(contrast=contrast))
+
+    @jax.jit
+    def renormalized(contrast: Contrast) -> Scalar:
+        return method.cost(problem, fields._replace(contrast=contrast))
+
+    @jax.jit
+    def by_hand(problem: Problem, fields: Fields, direction: Stack) -> tuple[jax.Array, ...]:
+        cost = method.frozen_at(problem, fields)
+        in_j, in_chi = cost.source_gradient(), cost.contrast_gradient()
+        alpha = polak_ribiere.source_steps(cost, in_j, polak_ribiere.follow(problem, direction))
+        descent = polak_ribiere.precondition(problem, fields, in_chi)
+        return in_j, in_chi, alpha, descent, polak_ribiere.contrast_step(cost, descent)
+
+    direction = random_like(sources, np.random.default_rng(1))
+    in_j, in_chi, alpha, descent, beta = by_hand(problem, fields, direction)
+    yield replace(check_gradient(in_sources, in_j, sources), name="gradient in j = jax.grad")
+    yield replace(check_gradient(in_contrast, in_chi, contrast), name="gradient in χ = jax.grad")
+    yield replace(
+        check_step(in_sources, alpha, sources, direction), name="derivative vanishes at α"
+    )
+
+    first = -1e-3 * np.linalg.norm(contrast) / np.linalg.norm(descent)
+    brent = minimize_scalar(
+        lambda b: float(renormalized(contrast + b * descent)),
+        bracket=(0, first),
+        method="brent",
+        tol=1e-12,
+    )
+    # A search on values alone finds only half the digits.
+    yield Check("β = SciPy's Brent", relative_error(beta, brent.x), 1e-6)
+
+    for name, operator, adjoint in (
+        ("G", problem.green, problem.green.adjoint),
+        ("Φ", problem.radiate, problem.radiate_adjoint),
+    ):
+        check = check_adjoint(
+            jax.jit(lambda x, f=operator: f(x)), sources, jax.jit(lambda y, f=adjoint: f(y))
+        )
+        yield replace(check, name=f"adjoint of {name}")
+
+    # Central differences are exact for a quadratic, whatever the step.
+    quadratic = jax.jit(lambda sources: energy(problem.incident + problem.green(sources)))
+    difference = (quadratic(sources + direction) - quadratic(sources - direction)) / 2
+    slope = jnp.sum(jax.grad(quadratic)(sources) * direction).real
+    yield Check("VJP of G = finite differences", relative_error(slope, difference), 1e-10)

@@ -1,0 +1,60 @@
+"""The ``jaxccsi`` command. It parses, calls the public API and prints; it holds no numerics."""
+
+import sys
+import warnings
+
+import typer
+
+from jaxccsi.cli import checks, files, inversion, simulation
+from jaxccsi.cli.output import note
+from jaxccsi.errors import InputError, QualityWarning, SolverError
+from jaxccsi.version import __version__
+
+app = typer.Typer(
+    help="Turn microwave scattering measurements into images of permittivity and conductivity.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (
+    inversion.demo,
+    inversion.invert,
+    files.info,
+    files.plot,
+    files.convert,
+    simulation.simulate,
+    checks.check_gradients,
+    checks.reproduce,
+):
+    app.command()(command)
+
+
+def _print_version(requested: bool) -> None:
+    if requested:
+        typer.echo(f"jaxccsi {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", callback=_print_version, is_eager=True, help="Print the version."
+    ),
+) -> None:
+    pass
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", QualityWarning)
+        warnings.showwarning = lambda message, *where, **more: note(f"Warning: {message}")
+        try:
+            app(arguments, prog_name="jaxccsi")
+        except (InputError, SolverError, OSError) as error:
+            note(f"Error: {error}")
+            sys.exit(1)
+        except MemoryError:
+            note("Error: The machine ran out of memory. Use larger cells or fewer frequencies.")
+            sys.exit(1)

@@ -1,0 +1,63 @@
+"""Printing. Text from a user's file is shown as text: no markup and no control characters."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from typing import TextIO
+
+import jaxccsi as cs
+
+
+def say(text: str = "", file: TextIO | None = None) -> None:
+    file = file or sys.stdout
+    shown = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    encoding = file.encoding or "utf-8"
+    print(shown.encode(encoding, "replace").decode(encoding), file=file, flush=True)
+
+
+def note(text: str) -> None:
+    say(text, sys.stderr)
+
+
+def table(rows: Iterable[Sequence[str]]) -> None:
+    rows = list(rows)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:.1f} %" if fraction == fraction else "unknown"
+
+
+def summary(result: "cs.Result") -> None:
+    table(
+        [
+            ("Grid", str(result.grid)),
+            (
+                "Run",
+                f"{len(result.cost)} iterations in {result.seconds:.1f} s; {result.stop_reason}",
+            ),
+            ("Permittivity", f"{result.permittivity.min():.3g} to {result.permittivity.max():.3g}"),
+            (
+                "Conductivity",
+                f"{result.conductivity.min():.3g} to {result.conductivity.max():.3g} S/m",
+            ),
+        ]
+    )
+    if assessment := result.assessment:
+        levels = zip(result.frequencies, assessment.misfit, assessment.noise, strict=True)
+        say()
+        table(
+            [
+                ("GHz", "misfit", "noise"),
+                *((f"{f / 1e9:.6g}", percent(m), percent(n)) for f, m, n in levels),
+            ]
+        )
+        say()
+        if assessment.likely_false:
+            say("Do not trust this image: it does not explain the data.")
+        else:
+            say(
+                "The image explains the data"
+                + (", but see the warnings." if assessment.warnings else ".")
+            )

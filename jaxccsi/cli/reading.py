@@ -1,0 +1,114 @@
+"""The options that say how to read a measurement file, shared by several commands."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import jaxccsi as cs
+from jaxccsi.cli import values
+from jaxccsi.errors import InputError
+
+
+def option(metavar: str, help: str, *names: str) -> Any:
+    return Option(*names, metavar=metavar, help=help, show_default=False)
+
+
+Overwrite = Annotated[bool, Option("--overwrite", "--force", help="Replace existing output files.")]
+
+
+@dataclass(frozen=True)
+class Reading:
+    frequencies: Annotated[
+        str | None, option("LIST", "Use only these, as in 7,8,9,10GHz or 7-10GHz.")
+    ] = None
+    polarization: Annotated[
+        str | None, option("tm|te", "Needed if neither the file nor its name tells.")
+    ] = None
+    convention: Annotated[
+        str, option("plus|minus", "The file's time factor: exp(+iwt), the default, or exp(-iwt).")
+    ] = "plus"
+    background: Annotated[
+        str | None, option("EPS,SIGMA", "The medium around the antennas; conductivity in S/m.")
+    ] = None
+    receiver_direction: Annotated[
+        str | None, option("X,Y", "TE: the component that all receivers measure.")
+    ] = None
+    columns: Annotated[
+        str | None, option("NAMES", "The columns of a table that has no header, in order.")
+    ] = None
+    layout: Annotated[
+        str | None,
+        option("2001|2005-8|2005-18", "Fresnel files: the antennas, if they cannot be told."),
+    ] = None
+    radii: Annotated[
+        str | None, option("TX,RX", "With --layout: other radii, as in 1.81,1.81m.")
+    ] = None
+    source_start: Annotated[
+        float, option("DEGREES", "With --layout: turn the sources against the receivers.")
+    ] = 0.0
+    empty: Annotated[Path | None, option("FILE", "Touchstone: the file of the empty chamber.")] = (
+        None
+    )
+    antennas: Annotated[
+        Path | None, option("FILE", "Touchstone: a table with x_m,y_m for each port.")
+    ] = None
+
+    def read(self, path: Path) -> cs.Measurements:
+        from jaxccsi.io.files import about
+
+        data = cs.read(
+            path,
+            polarization=self.polarization,
+            convention=self.convention,
+            background=values.medium(self.background),
+            columns=self.columns,
+            layout=self._layout(),
+            empty=self.empty,
+            antennas=self.antennas,
+        )
+        if self.receiver_direction is not None:
+            direction = values.numbers(
+                self.receiver_direction, "--receiver-direction", "0,1", counts=(2,)
+            )
+            data = replace(data, receiver_directions=[direction])  # type: ignore[arg-type]
+        if self.frequencies is None:
+            return data
+        chosen = values.frequencies(self.frequencies, data.frequencies.tolist())
+        with about(path):
+            return data.select(chosen)
+
+    def _layout(self) -> cs.FresnelLayout | None:
+        if self.layout is None:
+            if self.radii or self.source_start:
+                raise InputError(
+                    "--radii and --source-start change a Fresnel layout. Name it with --layout."
+                )
+            return None
+        layout = replace(cs.FresnelLayout.named(self.layout), source_start=self.source_start)
+        if self.radii is None:
+            return layout
+        source_radius, receiver_radius = values.lengths(self.radii, "--radii", "1.81,1.81m", 2)
+        return replace(layout, source_radius=source_radius, receiver_radius=receiver_radius)
+
+
+def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Show a command's ``reading`` parameter to typer as the fields of :class:`Reading`."""
+    shared = inspect.signature(Reading, eval_str=True).parameters
+    own = inspect.signature(command, eval_str=True).parameters
+    expanded = [p for name in own for p in (shared.values() if name == "reading" else [own[name]])]
+
+    @functools.wraps(command)
+    def wrapper(**arguments: Any) -> None:
+        reading = Reading(**{name: arguments.pop(name) for name in shared})
+        command(reading=reading, **arguments)
+
+    wrapper.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in expanded])  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {p.name: p.annotation for p in expanded}
+    return wrapper

@@ -1,0 +1,153 @@
+"""The figure of a result."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxccsi.errors import InputError
+from jaxccsi.io.files import FORMAT_VERSION, replacing
+from jaxccsi.measurements import gigahertz
+from jaxccsi.phantoms import Image
+from jaxccsi.result import Assessment, Result
+
+SIZE = (10.5, 7.5)
+FORMATS = (".png", ".pdf", ".svg")
+
+
+def show_or_save(
+    draw: Callable[[Figure, Result], None], result: Result, path: str | Path | None, overwrite: bool
+) -> Figure:
+    if path is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=SIZE, layout="constrained")
+        draw(figure, result)
+        if figure.canvas.required_interactive_framework:
+            pyplot.show()
+        else:
+            pyplot.close(figure)  # a notebook shows the returned figure, and must not show it twice
+        return figure
+    path = Path(path)
+    if path.suffix.lower() not in FORMATS:
+        raise InputError(f"Cannot draw into {path}. End its name in {', '.join(FORMATS)}.")
+    figure = Figure(figsize=SIZE, layout="constrained")
+    draw(figure, result)
+    with replacing(path, overwrite) as scratch:
+        metadata = {"Creator": f"jaxccsi, format version {FORMAT_VERSION}"}
+        figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=100, metadata=metadata)
+    return figure
+
+
+def draw_result(figure: Figure, result: Result) -> None:
+    upper, lower = figure.subfigures(2, height_ratios=(3, 2))
+    draw_image(*upper.subplots(1, 2), result)
+    panels = np.atleast_1d(lower.subplots(1, 3 if result.assessment else 1))
+    _convergence(panels[0], result)
+    parts = [str(result.settings.get(name, "")) for name in ("input", "method", "polarization")]
+    title = " · ".join(filter(None, [*parts[:2], parts[2].upper(), _band(result.frequencies)]))
+    if result.assessment:
+        _comparison(panels[1], result.assessment, result.frequencies)
+        _misfit(panels[2], result.assessment, result.frequencies)
+        title += " · LIKELY A FALSE SOLUTION" * result.assessment.likely_false
+    # A file's name is text, never mathematics.
+    figure.suptitle(_drawable(title), parse_math=False, usetex=False)
+
+
+def draw_image(left: Axes, right: Axes, image: Image) -> None:
+    unit, factor = ("mm", 1e3) if np.abs(image.grid.domain).max() < 1 else ("m", 1.0)
+    panels = (
+        (left, image.permittivity, "Relative permittivity", r"$\varepsilon_r$", "viridis"),
+        (right, image.conductivity, "Conductivity", r"$\sigma$ (S/m)", "magma"),
+    )
+    for axes, values, title, label, colours in panels:
+        x_min, x_max, y_min, y_max = (factor * edge for edge in image.grid.domain)
+        shown = axes.imshow(
+            values,
+            colours,
+            origin="lower",
+            extent=(x_min, x_max, y_min, y_max),
+            interpolation="nearest",
+        )
+        axes.set(title=title, xlabel=f"x ({unit})", ylabel=f"y ({unit})")
+        axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
+
+
+def _convergence(axes: Axes, result: Result) -> None:
+    iterations = np.arange(1, len(result.cost) + 1)
+    if len(result.stages) == 1:
+        curves = {"cost": result.cost} | {
+            name: values for name, values in result.history.items() if name != "monitor"
+        }
+        lines = [
+            axes.plot(iterations, values, marker="." if len(values) < 20 else "")[0]
+            for values in curves.values()
+        ]
+        names = list(curves)
+    else:
+        kinds = np.array([stage.split(" on ")[0] for stage in result.stages])[result.stage]
+        names = list(dict.fromkeys(kinds))
+        lines = [
+            axes.plot(iterations[kinds == name], result.cost[kinds == name], ".", ms=3)[0]
+            for name in names
+        ]
+    legend = axes.legend(lines, [_drawable(name) for name in names], fontsize="small")
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    axes.set(
+        title="Convergence",
+        xlabel="iteration",
+        ylabel="cost",
+        yscale="log" if result.cost.max() > 0 else "linear",
+    )
+
+
+def _comparison(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> None:
+    source = int(assessment.mask[-1].sum(axis=1).argmax())
+    receivers = np.arange(1, assessment.mask.shape[-1] + 1)
+    for field, style, label in (
+        (assessment.measured, ".", "measured"),
+        (assessment.predicted, "-", "predicted"),
+    ):
+        axes.plot(
+            receivers,
+            np.where(assessment.mask[-1, source], np.abs(field[-1, source]), np.nan),
+            style,
+            ms=3,
+            label=label,
+        )
+    axes.set(
+        title=f"Source {source + 1} at {gigahertz(frequencies[-1])}",
+        xlabel="receiver",
+        ylabel="|scattered field|",
+    )
+    axes.legend(fontsize="small")
+
+
+def _misfit(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> None:
+    axes.plot(frequencies / 1e9, 100 * assessment.misfit, "o-", label="misfit of the image")
+    axes.plot(frequencies / 1e9, 100 * assessment.noise, "s--", label="noise")
+    axes.set(
+        title="Forward solve against the data",
+        xlabel="frequency (GHz)",
+        ylabel="% of the scattered field",
+    )
+    axes.set_ylim(bottom=0, top=1.1 * axes.get_ylim()[1])
+    axes.legend(fontsize="small")
+
+
+def _band(frequencies: np.ndarray) -> str:
+    return (
+        gigahertz(frequencies)
+        if len(frequencies) == 1
+        else f"{frequencies[0] / 1e9:.4g}–{gigahertz(frequencies[-1])}"
+    )
+
+
+def _drawable(text: str) -> str:
+    """Keep to what the default font has: Latin, Greek, Cyrillic and dashes."""
+    return "".join(
+        c if c.isprintable() and (ord(c) < 0x500 or c in "–—") else "?" for c in text[:200]
+    )

@@ -1,0 +1,238 @@
+"""Minimize a method's cost with any optax optimizer, which sees only real, unbounded variables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from jaxccsi.errors import InputError
+from jaxccsi.forward.simulation import simulate
+from jaxccsi.problem import Fields, Problem
+from jaxccsi.result import Result
+from jaxccsi.shapes import Contrast, energy, lead
+from jaxccsi.solvers import polak_ribiere
+from jaxccsi.solvers.driver import invert
+from jaxccsi.solvers.estimate import Estimate
+from jaxccsi.solvers.loops import Records, initial_fields
+from jaxccsi.solvers.method import Method, cc_csi
+from jaxccsi.solvers.run import Run
+
+
+def minimize(
+    problem: Problem,
+    optimizer: optax.GradientTransformation,
+    method: Method | None = None,
+    iterations: int = 200,
+    *,
+    contrast: Callable[[PyTree], Contrast] | None = None,
+    parameters: PyTree = None,
+    eliminate_sources: bool = False,
+    **options: Any,
+) -> Result:
+    """Minimize the cost of ``method`` (CC-CSI by default) over the sources and the contrast together.
+
+    Args:
+        contrast: A function from ``parameters``, any pytree, to χ; its values are clipped to the
+            bounds. The fitted ones come back as ``result.parameters``. Without it, every cell is free.
+        eliminate_sources: Solve the forward problem at each step, and optimize only the contrast.
+            This suits a few parameters with a fair first guess.
+        options: As for :func:`invert`.
+    """
+    if (contrast is None) != (parameters is None):
+        raise InputError(
+            "A parametrized contrast needs both contrast=function and parameters=start."
+        )
+    stage = Optax(
+        optimizer, method or cc_csi(), iterations, contrast, parameters, eliminate_sources
+    )
+    return invert(problem, stage, iterations, **options)
+
+
+@dataclass(frozen=True)
+class Optax:
+    optimizer: optax.GradientTransformation
+    method: Method
+    iterations: int
+    contrast: Callable[[PyTree], Contrast] | None
+    parameters: PyTree
+    eliminate_sources: bool
+    name: str = "optax"
+
+    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        image, reason = run.iterate(
+            OptaxLoop(estimate.problem, estimate.contrast, self), self.iterations
+        )
+        return replace(estimate, image=image, reason=reason)
+
+
+class Planes(NamedTuple):
+    """A complex array as two real ones."""
+
+    real: Array
+    imag: Array
+
+
+class State(NamedTuple):
+    variables: tuple[PyTree, Planes | None]  # of the contrast, and of the sources
+    optimizer: optax.OptState
+
+
+class OptaxLoop:
+    label = "optax"
+    stride = polak_ribiere.LONGEST_CHUNK
+
+    def __init__(self, problem: Problem, initial: Contrast | None, stage: Optax) -> None:
+        self.problem, self.stage, self.names = problem, stage, stage.method.names
+        self.optimizer = optax.with_extra_args_support(stage.optimizer)
+        self.corners = tuple(
+            jnp.stack([c.real, c.imag]) for c in stage.method.bounds.corners(problem)
+        )
+        fields = polak_ribiere.init(problem, stage.method, initial_fields(problem, initial)).fields
+        # Sources of order one, so that one learning rate serves them and the contrast.
+        self.source_scale = lead(
+            jnp.sqrt(energy(fields.sources, keep=1) / fields.sources[0].size), fields.sources
+        )
+        parameters = (
+            self._unbounded(fields.contrast) if stage.contrast is None else _split(stage.parameters)
+        )
+        self.first = (
+            parameters,
+            None if stage.eliminate_sources else _split(fields.sources / self.source_scale),
+        )
+        self._step = jax.jit(self._step_uncompiled)
+
+    def start(self) -> State:
+        return State(self.first, self.optimizer.init(self.first))
+
+    def advance(self, state: State, count: int) -> tuple[State, Records]:
+        records = []
+        for _ in range(count):
+            state, record = self._step(self.problem, state)
+            records.append(record)
+        return state, np.array(records)
+
+    def contrast(self, state: State) -> Contrast:
+        return self._contrast(self.problem, state.variables[0])
+
+    def finished(self, state: State) -> None:
+        return None
+
+    def extras(self, state: State) -> dict[str, Any]:
+        return {} if self.stage.contrast is None else {"parameters": _join(state.variables[0])}
+
+    def pack(self, state: State) -> list[np.ndarray]:
+        return jax.device_get(jax.tree.leaves(state))
+
+    def unpack(self, arrays: list[np.ndarray]) -> State:
+        leaves, structure = jax.tree.flatten(self.start())
+        if [np.shape(leaf) for leaf in leaves] != [array.shape for array in arrays]:
+            raise InputError(
+                "This checkpoint is from another optimizer. Use the original one, or start afresh."
+            )
+        return structure.unflatten(
+            [
+                jnp.asarray(array, jnp.result_type(leaf))
+                for array, leaf in zip(arrays, leaves, strict=True)
+            ]
+        )
+
+    def _step_uncompiled(
+        self, problem: Problem, state: State
+    ) -> tuple[State, polak_ribiere.Record]:
+        method = self.stage.method
+        fields, pull_back = jax.vjp(
+            lambda variables: self._fields(problem, variables), state.variables
+        )
+        cost = method.frozen_at(problem, fields)
+        value, partials = jax.value_and_grad(cost)(fields)
+        (gradient,) = pull_back(partials)
+        updates, optimizer_state = self.optimizer.update(
+            gradient,
+            state.optimizer,
+            state.variables,
+            value=value,
+            grad=gradient,
+            value_fn=lambda variables: cost(self._fields(problem, variables)),
+        )
+        variables = optax.apply_updates(state.variables, updates)
+        return State(variables, optimizer_state), polak_ribiere.record(
+            method.frozen_at(problem, self._fields(problem, variables))
+        )
+
+    def _fields(self, problem: Problem, variables: tuple[PyTree, Planes | None]) -> Fields:
+        contrast = self._contrast(problem, variables[0])
+        if variables[1] is not None:
+            return problem.fields(self.source_scale * _join(variables[1]), contrast)
+        simulation = simulate(problem, contrast)
+        # The driver stops on a non-finite cost, so an unconverged solve cannot pass unnoticed.
+        return simulation.fields(contrast)._replace(
+            received=jnp.where(simulation.converged, simulation.scattered, jnp.nan)
+        )
+
+    def _contrast(self, problem: Problem, parameters: PyTree) -> Contrast:
+        if self.stage.contrast is None:
+            return self._bounded(parameters)
+        contrast = jnp.asarray(self.stage.contrast(_join(parameters)), problem.incident.dtype)
+        if contrast.shape != problem.grid.shape:
+            raise InputError(
+                f"The contrast function returns shape {contrast.shape}, not (x, y) = {problem.grid.shape}."
+            )
+        return self.stage.method.bounds.clip(problem, contrast)
+
+    def _anchors(self) -> tuple[Array, Array, Array, Array]:
+        """Per part: a finite bound or 0, the inward sign (0 if unbounded), the range, and whether that is finite."""
+        low, high = self.corners
+        inward = jnp.where(jnp.isfinite(low), 1, jnp.where(jnp.isfinite(high), -1, 0))
+        closed = jnp.isfinite(high - low)
+        return (
+            jnp.where(inward > 0, low, jnp.where(inward < 0, high, 0)),
+            inward,
+            jnp.where(closed, high - low, 0),
+            closed,
+        )
+
+    def _bounded(self, free: Float[Array, "2 x y"]) -> Contrast:
+        """A square reaches a bound smoothly, where clipping would cut off the gradient."""
+        anchor, inward, width, closed = self._anchors()
+        root = jnp.sqrt(jnp.where(width > 0, width, 1))
+        distance = jnp.where(closed, width * jnp.sin(free / root) ** 2, free**2)
+        return lax.complex(*jnp.where(inward == 0, free, anchor + inward * distance))
+
+    def _unbounded(self, contrast: Contrast) -> Float[Array, "2 x y"]:
+        anchor, inward, width, closed = self._anchors()
+        parts, root = (
+            jnp.stack([contrast.real, contrast.imag]),
+            jnp.sqrt(jnp.where(width > 0, width, 1)),
+        )
+        # Exactly on a bound the gradient would vanish, so start just inside.
+        free = jnp.sqrt(jnp.abs(parts - anchor) + 0.01 * (jnp.abs(contrast).max() or 1))
+        return jnp.where(
+            inward == 0,
+            parts,
+            jnp.where(closed, root * jnp.arcsin((free / root).clip(max=0.99)), free),
+        )
+
+
+def _split(tree: PyTree) -> PyTree:
+    def real(leaf: Any) -> Array | Planes:
+        leaf = jnp.asarray(leaf, jnp.result_type(leaf, float))
+        return Planes(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else leaf
+
+    return jax.tree.map(real, tree)
+
+
+def _join(tree: PyTree) -> PyTree:
+    def is_planes(node: Any) -> bool:
+        return isinstance(node, Planes)
+
+    return jax.tree.map(
+        lambda leaf: lax.complex(*leaf) if is_planes(leaf) else leaf, tree, is_leaf=is_planes
+    )
