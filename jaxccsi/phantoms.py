@@ -159,8 +159,9 @@ class Phantom:
 
     def grid(self, frequency: float, cells_per_wavelength: float = 30.0) -> Grid:
         """A grid to simulate on, which resolves the wave in the densest material and the shapes."""
-        permittivity = max(np.max(getattr(s, "medium", s).permittivity) for s in self.shapes)
-        conductivity = max(np.max(getattr(s, "medium", s).conductivity) for s in self.shapes)
+        materials = [shape if isinstance(shape, Image) else shape.medium for shape in self.shapes]
+        permittivity = max(float(np.max(material.permittivity)) for material in materials)
+        conductivity = max(float(np.max(material.conductivity)) for material in materials)
         densest = Medium(max(permittivity, self.background.permittivity), conductivity)
         x_min, x_max, y_min, y_max = self.extent
         wavelength = max(
@@ -232,4 +233,8 @@ NAMED: dict[str, tuple[Shape, ...]] = {
     "foam-diel-ext": (Disk((0.0, 0.0), 0.04, _FOAM), Disk((-0.0555, 0.0), 0.0155, _ROD)),
     "diel": (Disk((0.001, 0.026), 0.015, _ROD),),
     "rect": (Rectangle((0.0, 0.0), (0.0127, 0.025), _METAL),),
+    "u-shape": (
+        Rectangle((0.0, 0.0), (0.08, 0.05), _METAL),
+        Rectangle((0.0025, 0.0), (0.075, 0.04), VACUUM),
+    ),
 }

@@ -42,8 +42,8 @@ def show_or_save(
 
 
 def draw_result(figure: Figure, result: Result) -> None:
-    upper, lower = figure.subfigures(2, height_ratios=(3, 2))
-    draw_image(*upper.subplots(1, 2), result)
+    upper, lower = figure.subfigures(2, height_ratios=(3, 2), squeeze=False)[:, 0]
+    _images(upper.subplots(1, 2), result)
     panels = np.atleast_1d(lower.subplots(1, 3 if result.assessment else 1))
     _convergence(panels[0], result)
     parts = [str(result.settings.get(name, "")) for name in ("input", "method", "polarization")]
@@ -56,7 +56,8 @@ def draw_result(figure: Figure, result: Result) -> None:
     figure.suptitle(_drawable(title), parse_math=False, usetex=False)
 
 
-def draw_image(left: Axes, right: Axes, image: Image) -> None:
+def _images(pair: list[Axes], image: Image) -> None:
+    left, right = pair
     unit, factor = ("mm", 1e3) if np.abs(image.grid.domain).max() < 1 else ("m", 1.0)
     panels = (
         (left, image.permittivity, "Relative permittivity", r"$\varepsilon_r$", "viridis"),

@@ -123,8 +123,8 @@ class Problem(eqx.Module):
         ):
             if np.shape(array) != (count, rows, cells) or not np.isfinite(array).all():
                 raise InputError(
-                    f"For {grid} and scattered of shape {np.shape(scattered)}, {name} must be finite "
-                    f"and of shape {(count, rows, cells)}. It has shape {np.shape(array)}."
+                    f"For {grid} and scattered of shape {np.shape(scattered)}, {name} must be "
+                    f"finite and of shape {(count, rows, cells)}. It has shape {np.shape(array)}."
                 )
         if np.any(np.diff(np.ravel(frequencies)) <= 0):
             raise InputError(

@@ -59,8 +59,7 @@ class ContrastSource:
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         loop = ContrastSourceLoop(estimate.problem, self.method, estimate.contrast, run.shard)
-        image, reason = run.iterate(loop, self.iterations, self.stop)
-        return replace(estimate, image=image, reason=reason)
+        return estimate.after(run.iterate(loop, self.iterations, self.stop))
 
 
 @dataclass(frozen=True)
@@ -87,16 +86,16 @@ class GaussNewton:
             reached = self.discrepancy and misfit <= self.discrepancy * status.noise()
             return "the misfit reached the noise level" if reached else None
 
-        image, reason = run.iterate(loop, self.steps, [fits])
-        return replace(estimate, image=image, reason=reason)
+        leg = run.iterate(loop, self.steps, [fits])
+        return estimate.after(leg, leg.records[-1, leg.names.index("misfit")])
 
 
 @dataclass(frozen=True)
 class FirstToFit:
     """Try stages from the same start until one's misfit exceeds the noise by at most ``excess``.
 
-    It also gives up on further attempts once two have ended at the same misfit, since that is
-    then the model's limit and no false solution. The best attempt is kept.
+    Measured data have errors that no image explains, so it also settles for a misfit that two
+    attempts have ended at, or that is close to the last band's. The best attempt is kept.
     """
 
     attempts: Sequence[Stage]
@@ -104,6 +103,7 @@ class FirstToFit:
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         noise = np.nan_to_num(prediction.overall(run.noise_levels(estimate.problem)))
+        good_enough = max(np.hypot(noise, self.excess), 1.25 * estimate.accepted_misfit)
         tried: list[tuple[float, Estimate]] = []
         for attempt in self.attempts:
             outcome = attempt(estimate, run)
@@ -112,11 +112,12 @@ class FirstToFit:
             tried.append((misfit, outcome))
             if (
                 run.ended
-                or misfit <= np.hypot(noise, self.excess)
+                or misfit <= good_enough
                 or (repeated and misfit < assessment.FALSE_MISFIT)
             ):
                 break
-        return min(tried, key=lambda pair: pair[0])[1]
+        misfit, best = min(tried, key=lambda pair: pair[0])
+        return replace(best, accepted_misfit=misfit)
 
 
 @dataclass(frozen=True)
@@ -127,14 +128,19 @@ class Refine:
         cells_per_wavelength: In the densest material found. TE gets 1.4 times as many.
         cells_per_side: The fewest and the most along the longer side.
         final: Trim empty margins, and use the user's cell size, which otherwise is only the finest.
+        frequencies: Go on with this many of the data's frequencies, evenly spread.
     """
 
     cells_per_wavelength: float = 7.0
     cells_per_side: tuple[int, int] = (32, 96)
     final: bool = False
+    frequencies: int | None = None
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        return estimate.on(self.grid(estimate, estimate.problem.frequencies[-1]))
+        band, available = estimate.problem.frequencies, estimate.data.frequencies
+        if self.frequencies is not None:
+            band = tuple(available[evenly(len(available), self.frequencies)].tolist())
+        return estimate.on(self.grid(estimate, band[-1]), band)
 
     def grid(self, estimate: Estimate, frequency: float) -> Grid:
         present, requested = estimate.problem.grid, estimate.requested
@@ -178,7 +184,7 @@ class FrequencyContinuation:
     first: Stage
     then: Stage
     growth: float = 1.7
-    most: int = 9
+    most: int = 4
     refine: Refine | None = Refine()
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
@@ -190,7 +196,8 @@ class FrequencyContinuation:
             )
             band = tuple(frequencies[evenly(count, self.most)].tolist())
             estimate = stage(
-                estimate.on(self.refine and self.refine.grid(estimate, band[-1]), band), run
+                estimate.on(self.refine.grid(estimate, band[-1]) if self.refine else None, band),
+                run,
             )
         return estimate
 

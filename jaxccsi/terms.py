@@ -137,7 +137,8 @@ def _huber(
 def _require_grid_shape(name: str, values: Array | float, fields: Fields) -> None:
     if jnp.shape(values) not in ((), fields.contrast.shape):
         raise InputError(
-            f"The {name} has shape {jnp.shape(values)}. Give it as (x, y) = {fields.contrast.shape}."
+            f"The {name} has shape {jnp.shape(values)}. "
+            f"Give it as (x, y) = {fields.contrast.shape}."
         )
 
 

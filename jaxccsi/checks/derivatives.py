@@ -46,7 +46,8 @@ class Check:
 
     def __str__(self) -> str:
         verdict = "passed" if self.passed else "FAILED"
-        return f"{self.name}: {verdict}, error {self.error:.1e} (at most {self.tolerance:.0e}). {self.diagnosis}".strip()
+        figures = f"error {self.error:.1e} (at most {self.tolerance:.0e})"
+        return f"{self.name}: {verdict}, {figures}. {self.diagnosis}".strip()
 
 
 def check_gradient(
@@ -77,7 +78,8 @@ def check_gradient(
     if not error <= tolerance:
         return Check("gradient", error, tolerance, _diagnose("The gradient", claimed, reference))
     if not _passes_taylor_test(function, point, given):
-        message = "It equals autodiff, but fails the Taylor test: the function is not smooth here, or hides a dependence from JAX."
+        message = "It equals autodiff, but fails the Taylor test: "
+        "the function is not smooth here, or hides a dependence from JAX."
         return Check("gradient", error, tolerance, message)
     return Check("gradient", error, tolerance)
 
@@ -190,7 +192,7 @@ def _diagnose(subject: str, claimed: Vector, reference: Vector) -> str:
             return (
                 f"{subject} is off by the constant factor {np.real_if_close(factor.round(4)):.4g}."
             )
-    return f"{subject} differs by more than a conjugate, a sign or a factor. Look for a missing term or weight."
+    return f"{subject} differs by more than a conjugate or a factor. Look for a missing term."
 
 
 def _passes_taylor_test(function: Function, point: PyTree, gradient: PyTree) -> bool:

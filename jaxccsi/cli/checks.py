@@ -42,7 +42,8 @@ def check_gradients(
     table(rows)
     if failures:
         raise SolverError(
-            f"{failures} of {len(rows) - 1} checks did not pass. Do not rely on this installation's results."
+            f"{failures} of {len(rows) - 1} checks did not pass. "
+            "Do not rely on this installation's results."
         )
     say(f"All {len(rows) - 1} checks passed.")
 

@@ -90,7 +90,8 @@ def _describe(data: "cs.Measurements") -> None:
     def layout(points: np.ndarray) -> str:
         if (centre := circle_centre(points)) is not None:
             x, y = centre.round(6) + 0.0
-            return f"{len(points)} on a circle of radius {np.linalg.norm(points[0] - centre):.4g} m about ({x:.4g}, {y:.4g})"
+            radius = np.linalg.norm(points[0] - centre)
+            return f"{len(points)} on a circle of radius {radius:.4g} m about ({x:.4g}, {y:.4g})"
         (x_min, y_min), (x_max, y_max) = points.min(axis=0), points.max(axis=0)
         return (
             f"{len(points)} within x {x_min:.4g} to {x_max:.4g} m, y {y_min:.4g} to {y_max:.4g} m"
@@ -114,7 +115,8 @@ def _describe(data: "cs.Measurements") -> None:
             ),
             (
                 "Background",
-                f"permittivity {data.background.permittivity:g}, conductivity {data.background.conductivity:g} S/m",
+                f"permittivity {data.background.permittivity:g}, conductivity "
+                f"{data.background.conductivity:g} S/m",
             ),
         ]
     )

@@ -132,10 +132,8 @@ def invert(
             calibration=chosen_calibration,
             background=background,
         )
-    if domain is None or cell is None:
-        note(
-            f"Chose {'the domain and the cell size' if domain is None is cell else 'the domain' if cell else 'the cell size'}: {grid}"
-        )
+    if chosen := [name for name, given in (("domain", domain), ("cell size", cell)) if not given]:
+        note(f"Chose the {' and the '.join(chosen)}: {grid}")
     _run(problem, output, overwrite, data.name, target, options)
 
 
@@ -182,7 +180,8 @@ def _prepare(output: Path, overwrite: bool, resume: bool, inputs: list[Path | No
     require_writable(figure, overwrite, inputs)
     if checkpoint.exists() and not (resume or overwrite):
         raise InputError(
-            f"{checkpoint} holds an unfinished run. Continue it with --resume, or discard it with --overwrite."
+            f"{checkpoint} holds an unfinished run. "
+            "Continue it with --resume, or discard it with --overwrite."
         )
     require_writable(checkpoint, True, inputs)
 
@@ -231,7 +230,8 @@ def _start_jax(precision: str, cluster: tuple[str, int, int] | None, shard: str 
     if cluster is not None:
         if shard is None or ":" not in cluster[0] or not 0 <= cluster[2] < cluster[1]:
             raise InputError(
-                "Join processes as in --shard sources --cluster node1:7000 2 0, with an index below the count."
+                "Join processes as in --shard sources --cluster node1:7000 2 0, with an index "
+                "below the count."
             )
         # JAX would take SIGTERM for itself, and the run needs it to write a checkpoint.
         jax.config.update("jax_enable_preemption_service", False)

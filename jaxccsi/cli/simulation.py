@@ -27,7 +27,8 @@ def simulate(
         str,
         typer.Argument(
             metavar="PHANTOM",
-            help="austria1, austria2, foam-twin-diel, foam-diel-ext, diel, rect, u-shape, or a .toml or result file.",
+            help="austria1, austria2, foam-twin-diel, foam-diel-ext, diel, rect, u-shape, or a "
+            ".toml or result file.",
         ),
     ],
     output: Annotated[

@@ -25,7 +25,8 @@ def numbers(
     counts: tuple[int, ...] = (),
 ) -> list[float]:
     """A unit applies to the numbers before it. With no unit at all, they are SI."""
-    values, factor = [], 1.0
+    values: list[float] = []
+    factor = 1.0
     try:
         for part in reversed(text.replace("µ", "u").replace("−", "-").lower().split(",")):
             number, unit = re.fullmatch(r"(.*?)\s*((?!inf)(?<![a-z])[a-z]*)", part.strip()).groups()  # type: ignore[union-attr]
@@ -111,7 +112,8 @@ def antennas(text: str, option: str) -> Points:
     if not (match := re.fullmatch(r"(ring|line):([1-9]\d{0,3}),(.*)", text.lower())):
         if not Path(text).is_file():
             raise InputError(
-                f"Cannot read {option} {text!r}. Give ring:COUNT,RADIUS, line:COUNT,X0,Y0,X1,Y1 or a file."
+                f"Cannot read {option} {text!r}. "
+                "Give ring:COUNT,RADIUS, line:COUNT,X0,Y0,X1,Y1 or a file."
             )
         return read_positions(Path(text))
     if match[1] == "ring":

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,8 @@ SOURCE_MEMBERS = ("sources", "total_field", "received")
 Line = Callable[[Scalar], Scalar]
 
 
-class Cost(NamedTuple):
+@dataclass(frozen=True)
+class Cost:
     """(Σ weight · additive term) × Π multiplicative term ^ weight, frozen at ``fields``."""
 
     problem: Problem
@@ -46,7 +47,9 @@ class Cost(NamedTuple):
         weighted = [
             (t, jnp.asarray(t.weight, v.dtype), v) for t, v in zip(self.terms, values, strict=True)
         ]
-        total = sum(weight * value for term, weight, value in weighted if not term.multiplicative)
+        total = jnp.asarray(
+            sum(weight * v for term, weight, v in weighted if not term.multiplicative)
+        )
         return math.prod(
             (v**weight for term, weight, v in weighted if term.multiplicative), start=total
         )

@@ -22,7 +22,7 @@ def landscape(
 ) -> Float[np.ndarray, "beta2 beta1"]:
     """``cost`` at the paper's β₂[(β₁ + 1) first − β₁ true] − (β₂ − 1) β₁ second.
 
-    The three points are pytrees of one structure. They lie at (β₁, β₂) = (−1, 1), (0, 1) and (1, 0).
+    The points are pytrees of one structure, and lie at (β₁, β₂) = (−1, 1), (0, 1) and (1, 0).
 
     >>> landscape(lambda x: x, 10.0, 20.0, 30.0, [-1, 0, 1], [0, 1]).tolist()
     [[-30.0, 0.0, 30.0], [10.0, 20.0, 30.0]]

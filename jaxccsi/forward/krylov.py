@@ -28,7 +28,7 @@ class _Search(NamedTuple):
 
 
 def solve(
-    green: Map, material: Map, right: Stack, guess: Stack, tolerance: float, max_steps: int
+    green: Map, material: Map, right: Stack, guess: Stack, tolerance: float | Array, max_steps: int
 ) -> tuple[Stack, PerSource, Int[Array, ""]]:
     """Returns e, the true relative residual ‖χ r‖/‖χ b‖, and the number of steps."""
     weights = ratio(1, energy(material(right), keep=2))
@@ -41,7 +41,7 @@ def solve(
         # XLA sums real arrays several times faster than complex ones.
         return lax.complex(*(part.sum(axis=(2, 3, 4)) for part in (product.real, product.imag)))
 
-    def unfinished(s: _Search, goal: float) -> Bool[Array, ""]:
+    def unfinished(s: _Search, goal: float | Array) -> Bool[Array, ""]:
         return jnp.any(s.error > goal) & (s.steps < max_steps)
 
     def iterate(s: _Search) -> _Search:

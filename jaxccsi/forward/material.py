@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -16,7 +16,7 @@ from jaxccsi.problem import Problem
 from jaxccsi.shapes import Stack
 
 
-class Material(NamedTuple):
+class Material(eqx.Module):
     """The map from e to j: a symmetric tensor, whose off-diagonal part only TE can have."""
 
     diagonal: Complex[Array, "frequency 1 component x y"]
@@ -63,7 +63,8 @@ def _tensor(
     frequencies: Float[np.ndarray, " frequency"], samples: Float[np.ndarray, "2 y sample"]
 ) -> Complex[np.ndarray, "entry frequency y"]:
     """ε_xx, ε_yy and ε_xy of a column of cells."""
-    along = complex_permittivity(*samples.mean(axis=-1), frequencies[:, None])
+    permittivity, conductivity = samples.mean(axis=-1)
+    along = complex_permittivity(permittivity, conductivity, frequencies[:, None])
     tensor = np.stack([along, along, 0 * along])
     cut = np.ptp(samples, axis=-1).any(axis=0)
     values = complex_permittivity(samples[0, cut], samples[1, cut], frequencies[:, None, None])

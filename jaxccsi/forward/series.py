@@ -85,7 +85,7 @@ def _scattered(
 
     offsets = as_complex(experiment.receivers) - centre
     outgoing = np.stack(
-        [waves.multipole(m, wavenumber, offsets, experiment.polarization) for m in orders]
+        [waves.multipole(int(m), wavenumber, offsets, experiment.polarization) for m in orders]
     )
     field = antennas.as_received(experiment, np.einsum("sm,mcr->csr", leaving, outgoing))
     if not np.isfinite(field).all():

@@ -66,15 +66,19 @@ def simulate(
     result = _simulate(problem, material, tolerance, max_steps)
     if strict and not isinstance(result.converged, jax.core.Tracer) and not result.converged:
         raise SolverError(
-            f"The field solve reached a residual of {float(result.residual.max()):.1e}, not {tolerance:.0e}, "
-            f"in {int(result.steps)} steps. Raise max_steps or the tolerance, use double precision, "
+            f"The field solve reached a residual of {float(result.residual.max()):.1e}, not "
+            f"{tolerance:.0e}, "
+            f"in {int(result.steps)} steps. "
+            "Raise max_steps or the tolerance, use double precision, "
             "or use the solver 'fdfd'."
         )
     return result
 
 
 @jax.jit
-def _simulate(problem: Problem, material: Material, tolerance: float, max_steps: int) -> Simulation:
+def _simulate(
+    problem: Problem, material: Material, tolerance: float | Array, max_steps: int
+) -> Simulation:
     if isinstance(problem.green, fdfd.SparseSolve):
         material = Material(material.diagonal)  # the scalar Hz equation has no room for coupling
         born = material(problem.incident)
@@ -97,7 +101,7 @@ def _simulate(problem: Problem, material: Material, tolerance: float, max_steps:
 
 
 def _iterative(
-    problem: Problem, material: Material, tolerance: float, max_steps: int
+    problem: Problem, material: Material, tolerance: float | Array, max_steps: int
 ) -> tuple[Stack, PerSource, Int[Array, ""]]:
     green = problem.green
     # The solution and its report come from a solve that is not differentiated.

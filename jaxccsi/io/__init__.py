@@ -71,7 +71,8 @@ def load(path: str | Path) -> Result:
 def write(content: Measurements | Result, path: str | Path, *, overwrite: bool = False) -> None:
     """Write atomically, in the format that the suffix names.
 
-    Measurements go to ``.nc``, ``.csv``, ``.npz``, ``.mat`` or Touchstone; results to ``.nc`` or ``.mat``.
+    Measurements go to ``.nc``, ``.csv``, ``.npz``, ``.mat`` or Touchstone.
+    Results go to ``.nc`` or ``.mat``.
     """
     path = Path(path)
     if isinstance(content, Measurements) and touchstone.SUFFIX.fullmatch(path.suffix):

@@ -79,7 +79,8 @@ def read_npz(path: Path) -> Arrays:
             return dict(archive)
         except ValueError:
             raise InputError(
-                "It holds Python objects, and jaxccsi never loads a pickle. Save numeric arrays and strings only."
+                "It holds Python objects, and jaxccsi never loads a pickle. "
+                "Save numeric arrays and strings only."
             ) from None
 
 
@@ -123,6 +124,7 @@ def _as_stack(name: str, values: np.ndarray, shape: tuple[int, int, int]) -> np.
     """MATLAB drops axes of length one, so compare the others."""
     if [n for n in values.shape if n != 1] != [n for n in shape if n != 1]:
         raise InputError(
-            f"Its {name} has shape {values.shape}. Arrange it as (frequency, source, receiver) = {shape}."
+            f"Its {name} has shape {values.shape}. "
+            f"Arrange it as (frequency, source, receiver) = {shape}."
         )
     return values.reshape(shape)

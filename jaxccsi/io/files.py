@@ -25,7 +25,8 @@ def require_writable(path: Path, overwrite: bool, inputs: Iterable[Path | None] 
                 raise InputError(f"{path} is not a regular file. Give the output a file name.")
             if not overwrite:
                 raise InputError(
-                    f"{path} exists. Choose another name, or replace it with --overwrite (overwrite=True)."
+                    f"{path} exists. Choose another name, or replace it with --overwrite "
+                    "(overwrite=True)."
                 )
         with tempfile.TemporaryFile(dir=path.parent) as probe:
             probe.write(b"\0")
@@ -91,5 +92,6 @@ def require_room(size: float) -> None:
 def require_known_version(version: object) -> None:
     if version != FORMAT_VERSION:
         raise InputError(
-            f"It has format version {version}, and this jaxccsi reads version {FORMAT_VERSION}. Upgrade jaxccsi."
+            f"It has format version {version}, and this jaxccsi reads version {FORMAT_VERSION}. "
+            "Upgrade jaxccsi."
         )

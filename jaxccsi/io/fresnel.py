@@ -60,8 +60,10 @@ def from_table(
     )
     if wrong.any():
         raise InputError(
-            f"Line {table.lines[wrong.argmax()]} does not start with a source number, a receiver number and a "
-            "frequency in GHz, as a Fresnel file does. Correct it, or name the columns with --columns."
+            f"Line {table.lines[wrong.argmax()]} does not start with a source number, a receiver "
+            "number and a "
+            "frequency in GHz, as a Fresnel file does. "
+            "Correct it, or name the columns with --columns."
         )
     source, receiver = values[:2].astype(int) - 1
     layout = (
@@ -71,8 +73,9 @@ def from_table(
     )
     if (beyond := (source >= layout.sources) | (receiver >= layout.receivers)).any():
         raise InputError(
-            f"Line {table.lines[beyond.argmax()]} names an antenna beyond the layout's {layout.sources} sources "
-            f"and {layout.receivers} receivers. Correct it, or choose another layout."
+            f"Line {table.lines[beyond.argmax()]} names an antenna beyond the layout's "
+            f"{layout.sources} sources and {layout.receivers} receivers. "
+            "Correct it, or choose another layout."
         )
     gigahertz, frequency = rows.distinct(values[2:3])
     present, source = np.unique(source, return_inverse=True)
@@ -117,6 +120,7 @@ def _recognize(source: np.ndarray, receiver: np.ndarray) -> FresnelLayout:
     if len(fitting) != 1:
         raise InputError(
             f"Its antenna numbers fit {'several' if fitting else 'none'} of the Fresnel layouts. "
-            f"Pass --layout {', '.join(PUBLISHED)} (layout=...), or name the columns with --columns."
+            f"Pass --layout {', '.join(PUBLISHED)} (layout=...), or name the columns with "
+            "--columns."
         )
     return next(iter(fitting.values()))

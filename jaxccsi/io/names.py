@@ -24,7 +24,8 @@ def with_unit(stem: str, units: dict[str, float], names: Collection[str]) -> tup
             else "no entry"
         )
         raise InputError(
-            f"It has {problem} for {stem}. Provide one of {', '.join(f'{stem}_{u}' for u in units)}."
+            f"It has {problem} for {stem}. "
+            f"Provide one of {', '.join(f'{stem}_{u}' for u in units)}."
         )
     return found[0]
 
@@ -43,7 +44,8 @@ def settle_polarization(path: Path, stated: str | None, requested: str | None) -
     """What the file states, or else what the user says, or else what its name tells."""
     if stated and requested and stated.lower() != requested.lower():
         raise InputError(
-            f"It states {stated.upper()} polarization, not {requested.upper()}. Leave that option out."
+            f"It states {stated.upper()} polarization, not {requested.upper()}. "
+            "Leave that option out."
         )
     if polarization := stated or requested or polarization_in_name(path):
         return polarization

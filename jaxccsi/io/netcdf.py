@@ -54,7 +54,8 @@ def read(path: Path, groups: bool = False) -> Group:
         root = _fetch(file, groups)
     if "format_version" not in root.attributes:
         raise InputError(
-            "It has no format_version, so jaxccsi did not write it. Set that attribute to 1 if it has the documented layout."
+            "It has no format_version, so jaxccsi did not write it. "
+            "Set that attribute to 1 if it has the documented layout."
         )
     require_known_version(root.attributes["format_version"])
     return root

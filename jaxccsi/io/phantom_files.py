@@ -1,6 +1,7 @@
 """Phantoms in TOML files."""
 
 import tomllib
+from dataclasses import fields
 from pathlib import Path
 
 from jaxccsi.errors import InputError, require_choice
@@ -19,7 +20,8 @@ def read_phantom(path: Path) -> Phantom:
         shapes, background = content.pop("shape", []), Medium(**content.pop("background", {}))
         if content or not shapes:
             raise InputError(
-                "A phantom file has one [[shape]] table per shape, may have a [background], and nothing else."
+                "A phantom file has one [[shape]] table per shape, may have a [background], and "
+                "nothing else."
             )
         return Phantom([_shape(entries) for entries in shapes], background)
 
@@ -34,6 +36,6 @@ def _shape(entries: dict) -> Shape:
     except (TypeError, ValueError):
         sized = False
     if not sized:
-        needed = ", ".join(name for name in KINDS[kind].__dataclass_fields__ if name != "medium")
+        needed = ", ".join(field.name for field in fields(KINDS[kind]) if field.name != "medium")
         raise InputError(f"A {kind} is given by {needed}, in metres. This one has {entries}.")
     return shape

@@ -17,7 +17,7 @@ Indices = Int[np.ndarray, " row"]
 def distinct(
     columns: Float[np.ndarray, "column row"],
 ) -> tuple[Float[np.ndarray, "item column"], Indices]:
-    """The distinct items, taking values that differ only by rounding as one; and each row's item."""
+    """The items that differ by more than rounding, and each row's item."""
     tolerance = 1e-7 * np.abs(columns).max()
     snapped = []
     for column in columns:
@@ -52,8 +52,8 @@ def stack(
     if len(conflicts := np.flatnonzero((fields != fields[:, first[inverse]]).any(axis=0))):
         row = conflicts[0]
         raise InputError(
-            f"Lines {lines[first[inverse[row]]]} and {lines[row]} give different fields for the same "
-            "frequency, source and receiver. Delete one, or average them."
+            f"Lines {lines[first[inverse[row]]]} and {lines[row]} give different fields for the "
+            "same frequency, source and receiver. Delete one, or average them."
         )
     stacks, mask = np.zeros((len(fields), np.prod(shape)), complex), np.zeros(shape, bool)
     stacks[:, flat], mask.flat[flat] = fields, True

@@ -46,7 +46,8 @@ def from_table(
     place = place * np.array(units)[:, None]
     if (wrong := place[0] <= 0).any():
         raise InputError(
-            f"Line {table.lines[wrong.argmax()]} has the frequency {place[0, wrong][0]:g}. Give a positive one."
+            f"Line {table.lines[wrong.argmax()]} has the frequency {place[0, wrong][0]:g}. "
+            "Give a positive one."
         )
 
     def constant(name: str, default: str) -> str:
@@ -160,18 +161,21 @@ def _names(table: Table, columns: str | Sequence[str] | None) -> list[str]:
         ]
         if len(given) != table.width:
             raise InputError(
-                f"It has {table.width} columns, but {len(given)} were named. Name each; '-' skips one."
+                f"It has {table.width} columns, but {len(given)} were named. Name each; "
+                "'-' skips one."
             )
         if names and any(
             is_name(own) and not new.startswith(own) for own, new in zip(names, given, strict=False)
         ):
             raise InputError(
-                f"Its header, {','.join(names)}, contradicts the named columns. Leave that option out."
+                f"Its header, {','.join(names)}, contradicts the named columns. "
+                "Leave that option out."
             )
         names = given
     if names is None:
         raise InputError(
-            f"It has {table.width} columns and no header that names them. Add one, or pass their order, "
+            f"It has {table.width} columns and no header that names them. "
+            "Add one, or pass their order, "
             f"as in --columns {HEADER} (columns=...)."
         )
     if twice := [name for name in names if is_name(name) and names.count(name) > 1]:

@@ -123,8 +123,9 @@ class Table:
     def _refuse(self, column: int, row: int) -> None:
         name = self.header[column] if self.header else f"column {column + 1}"
         raise InputError(
-            f"Line {self.lines[row]} has {self.texts(column)[row][:40]!r} for {name}, where a finite "
-            "number without units or thousands separators belongs. Correct it, or delete the line."
+            f"Line {self.lines[row]} has {self.texts(column)[row][:40]!r} for {name}, where a "
+            "finite number without units or thousands separators belongs. "
+            "Correct it, or delete the line."
         )
 
     def _require_even_rows(self) -> None:
@@ -161,14 +162,15 @@ class Table:
             )
 
     def _require_whole_ending(self, texts: list[str], values: Float[np.ndarray, " row"]) -> None:
-        """A file cut inside its last number still parses, so compare that number with its column."""
+        """A file cut inside its last number still parses, so compare that with its column."""
         if len(texts) < 10:
             return
         lengths = [len(text.lstrip("+-")) for text in texts]
         if lengths[-1] < min(lengths[:-1]) or abs(values[-1]) > 20 * np.abs(values[:-1]).max() > 0:
             raise InputError(
-                f"Line {self.lines[-1]} ends in {texts[-1]!r}, unlike its column, and the file seems cut "
-                "short there. Delete the line or, if it is whole, add a line end after it."
+                f"Line {self.lines[-1]} ends in {texts[-1]!r}, unlike its column, and the file "
+                "seems cut short there. "
+                "Delete the line or, if it is whole, add a line end after it."
             )
 
 

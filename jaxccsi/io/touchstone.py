@@ -45,7 +45,8 @@ def read(
     )
     if len(positions) != total.shape[1]:
         raise InputError(
-            f"It has {total.shape[1]} ports, but there are {len(positions)} antenna positions. Give one per port."
+            f"It has {total.shape[1]} ports, but there are {len(positions)} antenna positions. "
+            "Give one per port."
         )
     polarization = settle_polarization(path, stated_polarization(comments), polarization)
     data = rows.without_unmeasured(
@@ -55,12 +56,11 @@ def read(
     if not sources.any():
         return data
     data = data.select(sources=np.flatnonzero(sources))
-    incident = None if data.incident is None else data.incident[..., keep]
     return replace(
         data,
         receivers=positions[keep],
         scattered=data.scattered[..., keep],
-        incident=incident,
+        incident=None if data.incident is None else data.incident[..., keep],
         mask=data.mask[..., keep],
     )
 

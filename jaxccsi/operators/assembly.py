@@ -121,7 +121,8 @@ class Setup:
         require_memory(
             STACKS_AT_PEAK * samples * self.dtype.itemsize,
             f"A grid of {grid}, with {frequencies} frequencies and {sources} sources,",
-            "Check the unit of the cell size, or use larger cells, a smaller domain or fewer frequencies.",
+            "Check the unit of the cell size, or use larger cells, a smaller domain or fewer "
+            "frequencies.",
         )
         # TE components reach half a cell beyond the upper and the right edge.
         inside = grid.contains(data.antennas, margin=grid.cell / 2)

@@ -105,8 +105,10 @@ def calibrate(data: Measurements, calibration: Calibration, model: Model) -> Amp
     if len(silent):
         frequency, source = silent[0]
         raise InputError(
-            f"Source {source + 1} cannot be calibrated at {gigahertz(data.frequencies[frequency])}: "
-            "the field is zero at the receivers used. Calibrate over a wider arc, or drop the source."
+            f"Source {source + 1} cannot be calibrated at "
+            f"{gigahertz(data.frequencies[frequency])}: "
+            "the field is zero at the receivers used. "
+            "Calibrate over a wider arc, or drop the source."
         )
     return amplitudes
 
@@ -139,8 +141,8 @@ def incident_misfit(
     measured = _incident(data) * pairs
     measured = measured / (np.abs(measured).max() or 1.0)
     residual = measured - pairs * unit * fit(unit[..., None], measured, pairs)
-    sizes = [np.linalg.norm(values, axis=(1, 2)) for values in (residual, measured)]
-    return np.divide(*sizes, out=np.ones(len(measured)), where=sizes[1] > 0)
+    left, whole = (np.linalg.norm(values, axis=(1, 2)) for values in (residual, measured))
+    return np.divide(left, whole, out=np.ones(len(whole)), where=whole > 0)
 
 
 def fits_better_conjugated(data: Measurements, unit: Samples | None = None) -> bool:

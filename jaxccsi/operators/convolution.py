@@ -72,7 +72,7 @@ class Convolution(Reciprocal):
             return None, _apply(field, self.spectra[frequency], self.permittivities[frequency])
 
         fields = values.reshape(-1, *values.shape[2:])
-        frequencies = np.arange(len(fields), dtype=np.int32) // values.shape[1]
+        frequencies = jnp.arange(len(fields), dtype=np.int32) // values.shape[1]
         # A divisor of the count leaves no remainder to compile separately.
         unroll = min(range(CONCURRENT_FIELDS, CONCURRENT_FIELDS + 4), key=lambda n: len(fields) % n)
         return lax.scan(piece, None, (fields, frequencies), unroll=unroll)[1].reshape(values.shape)

@@ -15,7 +15,8 @@ from jaxccsi.reproduce.cases import Case, Lab
 PAPER_METHODS = ("cc-csi", "mr-csi")
 WIDE_BAND = (0.1, 0.5)
 NO_MEASUREMENTS = (
-    "Skipping the measured FoamTwinDiel{0}: no such file was found. Download FoamTwinDiel{0}.exp from the "
+    "Skipping the measured FoamTwinDiel{0}: no such file was found. "
+    "Download FoamTwinDiel{0}.exp from the "
     "supplementary data of doi:10.1088/0266-5611/21/6/S09, and name its folder with --fresnel."
 )
 
@@ -43,13 +44,13 @@ def landscape(lab: Lab) -> Iterator[Path]:
     for panel, snr in zip(axes[0], (30, 10), strict=True):
         case = Case("austria1", "tm", WIDE_BAND, snr)
         problem = lab.problem(case)
-        found = [
+        first, second = [
             (lab.result(case, m).contrast.astype(problem.incident.dtype), lab.total_field(case, m))
             for m in PAPER_METHODS
         ]
         truth = problem.contrast_of(case.phantom)
-        solutions = (truth, cs.simulate(problem, truth).total_field), *found
-        cost = cs.landscape(partial(_cost, problem), *solutions, betas, betas)  # type: ignore[call-arg]
+        true = truth, cs.simulate(problem, truth).total_field
+        cost = cs.landscape(partial(_cost, problem), true, first, second, betas, betas)
 
         shown = panel.contourf(betas, betas, np.log10(cost).clip(max=1.5), 24)
         figure.colorbar(shown, ax=panel, label=r"$\log_{10}$ cost")

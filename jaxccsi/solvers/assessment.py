@@ -77,7 +77,8 @@ def assess(
     warnings = []
     if likely_false:
         warnings.append(
-            f"This is likely a false solution: the image misses the data by {100 * overall(levels):.0f} %"
+            "This is likely a false solution: "
+            f"the image misses the data by {100 * overall(levels):.0f} %"
             + (
                 f", against {100 * overall(noise):.0f} % of noise"
                 if np.isfinite(noise).all()
@@ -89,23 +90,28 @@ def assess(
     elif (poor := excess > 1.5 * FALSE_MISFIT).any():
         frequencies = gigahertz(np.array(problem.frequencies)[poor])
         warnings.append(
-            f"The image does not explain the data at {frequencies}. Check those data, or leave them out."
+            f"The image does not explain the data at {frequencies}. "
+            "Check those data, or leave them out."
         )
     if overall(noise) > NOISIEST:
         warnings.append(
-            f"{100 * min(overall(noise), 1):.0f} % of the data cannot come from inside the domain. Either they are "
-            "mostly noise, or the target lies outside: enlarge the domain, and check the antenna positions."
+            f"{100 * min(overall(noise), 1):.0f} % of the data cannot come from inside the "
+            "domain. Either they are "
+            "mostly noise, or the target lies outside: "
+            "enlarge the domain, and check the antenna positions."
         )
     if not prediction.residual < 10 * TOLERANCE:
         warnings.append(
-            "The forward solve on this image did not converge, so its misfit is uncertain. Bound the contrast."
+            "The forward solve on this image did not converge, so its misfit is uncertain. "
+            "Bound the contrast."
         )
     if any(touched_sides(problem, image)):
         warnings.append("The target touches the edge of the domain. Enlarge the domain.")
     wavelength = shortest_wavelength(image, problem.frequencies[-1])
     if wavelength < FEWEST_CELLS_PER_WAVELENGTH * image.grid.cell:
         warnings.append(
-            f"The grid is too coarse: it has {wavelength / image.grid.cell:.1f} cells per wavelength inside the "
+            "The grid is too coarse: "
+            f"it has {wavelength / image.grid.cell:.1f} cells per wavelength inside the "
             f"target. Use cells of {100 * wavelength:.2g} mm or less."
         )
     measured, predicted = (

@@ -1,6 +1,7 @@
 """The default method: CC-CSI finds the basin, and Gauss-Newton descends it."""
 
 from jaxccsi.solvers.bounds import PHYSICAL, Bounds
+from jaxccsi.solvers.estimate import Stage
 from jaxccsi.solvers.method import cc_csi
 from jaxccsi.solvers.stop import Stagnation
 from jaxccsi.stages import (
@@ -32,5 +33,8 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
         first=FirstToFit([search(1), search(4), search(12)]),
         then=FirstToFit([descend, search(1)], excess=0.3),
     )
-    polish = [Refine(10.0, (48, 128), final=True), GaussNewton(steps=8, bounds=bounds)]
+    polish: list[Stage] = [
+        Refine(10.0, (48, 128), final=True, frequencies=9),
+        GaussNewton(steps=6, tolerance=0.015, bounds=bounds),
+    ]
     return Pipeline([continuation, *polish], name="auto")

@@ -46,7 +46,7 @@ def longer_side(domain: Domain) -> float:
 
 
 def clear_of(data: Measurements, domain: Domain, cell: float) -> Grid:
-    """A grid over ``domain``, shrunk about its centre until it is a cell away from every antenna."""
+    """A grid over ``domain``, shrunk until it is a cell away from every antenna."""
     edges = np.reshape(domain, (2, 2))
     while (grid := Grid.covering(tuple(edges.ravel()), cell)).contains(data.antennas, cell).any():
         edges = edges + 0.03 * (edges.mean(axis=1, keepdims=True) - edges)
@@ -55,7 +55,7 @@ def clear_of(data: Measurements, domain: Domain, cell: float) -> Grid:
 
 def locate(data: Measurements) -> Domain:
     require_signal(data.frequencies, data.scattered)
-    centre = as_complex(data.centre)
+    centre = complex(*data.centre)
     distances = np.abs(as_complex(data.antennas) - centre)
     if distances.min() < 0.2 * distances.max():
         raise InputError(

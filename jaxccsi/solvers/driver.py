@@ -60,7 +60,7 @@ def invert(
         noise: The noise relative to the scattered field, in place of the estimate.
         adapt: What stages may change about the result's grid: ``"nothing"`` (the default for a
             problem), ``"cell"``, ``"domain"`` or ``"both"`` (the default for measurements).
-        shard: Spread the Polak-Ribière loop over all devices, by ``"sources"`` or ``"frequencies"``.
+        shard: Spread the loop over all devices, by ``"sources"`` or ``"frequencies"``.
         checkpoint: A file that is written every ``checkpoint_seconds``, on Ctrl-C or SIGTERM, and
             at the end. ``resume`` continues from it.
         monitor: A function of the image, recorded in the history every 32 iterations.
@@ -150,7 +150,8 @@ def _check(
 ) -> None:
     if not isinstance(problem, Problem):
         raise InputError(
-            f"invert needs a Problem or Measurements, not {type(problem).__name__}. Read a file with read()."
+            f"invert needs a Problem or Measurements, not {type(problem).__name__}. "
+            "Read a file with read()."
         )
     if not (isinstance(method, Method) or callable(method)) or getattr(method, "__name__", "") in (
         "auto",
@@ -187,7 +188,8 @@ def _initial_image(problem: Problem, initial: Contrast | Image | Phantom | None)
 def _restore(run: Run) -> None:
     if run.checkpoint is None or not run.checkpoint.exists():
         raise InputError(
-            f"There is no checkpoint to resume ({run.checkpoint}). Name the run's own, or start afresh."
+            f"There is no checkpoint to resume ({run.checkpoint}). "
+            "Name the run's own, or start afresh."
         )
     saved, run.saved = checkpoints.read(run.checkpoint)
     with about(run.checkpoint):

@@ -10,6 +10,7 @@ from scipy.ndimage import map_coordinates
 
 from jaxccsi.errors import InputError
 from jaxccsi.geometry import Grid
+from jaxccsi.io.checkpoints import Leg
 from jaxccsi.measurements import Measurements
 from jaxccsi.operators.assembly import Setup
 from jaxccsi.phantoms import Image
@@ -32,6 +33,8 @@ class Estimate:
     adapt: str
     image: Image | None = None
     reason: str = ""
+    known_misfit: float | None = None  # of this image in this problem
+    accepted_misfit: float = 0.0  # what the last FirstToFit settled for
 
     @property
     def contrast(self) -> Contrast | None:
@@ -48,9 +51,15 @@ class Estimate:
 
     def misfit(self) -> float:
         """The relative misfit of a forward solve on the image; 1 before there is an image."""
+        if self.known_misfit is not None:
+            return self.known_misfit
         if (contrast := self.contrast) is None:
             return 1.0
         return prediction.overall_misfit(self.problem, contrast)
+
+    def after(self, leg: Leg, misfit: float | None = None) -> Estimate:
+        """The estimate that a finished loop leaves."""
+        return replace(self, image=leg.image, reason=leg.reason, known_misfit=misfit)
 
     def on(
         self, grid: Grid | None = None, frequencies: tuple[float, ...] | None = None
@@ -61,7 +70,10 @@ class Estimate:
             return self
         problem = Problem.from_setup(self._require_setup().at(np.array(frequencies)), grid)
         return replace(
-            self, problem=problem, image=self.image and _resample(self.image, self.problem, problem)
+            self,
+            known_misfit=None,
+            problem=problem,
+            image=self.image and _resample(self.image, self.problem, problem),
         )
 
     def _require_setup(self) -> Setup:

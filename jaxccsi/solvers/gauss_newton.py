@@ -27,11 +27,12 @@ from jaxccsi.solvers.loops import Records
 Planes = Float[Array, "2 x y"]  # the real and the imaginary part of a contrast
 Mixing = Complex[Array, "frequency receiver rank"]
 
-JACOBIAN_TOLERANCE = 2e-2
-RANK_TOLERANCE = 3e-3
+JACOBIAN_TOLERANCE = 4e-2
+RANK_TOLERANCE = 5e-3
 REWEIGHTINGS = 4
 INNER_STEPS = 15
 ROUNDING = 0.1  # δ² of the total variation, per unit of squared misfit
+FAIR_MISFIT = 0.15
 SHORTEST_STEP = 0.05
 
 
@@ -59,6 +60,8 @@ class Objective(NamedTuple):
     @jax.jit
     def at(problem: Problem, contrast: Contrast, predicted: Data, smoothing: Scalar) -> Objective:
         squared_misfit = energy(_residual(problem, predicted))
+        # The product tends to 0 with the contrast, so a poor fit must not be smoothed as much.
+        smoothing = smoothing * jnp.minimum(1, FAIR_MISFIT / jnp.sqrt(squared_misfit))
         sizes = squared(_balanced(problem, contrast))
         typical = jnp.where(sizes.any(), ratio(jnp.sum(sizes**2), sizes.sum()), 1)
         phase = float(vacuum_wavenumber(problem.frequencies[-1])) * problem.grid.cell
@@ -144,9 +147,11 @@ class GaussNewtonLoop:
     def _search(self, state: State, objective: Objective, target: Contrast) -> State:
         """Backtrack towards the present contrast. Every point on the way is within the bounds."""
         length = min(1.0, 2 * state.length)
+        # The fields need only be well within the misfit.
+        tolerance = max(prediction.TOLERANCE, float(objective.squared_misfit) ** 0.5 / 30)
         while length > SHORTEST_STEP:
             contrast = state.contrast + length * (target - state.contrast)
-            trial = prediction.predict(self.problem, contrast, state.field)
+            trial = prediction.predict(self.problem, contrast, state.field, tolerance)
             gain = 1 - float(objective(self.problem, contrast, trial.data))
             if gain > 0:
                 return State(contrast, trial.field, trial.data, state.patterns, length, gain)

@@ -82,10 +82,10 @@ class ContrastSourceLoop:
             self.placement.gather(state) if self.placement else jax.device_get(state)
         )
 
-    def unpack(self, arrays: list[np.ndarray]) -> State:
+    def unpack(self, arrays: list[Any]) -> State:
         return self._scatter(
             State(Fields(*arrays[:4]), Conjugate(*arrays[4:6]), Conjugate(*arrays[6:]))
-        )  # type: ignore[arg-type]
+        )
 
     def _scatter(self, tree: PyTree) -> PyTree:
         return self.placement.scatter(tree) if self.placement else jax.device_put(tree)

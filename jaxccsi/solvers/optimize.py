@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -37,11 +37,11 @@ def minimize(
     eliminate_sources: bool = False,
     **options: Any,
 ) -> Result:
-    """Minimize the cost of ``method`` (CC-CSI by default) over the sources and the contrast together.
+    """Minimize the cost of ``method`` (CC-CSI by default) over j and χ together.
 
     Args:
         contrast: A function from ``parameters``, any pytree, to χ; its values are clipped to the
-            bounds. The fitted ones come back as ``result.parameters``. Without it, every cell is free.
+            bounds. The fitted ones are ``result.parameters``. Without it, every cell is free.
         eliminate_sources: Solve the forward problem at each step, and optimize only the contrast.
             This suits a few parameters with a fair first guess.
         options: As for :func:`invert`.
@@ -67,10 +67,8 @@ class Optax:
     name: str = "optax"
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        image, reason = run.iterate(
-            OptaxLoop(estimate.problem, estimate.contrast, self), self.iterations
-        )
-        return replace(estimate, image=image, reason=reason)
+        loop = OptaxLoop(estimate.problem, estimate.contrast, self)
+        return estimate.after(run.iterate(loop, self.iterations))
 
 
 class Planes(NamedTuple):
@@ -137,11 +135,12 @@ class OptaxLoop:
             raise InputError(
                 "This checkpoint is from another optimizer. Use the original one, or start afresh."
             )
-        return structure.unflatten(
+        return jax.tree.unflatten(
+            structure,
             [
                 jnp.asarray(array, jnp.result_type(leaf))
                 for array, leaf in zip(arrays, leaves, strict=True)
-            ]
+            ],
         )
 
     def _step_uncompiled(
@@ -183,12 +182,13 @@ class OptaxLoop:
         contrast = jnp.asarray(self.stage.contrast(_join(parameters)), problem.incident.dtype)
         if contrast.shape != problem.grid.shape:
             raise InputError(
-                f"The contrast function returns shape {contrast.shape}, not (x, y) = {problem.grid.shape}."
+                f"The contrast function returns shape {contrast.shape}, not (x, y) = "
+                f"{problem.grid.shape}."
             )
         return self.stage.method.bounds.clip(problem, contrast)
 
     def _anchors(self) -> tuple[Array, Array, Array, Array]:
-        """Per part: a finite bound or 0, the inward sign (0 if unbounded), the range, and whether that is finite."""
+        """A finite bound or 0, the inward sign or 0, the range, and whether that is finite."""
         low, high = self.corners
         inward = jnp.where(jnp.isfinite(low), 1, jnp.where(jnp.isfinite(high), -1, 0))
         closed = jnp.isfinite(high - low)

@@ -26,10 +26,12 @@ class Prediction(NamedTuple):
     residual: float  # the largest of any source
 
 
-def predict(problem: Problem, contrast: Contrast, guess: Stack | None = None) -> Prediction:
+def predict(
+    problem: Problem, contrast: Contrast, guess: Stack | None = None, tolerance: float = TOLERANCE
+) -> Prediction:
     """The total field in a contrast, and what the receivers see of it."""
     field, residual = total_fields(
-        problem, contrast, problem.incident, problem.incident if guess is None else guess, TOLERANCE
+        problem, contrast, problem.incident, problem.incident if guess is None else guess, tolerance
     )
     return Prediction(field, _received(problem, contrast, field), residual)
 
@@ -94,7 +96,7 @@ def _solve(
     green: Operator, material: Material, first: int, right: Stack, guess: Stack, tolerance: float
 ) -> tuple[Stack, PerSource]:
     """Solve at the frequencies from ``first`` on."""
-    own = jax.tree.map(
+    green, material = jax.tree.map(
         lambda leaf: lax.dynamic_slice_in_dim(leaf, first, len(right)), (green, material)
     )
-    return krylov.solve(*own, right, guess, tolerance, MOST_STEPS)[:2]
+    return krylov.solve(green, material, right, guess, tolerance, MOST_STEPS)[:2]

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import jax
@@ -65,21 +65,22 @@ class Run:
             return assessment.estimate_noise(problem)
         return np.full(len(problem.frequencies), self.noise)
 
-    def iterate(self, loop: Loop, limit: int, rules: Sequence[Rule] = ()) -> tuple[Image, str]:
-        """Run a loop for at most ``limit`` iterations. Returns its image and why it ended."""
+    def iterate(self, loop: Loop, limit: int, rules: Sequence[Rule] = ()) -> Leg:
+        """Run a loop for at most ``limit`` iterations."""
         label = f"{loop.label} on {' × '.join(map(str, loop.problem.grid.shape))}"
         names = ["cost", *loop.names, *(["monitor"] if self.monitor else [])]
         self.last = None
         leg = self.saved.pop(0) if self.saved else Leg(label, names, np.empty((0, len(names))))
         if (leg.label, leg.names) != (label, names):
             raise InputError(
-                f"The checkpoint went on with {leg.label}, and this run with {label}. Start it afresh."
+                f"The checkpoint went on with {leg.label}, and this run with {label}. "
+                "Start it afresh."
             )
         self.legs.append(leg)
         if leg.image is None:
             state = self._drive(loop, leg, limit, rules)
             leg.image, self.last = loop.problem.image(loop.contrast(state)), (loop, state)
-        return leg.image, leg.reason
+        return leg
 
     def result(self, problem: Problem, image: Image, reason: str) -> Result:
         names = dict.fromkeys(name for leg in self.legs for name in leg.names)
@@ -123,8 +124,8 @@ class Run:
                 )
                 if done:
                     status = Status(
-                        leg.records[:, 0], seconds, lambda state=state: _misfit(loop, state), noise
-                    )  # type: ignore[misc]
+                        leg.records[:, 0], seconds, partial(_misfit, loop, state), noise
+                    )
                     if reason := self._reason(loop, state, status, total, done >= allowed, rules):
                         leg.reason = reason
                         self._observe(loop, state, leg)
@@ -187,9 +188,12 @@ class Run:
                 if not np.isfinite(value)
             ]
             raise SolverError(
-                f"A non-finite value appeared at iteration {len(leg.records) + row + 1}, in: {', '.join(names)}. "
-                "If you added a term, check that it and its gradient are finite, also where the contrast "
-                "is zero. Otherwise bound the contrast, lower the learning rate, or use double precision."
+                f"A non-finite value appeared at iteration {len(leg.records) + row + 1}, in: "
+                f"{', '.join(names)}. "
+                "If you added a term, check that it and its gradient are finite, also where the "
+                "contrast "
+                "is zero. Otherwise bound the contrast, lower the learning rate, or use double "
+                "precision."
             )
 
     def _interrupt(self, loop: Loop, state: PyTree, number: int) -> None:

@@ -37,7 +37,8 @@ class Discrepancy:
             return None
         if np.isnan(status.noise()):
             raise InputError(
-                "These data have too few receivers to estimate their noise. Pass --noise (noise=...)."
+                "These data have too few receivers to estimate their noise. "
+                "Pass --noise (noise=...)."
             )
         if status.misfit() <= self.factor * status.noise():
             return f"the misfit reached {self.factor:g} times the noise level"

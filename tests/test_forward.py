@@ -1,0 +1,133 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxccsi as cs
+from jaxccsi.checks.suite import random_state
+from tests import rod
+
+LAYERS = [
+    cs.Disk((0.01, 0.0), 0.05, cs.Medium(2.0, 0.02)),
+    cs.Disk((0.01, 0.0), 0.025, cs.Medium(4.0)),
+]
+
+
+def errors_per_frequency(simulated, exact):
+    return np.array(
+        [rod.error(*pair) for pair in zip(simulated.scattered, exact.scattered, strict=True)]
+    )
+
+
+@pytest.mark.parametrize(
+    ("solver", "polarization", "limit", "order"),
+    [
+        ("fft", "tm", 0.01, 1.8),
+        ("fft", "te", 0.02, 1.6),
+        ("fdfd", "tm", 0.03, 1.8),
+        ("fdfd", "te", 0.03, 0.9),
+    ],
+)
+def test_convergence_to_the_exact_austria_data(reference_data, solver, polarization, limit, order):
+    exact = cs.read(reference_data / f"exact/austria_case1_{polarization}.csv").select(sources=[1])
+    phantom = cs.Phantom.named("austria1")
+    grids = (cs.Grid.covering(phantom.extent, cell) for cell in (0.025, 0.0125))
+    coarse, fine = (
+        cs.measure(phantom, exact, grid, solver=solver, precision="single") for grid in grids
+    )
+    assert rod.error(fine.incident, exact.incident) < 1e-6
+    assert errors_per_frequency(fine, exact).max() < limit
+    assert (
+        np.log2(
+            rod.error(coarse.scattered, exact.scattered)
+            / rod.error(fine.scattered, exact.scattered)
+        )
+        > order
+    )
+
+
+@pytest.mark.parametrize("polarization", ["tm", "te"])
+@pytest.mark.parametrize("source_type", ["line", "plane"])
+def test_the_series_and_the_grid_agree_on_a_layered_cylinder(polarization, source_type):
+    setup = rod.experiment(polarization, source_type=source_type, background=cs.Medium(1.5, 0.01))
+    simulated = cs.measure(cs.Phantom(LAYERS), setup, cs.Grid.square(0.13, 52))
+    assert errors_per_frequency(simulated, cs.exact_cylinder(LAYERS, setup)).max() < 0.01
+
+
+@pytest.mark.parametrize("polarization", ["tm", "te"])
+@pytest.mark.parametrize("solver", ["fft", "fdfd"])
+def test_derivatives_agree_with_finite_differences(polarization, solver):
+    problem, fields = random_state(polarization, solver)
+    contrast = fields.contrast.at[:3].set(
+        0
+    )  # the field must be right where there is no contrast, too
+    change = fields.contrast[::-1]
+
+    @jax.jit
+    def data(step):
+        return cs.simulate(problem, contrast + step * change).scattered
+
+    difference = (data(1e-4) - data(-1e-4)) / 2e-4
+    (slope,) = jax.vjp(data, 0.0)[1](problem.scattered)
+    assert slope == pytest.approx(jnp.sum(difference * problem.scattered).real, rel=1e-5)
+    if solver == "fft":
+        assert rod.error(jax.jvp(data, (0.0,), (1.0,))[1], difference) < 1e-5
+
+
+def test_the_derivative_at_zero_contrast_is_the_born_approximation(problem):
+    change = problem.contrast_of(rod.PHANTOM)
+    _, derivative = jax.jvp(lambda c: cs.simulate(problem, c).scattered, (0 * change,), (change,))
+    assert rod.error(derivative, problem.radiate(problem.spread(change) * problem.incident)) < 1e-9
+
+
+def test_an_unconverged_solve_says_so(problem):
+    contrast = problem.contrast_of(rod.PHANTOM)
+    assert cs.simulate(problem, contrast).converged
+    assert not cs.simulate(problem, contrast, max_steps=2, strict=False).converged
+    with pytest.raises(cs.SolverError, match="max_steps"):
+        cs.simulate(problem, contrast, max_steps=2)
+
+
+def test_a_phantom_beyond_the_grid_is_refused():
+    with pytest.raises(cs.InputError, match="Enlarge the domain"):
+        cs.measure(rod.PHANTOM, rod.experiment(), cs.Grid.square(0.05, 10))
+
+
+MATERIAL = cs.Medium(2.0)
+
+
+@pytest.mark.parametrize(
+    ("shape", "area"),
+    [
+        (cs.Disk((0.03, 0), 0.3, MATERIAL), np.pi * 0.09),
+        (cs.Ring((0, 0), 0.2, 0.4, MATERIAL), np.pi * 0.12),
+        (cs.Rectangle((0, 0.01), (0.53, 0.21), MATERIAL), 0.53 * 0.21),
+        (cs.Rectangle((0, 0), (0.5, 0.2), MATERIAL, angle=30), 0.1),
+        (cs.Polygon([(0, 0), (0.4, 0), (0.1, 0.3)], MATERIAL), 0.06),
+        (
+            cs.Image(cs.Grid(0.01, 0.02, 0.07, (3, 2)), np.full((2, 3), 2.0), np.zeros((2, 3))),
+            6 * 0.07**2,
+        ),
+    ],
+)
+def test_sub_cell_averages_keep_the_area(shape, area):
+    assert (
+        cs.Phantom([shape]).image(cs.Grid.square(1.0, 10)).permittivity - 1
+    ).mean() == pytest.approx(area, rel=0.01)
+
+
+def test_images_are_indexed_y_then_x():
+    image = cs.Phantom([cs.Disk((0.3, -0.1), 0.05, MATERIAL)]).image(cs.Grid.square(1.0, 5 * 3))
+    row, column = np.unravel_index(image.permittivity.argmax(), (15, 15))
+    assert (image.grid.x[column], image.grid.y[row]) == pytest.approx((0.3, -0.1), abs=0.04)
+
+
+def test_noise_has_its_level_its_split_and_its_seed():
+    clean = rod.data()
+    noisy = cs.add_noise(clean, 20, seed=3)
+    noise = noisy.scattered - clean.scattered
+    np.testing.assert_allclose(errors_per_frequency(noisy, clean), 0.1)
+    np.testing.assert_allclose(noisy.total - clean.total, noise / 2, atol=1e-15)
+    np.testing.assert_allclose(noisy.incident - clean.incident, -noise / 2, atol=1e-15)
+    assert np.array_equal(noisy.scattered, cs.add_noise(clean, 20, seed=3).scattered)
+    assert not np.array_equal(noisy.scattered, cs.add_noise(clean, 20, seed=4).scattered)

@@ -1,0 +1,118 @@
+import gc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.test_util import check_grads
+from scipy.special import hankel2
+
+import jaxccsi as cs
+from jaxccsi import host
+from jaxccsi.checks.suite import random_state
+from jaxccsi.operators import yee
+from jaxccsi.shapes import energy
+from tests import rod
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-5])
+@pytest.mark.parametrize("radius", [0.16, 0.55])
+def test_phi_meets_its_tolerance(tolerance, radius):
+    grid = cs.Grid.square(0.2, 36)
+    setup = cs.experiment([2e9], cs.ring(1, 0.5), cs.ring(60, radius, 1))
+    problem = cs.Problem.from_measurements(setup, grid, tolerance=tolerance)
+    k = 2 * np.pi * 2e9 / 299792458
+    x, y = setup.receivers.T[..., None, None]
+    distance = np.hypot(grid.x[None, :, None] - x, grid.y[None, None] - y)
+    exact = (-0.25j * (k * grid.cell) ** 2 * hankel2(0, k * distance)).reshape(60, -1)
+    mixing, patterns = map(np.asarray, problem.receivers.factors())
+    compressed = mixing[0] @ patterns[0].reshape(mixing.shape[-1], -1)
+    assert np.linalg.norm(compressed - exact, 2) < 5 * tolerance * np.linalg.norm(exact, 2)
+    assert mixing.shape[-1] < 60
+
+
+def test_convolution_is_the_greens_function_and_does_not_wrap():
+    grid = cs.Grid(0.0, 0.0, 0.004, (13, 21))
+    problem = cs.Problem.from_measurements(rod.experiment().select([2e9], [0]), grid)
+    field = np.asarray(problem.green(jnp.zeros_like(problem.incident).at[..., 0, 0].set(1)))[
+        0, 0, 0
+    ]
+    phase = 2 * np.pi * 2e9 / 299792458 * grid.cell
+    exact = -0.25j * phase**2 * hankel2(0, phase * np.hypot(*np.indices(grid.shape)).ravel()[1:])
+    np.testing.assert_allclose(field.ravel()[1:], exact, rtol=1e-9)
+
+
+@pytest.mark.parametrize("polarization", ["tm", "te"])
+def test_the_gpu_form_of_the_convolution_equals_the_cpu_form(polarization):
+    problem, fields = random_state(polarization, "fft")
+    at_once = jax.jit(type(problem.green)._at_once)(problem.green, fields.sources)
+    assert rod.error(at_once, problem.green(fields.sources)) < 1e-13
+
+
+def test_edge_average_has_its_transpose():
+    pair = (lambda x: yee.to_components(x, "te")), (lambda y: yee.to_cells(y, "te"))
+    assert cs.check_adjoint(pair[0], jnp.ones((4, 5), complex), pair[1])
+
+
+def test_dense_operators_pass_the_adjoint_test():
+    rng = np.random.default_rng(0)
+    green, phi, incident, scattered = (
+        rng.normal(size=shape) + 1j * rng.normal(size=shape)
+        for shape in ((1, 9, 9), (1, 4, 9), (1, 2, 9), (1, 2, 4))
+    )
+    problem = cs.Problem.from_matrices([1e9], green, phi, incident, scattered)
+    assert cs.check_adjoint(problem.green, problem.incident)
+    assert cs.check_adjoint(problem.receivers, problem.incident)
+    with pytest.raises(cs.InputError, match=r"phi must be .* \(1, 4, 9\)"):
+        cs.Problem.from_matrices([1e9], green, phi[:, :3], incident, scattered)
+
+
+@pytest.mark.parametrize("polarization", ["tm", "te"])
+def test_sparse_solve_under_every_transformation(polarization):
+    problem, fields = random_state(polarization, "fdfd")
+    green, sources = problem.green, fields.sources
+    once = green(sources)
+    batch = jnp.stack([sources, 2j * sources])
+    np.testing.assert_allclose(jax.jit(jax.vmap(lambda j: green(j)))(batch)[1], 2j * once)
+    twice, _ = jax.lax.scan(lambda j, _: (green(j), None), sources, length=2)
+    np.testing.assert_allclose(twice, green(once))
+    check_grads(jax.jit(lambda j: energy(green(j)) ** 2), (sources,), order=2, modes=["rev"])
+
+
+def test_the_backward_pass_reuses_the_factors(monkeypatch):
+    problem, fields = random_state("tm", "fdfd")
+    monkeypatch.setattr(
+        "jaxccsi.operators.helmholtz.splu", lambda *a, **k: pytest.fail("factorized again")
+    )
+    gradient = jax.grad(lambda j: energy(problem.green(j)))(fields.sources)
+    np.testing.assert_allclose(
+        gradient.conj(), 2 * problem.green.adjoint(problem.green(fields.sources))
+    )
+
+
+def test_factors_are_freed_with_the_problem():
+    gc.collect()
+    before = len(host._objects)
+    problem, fields = random_state("tm", "fdfd")
+    assert len(host._objects) > before
+    del problem, fields
+    gc.collect()
+    assert len(host._objects) == before
+
+
+def test_double_precision_needs_x64():
+    with jax.enable_x64(False), pytest.raises(cs.InputError, match="jax_enable_x64"):
+        cs.Problem.from_measurements(rod.data(), rod.GRID, precision="double")
+
+
+@pytest.mark.parametrize(
+    ("grid", "message"),
+    [
+        (cs.Grid.square(1.2, 100), r"antenna at \(.*\) m lies inside"),
+        (cs.Grid.square(0.2, 200_000), r"needs about [\d,.]+ GB .* unit of the cell size"),
+        (cs.Grid.square(0.4, 4), "cannot carry the wavelength"),
+    ],
+)
+def test_impossible_grids_are_refused(grid, message):
+    with pytest.raises(cs.InputError, match=message):
+        cs.Problem.from_measurements(rod.data(), grid)

@@ -1,0 +1,372 @@
+import pickle
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxccsi as cs
+from jaxccsi.io.names import polarization_in_name
+from tests import rod
+
+HEADER = "frequency_hz,tx_x_m,tx_y_m,rx_x_m,rx_y_m,total_re,total_im,incident_re,incident_im"
+DATA = rod.data()
+
+
+def rows_of(data):
+    """The table, built without the package's writer."""
+    return np.array(
+        [
+            [
+                data.frequencies[f],
+                *data.transmitters[s],
+                *data.receivers[r],
+                total.real,
+                total.imag,
+                incident.real,
+                incident.imag,
+            ]
+            for f, s, r in np.argwhere(data.mask)
+            for total, incident in [(data.total[f, s, r], data.incident[f, s, r])]
+        ]
+    )
+
+
+def lines_of(data=DATA):
+    return [HEADER, *(",".join(f"{value:.12e}" for value in row) for row in rows_of(data))]
+
+
+def read_lines(folder, lines, ending="\n", **options):
+    path = folder / "rod_tm.csv"
+    path.write_text("\n".join(lines) + ending)
+    return cs.read(path, **options)
+
+
+def assert_same(found, expected):
+    assert (found.polarization, found.background, found.source_type) == (
+        expected.polarization,
+        expected.background,
+        expected.source_type,
+    )
+    assert np.array_equal(found.mask, expected.mask)
+    assert (found.incident is None) == (expected.incident is None)
+    for name in ("frequencies", "transmitters", "receivers", "directions", "scattered", "incident"):
+        if getattr(expected, name) is not None:
+            assert rod.error(getattr(found, name), getattr(expected, name)) < 1e-9, name
+
+
+@given(
+    encoding=st.sampled_from(
+        ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "utf-32"]
+    ),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
+    marks=st.sampled_from(
+        [(",", "."), (", ", "."), ("\t", "."), ("\t", ","), (";", ","), ("   ", ".")]
+    ),
+    exponent=st.sampled_from("eED"),
+    case=st.sampled_from([str.lower, str.upper, str.title]),
+    title=st.sampled_from(["", "Messung für Tank 3, 12.5.2026, 20 °C", "# rod\n\n# second line"]),
+    order=st.permutations(range(10)),
+    other_units=st.booleans(),
+    seed=st.integers(0, 100),
+)
+def test_a_table_as_people_save_it(
+    tmp_path_factory, encoding, newline, marks, exponent, case, title, order, other_units, seed
+):
+    rng, rows, header = np.random.default_rng(seed), rows_of(DATA), HEADER
+    if other_units:
+        rows[:, :5] *= [[1e-9, 1e3, 1e3, 1e3, 1e3]]
+        header = header.replace("_hz", "_ghz").replace("_m,", "_mm,")
+    cells = [
+        [*(f"{v:.12e}".replace(".", marks[1]).replace("e", exponent) for v in row), "ok"]
+        for row in rng.permutation(rows)
+    ]
+    lines = [
+        marks[0].join(row[i] for i in order)
+        for row in [case(header + ",remark").split(","), *cells]
+    ]
+    lines.insert(rng.integers(1, len(lines)), "")
+    path = tmp_path_factory.getbasetemp() / "saved_tm.txt"
+    path.write_bytes("\n".join([title, *lines, ""]).replace("\n", newline).encode(encoding))
+    assert_same(cs.read(path), DATA)
+
+
+@given(
+    suffix=st.sampled_from([".csv", ".nc", ".npz", ".mat"]),
+    counts=st.tuples(st.integers(1, 3), st.integers(1, 4), st.integers(2, 6)),
+    polarization=st.sampled_from(["tm", "te"]),
+    extras=st.tuples(*[st.booleans()] * 4),
+    scale=st.sampled_from([1e-20, 1.0, 1e20]),
+)
+def test_round_trips(tmp_path_factory, suffix, counts, polarization, extras, scale):
+    rng = np.random.default_rng(counts)
+    scattered, incident = scale * (
+        rng.normal(size=(2, *counts)) + 1j * rng.normal(size=(2, *counts))
+    )
+    mask = rng.random(counts) < 0.7
+    mask[0], mask[:, 0] = True, True
+    data = cs.Measurements(
+        1e9 * np.arange(1, counts[0] + 1),
+        cs.ring(counts[1], 1.0),
+        cs.ring(counts[2], 2.0),
+        scattered,
+        polarization,
+        incident if extras[0] else None,
+        mask,
+        rng.normal(size=(counts[2], 2)) if extras[1] else None,
+        cs.Medium(30, 0.5) if extras[2] else cs.Medium(),
+        "plane" if extras[3] else "line",
+    )
+    path = tmp_path_factory.getbasetemp() / f"trip_tm{suffix}"
+    cs.write(data, path, overwrite=True)
+    assert_same(cs.read(path), data)
+
+
+def test_the_written_table_has_the_fixed_header(tmp_path):
+    cs.write(DATA, tmp_path / "rod.csv")
+    assert (tmp_path / "rod.csv").read_text().startswith(HEADER + "\n")
+    np.testing.assert_array_equal(
+        np.loadtxt(tmp_path / "rod.csv", delimiter=",", skiprows=1), rows_of(DATA)
+    )
+
+
+def test_a_table_without_header_needs_its_columns(tmp_path):
+    lines = [",".join(line.split(",")[::-1]) for line in lines_of()]
+    with pytest.raises(cs.InputError, match="--columns"):
+        read_lines(tmp_path, lines[1:])
+    assert_same(read_lines(tmp_path, lines[1:], columns=lines[0]), DATA)
+
+
+def test_equal_duplicates_zeros_and_reflections_are_dropped(tmp_path):
+    lines = lines_of()
+    frequency, x, y = lines[1].split(",")[:3]
+    data = read_lines(
+        tmp_path,
+        [
+            *lines,
+            lines[5],
+            f"{frequency},{x},{y},{x},{y},1,2,3,4",
+            f"{frequency},{x},{y},0.55,0,0,0,0,0",
+        ],
+    )
+    assert data.mask.sum() == DATA.mask.sum()
+
+
+def changed(lines, line, column, text):
+    cells = lines[line - 1].split(",")
+    cells[column] = text
+    return [*lines[: line - 1], ",".join(cells), *lines[line:]]
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda lines: [*lines[:-1], lines[-1][:70]], r"Line 20\d has 4 values.*cut short"),
+        (lambda lines: [*lines[:-1], lines[-1][:-6]], r"Line 20\d ends in .*cut short"),
+        (lambda lines: changed(lines, 2, 5, "NaN"), "Line 2 has 'NaN' for total_re"),
+        (lambda lines: changed(lines, 9, 1, ""), "Line 9 has '' for tx_x_m"),
+        (lambda lines: changed(lines, 9, 0, "-1"), "Line 9 has the frequency -1"),
+        (lambda lines: changed(lines, 9, 8, "1e999"), "Line 9 has '1e999'"),
+        (lambda lines: changed(lines, 9, 8, "1,5"), "Line 9 has 10 values"),
+        (lambda lines: changed(lines, 9, 8, '"1,5"'), "decimal mark is ambiguous"),
+        (
+            lambda lines: changed([*lines[:4], *lines[3:]], 5, 6, "7"),
+            "Lines 4 and 5 give different fields",
+        ),
+        (
+            lambda lines: changed(lines, 1, 0, "frequency"),
+            "no known unit for frequency.*frequency_ghz",
+        ),
+        (lambda lines: changed(lines, 1, 6, "other"), "no column total_im"),
+        (lambda lines: changed(lines, 1, 6, "total_re"), "total_re twice"),
+        (lambda lines: lines[:1], "no rows"),
+        (lambda lines: [], "no table"),
+        (
+            lambda lines: lines_of(replace(DATA, scattered=0 * DATA.scattered)),
+            "scattered field is zero",
+        ),
+    ],
+)
+def test_broken_tables_name_the_file_and_the_cause(tmp_path, damage, message):
+    with pytest.raises(cs.InputError, match=f"rod_tm.csv: .*{message}"):
+        read_lines(tmp_path, damage(lines_of()), ending="")
+
+
+@given(
+    suffix=st.sampled_from([".csv", ".nc", ".npz", ".mat"]),
+    keep=st.floats(0, 0.9),
+    junk=st.binary(max_size=30),
+)
+def test_damaged_files_give_a_message_or_only_true_data(tmp_path_factory, suffix, keep, junk):
+    path = tmp_path_factory.getbasetemp() / f"damaged_tm{suffix}"
+    cs.write(DATA, path, overwrite=True)
+    whole = path.read_bytes()
+    path.write_bytes(whole[: int(keep * len(whole))] + b"\x01" + junk)
+    try:
+        data = cs.read(path)
+    except cs.InputError as error:
+        assert path.name in str(error)
+    else:
+        assert np.isin(data.scattered[data.mask].round(9), DATA.scattered.round(9)).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("FoamTwinDielTM.exp", "tm"),
+        ("rectTE_8f.txt", "te"),
+        ("utm_shaped.txt", "tm"),
+        ("case-te.csv", "te"),
+        ("plate.csv", None),
+        ("SYSTEM_STATE.csv", None),
+        ("myTest.csv", None),
+        ("te_or_tm.csv", None),
+    ],
+)
+def test_polarization_in_a_name(name, expected):
+    assert polarization_in_name(Path(name)) == expected
+
+
+def fresnel_lines(sources, receivers):
+    step = 360 // receivers
+    return [
+        f"{s + 1} {(s * receivers // sources + angle // step) % receivers + 1} {f} {s}.5 1.0 0.25 "
+        f"{angle}.0"
+        for s in range(sources)
+        for angle in range(60, 301, step)
+        for f in (2, 4)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("sources", "receivers", "radius"), [(36, 72, 0.72), (8, 360, 1.67), (18, 360, 1.67)]
+)
+def test_fresnel_layouts_are_told_from_the_numbers(tmp_path, sources, receivers, radius):
+    path, lines = tmp_path / "unnamed.txt", fresnel_lines(sources, receivers)
+    path.write_text("\n".join(lines) + "\n")
+    with pytest.raises(cs.InputError, match="--polarization"):
+        cs.read(path)
+    path.write_text("\n".join(["# Polarization : TE (H //)", "#", *lines, ""]))
+    data = cs.read(path)
+    assert (data.polarization, data.mask.shape) == ("te", (2, sources, receivers))
+    np.testing.assert_allclose(data.transmitters, cs.ring(sources, radius))
+    assert data.scattered[1, 0, receivers // 2] == 0.25 - 179j
+    with pytest.raises(cs.InputError, match="states TE"):
+        cs.read(path, polarization="tm")
+
+
+def test_an_unknown_fresnel_layout_is_not_guessed(tmp_path):
+    path = tmp_path / "own_tm.txt"
+    path.write_text("\n".join(fresnel_lines(4, 360)) + "\n")
+    with pytest.raises(cs.InputError, match="--layout"):
+        cs.read(path)
+    np.testing.assert_allclose(
+        cs.read(path, layout=cs.FresnelLayout(4, 2.0, 360, 3.0, 0.5)).transmitters,
+        cs.ring(4, 2.0, 0.5),
+    )
+
+
+def test_a_fresnel_file_that_lost_rows_warns(tmp_path):
+    (path := tmp_path / "short_tm.txt").write_text("\n".join(fresnel_lines(8, 360)[:-10]) + "\n")
+    with pytest.warns(cs.QualityWarning, match="lacks 10 of"):
+        cs.read(path)
+
+
+def test_every_measured_file_reads_whole(reference_data):
+    paths = sorted((reference_data / "fresnel").iterdir())
+    assert paths
+    for path in paths:
+        data, rows = cs.read(path), np.loadtxt(path)
+        assert data.polarization.upper() in path.name
+        assert data.mask.sum() == len(rows)
+        assert data.total.sum() == pytest.approx(rows[:, 3].sum() + 1j * rows[:, 4].sum())
+
+
+def test_arrays_under_their_documented_names(tmp_path):
+    one = DATA.select([2e9])
+    arrays = {
+        "frequency_ghz": 2.0,
+        "tx_mm": 1e3 * one.transmitters,
+        "rx_m": one.receivers.T,
+        "total": one.total[0],
+        "incident": one.incident[0],
+        "polarization": "TM",
+    }
+    np.savez(tmp_path / "own.npz", **arrays)
+    scipy.io.savemat(tmp_path / "own.mat", arrays)
+    with h5py.File(tmp_path / "v73.mat", "w", userblock_size=512) as file:
+        for name, value in arrays.items():
+            value = np.atleast_2d([ord(c) for c in value] if name == "polarization" else value).T
+            file[name] = (
+                np.rec.fromarrays([value.real, value.imag], names="real,imag")
+                if np.iscomplexobj(value)
+                else value
+            )
+        file["polarization"].attrs["MATLAB_class"] = np.bytes_("char")
+    for name in ("own.npz", "own.mat", "v73.mat"):
+        assert_same(cs.read(tmp_path / name), one)
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_no_pickle_is_loaded(tmp_path):
+    trap = Trap(tmp_path / "sprung")
+    np.savez(tmp_path / "objects.npz", total=np.array([trap], object))
+    with pytest.raises(cs.InputError, match="never loads a pickle"):
+        cs.read(tmp_path / "objects.npz")
+    for name in ("pickled.s2p", "pickled.npz", "pickled.mat"):
+        (tmp_path / name).write_bytes(pickle.dumps(trap))
+        with pytest.raises(cs.InputError):
+            cs.read(
+                tmp_path / name, empty=tmp_path / name, antennas=cs.ring(2, 1), polarization="tm"
+            )
+    assert not trap.path.exists()
+
+
+def test_touchstone_ports_and_masking(tmp_path):
+    (tmp_path / "target.s3p").write_text(
+        "# GHz S RI R 50\n2 9 9 1 2 0 0\n3 4 9 9 0 0\n5 6 7 8 9 9\n"
+    )
+    (tmp_path / "empty.s3p").write_text(
+        "# MHz S RI R 50\n2000 8 8 1 1 0 0\n1 1 8 8 0 0\n1 1 1 1 8 8\n"
+    )
+    (tmp_path / "ports.csv").write_text("port,x_mm,y_mm\n2,0,100\n1,100,0\n3,-100,0\n")
+    data = cs.read(
+        tmp_path / "target.s3p",
+        empty=tmp_path / "empty.s3p",
+        antennas=tmp_path / "ports.csv",
+        polarization="tm",
+    )
+    np.testing.assert_allclose(data.transmitters, [[0.1, 0], [0, 0.1]])
+    np.testing.assert_allclose(data.scattered[0], [[0, 2 + 3j, 4 + 5j], [1j, 0, 6 + 7j]])
+    assert data.mask.sum() == 4
+    with pytest.raises(cs.InputError, match="--empty"):
+        cs.read(tmp_path / "target.s3p")
+
+
+def test_touchstone_round_trip(tmp_path):
+    cs.write(DATA, tmp_path / "rod.s43p")
+    assert_same(
+        cs.read(
+            tmp_path / "rod.s43p",
+            empty=tmp_path / "rod.empty.s43p",
+            antennas=tmp_path / "rod.antennas.csv",
+        ),
+        DATA,
+    )
+
+
+def test_a_file_past_the_memory_limit_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXCCSI_MEMORY_GB", "0.0001")
+    with pytest.raises(cs.InputError, match=r"rod_tm\.csv: Reading it needs"):
+        read_lines(tmp_path, lines_of())
