@@ -68,10 +68,14 @@ class GaussNewton:
 
     It stops when a step gains less than the fraction ``tolerance``, or, if ``discrepancy`` is
     given, when the misfit is within that factor of the noise level.
+
+    No wave enters a conductor, so TV fills every hollow that one encloses. ``hollowing`` adds a
+    penalty on |χ| inside the starting image's conductors, which leaves only the walls.
     """
 
     steps: int = 12
     smoothing: float = 0.5
+    hollowing: float = 0.0
     tolerance: float = 0.01
     discrepancy: float | None = None
     bounds: Bounds = PHYSICAL
@@ -79,7 +83,9 @@ class GaussNewton:
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         problem, contrast = estimate.problem, estimate.contrast
         start = 0 * problem.background if contrast is None else contrast
-        loop = GaussNewtonLoop(problem, start, self.bounds, self.smoothing, self.tolerance)
+        loop = GaussNewtonLoop(
+            problem, start, self.bounds, self.smoothing, self.hollowing, self.tolerance
+        )
 
         def fits(status: Status) -> str | None:
             misfit = np.sqrt(status.cost[-1] / len(problem.frequencies))
@@ -103,7 +109,7 @@ class FirstToFit:
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         noise = np.nan_to_num(prediction.overall(run.noise_levels(estimate.problem)))
-        good_enough = max(np.hypot(noise, self.excess), 1.25 * estimate.accepted_misfit)
+        good_enough = max(np.hypot(noise, self.excess), 1.4 * estimate.accepted_misfit)
         tried: list[tuple[float, Estimate]] = []
         for attempt in self.attempts:
             outcome = attempt(estimate, run)
@@ -152,7 +158,9 @@ class Refine:
         outside = estimate.data.background.wavelength(frequency)
         wavelength = outside / 1.5  # until there is an image
         if estimate.image is not None:
-            wavelength = min(outside, assessment.shortest_wavelength(estimate.image, frequency))
+            wavelength = min(
+                outside, assessment.shortest_wavelength(estimate.problem, estimate.image, frequency)
+            )
         density = self.cells_per_wavelength * (
             1.4 if estimate.problem.polarization == "te" else 1.0
         )

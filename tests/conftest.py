@@ -22,7 +22,8 @@ ROOT = Path(__file__).parent.parent
 def compilation_cache(tmp_path_factory):
     """Workers and subprocesses of one test run compile each program once."""
     base = tmp_path_factory.getbasetemp()
-    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(base / "compiled"))
     for name, value in (
         ("compilation_cache_dir", folder),
         ("persistent_cache_min_compile_time_secs", 0.1),

@@ -1,7 +1,7 @@
 """The noise in the data, the misfit of an image, and whether to trust it."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Complex, Float
 from scipy.ndimage import uniform_filter
 
 from jaxccsi.geometry import vacuum_wavenumber
@@ -44,10 +44,24 @@ def estimate_noise(problem: Problem) -> Levels:
     return np.nan_to_num(levels, nan=np.median(known) if known else np.nan)
 
 
-def shortest_wavelength(image: Image, frequency: float) -> float:
-    """In the densest material that fills a few cells. Loss is ignored: it keeps fields out."""
-    densest = np.sort(image.permittivity.ravel())[-min(1 + image.permittivity.size // 100, 30)]
-    return float(2 * np.pi / vacuum_wavenumber(frequency) / np.sqrt(max(densest, 1.0)))
+def conducts(relative: Complex[np.ndarray, "*cells"]) -> Bool[np.ndarray, "*cells"]:
+    """Where a complex permittivity is so lossy that a wave dies within its own length."""
+    return -relative.imag > 0.6 * relative.real
+
+
+def shortest_wavelength(problem: Problem, image: Image, frequency: float) -> float:
+    """In the densest twentieth of the target. Conductors do not count, since no wave enters."""
+    sizes = strength(problem, image).T
+    entered = ~conducts(image.relative(problem.frequencies[0]))
+    densest = np.quantile(
+        np.where(entered, image.permittivity, 1)[sizes >= 0.05 * sizes.max()], 0.95
+    )
+    return float(
+        2
+        * np.pi
+        / vacuum_wavenumber(frequency)
+        / np.sqrt(max(densest, np.max(problem.background.real)))
+    )
 
 
 def strength(problem: Problem, image: Image) -> Float[np.ndarray, "x y"]:
@@ -107,7 +121,7 @@ def assess(
         )
     if any(touched_sides(problem, image)):
         warnings.append("The target touches the edge of the domain. Enlarge the domain.")
-    wavelength = shortest_wavelength(image, problem.frequencies[-1])
+    wavelength = shortest_wavelength(problem, image, problem.frequencies[-1])
     if wavelength < FEWEST_CELLS_PER_WAVELENGTH * image.grid.cell:
         warnings.append(
             "The grid is too coarse: "

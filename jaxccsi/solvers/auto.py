@@ -35,6 +35,6 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
     )
     polish: list[Stage] = [
         Refine(10.0, (48, 128), final=True, frequencies=9),
-        GaussNewton(steps=6, tolerance=0.015, bounds=bounds),
+        GaussNewton(steps=10, hollowing=1.0, tolerance=0.012, bounds=bounds),
     ]
     return Pipeline([continuation, *polish], name="auto")

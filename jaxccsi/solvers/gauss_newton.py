@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
+from scipy.ndimage import binary_dilation, binary_fill_holes
 
 from jaxccsi.cost.variation import squared_slope
 from jaxccsi.geometry import vacuum_wavenumber
@@ -20,7 +21,7 @@ from jaxccsi.limits import require_memory
 from jaxccsi.operators.interface import contract
 from jaxccsi.problem import Problem
 from jaxccsi.shapes import Contrast, Data, Scalar, Stack, energy, lead, ratio, squared
-from jaxccsi.solvers import prediction
+from jaxccsi.solvers import assessment, prediction
 from jaxccsi.solvers.bounds import Bounds
 from jaxccsi.solvers.loops import Records
 
@@ -28,6 +29,7 @@ Planes = Float[Array, "2 x y"]  # the real and the imaginary part of a contrast
 Mixing = Complex[Array, "frequency receiver rank"]
 
 JACOBIAN_TOLERANCE = 4e-2
+JACOBIAN_STEPS = 200  # a rough Jacobian only slows the descent: the line search has the true cost
 RANK_TOLERANCE = 5e-3
 REWEIGHTINGS = 4
 INNER_STEPS = 15
@@ -46,41 +48,49 @@ class State(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """misfit² × TV^smoothing, relative to its value where the step starts.
+    """misfit² × penalty^smoothing, relative to its value where the step starts.
 
-    As a factor, TV needs no weight that depends on the noise, the contrast or the grid.
+    The penalty is Σ |∇χ| + sparsity · kh · Σ |χ|. As a factor, it needs no weight that depends on
+    the noise, the contrast or the grid.
     """
 
     smoothing: Scalar
+    sparsity: Float[Array, "x y"]
     delta_squared: Scalar
     squared_misfit: Scalar
-    variation: Scalar
+    penalty: Scalar
 
     @staticmethod
     @jax.jit
-    def at(problem: Problem, contrast: Contrast, predicted: Data, smoothing: Scalar) -> Objective:
-        squared_misfit = energy(_residual(problem, predicted))
+    def at(
+        problem: Problem, state: State, smoothing: Scalar, sparsity: Float[Array, "x y"]
+    ) -> Objective:
+        squared_misfit = energy(_residual(problem, state.predicted))
         # The product tends to 0 with the contrast, so a poor fit must not be smoothed as much.
         smoothing = smoothing * jnp.minimum(1, FAIR_MISFIT / jnp.sqrt(squared_misfit))
-        sizes = squared(_balanced(problem, contrast))
-        typical = jnp.where(sizes.any(), ratio(jnp.sum(sizes**2), sizes.sum()), 1)
         phase = float(vacuum_wavenumber(problem.frequencies[-1])) * problem.grid.cell
-        delta_squared = (
-            ROUNDING * squared_misfit * typical * phase**2 * problem.background.real.mean()
+        phase *= jnp.sqrt(problem.background.real.mean())
+        sizes = squared(_balanced(problem, state.contrast))
+        typical = jnp.where(sizes.any(), ratio(jnp.sum(sizes**2), sizes.sum()), 1)
+        delta_squared = ROUNDING * squared_misfit * typical * phase**2
+        objective = Objective(
+            smoothing, phase * sparsity, delta_squared, squared_misfit, squared_misfit
         )
-        return Objective(
-            smoothing,
-            delta_squared,
-            squared_misfit,
-            _slopes(problem, contrast, delta_squared).sum(),
-        )
+        return objective._replace(penalty=objective.shares(problem, state.contrast).sum())
 
     @jax.jit
-    def __call__(self, problem: Problem, contrast: Contrast, predicted: Data) -> Scalar:
-        variation = _slopes(problem, contrast, self.delta_squared).sum() / self.variation
-        return (
-            energy(_residual(problem, predicted)) / self.squared_misfit * variation**self.smoothing
-        )
+    def relative(self, problem: Problem, contrast: Contrast, predicted: Data) -> Scalar:
+        penalty = self.shares(problem, contrast).sum() / self.penalty
+        return energy(_residual(problem, predicted)) / self.squared_misfit * penalty**self.smoothing
+
+    def squares(self, problem: Problem, contrast: Contrast) -> Float[Array, "2 x y"]:
+        balanced = _balanced(problem, contrast)
+        return jnp.stack([squared_slope(balanced), squared(self.sparsity * balanced)])
+
+    def shares(self, problem: Problem, contrast: Contrast) -> Float[Array, "2 x y"]:
+        """Each cell's part of the two sums, rounded off at zero."""
+        counted = jnp.stack([jnp.ones_like(self.sparsity), self.sparsity > 0])
+        return counted * jnp.sqrt(self.squares(problem, contrast) + self.delta_squared)
 
 
 class GaussNewtonLoop:
@@ -93,10 +103,18 @@ class GaussNewtonLoop:
         initial: Contrast,
         bounds: Bounds,
         smoothing: float,
+        hollowing: float,
         tolerance: float,
     ) -> None:
         self.problem, self.initial, self.bounds = problem, initial, bounds
         self.smoothing, self.tolerance, self.names = smoothing, tolerance, ["misfit"]
+        relative = problem.image(initial).relative(problem.frequencies[0]).T
+        conductors = assessment.conducts(relative) & ~assessment.conducts(
+            np.asarray(problem.background)
+        )
+        self.sparsity = (
+            hollowing * binary_dilation(binary_fill_holes(conductors), iterations=2)
+        ).astype(problem.illumination.dtype)
         mixing, patterns = map(np.asarray, prediction.phi_factors(problem))
         sizes = np.linalg.norm(mixing, axis=1)
         needed = sizes > RANK_TOLERANCE * sizes[:, :1]
@@ -116,10 +134,15 @@ class GaussNewtonLoop:
     def advance(self, state: State, count: int) -> tuple[State, Records]:
         problem = self.problem
         patterns, _ = prediction.total_fields(
-            problem, state.contrast, self.excitations, state.patterns, JACOBIAN_TOLERANCE
+            problem,
+            state.contrast,
+            self.excitations,
+            state.patterns,
+            JACOBIAN_TOLERANCE,
+            JACOBIAN_STEPS,
         )
         state = state._replace(patterns=patterns)
-        objective = Objective.at(problem, state.contrast, state.predicted, self.smoothing)
+        objective = Objective.at(problem, state, self.smoothing, self.sparsity)
         target = _minimize_linearized(problem, self.bounds, objective, self.mixing, state)
         state = self._search(state, objective, target)
         misfit = prediction.misfit(problem, state.predicted)
@@ -152,7 +175,7 @@ class GaussNewtonLoop:
         while length > SHORTEST_STEP:
             contrast = state.contrast + length * (target - state.contrast)
             trial = prediction.predict(self.problem, contrast, state.field, tolerance)
-            gain = 1 - float(objective(self.problem, contrast, trial.data))
+            gain = 1 - float(objective.relative(self.problem, contrast, trial.data))
             if gain > 0:
                 return State(contrast, trial.field, trial.data, state.patterns, length, gain)
             length /= 2
@@ -166,10 +189,6 @@ def _residual(problem: Problem, predicted: Data) -> Data:
 def _balanced(problem: Problem, contrast: Contrast) -> Contrast:
     """χ in the middle of the band, where permittivity and loss weigh as they do in the data."""
     return lax.complex(contrast.real, problem.loss_ratios.mean() * contrast.imag)
-
-
-def _slopes(problem: Problem, contrast: Contrast, delta_squared: Scalar) -> Float[Array, "x y"]:
-    return jnp.sqrt(squared_slope(_balanced(problem, contrast)) + delta_squared)
 
 
 def _weights(problem: Problem) -> Float[Array, "frequency 1 1"]:
@@ -205,15 +224,20 @@ def _minimize_linearized(
     balance = _planes(_balanced(problem, jnp.full_like(state.contrast, 1 + 1j))) ** 2
 
     def reweighted(_: int, planes: Planes) -> Planes:
-        # A quadratic that touches the total variation at ``planes`` and lies above it elsewhere.
-        slopes = _slopes(problem, lax.complex(*planes), objective.delta_squared)
-        edges = objective.squared_misfit * objective.smoothing / (2 * objective.variation * slopes)
+        # A quadratic that touches the penalty at ``planes`` and lies above it elsewhere.
+        shares = objective.shares(problem, lax.complex(*planes))
+        edges = ratio(
+            objective.squared_misfit * objective.smoothing, 2 * objective.penalty * shares
+        )
         smooth = jax.grad(
-            lambda v: jnp.sum(edges * squared_slope(_balanced(problem, lax.complex(*v)))) / 2
+            lambda v: jnp.sum(edges * objective.squares(problem, lax.complex(*v))) / 2
         )
         descent = back(residual - jacobian(planes - start)) - smooth(planes)
         free = ~((planes <= low) & (descent < 0) | (planes >= high) & (descent > 0))
-        scale = ratio(free.astype(edges.dtype), diagonal + 4 * edges * balance)
+        scale = ratio(
+            free.astype(edges.dtype),
+            diagonal + balance * (4 * edges[0] + objective.sparsity**2 * edges[1])[None],
+        )
         change, _ = jax.scipy.sparse.linalg.cg(
             lambda v: free * (back(jacobian(v)) + smooth(v)),
             free * descent,

@@ -37,12 +37,19 @@ def predict(
 
 
 def total_fields(
-    problem: Problem, contrast: Contrast, excitations: Stack, guess: Stack, tolerance: float
+    problem: Problem,
+    contrast: Contrast,
+    excitations: Stack,
+    guess: Stack,
+    tolerance: float,
+    max_steps: int = MOST_STEPS,
 ) -> tuple[Stack, float]:
     """A CPU takes a few fields at a time: they stay in its cache, and easy ones finish early."""
     material = _material(problem, contrast)
     if jax.default_backend() != "cpu":
-        field, residual = _solve(problem.green, material, 0, excitations, guess, tolerance)
+        field, residual = _solve(
+            problem.green, material, 0, excitations, guess, tolerance, max_steps
+        )
         return field, float(residual.max())
     sources = problem.mask.shape[1]
     size = min(
@@ -54,7 +61,7 @@ def total_fields(
         right, start = rights[frequency, block][None], fields[frequency, block][None]
         if right.any():
             field, residual = jax.device_get(
-                _solve(problem.green, material, frequency, right, start, tolerance)
+                _solve(problem.green, material, frequency, right, start, tolerance, max_steps)
             )
             fields[frequency, block], worst = field[0], np.maximum(worst, residual.max())
     return jax.device_put(fields), float(worst)
@@ -93,10 +100,16 @@ def _received(problem: Problem, contrast: Contrast, field: Stack) -> Data:
 
 @jax.jit
 def _solve(
-    green: Operator, material: Material, first: int, right: Stack, guess: Stack, tolerance: float
+    green: Operator,
+    material: Material,
+    first: int,
+    right: Stack,
+    guess: Stack,
+    tolerance: float,
+    max_steps: int,
 ) -> tuple[Stack, PerSource]:
     """Solve at the frequencies from ``first`` on."""
     green, material = jax.tree.map(
         lambda leaf: lax.dynamic_slice_in_dim(leaf, first, len(right)), (green, material)
     )
-    return krylov.solve(green, material, right, guess, tolerance, MOST_STEPS)[:2]
+    return krylov.solve(green, material, right, guess, tolerance, max_steps)[:2]

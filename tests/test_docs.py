@@ -1,0 +1,86 @@
+"""Everything that the docs, the notebooks and the benchmarks show still runs."""
+
+import re
+from pathlib import Path
+
+import nbformat
+import numpy as np
+import pytest
+from nbclient import NotebookClient
+
+import jaxccsi as cs
+from benchmarks import baseline
+from tests import rod
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_the_reference_names_every_export():
+    text = (ROOT / "docs/api.md").read_text()
+    names = [*cs.__all__, *cs.terms.__all__, *cs.stages.__all__]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+    assert all(getattr(cs, name) for name in cs.__all__)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_benchmarks_baseline_gives_the_same_iterates():
+    problem = cs.Problem.from_measurements(rod.data(), rod.GRID, solver="fdfd", tolerance=0)
+    iterates = baseline.iterates(rod.data(), problem)
+    expected = [next(iterates) for _ in range(11)][-1]
+    assert rod.error(rod.invert(problem, cs.cc_csi(), 10).contrast.ravel(), expected) < 1e-6
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["api.md", "terms.md"])
+def test_examples_run_and_their_assertions_hold(name, start):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / name).read_text(), re.DOTALL)
+    assert "assert" in "".join(blocks)
+    process = start("-c", "\n".join(blocks), MPLBACKEND="agg")
+    output = process.communicate()[0]
+    assert process.returncode == 0, output
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
+)
+def test_notebooks_run_and_draw(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.long
+def test_reproduce_quick_and_resume(command):
+    status, output = command("reproduce", "--quick")
+    assert status == 0, output
+    assert "Skipping the measured FoamTwinDielTM" in output
+    written = {path.name for path in Path("reproduction/quick").glob("*.png")}
+    assert written == {
+        f"{name}.png"
+        for name in (
+            "austria1",
+            "austria2",
+            "landscape",
+            "stopping",
+            "twin_tm",
+            "twin_te",
+            "twin_errors",
+            "easy",
+        )
+    }
+    errors = cs.load("reproduction/quick/runs/austria1_tm_0.1-0.5GHz_30dB_cc-csi.nc").history[
+        "monitor"
+    ]
+    assert np.nanmin(errors) == errors[-1] < 0.7
+
+    status, output = command("reproduce", "austria1", "--quick")
+    assert status == 0
+    assert "iteration" not in output
