@@ -30,7 +30,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_benchmarks_baseline_gives_the_same_iterates():
-    problem = cs.Problem.from_measurements(rod.data(), rod.GRID, solver="fdfd", tolerance=0)
+    problem = cs.Problem.from_measurements(rod.data(), rod.GRID, solver="fdfd", tolerance=1e-8)
     iterates = baseline.iterates(rod.data(), problem)
     expected = [next(iterates) for _ in range(11)][-1]
     assert rod.error(rod.invert(problem, cs.cc_csi(), 10).contrast.ravel(), expected) < 1e-6

@@ -134,7 +134,7 @@ def test_gradient_through_the_inversion_to_a_weight(problem):
         return jnp.sum(jnp.abs(fields.contrast - truth) ** 2)
 
     difference = (loss(0.5 + 1e-5) - loss(0.5 - 1e-5)) / 2e-5
-    assert jax.grad(loss)(0.5) == pytest.approx(difference, rel=1e-4)
+    assert float(jax.grad(loss)(0.5)) == pytest.approx(float(difference), rel=1e-4)
 
     def scratch(iterations):
         gradient = jax.jit(jax.grad(lambda weight: loss(weight, iterations)))

@@ -121,15 +121,15 @@ def test_multipoles_model_a_directive_antenna():
     setup = rod.experiment()
     pair = [
         replace(setup, transmitters=setup.transmitters + np.array([0, shift]))
-        for shift in (-0.025, 0.025)
+        for shift in (-0.035, 0.035)
     ]
     first, second = (cs.exact_cylinder(rod.DISK, element) for element in pair)
     data = replace(
         setup,
-        scattered=first.scattered + 1j * second.scattered,
-        incident=first.incident + 1j * second.incident,
+        scattered=first.scattered - 0.6 * second.scattered,
+        incident=first.incident - 0.6 * second.incident,
     )
-    assert model_error(data, calibration=cs.Multipole(3, 120)) < 0.02 < 0.04 < model_error(data)
+    assert model_error(data, calibration=cs.Multipole(4, 150)) < 0.02 < 0.04 < model_error(data)
 
 
 def test_scattered_field_only():

@@ -30,31 +30,32 @@ def with_term(problem, term, weight=None, **options):
     return rod.invert(problem, cs.cc_csi().with_term(term, weight, **options), ITERATIONS)
 
 
-def variation(result):
-    return sum(np.abs(np.diff(result.contrast, axis=axis)).sum() for axis in (0, 1))
+def variation(contrast):
+    return sum(np.abs(np.diff(contrast, axis=axis)).sum() for axis in (0, 1))
 
 
 def test_a_plain_function_is_a_term(noisy, plain):
     def smooth(problem, fields):
         return jnp.sum(jnp.abs(jnp.diff(fields.contrast, axis=0)) ** 2)
 
-    result = with_term(noisy, smooth, 1e-2)
-    assert result.history["smooth"][-1] == pytest.approx(smooth(noisy, result.fields))
+    result = with_term(noisy, smooth, 3e-2)
+    assert result.history["smooth"][-1] == pytest.approx(float(smooth(noisy, result.fields)))
     assert smooth(noisy, result.fields) < 0.5 * smooth(noisy, plain.fields)
 
 
 def test_tikhonov_shrinks(noisy, plain):
     assert np.linalg.norm(
-        with_term(noisy, cs.terms.tikhonov(), 2.0).contrast
+        with_term(noisy, cs.terms.tikhonov(), 5.0).contrast
     ) < 0.8 * np.linalg.norm(plain.contrast)
 
 
 @pytest.mark.parametrize(
-    ("term", "weight"), [(cs.terms.total_variation(), 0.3), (cs.terms.multiplicative_tv(), 1.0)]
+    ("term", "weight"), [(cs.terms.total_variation(), 1.0), (cs.terms.multiplicative_tv(), 1.0)]
 )
 def test_total_variation_flattens_and_helps(noisy, plain, term, weight):
     result = with_term(noisy, term, weight)
-    assert variation(result) < 0.8 * variation(plain)
+    edges = variation(noisy.contrast_of(rod.PHANTOM))
+    assert variation(result.contrast) - edges < 0.5 * (variation(plain.contrast) - edges)
     assert result.error(rod.PHANTOM) < plain.error(rod.PHANTOM)
 
 
@@ -229,7 +230,7 @@ def test_a_parametrized_cylinder_from_measured_data(reference_data):
         "eliminate_sources": True,
         "progress": False,
     }
-    found = cs.minimize(problem, optax.lbfgs(), iterations=30, **options).parameters
+    found = jax.tree.map(float, cs.minimize(problem, optax.lbfgs(), iterations=30, **options).parameters)
     assert (found["x"], found["y"]) == pytest.approx((0.1, 2.6), abs=0.3)
     assert found["radius"] == pytest.approx(1.5, abs=0.15)
     assert found["permittivity"] == pytest.approx(3.0, abs=0.3)

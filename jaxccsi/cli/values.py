@@ -29,7 +29,7 @@ def numbers(
     factor = 1.0
     try:
         for part in reversed(text.replace("µ", "u").replace("−", "-").lower().split(",")):
-            number, unit = re.fullmatch(r"(.*?)\s*((?!inf)(?<![a-z])[a-z]*)", part.strip()).groups()  # type: ignore[union-attr]
+            number, unit = re.fullmatch(r"(.*(?:inf|[\d.]))\s*([a-z]*)", part.strip()).groups()  # type: ignore[union-attr]
             factor = (units or {})[unit] if unit else factor
             values.insert(0, float(number) * factor)
     except (KeyError, ValueError, AttributeError):

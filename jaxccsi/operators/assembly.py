@@ -46,8 +46,8 @@ class Setup:
 
     def __post_init__(self) -> None:
         require_choice("solver", self.solver, ("fft", "fdfd"))
-        if not 0 <= self.tolerance < 1:
-            raise InputError(f"Φ's tolerance must lie between 0 and 1, not {self.tolerance}.")
+        if not 1e-8 <= self.tolerance < 1:
+            raise InputError(f"Φ's tolerance must lie between 1e-8 and 1, not {self.tolerance}.")
         if not self.background.shapes:
             return
         if self.solver != "fdfd":

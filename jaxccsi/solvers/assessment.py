@@ -13,7 +13,9 @@ from jaxccsi.shapes import Contrast, Stack
 from jaxccsi.solvers.prediction import TOLERANCE, Levels, misfit, overall, phi_factors, predict
 
 RANGE_TOLERANCE = 1e-3  # Φ's range, for the noise estimate, ends at this relative singular value
-FALSE_MISFIT = 0.35  # beyond the noise; line sources in 2-D explain real antennas better than this
+# A misfit beyond the noise marks a false solution if it is 5 times the noise, within these limits.
+# The upper one leaves room for how far real antennas are from line sources in 2-D.
+SUSPECT_MISFIT, FALSE_MISFIT = 0.2, 0.35
 NOISIEST = 0.6
 FEWEST_CELLS_PER_WAVELENGTH = 6
 EDGE_SHARE = 0.25  # of the peak contrast
@@ -87,7 +89,8 @@ def assess(
     prediction, image = predict(problem, contrast, guess), problem.image(contrast)
     levels = misfit(problem, prediction.data)
     excess = np.sqrt((levels**2 - np.nan_to_num(noise) ** 2).clip(min=0))
-    likely_false = not overall(excess) <= FALSE_MISFIT
+    limit = np.clip(5 * np.nan_to_num(overall(noise), nan=1), SUSPECT_MISFIT, FALSE_MISFIT)
+    likely_false = not overall(excess) <= limit
     warnings = []
     if likely_false:
         warnings.append(

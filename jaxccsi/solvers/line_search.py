@@ -13,7 +13,7 @@ from jaxccsi.shapes import Scalar, ratio
 Line = Callable[[Scalar], Scalar]
 
 GOLDEN_SECTION = (3 - 5**0.5) / 2
-TOLERANCE = 1e-3  # of the bracket; Newton steps on the derivative supply the remaining digits
+TOLERANCE = 1e-3  # relative; Newton steps on the derivative supply the remaining digits
 MOST_STEPS = 40
 
 
@@ -69,15 +69,14 @@ class _Search(NamedTuple):
 
 def _brent(line: Line, end: Scalar, inside: Scalar) -> tuple[Scalar, Scalar]:
     """Parabolic interpolation, guarded by golden sections, between 0 and ``end``."""
-    tolerance = TOLERANCE * jnp.abs(end)
 
     def unfinished(s: _Search) -> Bool[Array, ""]:
-        return (jnp.maximum(s.points[0] - s.low, s.high - s.points[0]) > 2 * tolerance) & (
+        return (jnp.maximum(s.points[0] - s.low, s.high - s.points[0]) > 2 * TOLERANCE * jnp.abs(s.points[0])) & (
             s.steps < MOST_STEPS
         )
 
     def refine(s: _Search) -> _Search:
-        best = s.points[0]
+        best, tolerance = s.points[0], TOLERANCE * jnp.abs(s.points[0])
         gaps, rises = best - s.points[1:], s.values[0] - s.values[1:]
         cross = gaps * rises[::-1]
         vertex = -ratio(gaps[0] * cross[0] - gaps[1] * cross[1], 2 * (cross[0] - cross[1]))
