@@ -1,7 +1,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import accuracy, rival, speed
+from benchmarks import accuracy, forward, rival, speed
 
 SPEED = {
     "speed": speed.configurations,
@@ -10,25 +10,33 @@ SPEED = {
     "eispy2d": rival.compare,
 }
 ACCURACY = {
-    "auto": accuracy.paper_cases,
-    "fresnel": accuracy.fresnel_files,
-    "phantoms": accuracy.random_phantoms,
-    "precision": accuracy.precision,
+    "auto": lambda: accuracy.paper_cases(arguments.output, arguments.fresnel),
+    "fresnel": lambda: accuracy.fresnel_files(arguments.output, folder("fresnel")),
+    "phantoms": lambda: accuracy.random_phantoms(arguments.output),
+    "precision": lambda: accuracy.precision(arguments.output, folder("fresnel")),
+    "forward": lambda: forward.convergence(folder("exact")),
 }
 
-parser = argparse.ArgumentParser(
-    prog="python -m benchmarks", description="Print the tables of the docs."
-)
+
+def folder(option: str) -> Path:
+    path = getattr(arguments, option)
+    if path is None or not path.is_dir():
+        parser.error(f"this benchmark needs the folder of its data, as --{option}")
+    return path
+
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Print the docs' tables.")
 parser.add_argument(
     "names", nargs="*", help=f"{', '.join(SPEED)} (the default); {', '.join(ACCURACY)}"
 )
 parser.add_argument("--fresnel", type=Path, help="the folder of the Fresnel files")
+parser.add_argument("--exact", type=Path, help="the folder of austria_case1_tm.csv and _te.csv")
 parser.add_argument(
-    "--output", type=Path, default=Path("reproduction"), help="keeps the accuracy runs, to resume"
+    "--output", type=Path, default=Path("reproduction"), help="keeps runs, to resume"
 )
 arguments = parser.parse_args()
 if unknown := set(arguments.names) - {*SPEED, *ACCURACY}:
     parser.error(f"unknown benchmark: {', '.join(unknown)}")
 for name in arguments.names or SPEED:
     print(f"\n## {name}\n", flush=True)
-    SPEED[name]() if name in SPEED else ACCURACY[name](arguments.output, arguments.fresnel)
+    (SPEED | ACCURACY)[name]()

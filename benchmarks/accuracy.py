@@ -1,6 +1,5 @@
 """The error of ``auto``: on the paper's cases, on measured files and on random phantoms."""
 
-import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -43,8 +42,8 @@ def paper_cases(folder: Path, fresnel: Path | None) -> None:
         )
 
 
-def fresnel_files(folder: Path, fresnel: Path | None) -> None:
-    paths = sorted(path for path in _required(fresnel).iterdir() if path.suffix in (".exp", ".txt"))
+def fresnel_files(folder: Path, fresnel: Path) -> None:
+    paths = sorted(path for path in fresnel.iterdir() if path.suffix in (".exp", ".txt"))
     figure, axes = figures.panels(-(-len(paths) // 2), 4, (3.3, 2.5))
     header("File", "Rods", "Foam", "Peak σ (S/m)", "Misfit", "Noise", "Warnings", "Seconds")
     for path, pair in zip(paths, axes.reshape(-1, 2), strict=False):
@@ -92,7 +91,7 @@ def random_phantom(seed: int) -> tuple[cs.Phantom, cs.Measurements]:
     )
 
 
-def random_phantoms(folder: Path, fresnel: Path | None) -> None:
+def random_phantoms(folder: Path) -> None:
     header("Seed", "", "Error", "Warnings", "Seconds")
     errors, warned = [], []
     for seed in PHANTOM_SEEDS:
@@ -119,10 +118,10 @@ def random_phantoms(folder: Path, fresnel: Path | None) -> None:
     )
 
 
-def precision(folder: Path, fresnel: Path | None) -> None:
+def precision(folder: Path, fresnel: Path) -> None:
     jax.config.update("jax_enable_x64", True)
     lab, case = (
-        Lab(folder, fresnel=_required(fresnel)),
+        Lab(folder, fresnel=fresnel),
         Case("foam-twin-diel", "tm", (7, 10), measured=True),
     )
     header("Precision", "Error after 2048 iterations", "Drift of e", "Drift of Φj")
@@ -181,7 +180,3 @@ def _doubts(result: cs.Result) -> str:
     return ", ".join(
         label for key, label in words.items() if any(key in w for w in result.assessment.warnings)
     )
-
-
-def _required(fresnel: Path | None) -> Path:
-    return fresnel or sys.exit("Name the folder of the Fresnel files with --fresnel.")

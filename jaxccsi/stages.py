@@ -100,27 +100,22 @@ class GaussNewton:
 class FirstToFit:
     """Try stages from the same start until one's misfit exceeds the noise by at most ``excess``.
 
-    Measured data have errors that no image explains, so it also settles for a misfit that two
-    attempts have ended at, or that is close to the last band's. The best attempt is kept.
+    Measured data have errors that no image explains, so it also settles for a misfit close to the
+    last band's, and gives up once an attempt does no better. The best attempt is kept.
     """
 
     attempts: Sequence[Stage]
     excess: float = 0.15
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        noise = np.nan_to_num(prediction.overall(run.noise_levels(estimate.problem)))
-        good_enough = max(np.hypot(noise, self.excess), 1.4 * estimate.accepted_misfit)
+        good_enough = max(_above_noise(self.excess, estimate, run), 1.4 * estimate.accepted_misfit)
         tried: list[tuple[float, Estimate]] = []
         for attempt in self.attempts:
             outcome = attempt(estimate, run)
             misfit = outcome.misfit()
-            repeated = any(abs(misfit - earlier) < 0.02 * misfit for earlier, _ in tried)
+            no_better = any(misfit > 0.97 * earlier for earlier, _ in tried)
             tried.append((misfit, outcome))
-            if (
-                run.ended
-                or misfit <= good_enough
-                or (repeated and misfit < assessment.FALSE_MISFIT)
-            ):
+            if run.ended or misfit <= good_enough or no_better:
                 break
         misfit, best = min(tried, key=lambda pair: pair[0])
         return replace(best, accepted_misfit=misfit)
@@ -128,12 +123,12 @@ class FirstToFit:
 
 @dataclass(frozen=True)
 class Refine:
-    """Fit the grid to the image so far, and widen the domain where the target touches its edge.
+    """Fit the cells to the image so far, trim empty margins, and widen where the target touches.
 
     Args:
         cells_per_wavelength: In the densest material found. TE gets 1.4 times as many.
         cells_per_side: The fewest and the most along the longer side.
-        final: Trim empty margins, and use the user's cell size, which otherwise is only the finest.
+        final: Use the user's cell size, which otherwise is only the finest.
         frequencies: Go on with this many of the data's frequencies, evenly spread.
     """
 
@@ -150,11 +145,7 @@ class Refine:
 
     def grid(self, estimate: Estimate, frequency: float) -> Grid:
         present, requested = estimate.problem.grid, estimate.requested
-        domain = (
-            _fitted(estimate, self.final)
-            if estimate.adapt in ("domain", "both")
-            else requested.domain
-        )
+        domain = _fitted(estimate) if estimate.adapt in ("domain", "both") else requested.domain
         outside = estimate.data.background.wavelength(frequency)
         wavelength = outside / 1.5  # until there is an image
         if estimate.image is not None:
@@ -164,10 +155,10 @@ class Refine:
         density = self.cells_per_wavelength * (
             1.4 if estimate.problem.polarization == "te" else 1.0
         )
-        side = longer_side(domain)
-        cell = min(
-            side / np.clip(np.ceil(side / wavelength * density), *self.cells_per_side), outside / 6
-        )
+        side, finest = longer_side(domain), wavelength / density
+        if estimate.image is not None:
+            finest = min(finest, present.cell)  # keep what has been resolved
+        cell = min(side / np.clip(np.ceil(side / finest), *self.cells_per_side), outside / 6)
         if estimate.adapt in ("nothing", "domain") and (self.final or cell < requested.cell):
             if domain == requested.domain:
                 return requested
@@ -186,7 +177,8 @@ class FrequencyContinuation:
     """Run ``first`` on the lowest frequencies, and ``then`` each time higher ones are added.
 
     Each band reaches ``growth`` times as high as the one before, has at most ``most`` frequencies,
-    and gets its grid from ``refine``.
+    and gets its grid from ``refine``. An image whose misfit exceeds the noise by more than
+    ``excess`` would mislead the next band, so ``first`` then starts afresh on the widest.
     """
 
     first: Stage
@@ -194,23 +186,33 @@ class FrequencyContinuation:
     growth: float = 1.7
     most: int = 4
     refine: Refine | None = Refine()
+    excess: float = 0.3
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        frequencies, count = estimate.data.frequencies, 0
-        while count < len(frequencies) and not run.ended:
-            stage = self.then if count else self.first
-            count = max(
-                count + 1, np.sum(frequencies <= self.growth * frequencies[max(count - 1, 0)])
-            )
+        start, frequencies = estimate, estimate.data.frequencies
+
+        def on_lowest(count: int, estimate: Estimate) -> Estimate:
             band = tuple(frequencies[evenly(count, self.most)].tolist())
-            estimate = stage(
-                estimate.on(self.refine.grid(estimate, band[-1]) if self.refine else None, band),
-                run,
+            return estimate.on(self.refine.grid(estimate, band[-1]) if self.refine else None, band)
+
+        count = 0
+        while count < len(frequencies) and not run.ended:
+            if count and estimate.misfit() > _above_noise(self.excess, estimate, run):
+                return self.first(on_lowest(len(frequencies), start), run)
+            stage, top = (
+                (self.then, frequencies[count - 1]) if count else (self.first, frequencies[0])
             )
+            count = max(count + 1, np.sum(frequencies <= self.growth * top))
+            estimate = stage(on_lowest(count, estimate), run)
         return estimate
 
 
-def _fitted(estimate: Estimate, trim: bool) -> Domain:
+def _above_noise(excess: float, estimate: Estimate, run: Run) -> float:
+    noise = prediction.overall(run.noise_levels(estimate.problem))
+    return float(np.hypot(np.nan_to_num(noise), excess))
+
+
+def _fitted(estimate: Estimate) -> Domain:
     problem, grid = estimate.problem, estimate.problem.grid
     if estimate.image is None:
         return grid.domain
@@ -218,7 +220,8 @@ def _fitted(estimate: Estimate, trim: bool) -> Domain:
     touched = assessment.touched_sides(problem, estimate.image)
     domain = grid.domain + 0.12 * outward * touched
     strength = assessment.strength(problem, estimate.image)
-    if trim and strength.any():
+    # Small objects may not show before the highest frequency is in use.
+    if problem.frequencies[-1] == estimate.data.frequencies[-1] and strength.any():
         # Capped, so that metal does not make a faint neighbour look like empty space.
         x, y = np.nonzero(
             strength > 0.05 * min(strength.max(), 2 * np.abs(problem.background).mean())

@@ -69,7 +69,9 @@ def test_derivatives_agree_with_finite_differences(polarization, solver):
 
     difference = (data(1e-4) - data(-1e-4)) / 2e-4
     (slope,) = jax.vjp(data, 0.0)[1](problem.scattered)
-    assert float(slope) == pytest.approx(float(jnp.sum(difference * problem.scattered).real), rel=1e-5)
+    assert float(slope) == pytest.approx(
+        float(jnp.sum(difference * problem.scattered).real), rel=1e-5
+    )
     if solver == "fft":
         assert rod.error(jax.jvp(data, (0.0,), (1.0,))[1], difference) < 1e-5
 

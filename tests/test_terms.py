@@ -230,7 +230,9 @@ def test_a_parametrized_cylinder_from_measured_data(reference_data):
         "eliminate_sources": True,
         "progress": False,
     }
-    found = jax.tree.map(float, cs.minimize(problem, optax.lbfgs(), iterations=30, **options).parameters)
+    found = jax.tree.map(
+        float, cs.minimize(problem, optax.lbfgs(), iterations=30, **options).parameters
+    )
     assert (found["x"], found["y"]) == pytest.approx((0.1, 2.6), abs=0.3)
     assert found["radius"] == pytest.approx(1.5, abs=0.15)
     assert found["permittivity"] == pytest.approx(3.0, abs=0.3)

@@ -57,4 +57,7 @@ def summary(result: "cs.Result") -> None:
         if assessment.likely_false:
             say("Do not trust this image: it does not explain the data.")
         else:
-            say("No sign of a false solution" + (", but see the warnings." if assessment.warnings else "."))
+            say(
+                "No sign of a false solution"
+                + (", but see the warnings." if assessment.warnings else ".")
+            )

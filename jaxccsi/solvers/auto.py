@@ -27,7 +27,9 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
 
     def search(patience: int) -> Pipeline:
         levelled_off = Stagnation(fraction=0.25 / patience)
-        return Pipeline([ContrastSource(cc_csi(bounds), 384 * patience, [levelled_off]), descend])
+        return Pipeline(
+            [ContrastSource(cc_csi(bounds), 384 * patience, [levelled_off]), Refine(), descend]
+        )
 
     continuation = FrequencyContinuation(
         first=FirstToFit([search(1), search(4), search(12)]),

@@ -71,9 +71,10 @@ def _brent(line: Line, end: Scalar, inside: Scalar) -> tuple[Scalar, Scalar]:
     """Parabolic interpolation, guarded by golden sections, between 0 and ``end``."""
 
     def unfinished(s: _Search) -> Bool[Array, ""]:
-        return (jnp.maximum(s.points[0] - s.low, s.high - s.points[0]) > 2 * TOLERANCE * jnp.abs(s.points[0])) & (
-            s.steps < MOST_STEPS
-        )
+        return (
+            jnp.maximum(s.points[0] - s.low, s.high - s.points[0])
+            > 2 * TOLERANCE * jnp.abs(s.points[0])
+        ) & (s.steps < MOST_STEPS)
 
     def refine(s: _Search) -> _Search:
         best, tolerance = s.points[0], TOLERANCE * jnp.abs(s.points[0])

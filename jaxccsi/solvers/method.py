@@ -67,7 +67,7 @@ class Method(eqx.Module):
             )
         term = copy.copy(function) if isinstance(function, Term) else Term(function, **options)
         name = options.get("name") or term.name
-        if name in self.names and "name" not in options:
+        if name in ("cost", "monitor") or (name in self.names and "name" not in options):
             name = f"{name}_{len(self.terms)}"
         object.__setattr__(term, "name", name)
         method = replace(self, terms=(*self.terms, term))
