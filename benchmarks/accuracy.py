@@ -120,10 +120,8 @@ def random_phantoms(folder: Path) -> None:
 
 def precision(folder: Path, fresnel: Path) -> None:
     jax.config.update("jax_enable_x64", True)
-    lab, case = (
-        Lab(folder, fresnel=fresnel),
-        Case("foam-twin-diel", "tm", (7, 10), measured=True),
-    )
+    lab = Lab(folder, fresnel=fresnel)
+    case = Case("foam-twin-diel", "tm", (7, 10), measured=True)
     header("Precision", "Error after 2048 iterations", "Drift of e", "Drift of Φj")
     for name in ("single", "double"):
         problem = cs.Problem.from_measurements(lab.data(case), lab.grid(case), precision=name)

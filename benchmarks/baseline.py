@@ -52,10 +52,8 @@ class Frequency:
 
         self.y = np.asarray(problem.scattered[index], complex)
         incident = np.asarray(problem.incident[index], complex).reshape(len(self.y), -1)
-        self.illumination, self.eta_s = (
-            np.sum(np.abs(incident) ** 2, axis=0),
-            1 / norms(self.y).sum(),
-        )
+        self.illumination = np.sum(np.abs(incident) ** 2, axis=0)
+        self.eta_s = 1 / norms(self.y).sum()
         back = self.y @ self.phi_adjoint
         self.j = (norms(back) / norms(self.radiate(back)))[:, None] * back
         self.e, self.rho = incident + self.green(self.j), self.y - self.radiate(self.j)
@@ -88,18 +86,14 @@ class Frequency:
         self.gradient, self.direction = gradient, gradient + factor * self.direction
 
         field = self.green(self.direction)
-        in_state, in_data, in_cross = (
-            chi * field - self.direction,
-            self.radiate(self.direction),
-            self.radiate(chi * field),
-        )
+        in_state = chi * field - self.direction
+        in_data = self.radiate(self.direction)
+        in_cross = self.radiate(chi * field)
         curvature = eta_s * (norms(in_data) + norms(in_cross)) + eta_d * norms(in_state)
         alpha = (-dots(gradient, self.direction) / (2 * curvature))[:, None]
-        self.j, self.e, self.rho = (
-            self.j + alpha * self.direction,
-            self.e + alpha * field,
-            self.rho - alpha * in_data,
-        )
+        self.j = self.j + alpha * self.direction
+        self.e = self.e + alpha * field
+        self.rho = self.rho - alpha * in_data
         self.gamma, self.xi = gamma + alpha * in_state, xi - alpha * in_cross
         return 2 * np.vecdot(
             self.e, eta_d * self.gamma - eta_s * self.xi @ self.phi_adjoint, axis=0

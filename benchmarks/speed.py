@@ -114,11 +114,9 @@ def shares() -> None:
     """An iteration applies G twice, Φ five times and Φᴴ three times."""
     problem, whole = Job().problem(Job().data()), isolated(_time_loop, Job()).iteration
     stack, phi = problem.incident, problem.receivers
-    fields, (nx, ny), (padded_y, padded_x) = (
-        np.prod(stack.shape[:2]),
-        problem.grid.shape,
-        problem.green.spectra.shape[1:],
-    )
+    fields = np.prod(stack.shape[:2])
+    (nx, ny) = problem.grid.shape
+    (padded_y, padded_x) = problem.green.spectra.shape[1:]
     green = 2 * _per_call(lambda p, j: p.green(j), problem, stack)
     products = 4 * _per_call(lambda p, j: p.radiate_adjoint(p.radiate(j)), problem, stack)
 

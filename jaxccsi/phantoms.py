@@ -14,7 +14,7 @@ from jaxccsi.geometry import VACUUM, Domain, Grid, Medium, Point, Points, comple
 Coordinates = Float[np.ndarray, "..."]
 Materials = Float[np.ndarray, "2 ..."]  # relative permittivity, conductivity
 
-# A tilted lattice in the unit cell: it resolves straight and diagonal edges far better than rows do.
+# A tilted lattice in the unit cell: it resolves straight edges far better than rows do.
 SUBCELL_POINTS = ((np.outer(np.arange(149), (1, 44)) + 74) % 149 - 74) / 149
 _SQUARE = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
 

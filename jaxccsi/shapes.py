@@ -1,11 +1,13 @@
 """Array shapes of the solver, and the arithmetic that all of its parts share."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Complex, Float
 
 Stack = Complex[Array, "frequency source component x y"]
 Data = Complex[Array, "frequency source receiver"]
 Contrast = Complex[Array, "x y"]
+Planes = Float[Array, "2 x y"]  # the real and the imaginary part of a contrast
 PerFrequency = Float[Array, " frequency"]
 PerSource = Float[Array, "frequency source"]
 Scalar = Float[Array, ""]
@@ -35,6 +37,21 @@ def ratio(numerator: Array | float, denominator: Array) -> Array:
     return jnp.where(absent, 0, 1) * numerator / jnp.where(absent, 1, denominator)
 
 
+def planes(contrast: Contrast) -> Planes:
+    return jnp.stack([contrast.real, contrast.imag])
+
+
 def lead(values: Array, like: Array) -> Array:
     """Append axes, so that ``values`` broadcasts along the leading axes of ``like``."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+
+
+def peaks(values: Complex[Array, "frequency source ..."]) -> Float[Array, "frequency source ..."]:
+    """Each source's largest magnitude, as a constant."""
+    axes = tuple(range(2, values.ndim))
+    return jnp.max(jnp.abs(lax.stop_gradient(values)), axis=axes, keepdims=True)
+
+
+def unit(values: Complex[Array, "frequency source ..."]) -> Complex[Array, "frequency source ..."]:
+    """Scale each source's part to order one, to keep squares of weak fields within range."""
+    return values * ratio(1, peaks(values))

@@ -199,9 +199,8 @@ class FrequencyContinuation:
         while count < len(frequencies) and not run.ended:
             if count and estimate.misfit() > _above_noise(self.excess, estimate, run):
                 return self.first(on_lowest(len(frequencies), start), run)
-            stage, top = (
-                (self.then, frequencies[count - 1]) if count else (self.first, frequencies[0])
-            )
+            stage = self.then if count else self.first
+            top = frequencies[max(count - 1, 0)]
             count = max(count + 1, np.sum(frequencies <= self.growth * top))
             estimate = stage(on_lowest(count, estimate), run)
         return estimate

@@ -182,10 +182,8 @@ def test_files_of_format_version_1_open(tmp_path):
     data = cs.read(FIXTURES / "measurements.nc")
     assert rod.error(data.scattered, rod.data().scattered) < 1e-9
     problem = cs.Problem.from_measurements(data, rod.GRID)
-    stored, fresh = (
-        cs.load(FIXTURES / "result.nc"),
-        rod.invert(problem, cs.cc_csi(), 40, assess=True),
-    )
+    stored = cs.load(FIXTURES / "result.nc")
+    fresh = rod.invert(problem, cs.cc_csi(), 40, assess=True)
     assert rod.error(stored.contrast, fresh.contrast) < 1e-6
     np.testing.assert_allclose(stored.history["cross"], fresh.history["cross"], rtol=1e-5)
     np.testing.assert_allclose(stored.assessment.misfit, fresh.assessment.misfit, rtol=0.05)

@@ -50,7 +50,7 @@ def test_tikhonov_shrinks(noisy, plain):
 
 
 @pytest.mark.parametrize(
-    ("term", "weight"), [(cs.terms.total_variation(), 1.0), (cs.terms.multiplicative_tv(), 1.0)]
+    ("term", "weight"), [(cs.terms.total_variation(), 0.4), (cs.terms.multiplicative_tv(), 1.0)]
 )
 def test_total_variation_flattens_and_helps(noisy, plain, term, weight):
     result = with_term(noisy, term, weight)
@@ -214,7 +214,7 @@ def test_optax_minimizes_the_same_cost_within_bounds(problem, optimizer):
 @pytest.mark.long
 def test_a_parametrized_cylinder_from_measured_data(reference_data):
     data = cs.read(reference_data / "fresnel/dielTM_dec8f.txt").select(
-        [2e9, 3e9, 4e9], range(0, 36, 4)
+        [2e9, 5e9, 8e9], range(0, 36, 4)
     )
     problem = cs.Problem.from_measurements(data, cs.Grid.square(0.1, 40))
     x, y = 100 * problem.grid.x[:, None], 100 * problem.grid.y[None]

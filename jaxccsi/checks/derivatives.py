@@ -147,10 +147,8 @@ def check_adjoint(
         y = random_like(image, rng)
         products.append((np.vdot(_flat(adjoint(y)), _flat(x)), np.vdot(_flat(y), _flat(image))))
     claimed, reference = np.transpose(products)
-    error, tolerance = (
-        relative_error(claimed, reference),
-        _tolerance(example) if tolerance is None else tolerance,
-    )
+    error = relative_error(claimed, reference)
+    tolerance = _tolerance(example) if tolerance is None else tolerance
     return Check(
         "adjoint",
         error,
@@ -160,10 +158,8 @@ def check_adjoint(
 
 
 def relative_error(values: Any, reference: Any) -> float:
-    difference, size = (
-        np.linalg.norm(_flat(values) - _flat(reference)),
-        np.linalg.norm(_flat(reference)),
-    )
+    difference = np.linalg.norm(_flat(values) - _flat(reference))
+    size = np.linalg.norm(_flat(reference))
     return float(difference / size) if size else float(difference != 0)
 
 

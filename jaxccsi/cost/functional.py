@@ -162,11 +162,9 @@ class Cost:
         if not is_affine(residual, point):
             return lambda step: energy(residual(moved(point, direction, step)), keep)
         start, change = jax.jvp(residual, (point,), (direction,))
-        constant, linear, square = (
-            energy(start, keep),
-            2 * inner(start, change, keep),
-            energy(change, keep),
-        )
+        constant = energy(start, keep)
+        linear = 2 * inner(start, change, keep)
+        square = energy(change, keep)
         return lambda step: constant + step * (linear + step * square)
 
 

@@ -19,7 +19,7 @@ from jaxccsi.measurements import Measurements
 from jaxccsi.operators import antennas, embedded, fdfd
 from jaxccsi.phantoms import Phantom
 from jaxccsi.problem import Fields, Problem, in_background
-from jaxccsi.shapes import Contrast, Data, PerSource, Stack, energy, ratio
+from jaxccsi.shapes import Contrast, Data, PerSource, Stack, energy, peaks, ratio, unit
 
 
 class Simulation(NamedTuple):
@@ -88,10 +88,8 @@ def _simulate(
             ratio(*lax.stop_gradient((energy(mismatch, keep=2), energy(born, keep=2))))
         )
         # A direct solve leaves rounding errors only, which no tolerance can tighten.
-        tolerance, steps = (
-            jnp.maximum(tolerance, 10 * jnp.finfo(residual.dtype).eps ** 0.5),
-            jnp.int32(0),
-        )
+        tolerance = jnp.maximum(tolerance, 10 * jnp.finfo(residual.dtype).eps ** 0.5)
+        steps = jnp.int32(0)
     else:
         field, residual, steps = _iterative(problem, material, tolerance, max_steps)
     sources = material(field)
@@ -112,8 +110,11 @@ def _iterative(
         return field - green(material(field))
 
     def solve(_: Any, right: Stack) -> Stack:
-        solution, left, _ = krylov.solve(green, material, right, right, tolerance, max_steps)
-        return jnp.where(jnp.all(left <= 10 * tolerance), solution, jnp.nan)
+        # Tangents and cotangents come in any size.
+        solution, left, _ = krylov.solve(
+            green, material, unit(right), unit(right), tolerance, max_steps
+        )
+        return jnp.where(jnp.all(left <= 10 * tolerance), solution * peaks(right), jnp.nan)
 
     def solve_transposed(_: Any, right: Stack) -> Stack:
         return right + material(solve(None, green(right)))

@@ -202,6 +202,6 @@ def _is_numeric(cell: str) -> bool:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("# ", "%", "!")) or bool(
+    return line.lstrip().startswith(("# ", "%", "!", "```")) or bool(
         re.match(r'\s*"?#(?![A-Z/0]+[!?,;\t])', line)
     )

@@ -85,11 +85,9 @@ def stopping(lab: Lab) -> Iterator[Path]:
     for panel, snr in zip(axes[0], (30, 10), strict=True):
         case = Case("austria1", "te", WIDE_BAND, snr)
         full, stopped = lab.result(case, "cc-csi"), lab.result(case, "cc-csi", stop=True)
-        (iterations, errors), end, end_error = (
-            figures.errors(full),
-            len(stopped.cost),
-            figures.errors(stopped)[1][-1],
-        )
+        (iterations, errors) = figures.errors(full)
+        end = len(stopped.cost)
+        end_error = figures.errors(stopped)[1][-1]
         panel.plot(iterations, errors, color="tab:blue")
         panel.plot(
             end,

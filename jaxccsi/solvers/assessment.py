@@ -14,8 +14,8 @@ from jaxccsi.solvers.prediction import TOLERANCE, Levels, misfit, overall, phi_f
 
 RANGE_TOLERANCE = 1e-3  # Φ's range, for the noise estimate, ends at this relative singular value
 # A misfit beyond the noise marks a false solution if it is 5 times the noise, within these limits.
-# The upper one leaves room for how far real antennas are from line sources in 2-D.
-SUSPECT_MISFIT, FALSE_MISFIT = 0.2, 0.35
+# They leave room for how far real antennas are from line sources in 2-D.
+SUSPECT_MISFIT, FALSE_MISFIT = 0.25, 0.35
 NOISIEST = 0.6
 FEWEST_CELLS_PER_WAVELENGTH = 6
 EDGE_SHARE = 0.25  # of the peak contrast

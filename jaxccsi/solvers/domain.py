@@ -75,10 +75,8 @@ def locate(data: Measurements) -> Domain:
         box = np.array([found.real.min(), found.real.max(), found.imag.min(), found.imag.max()])
         margin = 0.08 * longer_side(tuple(box)) + wavelengths[usable - 1] / 5 + spacing / 2
         box += margin * np.array([-1, 1, -1, 1])
-        middle, half = (
-            complex(box[:2].mean(), box[2:].mean()),
-            min(half, 0.55 * longer_side(tuple(box))),
-        )
+        middle = complex(box[:2].mean(), box[2:].mean())
+        half = min(half, 0.55 * longer_side(tuple(box)))
     return tuple(box.tolist())
 
 

@@ -93,10 +93,8 @@ def _resample(image: Image, old: Problem, new: Problem) -> Image:
     if new.grid == old.grid:
         return image
     before, after = (problem.image(np.zeros(problem.grid.shape)) for problem in (old, new))  # type: ignore[arg-type]
-    rows, columns = (
-        (new.grid.y - old.grid.y[0]) / old.grid.cell,
-        (new.grid.x - old.grid.x[0]) / old.grid.cell,
-    )
+    rows = (new.grid.y - old.grid.y[0]) / old.grid.cell
+    columns = (new.grid.x - old.grid.x[0]) / old.grid.cell
     points = np.meshgrid(rows, columns, indexing="ij")
     layers = []
     for name, least in (("permittivity", 1.0), ("conductivity", 0.0)):

@@ -20,12 +20,22 @@ from jaxccsi.geometry import vacuum_wavenumber
 from jaxccsi.limits import require_memory
 from jaxccsi.operators.interface import contract
 from jaxccsi.problem import Problem
-from jaxccsi.shapes import Contrast, Data, Scalar, Stack, energy, lead, ratio, squared
+from jaxccsi.shapes import (
+    Contrast,
+    Data,
+    Planes,
+    Scalar,
+    Stack,
+    energy,
+    lead,
+    planes,
+    ratio,
+    squared,
+)
 from jaxccsi.solvers import assessment, prediction
 from jaxccsi.solvers.bounds import Bounds
 from jaxccsi.solvers.loops import Records
 
-Planes = Float[Array, "2 x y"]  # the real and the imaginary part of a contrast
 Mixing = Complex[Array, "frequency receiver rank"]
 
 JACOBIAN_TOLERANCE = 4e-2
@@ -203,8 +213,8 @@ def _minimize_linearized(
 ) -> Contrast:
     """Reweighted least squares, with the cells that press against a bound held there."""
     weights = _weights(problem) * problem.mask
-    start = _planes(state.contrast)
-    low, high = map(_planes, bounds.corners(problem))
+    start = planes(state.contrast)
+    low, high = map(planes, bounds.corners(problem))
 
     def jacobian(change: Planes) -> Data:
         sources = problem.spread(lax.complex(*change)) * state.field
@@ -221,19 +231,19 @@ def _minimize_linearized(
     )
     diagonal = jnp.stack([problem.weighted_sum(sensitivity, power) for power in (0, 2)])
     residual = _residual(problem, state.predicted)
-    balance = _planes(_balanced(problem, jnp.full_like(state.contrast, 1 + 1j))) ** 2
+    balance = planes(_balanced(problem, jnp.full_like(state.contrast, 1 + 1j))) ** 2
 
-    def reweighted(_: int, planes: Planes) -> Planes:
-        # A quadratic that touches the penalty at ``planes`` and lies above it elsewhere.
-        shares = objective.shares(problem, lax.complex(*planes))
+    def reweighted(_: int, point: Planes) -> Planes:
+        # A quadratic that touches the penalty at ``point`` and lies above it elsewhere.
+        shares = objective.shares(problem, lax.complex(*point))
         edges = ratio(
             objective.squared_misfit * objective.smoothing, 2 * objective.penalty * shares
         )
         smooth = jax.grad(
             lambda v: jnp.sum(edges * objective.squares(problem, lax.complex(*v))) / 2
         )
-        descent = back(residual - jacobian(planes - start)) - smooth(planes)
-        free = ~((planes <= low) & (descent < 0) | (planes >= high) & (descent > 0))
+        descent = back(residual - jacobian(point - start)) - smooth(point)
+        free = ~((point <= low) & (descent < 0) | (point >= high) & (descent > 0))
         scale = ratio(
             free.astype(edges.dtype),
             diagonal + balance * (4 * edges[0] + objective.sparsity**2 * edges[1])[None],
@@ -245,10 +255,6 @@ def _minimize_linearized(
             M=lambda v: scale * v,
             tol=1e-3,
         )
-        return jnp.clip(planes + change, low, high)
+        return jnp.clip(point + change, low, high)
 
     return lax.complex(*lax.fori_loop(0, REWEIGHTINGS, reweighted, start))
-
-
-def _planes(contrast: Contrast) -> Planes:
-    return jnp.stack([contrast.real, contrast.imag])

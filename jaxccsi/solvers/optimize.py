@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import PyTree
 
 from jaxccsi.errors import InputError
 from jaxccsi.forward.simulation import simulate
@@ -24,6 +23,7 @@ from jaxccsi.solvers.estimate import Estimate
 from jaxccsi.solvers.loops import Records, initial_fields
 from jaxccsi.solvers.method import Method, cc_csi
 from jaxccsi.solvers.run import Run
+from jaxccsi.solvers.variables import Box, Parts, join, split
 
 
 def minimize(
@@ -71,15 +71,8 @@ class Optax:
         return estimate.after(run.iterate(loop, self.iterations))
 
 
-class Planes(NamedTuple):
-    """A complex array as two real ones."""
-
-    real: Array
-    imag: Array
-
-
 class State(NamedTuple):
-    variables: tuple[PyTree, Planes | None]  # of the contrast, and of the sources
+    variables: tuple[PyTree, Parts | None]  # of the contrast, and of the sources
     optimizer: optax.OptState
 
 
@@ -90,21 +83,14 @@ class OptaxLoop:
     def __init__(self, problem: Problem, initial: Contrast | None, stage: Optax) -> None:
         self.problem, self.stage, self.names = problem, stage, stage.method.names
         self.optimizer = optax.with_extra_args_support(stage.optimizer)
-        self.corners = tuple(
-            jnp.stack([c.real, c.imag]) for c in stage.method.bounds.corners(problem)
-        )
+        self.box = Box.between(*stage.method.bounds.corners(problem))
         fields = polak_ribiere.init(problem, stage.method, initial_fields(problem, initial)).fields
         # Sources of order one, so that one learning rate serves them and the contrast.
-        self.source_scale = lead(
-            jnp.sqrt(energy(fields.sources, keep=1) / fields.sources[0].size), fields.sources
-        )
-        parameters = (
-            self._unbounded(fields.contrast) if stage.contrast is None else _split(stage.parameters)
-        )
-        self.first = (
-            parameters,
-            None if stage.eliminate_sources else _split(fields.sources / self.source_scale),
-        )
+        power = energy(fields.sources, keep=1) / fields.sources[0].size
+        self.source_scale = lead(jnp.sqrt(power), fields.sources)
+        sources = None if stage.eliminate_sources else fields.sources / self.source_scale
+        parameters = self.box.free(fields.contrast) if stage.contrast is None else stage.parameters
+        self.first = split((parameters, sources))
         self._step = jax.jit(self._step_uncompiled)
 
     def start(self) -> State:
@@ -124,7 +110,7 @@ class OptaxLoop:
         return None
 
     def extras(self, state: State) -> dict[str, Any]:
-        return {} if self.stage.contrast is None else {"parameters": _join(state.variables[0])}
+        return {} if self.stage.contrast is None else {"parameters": join(state.variables[0])}
 
     def pack(self, state: State) -> list[np.ndarray]:
         return jax.device_get(jax.tree.leaves(state))
@@ -135,13 +121,7 @@ class OptaxLoop:
             raise InputError(
                 "This checkpoint is from another optimizer. Use the original one, or start afresh."
             )
-        return jax.tree.unflatten(
-            structure,
-            [
-                jnp.asarray(array, jnp.result_type(leaf))
-                for array, leaf in zip(arrays, leaves, strict=True)
-            ],
-        )
+        return jax.tree.unflatten(structure, jax.device_put(arrays))
 
     def _step_uncompiled(
         self, problem: Problem, state: State
@@ -162,14 +142,13 @@ class OptaxLoop:
             value_fn=lambda variables: cost(self._fields(problem, variables)),
         )
         variables = optax.apply_updates(state.variables, updates)
-        return State(variables, optimizer_state), polak_ribiere.record(
-            method.frozen_at(problem, self._fields(problem, variables))
-        )
+        after = method.frozen_at(problem, self._fields(problem, variables))
+        return State(variables, optimizer_state), polak_ribiere.record(after)
 
-    def _fields(self, problem: Problem, variables: tuple[PyTree, Planes | None]) -> Fields:
+    def _fields(self, problem: Problem, variables: tuple[PyTree, Parts | None]) -> Fields:
         contrast = self._contrast(problem, variables[0])
         if variables[1] is not None:
-            return problem.fields(self.source_scale * _join(variables[1]), contrast)
+            return problem.fields(self.source_scale * join(variables[1]), contrast)
         simulation = simulate(problem, contrast)
         # The driver stops on a non-finite cost, so an unconverged solve cannot pass unnoticed.
         return simulation.fields(contrast)._replace(
@@ -178,61 +157,11 @@ class OptaxLoop:
 
     def _contrast(self, problem: Problem, parameters: PyTree) -> Contrast:
         if self.stage.contrast is None:
-            return self._bounded(parameters)
-        contrast = jnp.asarray(self.stage.contrast(_join(parameters)), problem.incident.dtype)
+            return self.box.contrast(parameters)
+        contrast = jnp.asarray(self.stage.contrast(join(parameters)), problem.incident.dtype)
         if contrast.shape != problem.grid.shape:
             raise InputError(
                 f"The contrast function returns shape {contrast.shape}, not (x, y) = "
                 f"{problem.grid.shape}."
             )
         return self.stage.method.bounds.clip(problem, contrast)
-
-    def _anchors(self) -> tuple[Array, Array, Array, Array]:
-        """A finite bound or 0, the inward sign or 0, the range, and whether that is finite."""
-        low, high = self.corners
-        inward = jnp.where(jnp.isfinite(low), 1, jnp.where(jnp.isfinite(high), -1, 0))
-        closed = jnp.isfinite(high - low)
-        return (
-            jnp.where(inward > 0, low, jnp.where(inward < 0, high, 0)),
-            inward,
-            jnp.where(closed, high - low, 0),
-            closed,
-        )
-
-    def _bounded(self, free: Float[Array, "2 x y"]) -> Contrast:
-        """A square reaches a bound smoothly, where clipping would cut off the gradient."""
-        anchor, inward, width, closed = self._anchors()
-        root = jnp.sqrt(jnp.where(width > 0, width, 1))
-        distance = jnp.where(closed, width * jnp.sin(free / root) ** 2, free**2)
-        return lax.complex(*jnp.where(inward == 0, free, anchor + inward * distance))
-
-    def _unbounded(self, contrast: Contrast) -> Float[Array, "2 x y"]:
-        anchor, inward, width, closed = self._anchors()
-        parts, root = (
-            jnp.stack([contrast.real, contrast.imag]),
-            jnp.sqrt(jnp.where(width > 0, width, 1)),
-        )
-        # Exactly on a bound the gradient would vanish, so start just inside.
-        free = jnp.sqrt(jnp.abs(parts - anchor) + 0.01 * (jnp.abs(contrast).max() or 1))
-        return jnp.where(
-            inward == 0,
-            parts,
-            jnp.where(closed, root * jnp.arcsin((free / root).clip(max=0.99)), free),
-        )
-
-
-def _split(tree: PyTree) -> PyTree:
-    def real(leaf: Any) -> Array | Planes:
-        leaf = jnp.asarray(leaf, jnp.result_type(leaf, float))
-        return Planes(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else leaf
-
-    return jax.tree.map(real, tree)
-
-
-def _join(tree: PyTree) -> PyTree:
-    def is_planes(node: Any) -> bool:
-        return isinstance(node, Planes)
-
-    return jax.tree.map(
-        lambda leaf: lax.complex(*leaf) if is_planes(leaf) else leaf, tree, is_leaf=is_planes
-    )

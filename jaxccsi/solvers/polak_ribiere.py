@@ -15,7 +15,18 @@ from jaxccsi.cost.functional import SOURCE_MEMBERS, Cost, moved
 from jaxccsi.cost.term import Partials
 from jaxccsi.errors import InputError
 from jaxccsi.problem import Fields, Problem
-from jaxccsi.shapes import Contrast, PerSource, Scalar, Stack, energy, inner, lead, ratio, squared
+from jaxccsi.shapes import (
+    Contrast,
+    PerSource,
+    Scalar,
+    Stack,
+    energy,
+    inner,
+    lead,
+    ratio,
+    squared,
+    unit,
+)
 from jaxccsi.solvers import line_search
 from jaxccsi.solvers.method import Method
 
@@ -41,10 +52,10 @@ class State(NamedTuple):
 
 def back_propagate(problem: Problem) -> Stack:
     """The multiple of Φᴴ y that best explains y."""
-    sources = problem.radiate_adjoint(_unit(problem.scattered))
-    predicted = problem.radiate(_unit(sources))
+    sources = problem.radiate_adjoint(unit(problem.scattered))
+    predicted = problem.radiate(unit(sources))
     scale = ratio(inner(predicted, problem.scattered, keep=2), energy(predicted, keep=2))
-    return lead(scale, sources) * _unit(sources)
+    return lead(scale, sources) * unit(sources)
 
 
 def precondition(problem: Problem, fields: Fields, gradient: Contrast) -> Contrast:
@@ -177,9 +188,3 @@ def _update_contrast(method: Method, cost: Cost, search: Conjugate) -> tuple[Con
 def record(cost: Cost) -> Record:
     values = cost.values(cost.fields)
     return jnp.stack([cost.combine(values), *values])
-
-
-def _unit(values: Complex[Array, "frequency source ..."]) -> Complex[Array, "frequency source ..."]:
-    """Scale each source's part to order one, to keep squares of weak fields within range."""
-    peaks = jnp.max(jnp.abs(lax.stop_gradient(values)), axis=tuple(range(2, values.ndim)))
-    return values * lead(ratio(1, peaks), values)
