@@ -118,10 +118,10 @@ def random_phantoms(folder: Path) -> None:
     )
 
 
-def precision(folder: Path, fresnel: Path) -> None:
+def precision(folder: Path) -> None:
     jax.config.update("jax_enable_x64", True)
-    lab = Lab(folder, fresnel=fresnel)
-    case = Case("foam-twin-diel", "tm", (7, 10), measured=True)
+    lab = Lab(folder)
+    case = Case("austria1", "tm", (0.3, 0.5), 30)
     header("Precision", "Error after 2048 iterations", "Drift of e", "Drift of Φj")
     for name in ("single", "double"):
         problem = cs.Problem.from_measurements(lab.data(case), lab.grid(case), precision=name)

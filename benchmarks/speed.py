@@ -173,7 +173,7 @@ def _time_loop(job: Job) -> Timing:
     )
     first, (state, _) = seconds(lambda: loop.advance(loop.start(), 1))
     count, times = 1, []
-    for _ in range(6):  # chunks of about a second, as the driver runs them
+    for _ in range(4):  # chunks of about a second, as the driver runs them
         elapsed, (state, _) = seconds(lambda state=state, count=count: loop.advance(state, count))
         times.append(elapsed / count)
         count = min(loop.stride, int(1 / times[-1]) + 1)

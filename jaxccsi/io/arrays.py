@@ -7,7 +7,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.io
+import scipy  # its submodules load on first use, and scipy.io is slow to
 
 from jaxccsi.errors import InputError
 from jaxccsi.geometry import Medium

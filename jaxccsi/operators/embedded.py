@@ -3,7 +3,6 @@
 import numpy as np
 from jaxtyping import Complex, Float
 from scipy import sparse
-from scipy.interpolate import BarycentricInterpolator
 
 from jaxccsi import host
 from jaxccsi.geometry import Grid, Points
@@ -51,7 +50,8 @@ def _interpolation(
     """Bicubic interpolation from one component's nodes to ``points``."""
     stencil = np.arange(-1, 3)
     start, fraction = np.divmod((points - (x[0], y[0])) / grid.cell, 1)
-    weights = BarycentricInterpolator(stencil, np.eye(4), wi=np.array([-1, 3, -3, 1]))(fraction)
+    powers = np.arange(4)
+    weights = fraction[..., None] ** powers @ np.linalg.inv(stencil[:, None] ** powers)
     nodes = start.astype(int)[..., None] + stencil
     columns = nodes[:, 0, :, None] * grid.shape[1] + nodes[:, 1, None, :]
     values = weights[:, 0, :, None] * weights[:, 1, None, :]

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
+from threadpoolctl import ThreadpoolController
 
 from jaxccsi import host
 from jaxccsi.geometry import Grid, Points, complex_permittivity
@@ -97,8 +100,15 @@ def _on_host(keys: Keys, contrast: ExtraContrast, sources: Stack) -> np.ndarray:
             factors = Factors(factors.system, factors.dtype, extra[frequency, 0])
         return factors.green(stack[frequency])
 
-    with ThreadPoolExecutor(min(len(stack), 8)) as pool:
+    # SuperLU's products are too small for threaded BLAS, so the threads go to the frequencies.
+    workers = min(len(stack), os.cpu_count() or 1)
+    with _blas().limit(limits=1), ThreadPoolExecutor(workers) as pool:
         return np.stack(list(pool.map(one, range(len(stack)))))
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _enclosing(

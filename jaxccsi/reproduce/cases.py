@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +12,15 @@ import numpy as np
 
 import jaxccsi as cs
 
-METHODS = {"cc-csi": cs.cc_csi, "mr-csi": cs.mr_csi, "csi": cs.csi}
+METHODS: dict[str, Callable[[], cs.Method]] = {
+    "cc-csi": cs.cc_csi,
+    "mr-csi": cs.mr_csi,
+    "csi": cs.csi,
+}
+METHODS |= {
+    f"mr-csi^{power:g}": lambda power=power: cs.mr_csi().with_weight("multiplicative_tv", power)
+    for power in (0, 0.1, 10)
+}
 AUSTRIA_DOMAIN = (-1.2, 1.2, -1.2, 1.2)
 TWIN_DOMAIN = (-0.0975, 0.0675, -0.0825, 0.0825)
 SEED = 0

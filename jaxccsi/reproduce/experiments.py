@@ -150,11 +150,14 @@ def twin(lab: Lab) -> Iterator[Path]:
 def easy(lab: Lab) -> Iterator[Path]:
     """Low frequencies and low contrast, where MR-CSI should converge and beat plain CSI."""
     methods = ("csi", "mr-csi", "cc-csi")
-    cases = [Case("austria1", "tm", (0.1, 0.2), snr) for snr in (30, 10)]
+    cases = [Case("austria1", "tm", (0.1, 0.2), 30)]
     figure, axes = figures.panels(1, 1, (5.2, 3.4))
     figures.error_curves(axes[0, 0], lab, cases, methods)
     yield figures.save(figure, lab, "easy")
     yield figures.error_table(lab, "easy", cases, methods)
+    # On the same band at high contrast it fails. Is the strength of its factor to blame?
+    powers = ("mr-csi^0", "mr-csi^0.1", "mr-csi", "mr-csi^10")
+    yield figures.error_table(lab, "mr_strength", [Case("austria2", "tm", (0.1, 0.2), 30)], powers)
 
 
 def _cost(problem: cs.Problem, point: tuple[jax.Array, jax.Array]) -> jax.Array:

@@ -1,5 +1,6 @@
 """What the driver needs of an iterative solver, and the Polak-Ribière loop in that form."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
 import jax
@@ -61,6 +62,8 @@ class ContrastSourceLoop:
 
     def start(self) -> State:
         fields = self._scatter(initial_fields(self.problem, self.initial))
+        if self.placement is None:
+            self._compile_side_by_side(fields)
         state = polak_ribiere.init(self.placed, self.method, fields)
         return self.placement.constrain(state) if self.placement else state
 
@@ -86,6 +89,14 @@ class ContrastSourceLoop:
         return self._scatter(
             State(Fields(*arrays[:4]), Conjugate(*arrays[4:6]), Conjugate(*arrays[6:]))
         )
+
+    def _compile_side_by_side(self, fields: Fields | None) -> None:
+        """Fill jit's cache for both functions at once: one compilation leaves a core idle."""
+        first = polak_ribiere.init.lower(self.placed, self.method, fields)
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(first.compile)
+            state = polak_ribiere.init.eval_shape(self.placed, self.method, fields)
+            polak_ribiere.advance.lower(self.placed, self.method, state, 1).compile()
 
     def _scatter(self, tree: PyTree) -> PyTree:
         return self.placement.scatter(tree) if self.placement else jax.device_put(tree)
