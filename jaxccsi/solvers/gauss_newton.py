@@ -44,6 +44,7 @@ RANK_TOLERANCE = 5e-3
 REWEIGHTINGS = 4
 INNER_STEPS = 15
 ROUNDING = 0.1  # δ² of the total variation, per unit of squared misfit
+MARGIN = 3  # times the target's area
 FAIR_MISFIT = 0.15
 SHORTEST_STEP = 0.05
 
@@ -67,6 +68,7 @@ class Objective(NamedTuple):
     smoothing: Scalar
     sparsity: Float[Array, "x y"]
     delta_squared: Scalar
+    emptiness: Scalar  # the part of the sums that only empty cells, rounded off, account for
     squared_misfit: Scalar
     penalty: Scalar
 
@@ -83,14 +85,19 @@ class Objective(NamedTuple):
         sizes = squared(_balanced(problem, state.contrast))
         typical = jnp.where(sizes.any(), ratio(jnp.sum(sizes**2), sizes.sum()), 1)
         delta_squared = ROUNDING * squared_misfit * typical * phase**2
+        # Beyond a margin around the target, a larger domain must not dilute the penalty.
+        empty = (sizes.size - MARGIN * sizes.sum() / typical).clip(0, 0.95 * sizes.size)
+        emptiness = empty * jnp.sqrt(delta_squared)
         objective = Objective(
-            smoothing, phase * sparsity, delta_squared, squared_misfit, squared_misfit
+            smoothing, phase * sparsity, delta_squared, emptiness, squared_misfit, squared_misfit
         )
-        return objective._replace(penalty=objective.shares(problem, state.contrast).sum())
+        return objective._replace(
+            penalty=objective.shares(problem, state.contrast).sum() - emptiness
+        )
 
     @jax.jit
     def relative(self, problem: Problem, contrast: Contrast, predicted: Data) -> Scalar:
-        penalty = self.shares(problem, contrast).sum() / self.penalty
+        penalty = (self.shares(problem, contrast).sum() - self.emptiness) / self.penalty
         return energy(_residual(problem, predicted)) / self.squared_misfit * penalty**self.smoothing
 
     def squares(self, problem: Problem, contrast: Contrast) -> Float[Array, "2 x y"]:
