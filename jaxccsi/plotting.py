@@ -72,6 +72,7 @@ def _images(pair: list[Axes], image: Image) -> None:
             extent=(x_min, x_max, y_min, y_max),
             interpolation="nearest",
         )
+        shown.set_clim(values.min(), values.max() if np.ptp(values) else values.max() + 1)
         axes.set(title=title, xlabel=f"x ({unit})", ylabel=f"y ({unit})")
         axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
 

@@ -37,6 +37,12 @@ def test_a_poor_fit_is_tried_again_and_the_best_is_kept(problem):
     assert kept.fields is None
 
 
+@pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
+def test_auto_cut_short_still_answers_for_the_whole_problem(problem):
+    result = rod.invert(problem, cs.auto(), 10, assess=True)
+    assert (len(result.cost), result.grid, len(result.assessment.misfit)) == (10, rod.GRID, 2)
+
+
 @pytest.mark.parametrize("polarization", ["tm", "te"])
 @pytest.mark.parametrize("shift", [(0, 0), (3.0, -1.0)])
 def test_the_chosen_domain_holds_the_target_and_little_else(polarization, shift):

@@ -122,10 +122,10 @@ def _conclude(estimate: Estimate, run: Run, assess: bool) -> Result:
         raise InputError(
             "These stages made no image. Include a ContrastSource or a GaussNewton stage."
         )
-    # The last loop's state belongs to the result only if no other attempt or grid won.
-    extras = (
-        run.last[0].extras(run.last[1]) if run.last and run.legs[-1].image is estimate.image else {}
-    )
+    # The last loop's state belongs to the result only if no other attempt, grid or band won.
+    extras = {}
+    if run.last and run.last[0].problem is problem and run.legs[-1].image is estimate.image:
+        extras = run.last[0].extras(run.last[1])
     run.last = None  # frees the search directions before the forward solve
     verdict = None
     if assess:
