@@ -13,7 +13,6 @@ ACCURACY = {
     "auto": lambda: accuracy.paper_cases(arguments.output, arguments.fresnel),
     "fresnel": lambda: accuracy.fresnel_files(arguments.output, folder("fresnel")),
     "phantoms": lambda: accuracy.random_phantoms(arguments.output),
-    "precision": lambda: accuracy.precision(arguments.output),
     "forward": lambda: forward.convergence(folder("exact")),
 }
 

@@ -118,31 +118,6 @@ def random_phantoms(folder: Path) -> None:
     )
 
 
-def precision(folder: Path) -> None:
-    jax.config.update("jax_enable_x64", True)
-    lab = Lab(folder)
-    case = Case("austria1", "tm", (0.3, 0.5), 30)
-    header("Precision", "Error after 2048 iterations", "Drift of e", "Drift of Φj")
-    for name in ("single", "double"):
-        problem = cs.Problem.from_measurements(lab.data(case), lab.grid(case), precision=name)
-        checkpoint = folder / "runs" / f"precision_{name}.nc"
-        checkpoint.parent.mkdir(parents=True, exist_ok=True)
-        result = cs.invert(
-            problem,
-            cs.cc_csi(),
-            2048,
-            checkpoint=checkpoint,
-            resume=checkpoint.exists(),
-            assess=False,
-        )
-        fresh = problem.fields(result.fields.sources, result.fields.contrast)
-        drifts = (
-            np.linalg.norm(a - b) / np.linalg.norm(b)
-            for a, b in zip(result.fields[1:3], fresh[1:3], strict=True)
-        )
-        row(name, f"{result.error(case.phantom):.3f}", *(f"{drift:.0e}" for drift in drifts))
-
-
 def _kept(folder: Path, name: str, invert: Callable[[], cs.Result]) -> cs.Result:
     if not (path := folder / "runs" / f"{name}_auto.nc").exists():
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -9,8 +9,8 @@ import jaxccsi as cs
 from benchmarks.report import header, row
 from benchmarks.speed import seconds
 
-FREQUENCY, RADIUS, SOURCES, RECEIVERS, ITERATIONS = 3e8, 3.0, 16, 32, 256
-GRID = cs.Grid.square(1.5, 48)
+FREQUENCY, RADIUS, SOURCES, RECEIVERS, ITERATIONS = 3e8, 3.0, 16, 32, 64
+GRID = cs.Grid.square(1.5, 32)
 LAYERS = [cs.Disk((0.1, -0.05), 0.45, cs.Medium(1.5)), cs.Disk((0.1, -0.05), 0.2, cs.Medium(2.5))]
 
 
