@@ -42,6 +42,7 @@ def test_autodiff_gives_the_same_iterates(problem):
     assert rod.error(automatic.contrast, hand.contrast) < 1e-9
 
 
+@pytest.mark.long
 def test_mr_csi_beats_csi_on_an_easy_noisy_case():
     problem = cs.Problem.from_measurements(cs.add_noise(rod.data(), 20), rod.GRID)
     regularized, plain = (
@@ -63,6 +64,7 @@ def test_both_operators_give_one_image(polarization):
     assert by_fft.error(rod.PHANTOM) < 0.5
 
 
+@pytest.mark.long
 def test_single_precision_neither_drifts_nor_differs(problem):
     single = cs.Problem.from_measurements(rod.data(), rod.GRID, precision="single")
     result = rod.invert(single, cs.cc_csi(), 2048)

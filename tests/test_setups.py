@@ -49,6 +49,7 @@ def test_a_less_dense_target_in_a_lossy_liquid(solver, polarization, method):
     assert result.error(cs.Phantom([BUBBLE])) < 0.4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("polarization", ["tm", "te"])
 def test_a_known_wall_around_the_target(polarization):
     wall, core = cs.Medium(3.0, 0.01), cs.Disk((0, 0), 0.025, cs.Medium(2.0))

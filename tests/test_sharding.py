@@ -6,12 +6,13 @@ import jaxccsi as cs
 from tests import rod
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "case",
     [
         "sources tm fft cc_csi",
-        pytest.param("frequencies te fft mr_csi", marks=pytest.mark.long),
-        pytest.param("frequencies tm fdfd cc_csi", marks=pytest.mark.long),
+        "frequencies te fft mr_csi",
+        "frequencies tm fdfd cc_csi",
     ],
 )
 def test_virtual_devices_give_the_one_device_result(start, case):

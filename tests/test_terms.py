@@ -201,6 +201,7 @@ def test_mistakes_in_composing_a_method():
         cs.cc_csi().with_term(cs.terms.tikhonov(), name="data")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.03)], ids=["lbfgs", "adam"])
 def test_optax_minimizes_the_same_cost_within_bounds(problem, optimizer):
     method = cs.cc_csi(cs.Bounds(permittivity=(1.0, 1.9)))
