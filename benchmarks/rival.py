@@ -23,34 +23,22 @@ def compare() -> None:
         [FREQUENCY], -cs.ring(SOURCES, RADIUS), cs.ring(RECEIVERS, RADIUS), source_type="plane"
     )
     data = cs.exact_cylinder(LAYERS, setup)
-    header("Package", "Method", "First run (s)", "Second run (s)", "Error")
+    header("CSI by", "First run (s)", "Second run (s)", "Error")
     for package, run in (("eispy2d", _theirs), ("jaxccsi", _ours)):
-        for method in ("CSI", "MR-CSI"):
-            (first, _), (second, image) = (seconds(partial(run, data, method)) for _ in range(2))
-            row(
-                package,
-                method,
-                f"{first:.1f}",
-                f"{second:.1f}",
-                f"{cs.Phantom(LAYERS).error(image, FREQUENCY):.2f}",
-            )
+        (first, _), (second, image) = (seconds(partial(run, data)) for _ in range(2))
+        error = cs.Phantom(LAYERS).error(image, FREQUENCY)
+        row(package, f"{first:.1f}", f"{second:.2f}", f"{error:.2f}")
 
 
-def _ours(data: cs.Measurements, method: str) -> cs.Image:
+def _ours(data: cs.Measurements) -> cs.Image:
     problem = cs.Problem.from_measurements(data, GRID, precision="single")
-    return cs.invert(
-        problem,
-        cs.csi() if method == "CSI" else cs.mr_csi(),
-        ITERATIONS,
-        assess=False,
-        progress=False,
-    )
+    return cs.invert(problem, cs.csi(), ITERATIONS, assess=False, progress=False)
 
 
-def _theirs(data: cs.Measurements, method: str) -> cs.Image:
+def _theirs(data: cs.Measurements) -> cs.Image:
     from eispy2d import Configuration, InputData
     from eispy2d.discretization.richmond import Richmond
-    from eispy2d.solvers.inverse import csi, mrcsi
+    from eispy2d.solvers.inverse import csi
     from eispy2d.utils.stopcriteria import StopCriteria
 
     side = GRID.cell * GRID.shape[0]
@@ -70,8 +58,7 @@ def _theirs(data: cs.Measurements, method: str) -> cs.Image:
         np.ascontiguousarray(data.scattered[0].T),
         indicators=[],
     )
-    solver = csi.ContrastSourceInversion if method == "CSI" else mrcsi.MRContrastSourceInversion
-    result = solver(StopCriteria(max_iterations=ITERATIONS)).solve(
-        measured, Richmond(configuration, GRID.shape, state=False), print_info=False
-    )
+    solver = csi.ContrastSourceInversion(StopCriteria(max_iterations=ITERATIONS))
+    cells = Richmond(configuration, GRID.shape, state=False)
+    result = solver.solve(measured, cells, print_info=False)
     return cs.Image(GRID, result.rel_permittivity, result.conductivity)

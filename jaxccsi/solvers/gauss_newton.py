@@ -80,8 +80,8 @@ class Objective(NamedTuple):
         squared_misfit = energy(_residual(problem, state.predicted))
         # The product tends to 0 with the contrast, so a poor fit must not be smoothed as much.
         smoothing = smoothing * jnp.minimum(1, FAIR_MISFIT / jnp.sqrt(squared_misfit))
-        phase = float(vacuum_wavenumber(problem.frequencies[-1])) * problem.grid.cell
-        phase *= jnp.sqrt(problem.background.real.mean())
+        in_vacuum = float(vacuum_wavenumber(problem.frequencies[-1])) * problem.grid.cell
+        phase = in_vacuum * jnp.sqrt(problem.background.real.mean())
         sizes = squared(_balanced(problem, state.contrast))
         typical = jnp.where(sizes.any(), ratio(jnp.sum(sizes**2), sizes.sum()), 1)
         delta_squared = ROUNDING * squared_misfit * typical * phase**2
