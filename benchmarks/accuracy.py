@@ -45,7 +45,7 @@ def paper_cases(folder: Path, fresnel: Path | None) -> None:
 def fresnel_files(folder: Path, fresnel: Path) -> None:
     paths = sorted(path for path in fresnel.iterdir() if path.suffix in (".exp", ".txt"))
     figure, axes = figures.panels(-(-len(paths) // 2), 4, (3.3, 2.5))
-    header("File", "Rods", "Foam", "Peak σ (S/m)", "Misfit", "Noise", "Warnings", "Seconds")
+    header("File", "Rods", "Foam", "Peak σ (S/m)", "Misfit", "Noise", "Warnings")
     for path, pair in zip(paths, axes.reshape(-1, 2), strict=False):
         result = _kept(folder, path.stem, lambda path=path: cs.invert(cs.read(path)))
         figures.images(pair, result, path.stem)
@@ -62,7 +62,6 @@ def fresnel_files(folder: Path, fresnel: Path) -> None:
             f"{result.conductivity.max():.2g}",
             *levels,
             _doubts(result),
-            f"{result.seconds:.0f}",
         )
     print(f"\nWrote {figures.save(figure, Lab(folder), 'fresnel')}")
 
@@ -92,7 +91,7 @@ def random_phantom(seed: int) -> tuple[cs.Phantom, cs.Measurements]:
 
 
 def random_phantoms(folder: Path) -> None:
-    header("Seed", "", "Error", "Warnings", "Seconds")
+    header("Seed", "", "Error", "Warnings")
     errors, warned = [], []
     for seed in PHANTOM_SEEDS:
         phantom, data = random_phantom(seed)
@@ -104,7 +103,6 @@ def random_phantoms(folder: Path) -> None:
             data.polarization.upper(),
             f"{errors[-1]:.2f}",
             _doubts(result),
-            f"{result.seconds:.0f}",
         )
         jax.clear_caches()  # every phantom has grids of its own
     failed = np.array(errors) > FAILED_ABOVE
