@@ -170,6 +170,11 @@ class Problem(eqx.Module):
         if self.setup_key is None:
             return None
         setup = host.fetch(self.setup_key[0])
+        # The data as they were read, if possible: a checkpoint recognizes them bit for bit.
+        if np.array_equal(
+            self.scattered, (setup.data.scattered / float(self.scale)).astype(setup.dtype)
+        ):
+            return setup
         scattered = np.asarray(self.scattered, complex) * float(self.scale)
         return replace(setup, data=replace(setup.data, scattered=scattered))
 
