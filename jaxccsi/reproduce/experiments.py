@@ -148,7 +148,7 @@ def twin(lab: Lab) -> Iterator[Path]:
 
 
 def easy(lab: Lab) -> Iterator[Path]:
-    """Low frequencies and low contrast, where MR-CSI should converge and beat plain CSI."""
+    """Low frequencies and low contrast, where all three methods should converge."""
     methods = ("csi", "mr-csi", "cc-csi")
     cases = [Case("austria1", "tm", (0.1, 0.2), 30)]
     figure, axes = figures.panels(1, 1, (5.2, 3.4))
