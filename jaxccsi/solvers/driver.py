@@ -107,12 +107,9 @@ def _final_grid(estimate: Estimate, problem: Problem) -> Grid:
     grid = estimate.problem.grid
     if estimate.adapt == "nothing":
         return problem.grid
-    if estimate.adapt == "domain" or estimate.problem.frequencies[-1] != problem.frequencies[-1]:
-        return (
-            grid
-            if grid.cell == problem.grid.cell
-            else clear_of(estimate.data, grid.domain, problem.grid.cell)
-        )
+    lacks_top_frequency = estimate.problem.frequencies[-1] != problem.frequencies[-1]
+    if (estimate.adapt == "domain" or lacks_top_frequency) and grid.cell != problem.grid.cell:
+        return clear_of(estimate.data, grid.domain, problem.grid.cell)
     return grid
 
 
@@ -153,12 +150,8 @@ def _check(
             f"invert needs a Problem or Measurements, not {type(problem).__name__}. "
             "Read a file with read()."
         )
-    if not (isinstance(method, Method) or callable(method)) or getattr(method, "__name__", "") in (
-        "auto",
-        "cc_csi",
-        "mr_csi",
-        "csi",
-    ):
+    uncalled = getattr(method, "__name__", "") in ("auto", "cc_csi", "mr_csi", "csi")
+    if uncalled or not (isinstance(method, Method) or callable(method)):
         raise InputError(f"{method!r} is not a method. Pass one as in cs.cc_csi() or cs.auto().")
     if iterations is not None and not (isinstance(iterations, numbers.Integral) and iterations > 0):
         raise InputError(

@@ -189,11 +189,9 @@ class Run:
             ]
             raise SolverError(
                 f"A non-finite value appeared at iteration {len(leg.records) + row + 1}, in: "
-                f"{', '.join(names)}. "
-                "If you added a term, check that it and its gradient are finite, also where the "
-                "contrast "
-                "is zero. Otherwise bound the contrast, lower the learning rate, or use double "
-                "precision."
+                f"{', '.join(names)}. If you added a term, check that it and its gradient are "
+                "finite, also where the contrast is zero. Otherwise bound the contrast, lower the "
+                "learning rate, or use double precision."
             )
 
     def _interrupt(self, loop: Loop, state: PyTree, number: int) -> None:
