@@ -1,4 +1,7 @@
-"""Brent's minimization of a function of one real variable, under jit and differentiable."""
+"""Brent's minimization of a function of one real variable, under jit and differentiable.
+
+Each place that evaluates the function is compiled anew, so there are only three.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,7 +17,8 @@ Line = Callable[[Scalar], Scalar]
 
 GOLDEN_SECTION = (3 - 5**0.5) / 2
 TOLERANCE = 1e-3  # relative; Newton steps on the derivative supply the remaining digits
-MOST_STEPS = 40
+NEWTON_STEPS = 3
+MOST_STEPS = 60
 
 
 def minimize(line: Line, fallback: Scalar) -> Scalar:
@@ -23,61 +27,51 @@ def minimize(line: Line, fallback: Scalar) -> Scalar:
     ``fallback`` is the size of the first trial step where the line is not convex at 0.
     """
 
-    def search(slope: Line, fallback: Scalar) -> Scalar:
-        zero = jnp.zeros_like(fallback)
-        start, (first, second) = line(zero), jax.value_and_grad(slope)(zero)
-        trial = jnp.where(second > 0, -ratio(first, second), -jnp.sign(first) * fallback)
-        step, value = _brent(line, *_bracket(line, start, trial))
-        slack = 4 * jnp.finfo(start.dtype).eps * jnp.abs(start)
+    @jax.jit
+    def expansion(step: Scalar) -> Float[Array, " 3"]:
+        """The value and two derivatives."""
+        one = (jnp.ones_like(step),)
+        (value, slope), (_, bend) = jax.jvp(lambda at: jax.jvp(line, (at,), one), (step,), one)
+        return jnp.stack([value, slope, bend])
 
-        def polish(_: int, step: Scalar) -> Scalar:
-            newton = step - ratio(*jax.value_and_grad(slope)(step))
-            return jnp.where(line(newton) <= value + slack, newton, step)
+    def search(_: Line, fallback: Scalar) -> Scalar:
+        start, slope, bend = expansion(jnp.zeros_like(fallback))
+        trial = jnp.where(bend > 0, -ratio(slope, bend), -jnp.sign(slope) * fallback)
+        multiple, value = _brent(lambda multiple: line(multiple * trial), start, trial != 0)
+        ceiling = value + 2 * jnp.finfo(start.dtype).eps * (jnp.abs(start) + jnp.abs(value))
 
-        step = lax.fori_loop(0, 3, polish, step)
-        return jnp.where(line(step) <= start + 2 * slack, step, 0)
+        def polish(index: int, steps: Float[Array, " 2"]) -> Float[Array, " 2"]:
+            accepted, proposed = steps
+            value, slope, bend = expansion(proposed)
+            following = jnp.stack([proposed, proposed - ratio(slope, bend)])
+            return jnp.where((index == 0) | (value <= ceiling), following, accepted)
 
-    return lax.custom_root(
-        jax.grad(line), fallback, search, lambda g, y: ratio(y, g(jnp.ones_like(y)))
-    )
+        return lax.fori_loop(0, NEWTON_STEPS + 1, polish, jnp.full(2, multiple * trial))[0]
 
+    def divide(linear: Line, value: Scalar) -> Scalar:
+        return ratio(value, linear(jnp.ones_like(value)))
 
-def _bracket(line: Line, start: Scalar, trial: Scalar) -> tuple[Scalar, Scalar]:
-    """The far end of an interval from 0 that holds a minimum, and a point inside it."""
-
-    def falling(state: tuple[int, Scalar, Scalar]) -> Bool[Array, ""]:
-        count, before, value = state
-        return (count == 0) | (value < before) & (count < MOST_STEPS)
-
-    def double(state: tuple[int, Scalar, Scalar]) -> tuple[int, Scalar, Scalar]:
-        count, _, value = state
-        return count + 1, value, line(trial * 2.0**count)
-
-    count, _, _ = lax.while_loop(falling, double, (0, start, start))
-    end = trial * 2.0 ** (count - 1)
-    return end, end / 2
+    return lax.custom_root(lambda step: expansion(step)[1], fallback, search, divide)
 
 
 class _Search(NamedTuple):
     low: Scalar
-    high: Scalar
+    high: Scalar  # infinite until the function has risen
     points: Float[Array, " 3"]  # the best, the second best and the previous second best
     values: Float[Array, " 3"]
     moves: Float[Array, " 2"]  # the last and the one before
     steps: int
 
 
-def _brent(line: Line, end: Scalar, inside: Scalar) -> tuple[Scalar, Scalar]:
-    """Parabolic interpolation, guarded by golden sections, between 0 and ``end``."""
+def _brent(line: Line, start: Scalar, needed: Bool[Array, ""]) -> tuple[Scalar, Scalar]:
+    """Try 1, 2, 4, … until the function rises, then parabolas guarded by golden sections."""
 
     def unfinished(s: _Search) -> Bool[Array, ""]:
-        return (
-            jnp.maximum(s.points[0] - s.low, s.high - s.points[0])
-            > 2 * TOLERANCE * jnp.abs(s.points[0])
-        ) & (s.steps < MOST_STEPS)
+        room = jnp.maximum(s.points[0] - s.low, s.high - s.points[0])
+        return needed & (room > 2 * TOLERANCE * s.points[0]) & (s.steps < MOST_STEPS)
 
     def refine(s: _Search) -> _Search:
-        best, tolerance = s.points[0], TOLERANCE * jnp.abs(s.points[0])
+        best, tolerance = s.points[0], TOLERANCE * s.points[0]
         gaps, rises = best - s.points[1:], s.values[0] - s.values[1:]
         cross = gaps * rises[::-1]
         vertex = -ratio(gaps[0] * cross[0] - gaps[1] * cross[1], 2 * (cross[0] - cross[1]))
@@ -86,9 +80,10 @@ def _brent(line: Line, end: Scalar, inside: Scalar) -> tuple[Scalar, Scalar]:
         wider = jnp.where(2 * best < s.low + s.high, s.high, s.low) - best
         move = jnp.where(trusted, vertex, GOLDEN_SECTION * wider)
         move = jnp.where(jnp.abs(move) < tolerance, jnp.sign(wider) * tolerance, move)
+        move = jnp.where(jnp.isinf(s.high), jnp.maximum(best, 1), move)
 
         value = line(best + move)
-        better = value <= s.values[0]
+        better = value < s.values[0]
         worse_point, raises_low = jnp.where(better, best, best + move), better == (move > 0)
         place = jnp.where(better, 0, jnp.where(value <= s.values[1], 1, 2))
 
@@ -105,9 +100,9 @@ def _brent(line: Line, end: Scalar, inside: Scalar) -> tuple[Scalar, Scalar]:
             s.steps + 1,
         )
 
-    values = jnp.full(3, jnp.inf, end.dtype).at[0].set(line(inside))
-    start = _Search(
-        end.clip(max=0), end.clip(min=0), jnp.full(3, inside), values, jnp.zeros(2, end.dtype), 0
+    zeros = jnp.zeros(3, start.dtype)
+    values = jnp.full_like(zeros, jnp.inf).at[0].set(start)
+    final = lax.while_loop(
+        unfinished, refine, _Search(zeros[0], values[1], zeros, values, zeros[:2], 0)
     )
-    final = lax.while_loop(unfinished, refine, start)
     return final.points[0], final.values[0]
