@@ -85,7 +85,9 @@ def test_the_taylor_test_catches_what_autodiff_misses():
     def hiding(z):
         return quartic(z) + jax.lax.stop_gradient(jnp.sum(z.real**2))
 
-    assert "Taylor" in cs.check_gradient(hiding, quartic_gradient, POINT).diagnosis
+    diagnosis = cs.check_gradient(hiding, quartic_gradient, POINT).diagnosis
+    assert "Taylor" in diagnosis
+    assert "hides a dependence" in diagnosis
 
 
 @pytest.mark.parametrize(
@@ -117,6 +119,19 @@ def test_line_search_agrees_with_scipy(line):
     assert step == pytest.approx(
         minimize_scalar(lambda t: float(line(t)), (0, downhill)).x, rel=1e-6
     )
+
+
+@pytest.mark.parametrize("fallback", [1e-6, 1.0, 1e6])
+def test_line_search_finds_a_minimum_from_any_first_trial(fallback):
+    def line(t):  # concave at 0, with its minimum at 3
+        return jnp.log1p((t - 3) ** 2)
+
+    assert line_search.minimize(line, jnp.array(fallback)) == pytest.approx(3, rel=1e-9)
+
+
+def test_line_search_does_not_step_where_the_cost_is_undefined():
+    step = line_search.minimize(lambda t: -t - jnp.log(1 - t) / 10, jnp.array(1.0))
+    assert step == pytest.approx(0.9)
 
 
 def test_line_search_stays_put_on_a_flat_line():

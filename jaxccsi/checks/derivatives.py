@@ -78,8 +78,10 @@ def check_gradient(
     if not error <= tolerance:
         return Check("gradient", error, tolerance, _diagnose("The gradient", claimed, reference))
     if not _passes_taylor_test(function, point, given):
-        message = "It equals autodiff, but fails the Taylor test: "
-        "the function is not smooth here, or hides a dependence from JAX."
+        message = (
+            "It equals autodiff, but fails the Taylor test: "
+            "the function is not smooth here, or hides a dependence from JAX."
+        )
         return Check("gradient", error, tolerance, message)
     return Check("gradient", error, tolerance)
 
@@ -149,12 +151,8 @@ def check_adjoint(
     claimed, reference = np.transpose(products)
     error = relative_error(claimed, reference)
     tolerance = _tolerance(example) if tolerance is None else tolerance
-    return Check(
-        "adjoint",
-        error,
-        tolerance,
-        "" if error <= tolerance else _diagnose("The adjoint", claimed, reference),
-    )
+    diagnosis = "" if error <= tolerance else _diagnose("The adjoint", claimed, reference)
+    return Check("adjoint", error, tolerance, diagnosis)
 
 
 def relative_error(values: Any, reference: Any) -> float:
@@ -197,13 +195,8 @@ def _passes_taylor_test(function: Function, point: PyTree, gradient: PyTree) -> 
     direction = jax.tree.map(lambda x, v: v * (jnp.abs(x).mean() or 1), point, direction)
     slope, value = np.vdot(_flat(gradient), _flat(direction)).real, float(function(point))
     steps = 0.1 / 4.0 ** np.arange(8)
-    values = np.array(
-        [
-            function(jax.tree.map(lambda x, v, h=h: x + h * v, point, direction))
-            for h in steps.tolist()
-        ],
-        float,
-    )
+    points = (jax.tree.map(lambda x, v, h=h: x + h * v, point, direction) for h in steps.tolist())
+    values = np.array([function(moved) for moved in points], float)
     remainders = np.abs(values - value - steps * slope)
     clear = remainders[remainders > 30 * _epsilon(point) * np.abs([value, *values]).max()]
     return bool(

@@ -65,9 +65,8 @@ def run_checks(problem: Problem, fields: Fields, method: Method | None = None) -
     def renormalized(contrast: Contrast) -> Scalar:
         moved = fields._replace(contrast=contrast)
         pairs = zip(method.frozen_at(problem, moved).held, frozen.held, strict=True)
-        return replace(frozen, held=tuple(new._replace(frozen=old.frozen) for new, old in pairs))(
-            moved
-        )
+        held = tuple(new._replace(frozen=old.frozen) for new, old in pairs)
+        return replace(frozen, held=held)(moved)
 
     @jax.jit
     def by_hand(problem: Problem, fields: Fields, direction: Stack) -> tuple[jax.Array, ...]:
