@@ -169,7 +169,7 @@ def _time_loop(job: Job) -> Timing:
         problem,
         cs.cc_csi(gradients=job.gradients),
         None,
-        "frequencies" if job.devices > 1 else None,
+        "auto",
     )
     first, (state, _) = seconds(lambda: loop.advance(loop.start(), 1))
     count, times = 1, []

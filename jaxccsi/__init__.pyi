@@ -21,6 +21,7 @@ from .geometry import Grid as Grid
 from .geometry import Medium as Medium
 from .geometry import line as line
 from .geometry import ring as ring
+from .inversion import invert as invert
 from .io import load as load
 from .io import read as read
 from .io import write as write
@@ -29,6 +30,7 @@ from .measurements import Measurements as Measurements
 from .operators.calibration import Arc as Arc
 from .operators.calibration import Known as Known
 from .operators.calibration import Multipole as Multipole
+from .optimization import minimize as minimize
 from .phantoms import Disk as Disk
 from .phantoms import Image as Image
 from .phantoms import Phantom as Phantom
@@ -42,12 +44,10 @@ from .result import Result as Result
 from .solvers.auto import auto as auto
 from .solvers.bounds import Bounds as Bounds
 from .solvers.domain import choose_grid as choose_grid
-from .solvers.driver import invert as invert
 from .solvers.method import Method as Method
 from .solvers.method import cc_csi as cc_csi
 from .solvers.method import csi as csi
 from .solvers.method import mr_csi as mr_csi
-from .solvers.optimize import minimize as minimize
 from .solvers.polak_ribiere import iterate as iterate
 from .solvers.stop import Discrepancy as Discrepancy
 from .solvers.stop import Stagnation as Stagnation

@@ -1,4 +1,4 @@
-"""Refuse a job that cannot fit in memory before allocating it."""
+"""The machine's memory and cores. A job that cannot fit is refused before it allocates."""
 
 import os
 from pathlib import Path
@@ -22,6 +22,16 @@ def memory_limit() -> float:
         return 0.8 * min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     except (OSError, ValueError):
         return 0.8 * total
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, and that its container's quota pays for."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    try:
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+    except (OSError, ValueError):
+        return cores or 1
+    return max(1, min(cores or 1, quota // period))
 
 
 def require_memory(needed: float, job: str, remedy: str) -> None:

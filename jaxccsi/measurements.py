@@ -151,8 +151,8 @@ def require_signal(frequencies: ArrayLike, scattered: Samples) -> None:
     if (silent := ~np.any(scattered, axis=(1, 2))).any():
         raise InputError(
             f"The scattered field is zero at {gigahertz(np.array(frequencies)[silent])}. "
-            "Check that the "
-            "total field was measured with the target, or leave those frequencies out."
+            "Check that the total field was measured with the target, "
+            "or leave those frequencies out."
         )
 
 

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxccsi.errors import InputError, require_choice
 from jaxccsi.geometry import VACUUM, Domain, Grid, Medium, Point, Points, complex_permittivity
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Coordinates = Float[np.ndarray, "..."]
 Materials = Float[np.ndarray, "2 ..."]  # relative permittivity, conductivity
@@ -120,6 +124,12 @@ class Image:
         """The complex relative permittivity."""
         return complex_permittivity(self.permittivity, self.conductivity, frequency)
 
+    def draw(self, permittivity_axes: Axes, conductivity_axes: Axes) -> None:
+        """Draw the two layers, with colour bars, into Matplotlib axes of your own."""
+        from jaxccsi import plotting
+
+        plotting.draw_image(self, permittivity_axes, conductivity_axes)
+
     def paint(self, canvas: Materials, x: Coordinates, y: Coordinates) -> None:
         column = np.floor((x - self.grid.x_min) / self.grid.cell).astype(int)
         row = np.floor((y - self.grid.y_min) / self.grid.cell).astype(int)
@@ -164,13 +174,10 @@ class Phantom:
         conductivity = max(float(np.max(material.conductivity)) for material in materials)
         densest = Medium(max(permittivity, self.background.permittivity), conductivity)
         x_min, x_max, y_min, y_max = self.extent
-        wavelength = max(
-            densest.wavelength(frequency), Medium(densest.permittivity).wavelength(frequency) / 2
-        )
-        return Grid.covering(
-            self.extent,
-            min(wavelength / cells_per_wavelength, min(x_max - x_min, y_max - y_min) / 24),
-        )
+        lossless = Medium(densest.permittivity).wavelength(frequency)
+        wavelength = max(densest.wavelength(frequency), lossless / 2)  # metal has no wave inside
+        shorter_side = min(x_max - x_min, y_max - y_min)
+        return Grid.covering(self.extent, min(wavelength / cells_per_wavelength, shorter_side / 24))
 
     def at(self, x: Coordinates, y: Coordinates) -> Materials:
         x, y = np.broadcast_arrays(x, y)

@@ -1,6 +1,5 @@
 """The figure of a result."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -17,33 +16,32 @@ SIZE = (10.5, 7.5)
 FORMATS = (".png", ".pdf", ".svg")
 
 
-def show_or_save(
-    draw: Callable[[Figure, Result], None], result: Result, path: str | Path | None, overwrite: bool
-) -> Figure:
-    if path is None:
-        from matplotlib import pyplot
+def show(result: Result) -> Figure:
+    from matplotlib import pyplot
 
-        figure = pyplot.figure(figsize=SIZE, layout="constrained")
-        draw(figure, result)
-        if figure.canvas.required_interactive_framework:
-            pyplot.show()
-        else:
-            pyplot.close(figure)  # a notebook shows the returned figure, and must not show it twice
-        return figure
-    path = Path(path)
+    figure = pyplot.figure(figsize=SIZE, layout="constrained")
+    _draw_result(figure, result)
+    if figure.canvas.required_interactive_framework:
+        pyplot.show()
+    else:
+        pyplot.close(figure)  # a notebook shows the returned figure, and must not show it twice
+    return figure
+
+
+def save(result: Result, path: Path, overwrite: bool) -> Figure:
     if path.suffix.lower() not in FORMATS:
         raise InputError(f"Cannot draw into {path}. End its name in {', '.join(FORMATS)}.")
     figure = Figure(figsize=SIZE, layout="constrained")
-    draw(figure, result)
+    _draw_result(figure, result)
     with replacing(path, overwrite) as scratch:
         metadata = {"Creator": f"jaxccsi, format version {FORMAT_VERSION}"}
         figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=100, metadata=metadata)
     return figure
 
 
-def draw_result(figure: Figure, result: Result) -> None:
+def _draw_result(figure: Figure, result: Result) -> None:
     upper, lower = figure.subfigures(2, height_ratios=(3, 2), squeeze=False)[:, 0]
-    _images(upper.subplots(1, 2), result)
+    draw_image(result, *upper.subplots(1, 2))
     panels = np.atleast_1d(lower.subplots(1, 3 if result.assessment else 1))
     _convergence(panels[0], result)
     parts = [str(result.settings.get(name, "")) for name in ("input", "method", "polarization")]
@@ -56,22 +54,16 @@ def draw_result(figure: Figure, result: Result) -> None:
     figure.suptitle(_drawable(title), parse_math=False, usetex=False)
 
 
-def _images(pair: list[Axes], image: Image) -> None:
-    left, right = pair
+def draw_image(image: Image, left: Axes, right: Axes) -> None:
     unit, factor = ("mm", 1e3) if np.abs(image.grid.domain).max() < 1 else ("m", 1.0)
     panels = (
         (left, image.permittivity, "Relative permittivity", r"$\varepsilon_r$", "viridis"),
         (right, image.conductivity, "Conductivity", r"$\sigma$ (S/m)", "magma"),
     )
+    x_min, x_max, y_min, y_max = (factor * edge for edge in image.grid.domain)
+    extent = x_min, x_max, y_min, y_max
     for axes, values, title, label, colours in panels:
-        x_min, x_max, y_min, y_max = (factor * edge for edge in image.grid.domain)
-        shown = axes.imshow(
-            values,
-            colours,
-            origin="lower",
-            extent=(x_min, x_max, y_min, y_max),
-            interpolation="nearest",
-        )
+        shown = axes.imshow(values, colours, origin="lower", extent=extent, interpolation="nearest")
         shown.set_clim(values.min(), values.max() if np.ptp(values) else values.max() + 1)
         axes.set(title=title, xlabel=f"x ({unit})", ylabel=f"y ({unit})")
         axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
@@ -80,13 +72,10 @@ def _images(pair: list[Axes], image: Image) -> None:
 def _convergence(axes: Axes, result: Result) -> None:
     iterations = np.arange(1, len(result.cost) + 1)
     if len(result.stages) == 1:
-        curves = {"cost": result.cost} | {
-            name: values for name, values in result.history.items() if name != "monitor"
-        }
-        lines = [
-            axes.plot(iterations, values, marker="." if len(values) < 20 else "")[0]
-            for values in curves.values()
-        ]
+        curves = {"cost": result.cost} | result.history
+        curves.pop("monitor", None)
+        marker = "." if len(iterations) < 20 else ""
+        lines = [axes.plot(iterations, values, marker=marker)[0] for values in curves.values()]
         names = list(curves)
     else:
         kinds = np.array([stage.split(" on ")[0] for stage in result.stages])[result.stage]
@@ -98,12 +87,8 @@ def _convergence(axes: Axes, result: Result) -> None:
     legend = axes.legend(lines, [_drawable(name) for name in names], fontsize="small")
     for text in legend.get_texts():
         text.set_parse_math(False)
-    axes.set(
-        title="Convergence",
-        xlabel="iteration",
-        ylabel="cost",
-        yscale="log" if result.cost.max() > 0 else "linear",
-    )
+    scale = "log" if result.cost.max() > 0 else "linear"
+    axes.set(title="Convergence", xlabel="iteration", ylabel="cost", yscale=scale)
 
 
 def _comparison(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> None:
@@ -113,18 +98,10 @@ def _comparison(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> 
         (assessment.measured, ".", "measured"),
         (assessment.predicted, "-", "predicted"),
     ):
-        axes.plot(
-            receivers,
-            np.where(assessment.mask[-1, source], np.abs(field[-1, source]), np.nan),
-            style,
-            ms=3,
-            label=label,
-        )
-    axes.set(
-        title=f"Source {source + 1} at {gigahertz(frequencies[-1])}",
-        xlabel="receiver",
-        ylabel="|scattered field|",
-    )
+        sizes = np.where(assessment.mask[-1, source], np.abs(field[-1, source]), np.nan)
+        axes.plot(receivers, sizes, style, ms=3, label=label)
+    title = f"Source {source + 1} at {gigahertz(frequencies[-1])}"
+    axes.set(title=title, xlabel="receiver", ylabel="|scattered field|")
     axes.legend(fontsize="small")
 
 
@@ -141,11 +118,8 @@ def _misfit(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> None
 
 
 def _band(frequencies: np.ndarray) -> str:
-    return (
-        gigahertz(frequencies)
-        if len(frequencies) == 1
-        else f"{frequencies[0] / 1e9:.4g}–{gigahertz(frequencies[-1])}"
-    )
+    lowest = f"{frequencies[0] / 1e9:.4g}–" if len(frequencies) > 1 else ""
+    return lowest + gigahertz(frequencies[-1])
 
 
 def _drawable(text: str) -> str:

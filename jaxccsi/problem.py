@@ -171,9 +171,8 @@ class Problem(eqx.Module):
             return None
         setup = host.fetch(self.setup_key[0])
         # The data as they were read, if possible: a checkpoint recognizes them bit for bit.
-        if np.array_equal(
-            self.scattered, (setup.data.scattered / float(self.scale)).astype(setup.dtype)
-        ):
+        as_read = (setup.data.scattered / float(self.scale)).astype(setup.dtype)
+        if np.array_equal(self.scattered, as_read):
             return setup
         scattered = np.asarray(self.scattered, complex) * float(self.scale)
         return replace(setup, data=replace(setup.data, scattered=scattered))

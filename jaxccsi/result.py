@@ -82,7 +82,7 @@ class Result(Image):
         """Draw the image, the convergence and the fit to the data; into a file if one is named."""
         from jaxccsi import plotting
 
-        return plotting.show_or_save(plotting.draw_result, self, path, overwrite)
+        return plotting.show(self) if path is None else plotting.save(self, Path(path), overwrite)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write NetCDF (``.nc``) or export to MATLAB (``.mat``), atomically."""

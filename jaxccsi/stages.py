@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from jaxccsi.geometry import Domain, Grid
-from jaxccsi.solvers import assessment, prediction
+from jaxccsi.solvers import features, prediction
 from jaxccsi.solvers.bounds import PHYSICAL, Bounds
 from jaxccsi.solvers.domain import clear_of, evenly, longer_side
 from jaxccsi.solvers.estimate import Estimate, Stage
@@ -144,17 +144,14 @@ class Refine:
         return estimate.on(self.grid(estimate, band[-1]), band)
 
     def grid(self, estimate: Estimate, frequency: float) -> Grid:
-        present, requested = estimate.problem.grid, estimate.requested
+        present, requested = estimate.problem.grid, estimate.given.grid
         domain = _fitted(estimate) if estimate.adapt in ("domain", "both") else requested.domain
         outside = estimate.data.background.wavelength(frequency)
         wavelength = outside / 1.5  # until there is an image
         if estimate.image is not None:
-            wavelength = min(
-                outside, assessment.shortest_wavelength(estimate.problem, estimate.image, frequency)
-            )
-        density = self.cells_per_wavelength * (
-            1.4 if estimate.problem.polarization == "te" else 1.0
-        )
+            inside = features.shortest_wavelength(estimate.problem, estimate.image, frequency)
+            wavelength = min(outside, inside)
+        density = self.cells_per_wavelength * (1.4 if estimate.problem.polarization == "te" else 1)
         side, finest = longer_side(domain), wavelength / density
         if estimate.image is not None:
             finest = min(finest, present.cell)  # keep what has been resolved
@@ -216,18 +213,15 @@ def _fitted(estimate: Estimate) -> Domain:
     if estimate.image is None:
         return grid.domain
     outward = longer_side(grid.domain) * np.array([-1, 1, -1, 1])
-    touched = assessment.touched_sides(problem, estimate.image)
+    touched = features.touched_sides(problem, estimate.image)
     domain = grid.domain + 0.12 * outward * touched
-    strength = assessment.strength(problem, estimate.image)
+    strength = features.strength(problem, estimate.image)
     # Small objects may not show before the highest frequency is in use.
     if problem.frequencies[-1] == estimate.data.frequencies[-1] and strength.any():
         # Capped, so that metal does not make a faint neighbour look like empty space.
-        x, y = np.nonzero(
-            strength > 0.05 * min(strength.max(), 2 * np.abs(problem.background).mean())
-        )
-        target = (
-            np.array([grid.x[x.min()], grid.x[x.max()], grid.y[y.min()], grid.y[y.max()]])
-            + 0.06 * outward
-        )
+        peak = min(strength.max(), 2 * np.abs(problem.background).mean())
+        x, y = np.nonzero(strength > 0.05 * peak)
+        box = [grid.x[x.min()], grid.x[x.max()], grid.y[y.min()], grid.y[y.max()]]
+        target = box + 0.06 * outward
         domain = np.where(touched | ((target - domain) * outward > 0), domain, target)
     return tuple(domain.tolist())

@@ -89,10 +89,9 @@ Slopes = Float[Array, "x y"]
 
 
 def _edge_weights(problem: Problem, fields: Fields) -> tuple[Slopes, Scalar]:
-    delta_squared = state()(problem, fields) / problem.mask.any(axis=(1, 2)).sum().astype(
-        fields.contrast.real.dtype
-    )
-    return squared_slope(fields.contrast), delta_squared
+    error = state()(problem, fields)
+    frequencies = problem.mask.any(axis=(1, 2)).sum(dtype=error.dtype)  # sharding may pad them
+    return squared_slope(fields.contrast), error / frequencies
 
 
 def _weighted_slope(problem: Problem, fields: Fields, frozen: tuple[Slopes, Scalar]) -> Scalar:

@@ -7,7 +7,7 @@ import sys
 import jax
 
 import jaxccsi as cs
-from jaxccsi.solvers import loops, polak_ribiere
+from jaxccsi.solvers import loops, polak_ribiere, sharding
 from tests import rod
 
 axis, polarization, solver, name = sys.argv[1:]
@@ -22,6 +22,8 @@ rod.invert(problem, method, 5, shard=axis, checkpoint="run.nc")
 spread = rod.invert(problem, method, 12, shard=axis, checkpoint="run.nc", resume=True)
 assert rod.error(spread.contrast, alone.contrast) < 1e-9
 assert rod.error(spread.cost, alone.cost) < 1e-9
+assert rod.error(spread.fields.sources, alone.fields.sources) < 1e-9
+assert sharding.place(problem, "auto") is None  # too small to gain
 
 loop = loops.ContrastSourceLoop(problem, method, None, axis)
 state, _ = loop.advance(loop.start(), 1)

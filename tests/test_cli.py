@@ -1,9 +1,11 @@
 from pathlib import Path
 
 import pytest
+from typer.main import get_command
 
 import jaxccsi as cs
-from jaxccsi.cli import values
+from jaxccsi.cli import app, values
+from jaxccsi.reproduce.experiments import EXPERIMENTS
 from tests import rod
 
 INVERT = ("invert", "rod_tm.csv", "--method", "cc-csi", "--iterations", "40", *rod.OPTIONS)
@@ -112,6 +114,22 @@ def test_a_files_name_stays_text(command):
     output = command("info", "out.nc")[1]
     assert "$\\broken{$ [bold]\\x1b[31m" in output
     assert "\x1b" not in output
+
+
+@pytest.mark.parametrize("name", [info.callback.__name__ for info in app.registered_commands])
+def test_help_explains_every_option(command, name):
+    name = name.replace("_", "-")
+    status, output = command(name, "--help")
+    assert status == 0
+    parameters = get_command(app).commands[name].params
+    assert all(parameter.help for parameter in parameters)
+    flags = [flag for parameter in parameters for flag in parameter.opts if flag.startswith("-")]
+    assert [flag for flag in flags if flag not in output] == []
+
+
+def test_help_lists_every_experiment(command):
+    output = command("reproduce", "--help")[1]
+    assert [name for name in EXPERIMENTS if f"  {name} " not in output] == []
 
 
 def test_help_and_info_do_not_load_jax(start):

@@ -63,22 +63,10 @@ def test_reproduce_quick_and_resume(command):
     assert status == 0, output
     assert "Skipping the measured FoamTwinDielTM" in output
     written = {path.name for path in Path("reproduction/quick").glob("*.png")}
-    assert written == {
-        f"{name}.png"
-        for name in (
-            "austria1",
-            "austria2",
-            "landscape",
-            "stopping",
-            "twin_tm",
-            "twin_te",
-            "twin_errors",
-            "easy",
-        )
-    }
-    errors = cs.load("reproduction/quick/runs/austria1_tm_0.1-0.5GHz_30dB_cc-csi.nc").history[
-        "monitor"
-    ]
+    names = "austria1 austria2 landscape stopping twin_tm twin_te twin_errors easy mr-factor"
+    assert written == {f"{name}.png" for name in names.split()}
+    run = cs.load("reproduction/quick/runs/austria1_tm_0.1-0.5GHz_30dB_cc-csi.nc")
+    errors = run.history["monitor"]
     assert np.nanmin(errors) == errors[-1] < 0.7
 
     status, output = command("reproduce", "austria1", "--quick")

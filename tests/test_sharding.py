@@ -1,8 +1,11 @@
+import re
+import shlex
 import socket
 
 import pytest
 
 import jaxccsi as cs
+from jaxccsi.limits import usable_cores
 from tests import rod
 
 
@@ -24,23 +27,38 @@ def test_virtual_devices_give_the_one_device_result(start, case):
 
 
 @pytest.mark.long
+def test_the_command_shares_a_large_problem_among_the_cores(start, tmp_path):
+    if usable_cores() < 2:
+        pytest.skip("this needs two cores")
+    cs.write(rod.data(), tmp_path / "data.nc")
+    script = """
+import sys
+from jaxccsi.cli import main
+from jaxccsi.solvers import sharding
+scatter = sharding.Placement.scatter
+def spy(self, tree):
+    print(self.stacks.mesh.size, "devices")
+    return scatter(self, tree)
+sharding.Placement.scatter = spy
+main(sys.argv[1:])
+"""
+    grid = cs.Grid.square(0.2, 160)
+    options = "invert data.nc -o out.nc --method cc-csi --iterations 5 --cell 1.25mm"
+    process = start("-c", script, *options.split(), rod.OPTIONS[0], "--precision", "double")
+    output = process.communicate(timeout=600)[0]
+    assert process.returncode == 0, output
+    assert re.search("[23] devices", output)
+    alone = rod.invert(cs.Problem.from_measurements(rod.data(), grid), cs.cc_csi(), 5)
+    assert rod.error(cs.load(tmp_path / "out.nc").contrast, alone.contrast) < 1e-8
+
+
+@pytest.mark.long
 def test_two_processes_give_the_one_device_result(problem, start, tmp_path):
     cs.write(rod.data(), tmp_path / "data.nc")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    arguments = [
-        "-m",
-        "jaxccsi",
-        "invert",
-        "data.nc",
-        "-o",
-        "out.nc",
-        "--method",
-        "cc-csi",
-        "--iterations",
-        40,
-    ]
+    arguments = shlex.split("-m jaxccsi invert data.nc -o out.nc --method cc-csi --iterations 40")
     processes = [
         start(*arguments, *rod.OPTIONS, "--shard", "sources", "--cluster", address, 2, index)
         for index in range(2)
@@ -48,9 +66,5 @@ def test_two_processes_give_the_one_device_result(problem, start, tmp_path):
     for process in processes:
         output = process.communicate(timeout=600)[0]
         assert process.returncode == 0, output
-    assert (
-        rod.error(
-            cs.load(tmp_path / "out.nc").contrast, rod.invert(problem, cs.cc_csi(), 40).contrast
-        )
-        < 1e-6
-    )
+    alone = rod.invert(problem, cs.cc_csi(), 40)
+    assert rod.error(cs.load(tmp_path / "out.nc").contrast, alone.contrast) < 1e-6

@@ -5,7 +5,8 @@ import warnings
 
 import typer
 
-from jaxccsi.cli import checks, files, inversion, simulation
+from jaxccsi.cli import checks, files, inversion, reproduction, simulation
+from jaxccsi.cli.options import Sectioned
 from jaxccsi.cli.output import note
 from jaxccsi.errors import InputError, QualityWarning, SolverError
 from jaxccsi.version import __version__
@@ -26,9 +27,9 @@ for command in (
     files.convert,
     simulation.simulate,
     checks.check_gradients,
-    checks.reproduce,
+    reproduction.reproduce,
 ):
-    app.command()(command)
+    app.command(cls=Sectioned)(command)
 
 
 def _print_version(requested: bool) -> None:

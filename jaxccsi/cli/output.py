@@ -1,5 +1,6 @@
 """Printing. Text from a user's file is shown as text: no markup and no control characters."""
 
+import math
 import sys
 from collections.abc import Iterable, Sequence
 from typing import TextIO
@@ -26,38 +27,25 @@ def table(rows: Iterable[Sequence[str]]) -> None:
 
 
 def percent(fraction: float) -> str:
-    return f"{100 * fraction:.1f} %" if fraction == fraction else "unknown"
+    return f"{100 * fraction:.1f} %" if math.isfinite(fraction) else "unknown"
 
 
 def summary(result: "cs.Result") -> None:
-    table(
-        [
-            ("Grid", str(result.grid)),
-            (
-                "Run",
-                f"{len(result.cost)} iterations in {result.seconds:.1f} s; {result.stop_reason}",
-            ),
-            ("Permittivity", f"{result.permittivity.min():.3g} to {result.permittivity.max():.3g}"),
-            (
-                "Conductivity",
-                f"{result.conductivity.min():.3g} to {result.conductivity.max():.3g} S/m",
-            ),
-        ]
-    )
-    if assessment := result.assessment:
-        levels = zip(result.frequencies, assessment.misfit, assessment.noise, strict=True)
-        say()
-        table(
-            [
-                ("GHz", "misfit", "noise"),
-                *((f"{f / 1e9:.6g}", percent(m), percent(n)) for f, m, n in levels),
-            ]
-        )
-        say()
-        if assessment.likely_false:
-            say("Do not trust this image: it does not explain the data.")
-        else:
-            say(
-                "No sign of a false solution"
-                + (", but see the warnings." if assessment.warnings else ".")
-            )
+    rows = {
+        "Grid": str(result.grid),
+        "Run": f"{len(result.cost)} iterations in {result.seconds:.1f} s; {result.stop_reason}",
+        "Permittivity": f"{result.permittivity.min():.3g} to {result.permittivity.max():.3g}",
+        "Conductivity": f"{result.conductivity.min():.3g} to {result.conductivity.max():.3g} S/m",
+    }
+    table(rows.items())
+    if (assessment := result.assessment) is None:
+        return
+    levels = zip(result.frequencies, assessment.misfit, assessment.noise, strict=True)
+    fits = [(f"{f / 1e9:.6g}", percent(misfit), percent(noise)) for f, misfit, noise in levels]
+    say()
+    table([("GHz", "misfit", "noise"), *fits])
+    say()
+    if assessment.likely_false:
+        say("Do not trust this image: it does not explain the data.")
+    else:
+        say(f"No sign of a false solution{', but see the warnings' * bool(assessment.warnings)}.")

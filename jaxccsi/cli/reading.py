@@ -9,18 +9,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
-
 import jaxccsi as cs
-from jaxccsi.cli import values
+from jaxccsi.cli import options, values
 from jaxccsi.errors import InputError
 
-
-def option(metavar: str, help: str, *names: str) -> Any:
-    return Option(*names, metavar=metavar, help=help, show_default=False)
-
-
-Overwrite = Annotated[bool, Option("--overwrite", "--force", help="Replace existing output files.")]
+option = functools.partial(options.option, section="Reading measurements")
 
 
 @dataclass(frozen=True)
@@ -35,7 +28,7 @@ class Reading:
         str, option("plus|minus", "The file's time factor: exp(+iwt), the default, or exp(-iwt).")
     ] = "plus"
     background: Annotated[
-        str | None, option("EPS,SIGMA", "The medium around the antennas; conductivity in S/m.")
+        str | None, option("EPS,SIGMA", "The medium around the antennas; SIGMA in S/m.")
     ] = None
     receiver_direction: Annotated[
         str | None, option("X,Y", "TE: the component that all receivers measure.")
@@ -44,8 +37,7 @@ class Reading:
         str | None, option("NAMES", "The columns of a table that has no header, in order.")
     ] = None
     layout: Annotated[
-        str | None,
-        option("2001|2005-8|2005-18", "Fresnel files: the antennas, if they cannot be told."),
+        str | None, option("NAME", "Fresnel files: 2001, 2005-8 or 2005-18, if it cannot be told.")
     ] = None
     radii: Annotated[
         str | None, option("TX,RX", "With --layout: other radii, as in 1.81,1.81m.")
@@ -53,9 +45,7 @@ class Reading:
     source_start: Annotated[
         float, option("DEGREES", "With --layout: turn the sources against the receivers.")
     ] = 0.0
-    empty: Annotated[Path | None, option("FILE", "Touchstone: the file of the empty chamber.")] = (
-        None
-    )
+    empty: Annotated[Path | None, option("FILE", "Touchstone: the empty chamber.")] = None
     antennas: Annotated[
         Path | None, option("FILE", "Touchstone: a table with x_m,y_m for each port.")
     ] = None
@@ -74,9 +64,7 @@ class Reading:
             antennas=self.antennas,
         )
         if self.receiver_direction is not None:
-            direction = values.numbers(
-                self.receiver_direction, "--receiver-direction", "0,1", counts=(2,)
-            )
+            direction = values.numbers(self.receiver_direction, "--receiver-direction", "0,1", 2)
             data = replace(data, receiver_directions=[direction])  # type: ignore[arg-type]
         if self.frequencies is None:
             return data

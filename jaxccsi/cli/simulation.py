@@ -3,18 +3,17 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 import jaxccsi as cs
 from jaxccsi.cli import values
-from jaxccsi.cli.inversion import Known, Solver
+from jaxccsi.cli.options import KNOWN, SOLVER, Overwrite, argument, flag, option
 from jaxccsi.cli.output import note, say
-from jaxccsi.cli.reading import Overwrite, option
 
-# Frequencies, sources and receivers, by the start of a built-in phantom's name.
+# Frequencies, sources and receivers, by built-in phantom.
 SETUPS = {
-    "austria": ("0.1,0.2,0.3,0.4,0.5GHz", "ring:12,3m", "ring:72,3m"),
-    "foam": ("2,4,6,8,10GHz", "ring:18,1.67m", "ring:360,1.67m"),
+    "austria1": ("0.1,0.2,0.3,0.4,0.5GHz", "ring:12,3m", "ring:72,3m"),
+    "austria2": ("0.1,0.2,0.3,0.4,0.5GHz", "ring:12,3m", "ring:72,3m"),
+    "foam-twin-diel": ("2,4,6,8,10GHz", "ring:18,1.67m", "ring:360,1.67m"),
+    "foam-diel-ext": ("2,4,6,8,10GHz", "ring:8,1.67m", "ring:360,1.67m"),
     "diel": ("2,4,6,8GHz", "ring:36,0.72m", "ring:72,0.76m"),
     "rect": ("4,8,12,16GHz", "ring:36,0.72m", "ring:72,0.76m"),
     "u-shape": ("2,4,6,8GHz", "ring:36,0.72m", "ring:72,0.76m"),
@@ -24,12 +23,7 @@ LAYOUTS = "ring:COUNT,RADIUS, line:COUNT,X0,Y0,X1,Y1, or a table with x_m,y_m."
 
 def simulate(
     phantom: Annotated[
-        str,
-        typer.Argument(
-            metavar="PHANTOM",
-            help="austria1, austria2, foam-twin-diel, foam-diel-ext, diel, rect, u-shape, or a "
-            ".toml or result file.",
-        ),
+        str, argument("PHANTOM", f"{', '.join(SETUPS)}, or a .toml or result file.")
     ],
     output: Annotated[
         Path, option("FILE", "The measurements: .nc, .csv, .npz, .mat or .sNp.", "--output", "-o")
@@ -47,12 +41,12 @@ def simulate(
         str | None, option("tm|te", "By default what the output's name tells, or tm.")
     ] = None,
     plane_waves: Annotated[
-        bool, typer.Option("--plane-waves", help="Plane waves from the sources' directions.")
+        bool, flag("Plane waves from the sources' directions.", "--plane-waves")
     ] = False,
     background: Annotated[
-        str | None, option("EPS,SIGMA", "The medium around the antennas; conductivity in S/m.")
+        str | None, option("EPS,SIGMA", "The medium around the antennas; SIGMA in S/m.")
     ] = None,
-    known: Known = None,
+    known: Annotated[str | None, option("PHANTOM", KNOWN)] = None,
     snr: Annotated[
         float | None, option("DB", "Add noise this far below the scattered field.")
     ] = None,
@@ -60,32 +54,27 @@ def simulate(
     cell: Annotated[
         str | None, option("LENGTH", "By default 1/30 of the shortest wavelength in the phantom.")
     ] = None,
-    solver: Solver = "fft",
-    exact: Annotated[
-        bool, typer.Option("--exact", help="Use the exact series; for concentric disks.")
-    ] = False,
+    solver: Annotated[str, option("fft|fdfd", SOLVER)] = "fft",
+    exact: Annotated[bool, flag("Use the exact series; for concentric disks.", "--exact")] = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Simulate measurements of a phantom."""
+    """Simulate measurements of a phantom.
+
+    \b
+    jaxccsi simulate austria1 --snr 30 -o austria_tm.csv
+    jaxccsi simulate rod.toml --frequencies 1,2GHz --sources ring:8,0.5m \\
+        --receivers ring:32,0.5m -o rod_te.nc
+    """
     from jaxccsi.io import touchstone, writer
     from jaxccsi.io.files import require_writable
     from jaxccsi.io.names import polarization_in_name
 
-    require_writable(
-        output, overwrite, [Path(name) for name in (phantom, known, sources, receivers) if name]
-    )
+    require_writable(output, overwrite, [phantom, known, sources, receivers])
     if not touchstone.SUFFIX.fullmatch(output.suffix):
         writer(cs.Measurements, output)
     target = values.phantom(phantom, values.medium(background))
     objects = values.phantom(known, target.background) if known else None
-    own = next(
-        (
-            s
-            for name, s in SETUPS.items()
-            if phantom.lower().startswith(name) and "." not in phantom
-        ),
-        ("", "", ""),
-    )
+    own = SETUPS.get(phantom.lower(), ("", "", ""))
     if not all((frequencies or own[0], sources or own[1], receivers or own[2])):
         raise cs.InputError("A phantom from a file needs --frequencies, --sources and --receivers.")
     experiment = cs.experiment(
@@ -102,12 +91,9 @@ def simulate(
     if exact:
         data = cs.exact_cylinder(target.shapes, experiment)  # type: ignore[arg-type]
     else:
-        size = values.length(cell, "--cell")
-        grid = (
-            target.grid(experiment.frequencies[-1])
-            if size is None
-            else cs.Grid.covering(target.extent, size)
-        )
+        grid = target.grid(experiment.frequencies[-1])
+        if (size := values.length(cell, "--cell")) is not None:
+            grid = cs.Grid.covering(target.extent, size)
         note(f"Simulating on {grid}")
         data = cs.measure(target, experiment, grid, solver=solver, background=objects)
     data = data if snr is None else cs.add_noise(data, snr, seed)

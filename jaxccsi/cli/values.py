@@ -1,4 +1,4 @@
-"""Option values with units, such as 7,8,9,10GHz."""
+"""From the text of an option, such as 7,8,9,10GHz, to its value."""
 
 from __future__ import annotations
 
@@ -11,18 +11,16 @@ import jaxccsi as cs
 from jaxccsi.errors import InputError, require_choice
 
 if TYPE_CHECKING:
-    from jaxccsi.geometry import Points
+    from jaxccsi.geometry import Domain, Points
     from jaxccsi.operators.calibration import Calibration
+    from jaxccsi.solvers.estimate import Stage
+    from jaxccsi.solvers.stop import Rule
 
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
 
 
 def numbers(
-    text: str,
-    option: str,
-    example: str,
-    units: dict[str, float] | None = None,
-    counts: tuple[int, ...] = (),
+    text: str, option: str, example: str, *counts: int, units: dict[str, float] | None = None
 ) -> list[float]:
     """A unit applies to the numbers before it. With no unit at all, they are SI."""
     values: list[float] = []
@@ -42,11 +40,22 @@ def numbers(
 def lengths(text: str, option: str, example: str, *counts: int) -> list[float]:
     from jaxccsi.io.names import METRES
 
-    return numbers(text, option, example, METRES, counts)
+    return numbers(text, option, example, *counts, units=METRES)
 
 
 def length(text: str | None, option: str) -> float | None:
     return None if text is None else lengths(text, option, "1.5mm", 1)[0]
+
+
+def domain(text: str | None) -> Domain | None:
+    if text is None:
+        return None
+    x_min, x_max, y_min, y_max = lengths(text, "--domain", "-90,60,-75,75mm", 4)
+    return x_min, x_max, y_min, y_max
+
+
+def duration(text: str, option: str) -> float:
+    return numbers(text, option, "5min", 1, units=SECONDS)[0]
 
 
 def frequencies(text: str, available: list[float] | None = None) -> list[float]:
@@ -54,7 +63,7 @@ def frequencies(text: str, available: list[float] | None = None) -> list[float]:
     from jaxccsi.io.names import HERTZ
 
     listed = re.sub(r"(?<=[\dzZ])[-–]", ",", text)
-    values = numbers(listed, "--frequencies", "7,8,9,10GHz", HERTZ)
+    values = numbers(listed, "--frequencies", "7,8,9,10GHz", units=HERTZ)
     if listed == text:
         return values
     if available is None or len(values) != 2:
@@ -63,15 +72,29 @@ def frequencies(text: str, available: list[float] | None = None) -> list[float]:
 
 
 def medium(text: str | None) -> cs.Medium | None:
-    return (
-        None if text is None else cs.Medium(*numbers(text, "--background", "25,0.8", counts=(1, 2)))
-    )
+    return None if text is None else cs.Medium(*numbers(text, "--background", "25,0.8", 1, 2))
 
 
 def bounds(permittivity: str, conductivity: str) -> cs.Bounds:
-    low, high = numbers(permittivity, "--permittivity-bounds", "1,10", counts=(2,))
-    least, most = numbers(conductivity, "--conductivity-bounds", "0,inf", counts=(2,))
+    low, high = numbers(permittivity, "--permittivity-bounds", "1,10", 2)
+    least, most = numbers(conductivity, "--conductivity-bounds", "0,inf", 2)
     return cs.Bounds((low, high), (least, most))
+
+
+def method(name: str, bounds: cs.Bounds) -> cs.Method | Stage:
+    require_choice("method", name.lower(), ("auto", "cc-csi", "mr-csi", "csi"))
+    return getattr(cs, name.lower().replace("-", "_"))(bounds)
+
+
+def stop_rules(names: str | None, time_limit: str | None) -> list[Rule]:
+    named: dict[str, Rule] = {"discrepancy": cs.Discrepancy(), "stagnation": cs.Stagnation()}
+    rules = []
+    for name in names.lower().split(",") if names else []:
+        require_choice("stop rule", name, named)
+        rules.append(named[name])
+    if time_limit is not None:
+        rules.append(cs.TimeLimit(duration(time_limit, "--time-limit")))
+    return rules
 
 
 def calibration(text: str) -> Calibration | str:
@@ -79,7 +102,7 @@ def calibration(text: str) -> Calibration | str:
     if not setting:
         return name
     require_choice("calibration with a setting", name, ("arc", "multipole"))
-    (value,) = numbers(setting, "--calibration", "arc:15", counts=(1,))
+    (value,) = numbers(setting, "--calibration", "arc:15", 1)
     if not 0 <= value <= 180:
         raise InputError(f"The setting in --calibration {text} must lie between 0 and 180.")
     return cs.Arc(value) if name == "arc" else cs.Multipole(int(value))
@@ -90,13 +113,10 @@ def phantom(text: str, background: cs.Medium | None = None) -> cs.Phantom:
     from jaxccsi.io.phantom_files import read_phantom
 
     suffix = Path(text).suffix.lower()
-    found = (
-        cs.Phantom([cs.load(text)])
-        if suffix == ".nc"
-        else read_phantom(Path(text))
-        if suffix
-        else cs.Phantom.named(text.lower())
-    )
+    if suffix == ".nc":
+        found = cs.Phantom([cs.load(text)])
+    else:
+        found = read_phantom(Path(text)) if suffix else cs.Phantom.named(text.lower())
     if background is None or (background == cs.Medium() and found.background != background):
         return found
     if found.background not in (cs.Medium(), background):

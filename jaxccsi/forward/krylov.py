@@ -52,15 +52,8 @@ def solve(
         direction, image = s.residual + beta * s.direction, applied + beta * s.image
         alpha = lead(jnp.where(active, ratio(product, bilinear(image, image)), 0), applied)
         residual = s.residual - alpha * image
-        return _Search(
-            s.field + alpha * direction,
-            residual,
-            direction,
-            image,
-            product,
-            error(residual),
-            s.steps + 1,
-        )
+        field = s.field + alpha * direction
+        return _Search(field, residual, direction, image, product, error(residual), s.steps + 1)
 
     def cycle(carry: tuple[int, _Search]) -> tuple[int, _Search]:
         count, s = carry

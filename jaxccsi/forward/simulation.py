@@ -66,11 +66,9 @@ def simulate(
     result = _simulate(problem, material, tolerance, max_steps)
     if strict and not isinstance(result.converged, jax.core.Tracer) and not result.converged:
         raise SolverError(
-            f"The field solve reached a residual of {float(result.residual.max()):.1e}, not "
-            f"{tolerance:.0e}, "
-            f"in {int(result.steps)} steps. "
-            "Raise max_steps or the tolerance, use double precision, "
-            "or use the solver 'fdfd'."
+            f"The field solve reached a residual of {float(result.residual.max()):.1e}, "
+            f"not {tolerance:.0e}, in {int(result.steps)} steps. "
+            "Raise max_steps or the tolerance, use double precision, or use the solver 'fdfd'."
         )
     return result
 
@@ -93,9 +91,8 @@ def _simulate(
     else:
         field, residual, steps = _iterative(problem, material, tolerance, max_steps)
     sources = material(field)
-    return Simulation(
-        problem.radiate(sources), sources, field, jnp.all(residual <= tolerance), residual, steps
-    )
+    converged = jnp.all(residual <= tolerance)
+    return Simulation(problem.radiate(sources), sources, field, converged, residual, steps)
 
 
 def _iterative(
@@ -122,11 +119,8 @@ def _iterative(
     # This right-hand side is zero, so it takes no steps, yet it carries every derivative.
     imbalance = problem.incident - apply(field)
     imbalance -= lax.stop_gradient(imbalance)
-    return (
-        field + lax.custom_linear_solve(apply, imbalance, solve, solve_transposed),
-        residual,
-        steps,
-    )
+    field += lax.custom_linear_solve(apply, imbalance, solve, solve_transposed)
+    return field, residual, steps
 
 
 def measure(
@@ -145,7 +139,7 @@ def measure(
     """
     if phantom.background != VACUUM:
         experiment = in_background(experiment, phantom)
-    require_inside(phantom, grid)
+    _require_inside(phantom, grid)
     problem = Problem.from_measurements(
         experiment,
         grid,
@@ -165,11 +159,11 @@ def measure(
     )
 
 
-def require_inside(phantom: Phantom, grid: Grid) -> None:
-    if (
-        phantom.shapes
-        and not grid.contains(np.reshape(phantom.extent, (2, 2)).T, 1e-6 * grid.cell).all()
-    ):
+def _require_inside(phantom: Phantom, grid: Grid) -> None:
+    if not phantom.shapes:
+        return
+    corners = np.reshape(phantom.extent, (2, 2)).T
+    if not grid.contains(corners, 1e-6 * grid.cell).all():
         extent = ",".join(f"{1e3 * edge:.6g}" for edge in phantom.extent)
         raise InputError(
             f"The phantom spans {extent} mm, beyond the grid of {grid}. Enlarge the domain."

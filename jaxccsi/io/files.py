@@ -15,18 +15,18 @@ from jaxccsi.limits import require_memory
 FORMAT_VERSION = 1
 
 
-def require_writable(path: Path, overwrite: bool, inputs: Iterable[Path | None] = ()) -> None:
+def require_writable(path: Path, overwrite: bool, inputs: Iterable[Path | str | None] = ()) -> None:
     """Find out before a long run what would keep its output from being written."""
     try:
         if path.exists():
-            if any(source and source.exists() and path.samefile(source) for source in inputs):
+            if any(Path(name).exists() and path.samefile(name) for name in inputs if name):
                 raise InputError(f"{path} is an input. Choose another name for the output.")
             if not path.is_file():
                 raise InputError(f"{path} is not a regular file. Give the output a file name.")
             if not overwrite:
                 raise InputError(
-                    f"{path} exists. Choose another name, or replace it with --overwrite "
-                    "(overwrite=True)."
+                    f"{path} exists. "
+                    "Choose another name, or replace it with --overwrite (overwrite=True)."
                 )
         with tempfile.TemporaryFile(dir=path.parent) as probe:
             probe.write(b"\0")

@@ -60,17 +60,14 @@ def from_table(
     )
     if wrong.any():
         raise InputError(
-            f"Line {table.lines[wrong.argmax()]} does not start with a source number, a receiver "
-            "number and a "
-            "frequency in GHz, as a Fresnel file does. "
+            f"Line {table.lines[wrong.argmax()]} does not start as in a Fresnel file, "
+            "with a source number, a receiver number and a frequency in GHz. "
             "Correct it, or name the columns with --columns."
         )
     source, receiver = values[:2].astype(int) - 1
-    layout = (
-        FresnelLayout.named(layout)
-        if isinstance(layout, str)
-        else layout or _recognize(source, receiver)
-    )
+    if isinstance(layout, str):
+        layout = FresnelLayout.named(layout)
+    layout = layout or _recognize(source, receiver)
     if (beyond := (source >= layout.sources) | (receiver >= layout.receivers)).any():
         raise InputError(
             f"Line {table.lines[beyond.argmax()]} names an antenna beyond the layout's "
@@ -120,7 +117,7 @@ def _recognize(source: np.ndarray, receiver: np.ndarray) -> FresnelLayout:
     if len(fitting) != 1:
         raise InputError(
             f"Its antenna numbers fit {'several' if fitting else 'none'} of the Fresnel layouts. "
-            f"Pass --layout {', '.join(PUBLISHED)} (layout=...), or name the columns with "
-            "--columns."
+            f"Pass --layout {', '.join(PUBLISHED)} (layout=...), "
+            "or name the columns with --columns."
         )
     return next(iter(fitting.values()))

@@ -12,22 +12,15 @@ METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6}
 
 def with_unit(stem: str, units: dict[str, float], names: Collection[str]) -> tuple[str, float]:
     """The one name that is ``stem`` with a unit, and that unit in SI."""
-    found = [
-        (f"{stem}_{unit}", factor) for unit, factor in units.items() if f"{stem}_{unit}" in names
-    ]
-    if len(found) != 1:
-        problem = (
-            "more than one unit"
-            if found
-            else "no known unit"
-            if any(n.startswith(stem) for n in names)
-            else "no entry"
-        )
-        raise InputError(
-            f"It has {problem} for {stem}. "
-            f"Provide one of {', '.join(f'{stem}_{u}' for u in units)}."
-        )
-    return found[0]
+    spellings = {f"{stem}_{unit}": factor for unit, factor in units.items()}
+    found = [name for name in spellings if name in names]
+    if len(found) == 1:
+        return found[0], spellings[found[0]]
+    lack = "no known unit" if any(name.startswith(stem) for name in names) else "no entry"
+    raise InputError(
+        f"It has {'more than one unit' if found else lack} for {stem}. "
+        f"Provide one of {', '.join(spellings)}."
+    )
 
 
 def polarization_in_name(path: Path) -> str | None:

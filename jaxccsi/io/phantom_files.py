@@ -20,8 +20,8 @@ def read_phantom(path: Path) -> Phantom:
         shapes, background = content.pop("shape", []), Medium(**content.pop("background", {}))
         if content or not shapes:
             raise InputError(
-                "A phantom file has one [[shape]] table per shape, may have a [background], and "
-                "nothing else."
+                "A phantom file has one [[shape]] table per shape, "
+                "may have a [background], and has nothing else."
             )
         return Phantom([_shape(entries) for entries in shapes], background)
 

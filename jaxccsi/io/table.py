@@ -51,11 +51,9 @@ def from_table(
         )
 
     def constant(name: str, default: str) -> str:
-        found = (
-            {text.lower() for text in table.texts(names.index(name))}
-            if name in names
-            else {default}
-        )
+        if name not in names:
+            return default
+        found = {text.lower() for text in table.texts(names.index(name))}
         if len(found) > 1:
             raise InputError(
                 f"Its column {name} varies. Split the file so that each part has one value."
@@ -127,13 +125,8 @@ def write(data: Measurements, scratch: Path, path: Path) -> None:
         values = np.asarray(field)[data.mask]
         columns |= {f"{kind}_re": values.real, f"{kind}_im": values.imag}
     if data.receiver_directions is not None:
-        columns |= dict(
-            zip(
-                ("rx_direction_x", "rx_direction_y"),
-                data.receiver_directions[receiver].T,
-                strict=True,
-            )
-        )
+        x, y = data.receiver_directions[receiver].T
+        columns |= {"rx_direction_x": x, "rx_direction_y": y}
     constants: dict[str, object] = {}
     if data.background != VACUUM:
         constants |= {
@@ -155,14 +148,11 @@ def write(data: Measurements, scratch: Path, path: Path) -> None:
 def _names(table: Table, columns: str | Sequence[str] | None) -> list[str]:
     names = table.header
     if columns is not None:
-        given = [
-            plain_name(name)
-            for name in (columns.split(",") if isinstance(columns, str) else columns)
-        ]
+        given = list(map(plain_name, columns.split(",") if isinstance(columns, str) else columns))
         if len(given) != table.width:
             raise InputError(
-                f"It has {table.width} columns, but {len(given)} were named. Name each; "
-                "'-' skips one."
+                f"It has {table.width} columns, but {len(given)} were named. "
+                "Name each; '-' skips one."
             )
         if names and any(
             is_name(own) and not new.startswith(own) for own, new in zip(names, given, strict=False)
@@ -175,8 +165,7 @@ def _names(table: Table, columns: str | Sequence[str] | None) -> list[str]:
     if names is None:
         raise InputError(
             f"It has {table.width} columns and no header that names them. "
-            "Add one, or pass their order, "
-            f"as in --columns {HEADER} (columns=...)."
+            f"Add one, or pass their order, as in --columns {HEADER} (columns=...)."
         )
     if twice := [name for name in names if is_name(name) and names.count(name) > 1]:
         raise InputError(f"It has the column {twice[0]} twice. Delete or rename one.")

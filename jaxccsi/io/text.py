@@ -18,6 +18,7 @@ from jaxccsi.io.files import require_room
 DELIMITERS = (";", "\t", "|", ",", " ")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _TO_PYTHON = str.maketrans("dD,", "ee.")
+_LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-"}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -39,13 +40,7 @@ def decode(path: Path) -> str:
         # Names and numbers are ASCII in every legacy code page, so it matters little which.
         text = raw.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
     text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
-    for odd, plain in (
-        ("\ufeff", ""),
-        ("\u200b", ""),
-        ("\u00a0", " "),
-        ("\u202f", " "),
-        ("\u2212", "-"),
-    ):
+    for odd, plain in _LOOKALIKES.items():
         text = text.replace(odd, plain)
     return text
 
@@ -75,9 +70,8 @@ class Table:
             if sum(map(is_name, header)) >= narrowest:
                 return cls._from(lines, first + 1, delimiter, header)
             cells, delimiter = _best_split(line, _is_numeric)
-            if sum(map(_is_numeric, cells)) >= max(narrowest, len(cells) / 2) and not _is_comment(
-                line
-            ):
+            mostly_numbers = sum(map(_is_numeric, cells)) >= max(narrowest, len(cells) / 2)
+            if mostly_numbers and not _is_comment(line):
                 return cls._from(lines, first, delimiter, None)
         raise InputError("It holds no table of numbers. Check that this is the right file.")
 
@@ -135,14 +129,10 @@ class Table:
             if _filled(row) > room or (
                 len(row) < width and (not self.header or row is self.rows[-1])
             ):
-                cause = (
-                    "The file seems cut short. "
-                    if line == self.lines[-1] and len(row) < width
-                    else ""
-                )
+                cut = line == self.lines[-1] and len(row) < width
                 raise InputError(
                     f"Line {line} has {len(row)} values, but the table has {width} columns. "
-                    f"{cause}Complete the line, or delete it."
+                    f"{'The file seems cut short. ' * cut}Complete the line, or delete it."
                 )
 
     def _require_one_decimal_mark(self, cells: list[list[str]]) -> None:
@@ -168,8 +158,8 @@ class Table:
         lengths = [len(text.lstrip("+-")) for text in texts]
         if lengths[-1] < min(lengths[:-1]) or abs(values[-1]) > 20 * np.abs(values[:-1]).max() > 0:
             raise InputError(
-                f"Line {self.lines[-1]} ends in {texts[-1]!r}, unlike its column, and the file "
-                "seems cut short there. "
+                f"Line {self.lines[-1]} ends in {texts[-1]!r}, unlike its column, "
+                "and the file seems cut short there. "
                 "Delete the line or, if it is whole, add a line end after it."
             )
 
@@ -192,9 +182,7 @@ def _best_split(line: str, fits: Callable[[str], bool]) -> tuple[list[str], str]
 
 def _filled(cells: list[str]) -> int:
     """The number of cells up to the last that is not empty."""
-    return (
-        len(cells) if cells[-1] else max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
-    )
+    return next((count for count in range(len(cells), 0, -1) if cells[count - 1]), 0)
 
 
 def _is_numeric(cell: str) -> bool:
@@ -202,6 +190,7 @@ def _is_numeric(cell: str) -> bool:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("# ", "%", "!", "```")) or bool(
-        re.match(r'\s*"?#(?![A-Z/0]+[!?,;\t])', line)
-    )
+    if line.lstrip().startswith(("# ", "%", "!", "```")):
+        return True
+    # A spreadsheet's error, such as #DIV/0!, is a broken value and no comment.
+    return bool(re.match(r'\s*"?#(?![A-Z/0]+[!?,;\t])', line))

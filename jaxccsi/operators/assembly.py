@@ -93,9 +93,8 @@ class Setup:
     def _calibrate(self, model: Model) -> tuple[Amplitudes, float]:
         """The amplitudes relative to the largest, and the largest."""
         amplitudes = calibration.calibrate(self.data, self.calibration, model)
-        fitted = self.data.incident is not None and not isinstance(
-            self.calibration, calibration.Known
-        )
+        is_known = isinstance(self.calibration, calibration.Known)
+        fitted = self.data.incident is not None and not is_known
         if fitted and calibration.fits_better_conjugated(self.data, model(0)):
             raise InputError(calibration.CONJUGATED)
         scale = float(np.abs(amplitudes).max())

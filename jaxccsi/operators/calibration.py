@@ -105,9 +105,8 @@ def calibrate(data: Measurements, calibration: Calibration, model: Model) -> Amp
     if len(silent):
         frequency, source = silent[0]
         raise InputError(
-            f"Source {source + 1} cannot be calibrated at "
-            f"{gigahertz(data.frequencies[frequency])}: "
-            "the field is zero at the receivers used. "
+            f"Source {source + 1} cannot be calibrated at {gigahertz(data.frequencies[frequency])}"
+            ": the field is zero at the receivers used. "
             "Calibrate over a wider arc, or drop the source."
         )
     return amplitudes

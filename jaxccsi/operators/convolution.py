@@ -19,7 +19,8 @@ from jaxccsi.operators.waves import hankel
 from jaxccsi.shapes import Stack
 
 # XLA's CPU FFT uses one thread, but its runtime shares out more than eight independent tasks.
-CONCURRENT_FIELDS = 9
+CONCURRENT_FIELDS = range(9, 13)
+FEWEST_TO_UNROLL = 64  # fewer fields gain less than the longer compilation costs
 
 # The radius, in cells, at which to sample ln r in place of r = 0 so that a lattice sum integrates
 # the singularity to fourth order.
@@ -73,8 +74,10 @@ class Convolution(Reciprocal):
 
         fields = values.reshape(-1, *values.shape[2:])
         frequencies = jnp.arange(len(fields), dtype=np.int32) // values.shape[1]
-        # A divisor of the count leaves no remainder to compile separately.
-        unroll = min(range(CONCURRENT_FIELDS, CONCURRENT_FIELDS + 4), key=lambda n: len(fields) % n)
+        unroll = 1
+        if len(fields) >= FEWEST_TO_UNROLL:
+            # A divisor of the count leaves no remainder to compile separately.
+            unroll = min(CONCURRENT_FIELDS, key=lambda count: len(fields) % count)
         return lax.scan(piece, None, (fields, frequencies), unroll=unroll)[1].reshape(values.shape)
 
 

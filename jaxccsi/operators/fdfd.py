@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
@@ -14,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 from jaxccsi import host
 from jaxccsi.geometry import Grid, Points, complex_permittivity
-from jaxccsi.limits import require_memory
+from jaxccsi.limits import require_memory, usable_cores
 from jaxccsi.operators import yee
 from jaxccsi.operators.helmholtz import PML_CELLS, Factors, Helmholtz
 from jaxccsi.operators.interface import Reciprocal
@@ -101,7 +100,7 @@ def _on_host(keys: Keys, contrast: ExtraContrast, sources: Stack) -> np.ndarray:
         return factors.green(stack[frequency])
 
     # SuperLU's products are too small for threaded BLAS, so the threads go to the frequencies.
-    workers = min(len(stack), os.cpu_count() or 1)
+    workers = min(len(stack), usable_cores())
     with _blas().limit(limits=1), ThreadPoolExecutor(workers) as pool:
         return np.stack(list(pool.map(one, range(len(stack)))))
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import jaxccsi as cs
-from jaxccsi.reproduce.cases import Lab
 from jaxccsi.reproduce.experiments import EXPERIMENTS
+from jaxccsi.reproduce.lab import Lab
 
 
 def run(

@@ -9,155 +9,124 @@ import jax
 import numpy as np
 
 import jaxccsi as cs
-from jaxccsi.reproduce import figures
-from jaxccsi.reproduce.cases import Case, Lab
+from jaxccsi.reproduce import figures, tables
+from jaxccsi.reproduce.cases import AUSTRIA1, AUSTRIA2, FAINT_AUSTRIA, TWIN, Case, Scene
+from jaxccsi.reproduce.lab import MR_POWERS, Lab
 
-PAPER_METHODS = ("cc-csi", "mr-csi")
-WIDE_BAND = (0.1, 0.5)
+PAPER = {"cc-csi": "CC-CSI", "mr-csi": "MR-CSI"}
+WITH_AUTO = PAPER | {"auto": "auto"}
+POLARIZATIONS = ("tm", "te")
+SNRS = (30, 10)
+WIDE_BAND, HIGH_BAND, LOW_BAND = (0.1, 0.5), (0.3, 0.5), (0.1, 0.2)
 NO_MEASUREMENTS = (
-    "Skipping the measured FoamTwinDiel{0}: no such file was found. "
-    "Download FoamTwinDiel{0}.exp from the "
-    "supplementary data of doi:10.1088/0266-5611/21/6/S09, and name its folder with --fresnel."
+    "Skipping the measured FoamTwinDiel{0}. Download FoamTwinDiel{0}.exp from the supplementary "
+    "data of doi:10.1088/0266-5611/21/6/S09, and name its folder with --fresnel."
 )
 
 
-def austria(target: str, narrow_band: tuple[float, float], lab: Lab) -> Iterator[Path]:
+def austria(scene: Scene, narrow_band: tuple[float, float], lab: Lab) -> Iterator[Path]:
     """Error against iteration, by polarization, band and noise level."""
     bands = [WIDE_BAND] if lab.quick else [WIDE_BAND, narrow_band]
     figure, axes = figures.panels(len(bands), 2, (4.6, 3.0))
     cases = []
     for row, band in zip(axes, bands, strict=True):
-        for panel, polarization in zip(row, ("tm", "te"), strict=True):
-            pair = [Case(target, polarization, band, snr) for snr in (30, 10)]
-            figures.error_curves(panel, lab, pair, PAPER_METHODS)
+        for panel, polarization in zip(row, POLARIZATIONS, strict=True):
+            pair = [Case(scene, polarization, band, snr) for snr in SNRS]
+            figures.error_curves(panel, lab, pair, PAPER)
             cases += pair
-    yield figures.save(figure, lab, target)
-    yield figures.error_table(lab, target, cases, (*PAPER_METHODS, "auto"))
+    yield figures.save(figure, lab, scene.name)
+    yield tables.final_errors(lab, scene.name, cases, WITH_AUTO)
 
 
 def landscape(lab: Lab) -> Iterator[Path]:
     """CC-CSI's cost over the surface through the true and the two methods' solutions."""
     betas = np.linspace(-1.5, 1.5, 7 if lab.quick else 31)
-    marks = {"true": (-1, 1), "CC-CSI": (0, 1), "MR-CSI": (1, 0)}
+    marks = {"true": (-1.0, 1.0), "CC-CSI": (0.0, 1.0), "MR-CSI": (1.0, 0.0)}
     figure, axes = figures.panels(1, 2, (4.8, 3.8))
     rows = []
-    for panel, snr in zip(axes[0], (30, 10), strict=True):
-        case = Case("austria1", "tm", WIDE_BAND, snr)
+    for panel, snr in zip(axes[0], SNRS, strict=True):
+        case = Case(AUSTRIA1, "tm", WIDE_BAND, snr)
         problem = lab.problem(case)
-        first, second = [
-            (lab.result(case, m).contrast.astype(problem.incident.dtype), lab.total_field(case, m))
-            for m in PAPER_METHODS
-        ]
-        truth = problem.contrast_of(case.phantom)
+        truth = problem.contrast_of(case.scene.phantom)
         true = truth, cs.simulate(problem, truth).total_field
-        cost = cs.landscape(partial(_cost, problem), true, first, second, betas, betas)
-
-        shown = panel.contourf(betas, betas, np.log10(cost).clip(max=1.5), 24)
-        figure.colorbar(shown, ax=panel, label=r"$\log_{10}$ cost")
-        for name, point in marks.items():
-            panel.plot(*point, "o", color="white", mec="black")
-            panel.annotate(
-                name,
-                point,
-                (0, 7),
-                textcoords="offset points",
-                ha="center",
-                bbox={"fc": "white", "alpha": 0.7, "lw": 0, "pad": 1},
-            )
-        panel.set(title=f"{snr} dB", xlabel=r"$\beta_1$", ylabel=r"$\beta_2$")
-        rows.append(
-            [
-                f"{snr} dB",
-                *(
-                    f"{cost[np.abs(betas - b2).argmin(), np.abs(betas - b1).argmin()]:.3g}"
-                    for b1, b2 in marks.values()
-                ),
-            ]
+        first, second = (
+            (lab.result(case, run).contrast.astype(truth.dtype), lab.total_field(case, run))
+            for run in PAPER
         )
+        cost = cs.landscape(partial(_cost, problem), true, first, second, betas, betas)
+        figures.cost_surface(panel, betas, cost, marks)
+        panel.set_title(case.data_label)
+        nearest = np.abs(np.subtract.outer(list(marks.values()), betas)).argmin(axis=-1)
+        rows.append([case.data_label, *(f"{cost[row, column]:.3g}" for column, row in nearest)])
     yield figures.save(figure, lab, "landscape")
-    yield figures.table(lab, "landscape", ["Cost at", *marks], rows)
+    yield tables.save(lab, "landscape", ["Cost at", *marks], rows)
 
 
 def stopping(lab: Lab) -> Iterator[Path]:
     """Error and cost against iteration, and where the stop rules end the run."""
     figure, axes = figures.panels(1, 2, (4.8, 3.2))
     rows = []
-    for panel, snr in zip(axes[0], (30, 10), strict=True):
-        case = Case("austria1", "te", WIDE_BAND, snr)
-        full, stopped = lab.result(case, "cc-csi"), lab.result(case, "cc-csi", stop=True)
-        (iterations, errors) = figures.errors(full)
-        end = len(stopped.cost)
-        end_error = figures.errors(stopped)[1][-1]
-        panel.plot(iterations, errors, color="tab:blue")
-        panel.plot(
-            end,
-            end_error,
-            "o",
-            color="black",
-            label="the run ends here" if end == lab.iterations else "the stop rules end here",
-        )
-        panel.set(title=f"{snr} dB", xlabel="iteration", ylim=(0, 1))
-        panel.set_ylabel("error", color="tab:blue")
+    for panel, snr in zip(axes[0], SNRS, strict=True):
+        case = Case(AUSTRIA1, "te", WIDE_BAND, snr)
+        full, stopped = lab.result(case, "cc-csi"), lab.result(case, "cc-csi_stopped")
+        end, error = len(stopped.cost), case.error(stopped)
+        figures.error_and_cost(panel, full)
+        label = "the stop rules end here" if end < lab.iterations else "no stop rule ends the run"
+        panel.plot(end, error, "o", color="black", label=label)
+        panel.set_title(case.data_label)
         panel.legend()
-        twin = panel.twinx()
-        twin.semilogy(np.arange(1, len(full.cost) + 1), full.cost, color="tab:orange")
-        twin.set_ylabel("cost", color="tab:orange")
+        iterations, errors = figures.errors(full)
         lowest = f"{errors.min():.2f} at {iterations[errors.argmin()]}"
-        rows.append(
-            [
-                f"{snr} dB",
-                lowest,
-                f"{errors[-1]:.2f}",
-                f"{full.cost[-1]:.3g}",
-                f"{end_error:.2f} at {end}: {stopped.stop_reason}",
-            ]
-        )
+        at_the_end = f"{errors[-1]:.2f}", f"{full.cost[-1]:.3g}"
+        rows.append([case.data_label, lowest, *at_the_end, f"{error:.2f} at {end}"])
     yield figures.save(figure, lab, "stopping")
-    yield figures.table(
-        lab,
-        "stopping",
-        ["", "Lowest error", "Final error", "Final cost", "Error with the stop rules"],
-        rows,
-    )
+    header = ["", "Lowest error", "Final error", "Final cost", "Error at the stop"]
+    yield tables.save(lab, "stopping", header, rows)
 
 
 def twin(lab: Lab) -> Iterator[Path]:
     """FoamTwinDiel at 7 to 10 GHz, from the measured files and from noise-free simulations."""
     curves, curve_axes = figures.panels(1, 2, (4.6, 3.0))
     cases = []
-    for polarization, curve_panel in zip(("tm", "te"), curve_axes[0], strict=True):
-        measured, synthetic = (
-            Case("foam-twin-diel", polarization, (7, 10), measured=m) for m in (True, False)
-        )
+    for polarization, curve_panel in zip(POLARIZATIONS, curve_axes[0], strict=True):
+        measured = Case(TWIN, polarization, (7, 10), measured=True)
+        synthetic = Case(TWIN, polarization, (7, 10))
         own = [measured, synthetic] if lab.measured_file(measured) else [synthetic]
         if measured not in own:
             print(NO_MEASUREMENTS.format(polarization.upper()), file=sys.stderr)
         figure, axes = figures.panels(len(own), 4, (3.3, 2.6))
         for row, case in zip(axes, own, strict=True):
-            for pair, method in zip(row.reshape(2, 2), PAPER_METHODS, strict=True):
-                figures.images(
-                    pair,
-                    lab.result(case, method),
-                    f"{method.upper()}, {polarization.upper()}, {case.data_label}",
-                )
+            for pair, (run, label) in zip(row.reshape(2, 2), PAPER.items(), strict=True):
+                title = f"{label}, {polarization.upper()}, {case.data_label}"
+                figures.images(pair, lab.result(case, run), title)
         yield figures.save(figure, lab, f"twin_{polarization}")
-        figures.error_curves(curve_panel, lab, [synthetic], PAPER_METHODS)
+        figures.error_curves(curve_panel, lab, [synthetic], PAPER)
         cases += own
     yield figures.save(curves, lab, "twin_errors")
-    yield figures.error_table(lab, "twin", cases, (*PAPER_METHODS, "auto"))
+    yield tables.final_errors(lab, "twin", cases, WITH_AUTO)
 
 
 def easy(lab: Lab) -> Iterator[Path]:
-    """Low frequencies and low contrast, where all three methods should converge."""
-    methods = ("csi", "mr-csi", "cc-csi")
-    cases = [Case("austria1", "tm", (0.1, 0.2), 30)]
-    figure, axes = figures.panels(1, 1, (5.2, 3.4))
-    figures.error_curves(axes[0, 0], lab, cases, methods)
+    """A faint Austria, on which every method converges and MR-CSI's factor should pay."""
+    cases = [Case(FAINT_AUSTRIA, "tm", WIDE_BAND, 30)]
+    runs = {"csi": "CSI", "mr-csi": "MR-CSI", "cc-csi": "CC-CSI"}
+    figure, axes = figures.panels(1, 1, (5.2, 3.2))
+    figures.error_curves(axes[0, 0], lab, cases, runs)
     yield figures.save(figure, lab, "easy")
-    yield figures.error_table(lab, "easy", cases, methods)
-    # On the same band at high contrast it fails. Is the strength of its factor to blame?
-    powers = ("mr-csi^0", "mr-csi^0.1", "mr-csi", "mr-csi^10")
-    yield figures.error_table(lab, "mr_strength", [Case("austria2", "tm", (0.1, 0.2), 30)], powers)
+    yield tables.final_errors(lab, "easy", cases, runs)
+
+
+def mr_factor(lab: Lab) -> Iterator[Path]:
+    """Where MR-CSI does worse than the paper says: is the strength of its factor to blame?"""
+    cases = [Case(AUSTRIA2, polarization, LOW_BAND, 30) for polarization in POLARIZATIONS]
+    cases = cases[:1] if lab.quick else cases
+    runs = {f"mr-csi_power{power:g}": f"power {power:g}" for power in MR_POWERS}
+    runs |= {"mr-csi": "power 1"}
+    figure, axes = figures.panels(1, len(cases), (4.6, 3.0))
+    for panel, case in zip(axes[0], cases, strict=True):
+        figures.error_curves(panel, lab, [case], runs)
+    yield figures.save(figure, lab, "mr-factor")
+    yield tables.final_errors(lab, "mr-factor", cases, runs)
 
 
 def _cost(problem: cs.Problem, point: tuple[jax.Array, jax.Array]) -> jax.Array:
@@ -167,10 +136,11 @@ def _cost(problem: cs.Problem, point: tuple[jax.Array, jax.Array]) -> jax.Array:
 
 
 EXPERIMENTS: dict[str, Callable[[Lab], Iterator[Path]]] = {
-    "austria1": partial(austria, "austria1", (0.3, 0.5)),
-    "austria2": partial(austria, "austria2", (0.1, 0.2)),
+    "austria1": partial(austria, AUSTRIA1, HIGH_BAND),
+    "austria2": partial(austria, AUSTRIA2, LOW_BAND),
     "landscape": landscape,
     "stopping": stopping,
     "twin": twin,
     "easy": easy,
+    "mr-factor": mr_factor,
 }

@@ -1,88 +1,75 @@
-"""The figures and tables of the experiments."""
+"""The experiments' figures."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import jaxccsi as cs
-from jaxccsi.reproduce.cases import Case, Lab
+from jaxccsi.reproduce.cases import Case
+from jaxccsi.reproduce.lab import Lab
 
 COLOURS = {"cc-csi": "tab:blue", "mr-csi": "tab:red", "csi": "tab:green"}
 
 
-def panels(
-    rows: int, columns: int, size: tuple[float, float] = (3.6, 2.7)
-) -> tuple[Figure, np.ndarray]:
+def panels(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, np.ndarray]:
+    """``size`` is one panel's, in inches."""
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
 def save(figure: Figure, lab: Lab, name: str) -> Path:
-    figure.savefig(path := lab.folder / f"{name}.png", dpi=72)
+    figure.savefig(path := lab.folder / f"{name}.png", dpi=80)
     return path
 
 
-def errors(result: cs.Result) -> tuple[np.ndarray, np.ndarray]:
+def errors(result: cs.Result) -> tuple[Int[np.ndarray, " point"], Float[np.ndarray, " point"]]:
     """The iterations at which the error was taken, and the error."""
     (taken,) = np.nonzero(np.isfinite(result.history["monitor"]))
     return taken + 1, result.history["monitor"][taken]
 
 
-def error_curves(axes: Axes, lab: Lab, cases: Sequence[Case], methods: Sequence[str]) -> None:
+def error_curves(axes: Axes, lab: Lab, cases: Sequence[Case], runs: dict[str, str]) -> None:
+    """One case, or two that differ in their noise."""
     for case, style in zip(cases, ("-", "--"), strict=False):
-        for method in methods:
-            label = f"{method.upper()}, {case.data_label}"
-            axes.plot(*errors(lab.result(case, method)), style, color=COLOURS[method], label=label)
-    axes.set(
-        title=f"{case.polarization.upper()}, {case.band_label}",
-        xlabel="iteration",
-        ylabel="error",
-        ylim=(0, None),
-    )
+        for index, (run, label) in enumerate(runs.items()):
+            colour = COLOURS.get(run, f"C{index + 4}")
+            curve = errors(lab.result(case, run))
+            axes.plot(*curve, style, color=colour, label=f"{label}, {case.data_label}")
+    title = f"{case.polarization.upper()}, {case.band_label}"
+    axes.set(title=title, xlabel="iteration", ylabel="error", ylim=(0, 1.1 * axes.get_ylim()[1]))
     axes.grid(alpha=0.3)
     axes.legend(fontsize="x-small")
 
 
 def images(pair: Sequence[Axes], result: cs.Result, title: str) -> None:
-    layers = (
-        (result.permittivity, r"$\varepsilon_r$", "viridis"),
-        (result.conductivity, r"$\sigma$ (S/m)", "magma"),
-    )
-    for axes, (values, label, colours) in zip(pair, layers, strict=True):
-        x_min, x_max, y_min, y_max = 1e3 * np.array(result.grid.domain)
-        shown = axes.imshow(
-            values,
-            colours,
-            origin="lower",
-            extent=(x_min, x_max, y_min, y_max),
-            interpolation="nearest",
-        )
-        axes.set(xlabel="x (mm)", ylabel="y (mm)")
+    result.draw(*pair)
+    for axes in pair:
         axes.set_title(title, fontsize="medium")
-        axes.figure.colorbar(shown, ax=axes, label=label)
 
 
-def error_table(lab: Lab, name: str, cases: Sequence[Case], methods: Sequence[str]) -> Path:
-    """Final errors; † marks an image that the package itself calls a likely false solution."""
-
-    def entry(case: Case, method: str) -> str:
-        result = lab.result(case, method)
-        doubted = result.assessment is not None and result.assessment.likely_false
-        return f"{errors(result)[1][-1]:.2f}{' †' * doubted}"
-
-    rows = [
-        [c.polarization.upper(), c.band_label, c.data_label, *(entry(c, m) for m in methods)]
-        for c in cases
-    ]
-    return table(
-        lab, name, ["", "Band", "Data", *(m if m == "auto" else m.upper() for m in methods)], rows
-    )
+def cost_surface(
+    axes: Axes,
+    betas: Float[np.ndarray, " beta"],
+    cost: Float[np.ndarray, "beta beta"],
+    marks: dict[str, tuple[float, float]],
+) -> None:
+    shown = axes.contourf(betas, betas, np.log10(cost).clip(max=1.5), 24)
+    axes.figure.colorbar(shown, ax=axes, label=r"$\log_{10}$ cost")
+    box = {"fc": "white", "alpha": 0.7, "lw": 0, "pad": 1}
+    for name, point in marks.items():
+        axes.plot(*point, "o", color="white", mec="black")
+        axes.annotate(name, point, (0, 7), textcoords="offset points", ha="center", bbox=box)
+    axes.set(xlabel=r"$\beta_1$", ylabel=r"$\beta_2$")
 
 
-def table(lab: Lab, name: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> Path:
-    lines = (f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
-    (path := lab.folder / f"{name}.md").write_text("".join(lines), encoding="utf-8")
-    return path
+def error_and_cost(axes: Axes, result: cs.Result) -> None:
+    axes.plot(*errors(result), color="tab:blue")
+    axes.set(xlabel="iteration", ylim=(0, 1))
+    axes.set_ylabel("error", color="tab:blue")
+    right = axes.twinx()
+    right.semilogy(np.arange(1, len(result.cost) + 1), result.cost, color="tab:orange")
+    right.set_ylabel("cost", color="tab:orange")

@@ -1,16 +1,16 @@
 """The noise in the data, the misfit of an image, and whether to trust it."""
 
-import numpy as np
-from jaxtyping import Bool, Complex, Float
-from scipy.ndimage import uniform_filter
+from collections.abc import Iterator
 
-from jaxccsi.geometry import vacuum_wavenumber
+import numpy as np
+
 from jaxccsi.measurements import gigahertz
 from jaxccsi.phantoms import Image
 from jaxccsi.problem import Problem
 from jaxccsi.result import Assessment
 from jaxccsi.shapes import Contrast, Stack
-from jaxccsi.solvers.prediction import TOLERANCE, Levels, misfit, overall, phi_factors, predict
+from jaxccsi.solvers import features
+from jaxccsi.solvers.prediction import TOLERANCE, Levels, misfit, overall, phi_mixing, predict
 
 RANGE_TOLERANCE = 1e-3  # Φ's range, for the noise estimate, ends at this relative singular value
 # A misfit beyond the noise marks a false solution if it is 5 times the noise, within these limits.
@@ -18,7 +18,6 @@ RANGE_TOLERANCE = 1e-3  # Φ's range, for the noise estimate, ends at this relat
 SUSPECT_MISFIT, FALSE_MISFIT = 0.25, 0.35
 NOISIEST = 0.6
 FEWEST_CELLS_PER_WAVELENGTH = 6
-EDGE_SHARE = 0.25  # of the peak contrast
 
 
 def estimate_noise(problem: Problem) -> Levels:
@@ -26,7 +25,7 @@ def estimate_noise(problem: Problem) -> Levels:
 
     A frequency with too few receivers for that takes the others' median; NaN if all have too few.
     """
-    mixing = np.asarray(phi_factors(problem)[0], complex)
+    mixing = np.asarray(phi_mixing(problem), complex)
     levels = []
     for matrix, masks, data in zip(
         mixing, np.asarray(problem.mask), np.asarray(problem.scattered, complex), strict=True
@@ -37,72 +36,27 @@ def estimate_noise(problem: Problem) -> Levels:
             reach = vectors[:, sizes > RANGE_TOLERANCE * sizes[0]]
             left_over += np.sum(np.abs(values[mask] - reach @ (reach.conj().T @ values[mask])) ** 2)
             freedom += mask.sum() - reach.shape[1]
-        levels.append(
-            np.sqrt(left_over * masks.sum() / freedom) / np.linalg.norm(data)
-            if freedom >= 10
-            else np.nan
-        )
+        noise = np.sqrt(left_over * masks.sum() / freedom) if freedom >= 10 else np.nan
+        levels.append(noise / np.linalg.norm(data))
     known = [level for level in levels if np.isfinite(level)]
     return np.nan_to_num(levels, nan=np.median(known) if known else np.nan)
-
-
-def conducts(relative: Complex[np.ndarray, "*cells"]) -> Bool[np.ndarray, "*cells"]:
-    """Where a complex permittivity is so lossy that a wave dies within its own length."""
-    return -relative.imag > 0.6 * relative.real
-
-
-def shortest_wavelength(problem: Problem, image: Image, frequency: float) -> float:
-    """In the densest twentieth of the target. Conductors do not count, since no wave enters."""
-    sizes = strength(problem, image).T
-    entered = ~conducts(image.relative(problem.frequencies[0]))
-    densest = np.quantile(
-        np.where(entered, image.permittivity, 1)[sizes >= 0.05 * sizes.max()], 0.95
-    )
-    return float(
-        2
-        * np.pi
-        / vacuum_wavenumber(frequency)
-        / np.sqrt(max(densest, np.max(problem.background.real)))
-    )
-
-
-def strength(problem: Problem, image: Image) -> Float[np.ndarray, "x y"]:
-    """|χ| at the highest frequency, averaged over 3 × 3 cells."""
-    contrast = image.relative(problem.frequencies[0]).T - np.asarray(problem.background)
-    return uniform_filter(
-        np.hypot(contrast.real, problem.loss_ratios[-1] * contrast.imag), 3, mode="nearest"
-    )
-
-
-def touched_sides(problem: Problem, image: Image) -> list[bool]:
-    """Whether the target reaches the left, right, lower and upper edge."""
-    values = strength(problem, image)
-    return [
-        bool(side.max() > EDGE_SHARE * values.max())
-        for side in (values[0], values[-1], values[:, 0], values[:, -1])
-    ]
 
 
 def assess(
     problem: Problem, contrast: Contrast, noise: Levels, guess: Stack | None = None
 ) -> Assessment:
-    prediction, image = predict(problem, contrast, guess), problem.image(contrast)
+    prediction = predict(problem, contrast, guess)
     levels = misfit(problem, prediction.data)
     excess = np.sqrt((levels**2 - np.nan_to_num(noise) ** 2).clip(min=0))
     limit = np.clip(5 * np.nan_to_num(overall(noise), nan=1), SUSPECT_MISFIT, FALSE_MISFIT)
     likely_false = not overall(excess) <= limit
     warnings = []
     if likely_false:
+        against = f", against {overall(noise):.0%} of noise" * bool(np.isfinite(noise).all())
         warnings.append(
-            "This is likely a false solution: "
-            f"the image misses the data by {100 * overall(levels):.0f} %"
-            + (
-                f", against {100 * overall(noise):.0f} % of noise"
-                if np.isfinite(noise).all()
-                else ""
-            )
-            + ". Try more iterations, the method auto, lower frequencies or a larger domain, "
-            "and check the calibration and the polarization."
+            f"This is likely a false solution: the image misses the data by {overall(levels):.0%}"
+            f"{against}. Try more iterations, the method auto, lower frequencies or a larger "
+            "domain, and check the calibration and the polarization."
         )
     elif (poor := excess > 1.5 * FALSE_MISFIT).any():
         frequencies = gigahertz(np.array(problem.frequencies)[poor])
@@ -112,9 +66,8 @@ def assess(
         )
     if overall(noise) > NOISIEST:
         warnings.append(
-            f"{100 * min(overall(noise), 1):.0f} % of the data cannot come from inside the "
-            "domain. Either they are "
-            "mostly noise, or the target lies outside: "
+            f"{min(overall(noise), 1):.0%} of the data cannot come from inside the domain. "
+            "Either they are mostly noise, or the target lies outside: "
             "enlarge the domain, and check the antenna positions."
         )
     if not prediction.residual < 10 * TOLERANCE:
@@ -122,19 +75,21 @@ def assess(
             "The forward solve on this image did not converge, so its misfit is uncertain. "
             "Bound the contrast."
         )
-    if any(touched_sides(problem, image)):
-        warnings.append("The target touches the edge of the domain. Enlarge the domain.")
-    wavelength = shortest_wavelength(problem, image, problem.frequencies[-1])
-    if wavelength < FEWEST_CELLS_PER_WAVELENGTH * image.grid.cell:
-        warnings.append(
-            "The grid is too coarse: "
-            f"it has {wavelength / image.grid.cell:.1f} cells per wavelength inside the "
-            f"target. Use cells of {100 * wavelength:.2g} mm or less."
-        )
+    warnings += _grid_warnings(problem, problem.image(contrast))
     measured, predicted = (
         float(problem.scale) * np.asarray(data, complex)
         for data in (problem.scattered, prediction.data)
     )
-    return Assessment(
-        levels, noise, measured, predicted, np.asarray(problem.mask), likely_false, tuple(warnings)
-    )
+    mask = np.asarray(problem.mask)
+    return Assessment(levels, noise, measured, predicted, mask, likely_false, tuple(warnings))
+
+
+def _grid_warnings(problem: Problem, image: Image) -> Iterator[str]:
+    if any(features.touched_sides(problem, image)):
+        yield "The target touches the edge of the domain. Enlarge the domain."
+    wavelength = features.shortest_wavelength(problem, image, problem.frequencies[-1])
+    if (density := wavelength / image.grid.cell) < FEWEST_CELLS_PER_WAVELENGTH:
+        yield (
+            f"The grid is too coarse: it has {density:.1f} cells per wavelength inside the target. "
+            f"Use cells of {1e3 * wavelength / 10:.2g} mm or less."
+        )

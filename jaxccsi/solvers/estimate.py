@@ -10,13 +10,13 @@ from scipy.ndimage import map_coordinates
 
 from jaxccsi.errors import InputError
 from jaxccsi.geometry import Grid
-from jaxccsi.io.checkpoints import Leg
 from jaxccsi.measurements import Measurements
 from jaxccsi.operators.assembly import Setup
 from jaxccsi.phantoms import Image
 from jaxccsi.problem import Problem
 from jaxccsi.shapes import Contrast
 from jaxccsi.solvers import prediction
+from jaxccsi.solvers.leg import Leg
 from jaxccsi.solvers.run import Run
 
 
@@ -24,12 +24,11 @@ from jaxccsi.solvers.run import Run
 class Estimate:
     """The problem being solved, which may have only some of the frequencies, and the image so far.
 
-    ``requested`` is the grid that the user gave, and ``adapt`` what may change about it.
+    ``given`` is the problem that the user gave, and ``adapt`` what may change about its grid.
     """
 
     problem: Problem
-    setup: Setup | None
-    requested: Grid
+    given: Problem
     adapt: str
     image: Image | None = None
     reason: str = ""
@@ -38,11 +37,9 @@ class Estimate:
 
     @property
     def contrast(self) -> Contrast | None:
-        return (
-            None
-            if self.image is None
-            else self.problem.contrast(self.image.permittivity.T, self.image.conductivity.T)
-        )
+        if self.image is None:
+            return None
+        return self.problem.contrast(self.image.permittivity.T, self.image.conductivity.T)
 
     @property
     def data(self) -> Measurements:
@@ -68,21 +65,19 @@ class Estimate:
         grid, frequencies = grid or self.problem.grid, frequencies or self.problem.frequencies
         if (grid, frequencies) == (self.problem.grid, self.problem.frequencies):
             return self
-        problem = Problem.from_setup(self._require_setup().at(np.array(frequencies)), grid)
-        return replace(
-            self,
-            known_misfit=None,
-            problem=problem,
-            image=self.image and _resample(self.image, self.problem, problem),
-        )
+        problem = self.given
+        if (grid, frequencies) != (problem.grid, problem.frequencies):
+            problem = Problem.from_setup(self._require_setup().at(np.array(frequencies)), grid)
+        image = self.image and _resample(self.image, self.problem, problem)
+        return replace(self, problem=problem, image=image, known_misfit=None)
 
     def _require_setup(self) -> Setup:
-        if self.setup is None:
+        if (setup := self.given.setup) is None:
             raise InputError(
                 "A problem made from matrices cannot change its grid or frequencies. "
                 "Use a named method, or a Pipeline of ContrastSource and GaussNewton stages."
             )
-        return self.setup
+        return setup
 
 
 Stage = Callable[[Estimate, Run], Estimate]
@@ -99,8 +94,7 @@ def _resample(image: Image, old: Problem, new: Problem) -> Image:
     layers = []
     for name, least in (("permittivity", 1.0), ("conductivity", 0.0)):
         values = getattr(image, name)
-        excess = map_coordinates(
-            values - getattr(before, name), points, order=1, mode="grid-constant"
-        )
+        excess = values - getattr(before, name)
+        excess = map_coordinates(excess, points, order=1, mode="grid-constant")
         layers.append((getattr(after, name) + excess).clip(min=min(least, values.min())))
     return Image(new.grid, *layers)

@@ -32,9 +32,9 @@ from jaxccsi.shapes import (
     ratio,
     squared,
 )
-from jaxccsi.solvers import assessment, prediction
+from jaxccsi.solvers import features, prediction
 from jaxccsi.solvers.bounds import Bounds
-from jaxccsi.solvers.loops import Records
+from jaxccsi.solvers.leg import Records
 
 Mixing = Complex[Array, "frequency receiver rank"]
 
@@ -126,12 +126,10 @@ class GaussNewtonLoop:
         self.problem, self.initial, self.bounds = problem, initial, bounds
         self.smoothing, self.tolerance, self.names = smoothing, tolerance, ["misfit"]
         relative = problem.image(initial).relative(problem.frequencies[0]).T
-        conductors = assessment.conducts(relative) & ~assessment.conducts(
-            np.asarray(problem.background)
-        )
-        self.sparsity = (
-            hollowing * binary_dilation(binary_fill_holes(conductors), iterations=2)
-        ).astype(problem.illumination.dtype)
+        known = features.conducts(np.asarray(problem.background))
+        conductors = binary_fill_holes(features.conducts(relative) & ~known)
+        near_conductors = binary_dilation(conductors, iterations=2)
+        self.sparsity = (hollowing * near_conductors).astype(problem.illumination.dtype)
         mixing, patterns = map(np.asarray, prediction.phi_factors(problem))
         sizes = np.linalg.norm(mixing, axis=1)
         needed = sizes > RANK_TOLERANCE * sizes[:, :1]
@@ -233,9 +231,8 @@ def _minimize_linearized(
         return jax.linear_transpose(jacobian, start)(data.conj())[0]
 
     reach = contract("fsr,frk->fsk", squared(weights), squared(mixing))
-    sensitivity = contract("fsk,fkcxy->fscxy", reach, squared(state.patterns)) * squared(
-        state.field
-    )
+    heard = contract("fsk,fkcxy->fscxy", reach, squared(state.patterns))
+    sensitivity = heard * squared(state.field)
     diagonal = jnp.stack([problem.weighted_sum(sensitivity, power) for power in (0, 2)])
     residual = _residual(problem, state.predicted)
     balance = planes(_balanced(problem, jnp.full_like(state.contrast, 1 + 1j))) ** 2

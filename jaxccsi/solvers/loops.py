@@ -5,16 +5,15 @@ from typing import Any, Protocol
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree
 
 from jaxccsi.problem import Fields, Problem
 from jaxccsi.shapes import Contrast
 from jaxccsi.solvers import polak_ribiere, prediction
+from jaxccsi.solvers.leg import Records
 from jaxccsi.solvers.method import Method
 from jaxccsi.solvers.polak_ribiere import Conjugate, State
-from jaxccsi.solvers.sharding import Placement
-
-Records = Float[np.ndarray, "iteration name"]
+from jaxccsi.solvers.sharding import place
 
 
 class Loop(Protocol):
@@ -53,19 +52,17 @@ class ContrastSourceLoop:
     stride = polak_ribiere.LONGEST_CHUNK
 
     def __init__(
-        self, problem: Problem, method: Method, initial: Contrast | None, shard: str | None
+        self, problem: Problem, method: Method, initial: Contrast | None, shard: str
     ) -> None:
         self.problem, self.method, self.initial = problem, method, initial
         self.label, self.names = method.name, method.names
-        self.placement = Placement(problem, shard) if shard else None
+        self.placement = place(problem, shard)
         self.placed = self.placement.problem() if self.placement else problem
 
     def start(self) -> State:
         fields = self._scatter(initial_fields(self.problem, self.initial))
-        if self.placement is None:
-            self._compile_side_by_side(fields)
-        state = polak_ribiere.init(self.placed, self.method, fields)
-        return self.placement.constrain(state) if self.placement else state
+        layout = self._compile_side_by_side(fields)
+        return jax.device_put(polak_ribiere.init(self.placed, self.method, fields), layout)
 
     def advance(self, state: State, count: int) -> tuple[State, Records]:
         state, records = polak_ribiere.advance(self.placed, self.method, state, count)
@@ -78,7 +75,11 @@ class ContrastSourceLoop:
         return None
 
     def extras(self, state: State) -> dict[str, Any]:
-        return {} if self.placement else {"fields": state.fields}
+        if self.placement is None:
+            return {"fields": state.fields}
+        if jax.process_count() > 1:
+            return {}
+        return {"fields": jax.device_put(self.placement.gather(state.fields))}
 
     def pack(self, state: State) -> list[np.ndarray]:
         return jax.tree.leaves(
@@ -90,13 +91,20 @@ class ContrastSourceLoop:
             State(Fields(*arrays[:4]), Conjugate(*arrays[4:6]), Conjugate(*arrays[6:]))
         )
 
-    def _compile_side_by_side(self, fields: Fields | None) -> None:
-        """Fill jit's cache for both functions at once: one compilation leaves a core idle."""
+    def _compile_side_by_side(self, fields: Fields | None) -> PyTree:
+        """Fill jit's cache for both functions at once, as one compilation leaves a core idle.
+
+        Returns the shardings of the state that ``advance`` now expects.
+        """
         first = polak_ribiere.init.lower(self.placed, self.method, fields)
         with ThreadPoolExecutor(1) as pool:
             pool.submit(first.compile)
             state = polak_ribiere.init.eval_shape(self.placed, self.method, fields)
+            layout = self.placement.layout(state) if self.placement else None
+            if layout is not None:
+                state = jax.tree.map(lambda leaf, own: leaf.update(sharding=own), state, layout)
             polak_ribiere.advance.lower(self.placed, self.method, state, 1).compile()
+        return layout
 
     def _scatter(self, tree: PyTree) -> PyTree:
         return self.placement.scatter(tree) if self.placement else jax.device_put(tree)

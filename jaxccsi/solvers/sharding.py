@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,11 +13,11 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxccsi.errors import require_choice
 from jaxccsi.operators.interface import Operator
 from jaxccsi.problem import Problem
 
 AXES = ("frequencies", "sources")
+SMALLEST_SHARE = 50_000  # values of a stack per device, below which waiting costs what is gained
 
 
 class Sharded(Operator):
@@ -48,12 +49,11 @@ class Placement:
     sources or frequencies that have no data, which add nothing to any of the paper's terms.
     """
 
-    def __init__(self, problem: Problem, axis: str) -> None:
-        require_choice("axis to shard", axis, AXES)
+    def __init__(self, problem: Problem, axis: str, devices: Sequence[jax.Device]) -> None:
         self.original, self.axis = problem, AXES.index(axis)
         self.count = problem.mask.shape[self.axis]
-        self.padding = -self.count % jax.device_count()
-        mesh = Mesh(np.array(jax.devices()), ("devices",))
+        self.padding = -self.count % len(devices)
+        mesh = Mesh(np.array(devices), ("devices",))
         spec = ("devices", None) if axis == "frequencies" else (None, "devices")
         self.stacks = NamedSharding(mesh, PartitionSpec(*spec))
         self.replicated = NamedSharding(mesh, PartitionSpec())
@@ -64,22 +64,17 @@ class Placement:
         def per_frequency(leaf: Array) -> Array:
             return self._shard(leaf, "edge") if by_frequency else _put(leaf, self.replicated)
 
-        return replace(
-            problem,
-            green=Sharded(jax.tree.map(per_frequency, problem.green), self.stacks),
-            receivers=Sharded(jax.tree.map(per_frequency, problem.receivers), self.stacks),
-            illumination=self._shard(problem.illumination)
-            if by_frequency
-            else per_frequency(problem.illumination),
-            frequencies=problem.frequencies
-            + problem.frequencies[-1:] * (self.padding * by_frequency),
-            **self.scatter(
-                {
-                    name: getattr(problem, name)
-                    for name in ("incident", "scattered", "mask", "background")
-                }
-            ),
+        operators: dict[str, Any] = {
+            name: Sharded(jax.tree.map(per_frequency, getattr(problem, name)), self.stacks)
+            for name in ("green", "receivers")
+        }
+        stacks = ("incident", "scattered", "mask", "background")
+        arrays = self.scatter({name: getattr(problem, name) for name in stacks})
+        arrays["illumination"] = (self._shard if by_frequency else per_frequency)(
+            problem.illumination
         )
+        padding = problem.frequencies[-1:] * (self.padding * by_frequency)
+        return replace(problem, frequencies=problem.frequencies + padding, **operators, **arrays)
 
     def scatter(self, tree: PyTree) -> PyTree:
         """Shard the stacks and the data, which have three axes or more, and replicate the rest."""
@@ -87,10 +82,9 @@ class Placement:
             lambda leaf: self._shard(leaf) if leaf.ndim > 2 else _put(leaf, self.replicated), tree
         )
 
-    def constrain(self, tree: PyTree) -> PyTree:
-        """Lay out padded arrays as :meth:`scatter` does, where the compiler chose otherwise."""
-        layout = jax.tree.map(lambda leaf: self.stacks if leaf.ndim > 2 else self.replicated, tree)
-        return jax.device_put(tree, layout)
+    def layout(self, tree: PyTree) -> PyTree:
+        """The shardings that :meth:`scatter` gives."""
+        return jax.tree.map(lambda leaf: self.stacks if leaf.ndim > 2 else self.replicated, tree)
 
     def gather(self, tree: PyTree) -> PyTree:
         def whole(leaf: Array) -> np.ndarray:
@@ -108,11 +102,25 @@ class Placement:
         return _put(np.pad(values, widths, mode), self.stacks)
 
 
-def agree(*values: float) -> list[float]:
-    """The largest of each value over all processes, so that clocks and signals cannot part them."""
+def place(problem: Problem, shard: str) -> Placement | None:
+    """``"auto"`` takes as many of one process's CPU devices as divide an axis evenly."""
+    if shard in AXES:
+        return Placement(problem, shard, jax.devices())
+    if shard != "auto" or jax.default_backend() != "cpu" or jax.process_count() > 1:
+        return None
+    most = min(jax.device_count(), problem.incident.size // SMALLEST_SHARE)
+    for count in range(most, 1, -1):
+        for axis, length in zip(AXES, problem.mask.shape, strict=False):
+            if length % count == 0:
+                return Placement(problem, axis, jax.devices()[:count])
+    return None
+
+
+def agree(value: float) -> float:
+    """The largest over all processes, so that clocks and signals cannot part them."""
     if jax.process_count() == 1:
-        return list(values)
-    return multihost_utils.process_allgather(np.array(values, np.float32)).max(axis=0).tolist()
+        return value
+    return float(multihost_utils.process_allgather(np.float32(value)).max())
 
 
 def _put(values: Any, sharding: NamedSharding) -> Array:

@@ -49,7 +49,7 @@ class Discrepancy:
 class Stagnation:
     """Stop once the cost has fallen by less than ``fraction`` over ``window`` iterations."""
 
-    fraction: float = 0.01
+    fraction: float = 0.002
     window: int = 64
 
     def __call__(self, status: Status) -> str | None:

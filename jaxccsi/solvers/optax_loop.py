@@ -1,4 +1,4 @@
-"""Minimize a method's cost with any optax optimizer, which sees only real, unbounded variables."""
+"""An optax optimizer as a stage and a loop. It sees only real, unbounded variables."""
 
 from __future__ import annotations
 
@@ -15,45 +15,14 @@ from jaxtyping import PyTree
 from jaxccsi.errors import InputError
 from jaxccsi.forward.simulation import simulate
 from jaxccsi.problem import Fields, Problem
-from jaxccsi.result import Result
 from jaxccsi.shapes import Contrast, energy, lead
 from jaxccsi.solvers import polak_ribiere
-from jaxccsi.solvers.driver import invert
 from jaxccsi.solvers.estimate import Estimate
-from jaxccsi.solvers.loops import Records, initial_fields
-from jaxccsi.solvers.method import Method, cc_csi
+from jaxccsi.solvers.leg import Records
+from jaxccsi.solvers.loops import initial_fields
+from jaxccsi.solvers.method import Method
 from jaxccsi.solvers.run import Run
 from jaxccsi.solvers.variables import Box, Parts, join, split
-
-
-def minimize(
-    problem: Problem,
-    optimizer: optax.GradientTransformation,
-    method: Method | None = None,
-    iterations: int = 200,
-    *,
-    contrast: Callable[[PyTree], Contrast] | None = None,
-    parameters: PyTree = None,
-    eliminate_sources: bool = False,
-    **options: Any,
-) -> Result:
-    """Minimize the cost of ``method`` (CC-CSI by default) over j and χ together.
-
-    Args:
-        contrast: A function from ``parameters``, any pytree, to χ; its values are clipped to the
-            bounds. The fitted ones are ``result.parameters``. Without it, every cell is free.
-        eliminate_sources: Solve the forward problem at each step, and optimize only the contrast.
-            This suits a few parameters with a fair first guess.
-        options: As for :func:`invert`.
-    """
-    if (contrast is None) != (parameters is None):
-        raise InputError(
-            "A parametrized contrast needs both contrast=function and parameters=start."
-        )
-    stage = Optax(
-        optimizer, method or cc_csi(), iterations, contrast, parameters, eliminate_sources
-    )
-    return invert(problem, stage, iterations, **options)
 
 
 @dataclass(frozen=True)
@@ -161,7 +130,7 @@ class OptaxLoop:
         contrast = jnp.asarray(self.stage.contrast(join(parameters)), problem.incident.dtype)
         if contrast.shape != problem.grid.shape:
             raise InputError(
-                f"The contrast function returns shape {contrast.shape}, not (x, y) = "
-                f"{problem.grid.shape}."
+                f"The contrast function returns shape {contrast.shape}, "
+                f"not (x, y) = {problem.grid.shape}."
             )
         return self.stage.method.bounds.clip(problem, contrast)

@@ -4,6 +4,7 @@ import numbers
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -40,7 +41,7 @@ def invert(
     initial: Contrast | Image | Phantom | None = None,
     noise: float | None = None,
     adapt: str | None = None,
-    shard: str | None = None,
+    shard: str | None = "auto",
     checkpoint: str | Path | None = None,
     checkpoint_seconds: float = 60.0,
     resume: bool = False,
@@ -60,7 +61,8 @@ def invert(
         noise: The noise relative to the scattered field, in place of the estimate.
         adapt: What stages may change about the result's grid: ``"nothing"`` (the default for a
             problem), ``"cell"``, ``"domain"`` or ``"both"`` (the default for measurements).
-        shard: Spread the loop over all devices, by ``"sources"`` or ``"frequencies"``.
+        shard: ``"sources"`` or ``"frequencies"`` spreads the Polak-Ribière loop over all devices.
+            ``"auto"`` uses several CPU devices, if JAX has them and it pays; ``"no"`` never does.
         checkpoint: A file that is written every ``checkpoint_seconds``, on Ctrl-C or SIGTERM, and
             at the end. ``resume`` continues from it.
         monitor: A function of the image, recorded in the history every 32 iterations.
@@ -68,7 +70,8 @@ def invert(
     """
     if isinstance(problem, Measurements):
         problem, adapt = Problem.from_measurements(problem, choose_grid(problem)), adapt or "both"
-    method, adapt = auto() if method is None else method, adapt or "nothing"
+    method = auto() if method is None else method
+    adapt, shard = adapt or "nothing", shard or "no"
     rules = [stop] if callable(stop) else list(stop)
     if isinstance(method, Method):
         iterations = PAPER_ITERATIONS if iterations is None else iterations
@@ -82,29 +85,30 @@ def invert(
         "initial": "back-propagation" if start is None else settings.describe(start),
         "given_noise": "estimated" if noise is None else float(noise),
         "adapt": adapt,
-        "shard": shard or "no",
+        "shard": shard,
     }
     path = None if checkpoint is None else Path(checkpoint)
-    run = Run(
-        described, iterations, rules, noise, shard, progress, monitor, path, checkpoint_seconds
-    )
+    run = Run(described, iterations, rules, noise, shard, progress, monitor)
+    if path is not None:
+        run.write_checkpoint = partial(checkpoints.write, path=path)
+        run.checkpoint_seconds = checkpoint_seconds
     if resume:
-        _restore(run)
+        _restore(run, path)
     if path is not None and jax.process_index() == 0:
         require_writable(path, overwrite=resume)
 
     stage = ContrastSource(method, iterations or 0) if isinstance(method, Method) else method
-    first = Estimate(problem, problem.setup, problem.grid, adapt, start)
-    with run.deferring_signals():
+    first = Estimate(problem, problem, adapt, start)
+    with run.signals.deferred():
         last = stage(first, run)
         if run.last and path:
             run.save(*run.last, "the run had finished")
-    return _conclude(last.on(_final_grid(last, problem), problem.frequencies), run, assess)
+    return _conclude(last.on(_final_grid(last), problem.frequencies), run, assess)
 
 
-def _final_grid(estimate: Estimate, problem: Problem) -> Grid:
+def _final_grid(estimate: Estimate) -> Grid:
     """A run that ended early may be on a grid that the user or the top frequency rules out."""
-    grid = estimate.problem.grid
+    grid, problem = estimate.problem.grid, estimate.given
     if estimate.adapt == "nothing":
         return problem.grid
     lacks_top_frequency = estimate.problem.frequencies[-1] != problem.frequencies[-1]
@@ -130,11 +134,8 @@ def _conclude(estimate: Estimate, run: Run, assess: bool) -> Result:
         verdict = assessment.assess(problem, contrast, run.noise_levels(problem), guess)
         for message in verdict.warnings:
             warnings.warn(message, QualityWarning, stacklevel=3)
-    return replace(
-        run.result(problem, estimate.image, run.ended or estimate.reason),
-        assessment=verdict,
-        **extras,
-    )
+    result = run.result(problem, estimate.image, run.ended or estimate.reason)
+    return replace(result, assessment=verdict, **extras)
 
 
 def _check(
@@ -143,7 +144,7 @@ def _check(
     iterations: int | None,
     noise: float | None,
     adapt: str,
-    shard: str | None,
+    shard: str,
 ) -> None:
     if not isinstance(problem, Problem):
         raise InputError(
@@ -162,7 +163,7 @@ def _check(
             f"Give the noise as a fraction of the scattered field, from 0 to 1, not {noise}."
         )
     require_choice("value of adapt", adapt, ("nothing", "cell", "domain", "both"))
-    require_choice("axis to shard", shard or "sources", AXES)
+    require_choice("value of shard", shard, ("auto", "no", *AXES))
     require_signal(problem.frequencies, np.asarray(problem.scattered))
 
 
@@ -178,14 +179,13 @@ def _initial_image(problem: Problem, initial: Contrast | Image | Phantom | None)
     return problem.image(initial)
 
 
-def _restore(run: Run) -> None:
-    if run.checkpoint is None or not run.checkpoint.exists():
+def _restore(run: Run, path: Path | None) -> None:
+    if path is None or not path.exists():
         raise InputError(
-            f"There is no checkpoint to resume ({run.checkpoint}). "
-            "Name the run's own, or start afresh."
+            f"There is no checkpoint to resume ({path}). Name the run's own, or start afresh."
         )
-    saved, run.saved = checkpoints.read(run.checkpoint)
-    with about(run.checkpoint):
+    saved, run.saved = checkpoints.read(path)
+    with about(path):
         settings.require_same(saved.settings, run.settings)
         if run.iterations is not None and len(saved.cost) > run.iterations:
             raise InputError(

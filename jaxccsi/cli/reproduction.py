@@ -1,0 +1,61 @@
+"""``reproduce``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxccsi.cli import devices
+from jaxccsi.cli.options import argument, flag, option
+from jaxccsi.cli.output import note, say
+from jaxccsi.errors import Interrupted
+
+
+def reproduce(
+    names: Annotated[
+        list[str] | None, argument("[NAME]...", "The experiments to run; all by default.")
+    ] = None,
+    output: Annotated[
+        Path,
+        option("FOLDER", "For figures, tables and runs (default reproduction).", "--output", "-o"),
+    ] = Path("reproduction"),
+    fresnel: Annotated[
+        Path | None,
+        option(
+            "FOLDER",
+            "Where FoamTwinDielTM.exp and FoamTwinDielTE.exp are. Without it, twin uses synthetic "
+            "data only.",
+            "--fresnel",
+            "--data",
+        ),
+    ] = None,
+    quick: Annotated[
+        bool, flag("Fewer cases, coarse grids and few iterations: a test, not a result.", "--quick")
+    ] = False,
+) -> None:
+    """Run the paper's experiments.
+
+    Each writes figures and a table. Runs are kept, so repeating the command resumes it. All of
+    them take over an hour on two cores.
+
+    \b
+    austria1   CC-CSI, MR-CSI and auto on the Austria phantom of permittivity 3
+    austria2   The same at permittivity 10
+    landscape  The cost through the true, the CC-CSI and the MR-CSI solution
+    stopping   Error and cost against iteration, and where the stop rules end
+    twin       Fresnel's FoamTwinDiel target, measured and simulated
+    easy       A faint target, on which MR-CSI should beat plain CSI
+    mr-factor  MR-CSI with a weaker factor, where it does worse than in the paper
+    """
+    devices.use_cores()
+    from jaxccsi import reproduce as experiments
+
+    try:
+        for path in experiments.run(names or [], output, quick=quick, fresnel=fresnel):
+            say(f"Wrote {path}")
+            if path.suffix == ".md":
+                for line in path.read_text(encoding="utf-8").splitlines():
+                    say(line)
+    except Interrupted as interruption:
+        note("Interrupted. Repeat the command to go on from here.")
+        raise typer.Exit(128 + interruption.signal) from None
