@@ -10,7 +10,8 @@ import numpy as np
 import jaxccsi as cs
 from benchmarks.report import header, row
 from jaxccsi.reproduce import figures
-from jaxccsi.reproduce.cases import Case, Lab
+from jaxccsi.reproduce.cases import AUSTRIA1, AUSTRIA2, TWIN, Case
+from jaxccsi.reproduce.lab import Lab
 
 PHANTOM_SEEDS = range(100, 120)
 FAILED_ABOVE = 0.6  # an error beyond which an image counts as false
@@ -19,27 +20,23 @@ TARGETS = {"foamtwindiel": "foam-twin-diel", "foamdielext": "foam-diel-ext", "di
 
 def paper_cases(folder: Path, fresnel: Path | None) -> None:
     lab = Lab(folder, fresnel=fresnel)
-    cases = [Case("foam-twin-diel", p, (7, 10), measured=True) for p in ("tm", "te")]
+    cases = [Case(TWIN, p, (7, 10), measured=True) for p in ("tm", "te")]
     cases = [case for case in cases if lab.measured_file(case)]
     cases += [
-        Case("austria1", p, band, snr)
+        Case(AUSTRIA1, p, band, snr)
         for snr in (30, 10)
         for p in ("tm", "te")
         for band in ((0.1, 0.5), (0.3, 0.5))
     ]
-    cases += [Case("austria2", "tm", band, 30) for band in ((0.1, 0.5), (0.1, 0.2))]
+    cases += [Case(AUSTRIA2, "tm", band, 30) for band in ((0.1, 0.5), (0.1, 0.2))]
     header("Case", "auto: error", "seconds", "2048 × CC-CSI: error", "seconds")
     for case in cases:
-        results = (lab.result(case, method) for method in ("auto", "cc-csi"))
-        label = f"{case.target}, {case.polarization.upper()}, {case.band_label}, {case.data_label}"
-        row(
-            label,
-            *(
-                cell
-                for r in results
-                for cell in (f"{r.error(case.phantom):.2f}", f"{r.seconds:.0f}")
-            ),
-        )
+        cells = []
+        for run in ("auto", "cc-csi"):
+            result = lab.result(case, run)
+            cells += f"{case.error(result):.2f}", f"{result.seconds:.0f}"
+        labels = case.scene.name, case.polarization.upper(), case.band_label, case.data_label
+        row(", ".join(labels), *cells)
 
 
 def fresnel_files(folder: Path, fresnel: Path) -> None:
@@ -85,9 +82,8 @@ def random_phantom(seed: int) -> tuple[cs.Phantom, cs.Measurements]:
     setup = cs.experiment(
         frequencies, cs.ring(12, 3.0), cs.ring(72, 3.0), ("tm", "te")[seed % 2], gap=60
     )
-    return phantom, cs.add_noise(
-        cs.measure(phantom, setup, phantom.grid(frequencies[-1])), rng.uniform(15, 35), seed
-    )
+    data = cs.measure(phantom, setup, phantom.grid(frequencies[-1]))
+    return phantom, cs.add_noise(data, rng.uniform(15, 35), seed)
 
 
 def random_phantoms(folder: Path) -> None:
@@ -98,12 +94,7 @@ def random_phantoms(folder: Path) -> None:
         result = _kept(folder, f"phantom{seed}", lambda data=data: cs.invert(data))
         errors.append(result.error(phantom))
         warned.append(result.assessment.likely_false)
-        row(
-            seed,
-            data.polarization.upper(),
-            f"{errors[-1]:.2f}",
-            _doubts(result),
-        )
+        row(seed, data.polarization.upper(), f"{errors[-1]:.2f}", _doubts(result))
         jax.clear_caches()  # every phantom has grids of its own
     failed = np.array(errors) > FAILED_ABOVE
     print(
