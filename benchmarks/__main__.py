@@ -36,6 +36,8 @@ parser.add_argument(
 arguments = parser.parse_args()
 if unknown := set(arguments.names) - {*SPEED, *ACCURACY}:
     parser.error(f"unknown benchmark: {', '.join(unknown)}")
+if set(arguments.names) & {"auto", "fresnel", "phantoms"}:
+    (arguments.output / "runs").mkdir(parents=True, exist_ok=True)
 for name in arguments.names or SPEED:
     print(f"\n## {name}\n", flush=True)
     (SPEED | ACCURACY)[name]()

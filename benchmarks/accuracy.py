@@ -41,7 +41,7 @@ def paper_cases(folder: Path, fresnel: Path | None) -> None:
 
 def fresnel_files(folder: Path, fresnel: Path) -> None:
     paths = sorted(path for path in fresnel.iterdir() if path.suffix in (".exp", ".txt"))
-    figure, axes = figures.panels(-(-len(paths) // 2), 4, (3.3, 2.5))
+    figure, axes = figures.panels(-(-len(paths) // 2), 4, (3.6, 2.5))
     header("File", "Rods", "Foam", "Peak σ (S/m)", "Misfit", "Noise", "Warnings")
     for path, pair in zip(paths, axes.reshape(-1, 2), strict=False):
         result = _kept(folder, path.stem, lambda path=path: cs.invert(cs.read(path)))
@@ -109,7 +109,6 @@ def random_phantoms(folder: Path) -> None:
 
 def _kept(folder: Path, name: str, invert: Callable[[], cs.Result]) -> cs.Result:
     if not (path := folder / "runs" / f"{name}_auto.nc").exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
         with warnings.catch_warnings(action="ignore", category=cs.QualityWarning):
             invert().save(path)
     return cs.load(path)

@@ -97,6 +97,8 @@ def test_simulate(command, how):
         (["simulate", "rod.toml", "-o", "out.csv"], "needs --frequencies"),
         (["simulate", "austria1", "-o", "out.csv", "--exact"], "concentric"),
         (["reproduce", "figure9"], "austria1"),
+        (["reproduce", "easy", "-o", "rod.toml"], "Choose another folder"),
+        (["check-gradients", "--seed=-1"], "at least 0"),
     ],
 )
 def test_a_mistake_gives_one_message_and_writes_nothing(command, arguments, words):

@@ -23,7 +23,7 @@ def info(*, file: File, reading: Reading) -> None:
 
         return describe(reading.read(file))
     result = cs.load(file)
-    table((name, str(value)) for name, value in result.settings.items())
+    table((name, _shortened(str(value))) for name, value in result.settings.items())
     say()
     summary(result)
     for message in result.assessment.warnings if result.assessment else ():
@@ -71,6 +71,11 @@ def convert(
     content = cs.load(file) if _holds_result(file) else reading.read(file)
     cs.write(content, path, overwrite=overwrite)
     say(f"Wrote {path}")
+
+
+def _shortened(setting: str, width: int = 72) -> str:
+    """The stages of auto would fill a screen."""
+    return setting if len(setting) <= width else f"{setting[: width - 3]}..."
 
 
 def _holds_result(path: Path) -> bool:

@@ -21,5 +21,11 @@ def run(
             f"{fresnel} is not a folder. Name the one that holds the Fresnel files."
         )
     lab = Lab(folder / "quick" if quick else folder, quick, fresnel)
+    try:
+        lab.runs.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise cs.InputError(
+            f"Cannot make {lab.runs}: {error.strerror}. Choose another folder."
+        ) from None
     for name in names or EXPERIMENTS:
         yield from EXPERIMENTS[name](lab)

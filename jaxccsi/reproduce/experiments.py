@@ -94,7 +94,7 @@ def twin(lab: Lab) -> Iterator[Path]:
         own = [measured, synthetic] if lab.measured_file(measured) else [synthetic]
         if measured not in own:
             print(NO_MEASUREMENTS.format(polarization.upper()), file=sys.stderr)
-        figure, axes = figures.panels(len(own), 4, (3.3, 2.6))
+        figure, axes = figures.panels(len(own), 4, (3.6, 2.5))
         for row, case in zip(axes, own, strict=True):
             for pair, (run, label) in zip(row.reshape(2, 2), PAPER.items(), strict=True):
                 title = f"{label}, {polarization.upper()}, {case.data_label}"

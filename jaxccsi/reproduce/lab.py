@@ -36,6 +36,10 @@ class Lab:
     fresnel: Path | None = None
 
     @property
+    def runs(self) -> Path:
+        return self.folder / "runs"
+
+    @property
     def iterations(self) -> int:
         return 64 if self.quick else 2048
 
@@ -47,7 +51,7 @@ class Lab:
     def data(self, case: Case) -> cs.Measurements:
         if case.measured:
             return cs.read(self.measured_file(case) or "").select(case.frequencies)
-        path = self.path(f"data_{case.scene.name}_{case.polarization}.nc")
+        path = self.runs / f"data_{case.scene.name}_{case.polarization}.nc"
         if not path.exists():
             print(f"Simulating {case.scene.name} in {case.polarization.upper()}", file=sys.stderr)
             cs.write(case.scene.simulate(case.polarization, 7 if self.quick else 33), path)
@@ -63,7 +67,7 @@ class Lab:
 
     def result(self, case: Case, run: str) -> cs.Result:
         """A named method on the paper's grid, or ``auto`` on its own. The error is the monitor."""
-        path = self.path(f"{case.name}_{run}.nc")
+        path = self.runs / f"{case.name}_{run}.nc"
         if path.exists():
             return cs.load(path)
         print(f"Running {path.stem}", file=sys.stderr)
@@ -90,10 +94,5 @@ class Lab:
     ) -> Complex[np.ndarray, "frequency source component x y"]:
         """The field that a named method ended with, which result files do not hold."""
         self.result(case, run)
-        with np.load(self.path(f"{case.name}_{run}.npz")) as stored:
+        with np.load(self.runs / f"{case.name}_{run}.npz") as stored:
             return stored["total_field"]
-
-    def path(self, name: str) -> Path:
-        folder = self.folder / "runs"
-        folder.mkdir(parents=True, exist_ok=True)
-        return folder / name
