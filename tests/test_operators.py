@@ -1,4 +1,5 @@
 import gc
+import os
 
 import jax
 import jax.numpy as jnp
@@ -116,3 +117,22 @@ def test_double_precision_needs_x64():
 def test_impossible_grids_are_refused(grid, message):
     with pytest.raises(cs.InputError, match=message):
         cs.Problem.from_measurements(rod.data(), grid)
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="cores cannot be chosen here")
+def test_fdfd_does_not_hang_on_one_core(start):
+    script = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax
+import numpy as np
+import jaxccsi as cs
+from tests import rod
+problem = cs.Problem.from_measurements(rod.data(), cs.Grid.square(0.2, 110), solver="fdfd")
+apply = jax.jit(lambda green, sources: green(1 + sources))
+for _ in range(30):  # an argument that is still being copied moves the work to XLA's threads
+    np.asarray(apply(problem.green, np.ones(problem.incident.shape, np.complex64)))
+"""
+    process = start("-c", script)
+    output = process.communicate(timeout=120)[0]
+    assert process.returncode == 0, output

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
+from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
+from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array, Complex, Float, Int
 from threadpoolctl import ThreadpoolController
 
@@ -65,7 +68,10 @@ class SparseSolve(Reciprocal):
 def solve(keys: Keys, contrast: ExtraContrast, sources: Stack) -> Stack:
     """(A − χ)⁻¹ j. Without a contrast, it and its VJP use the stored factors."""
     result = jax.ShapeDtypeStruct(sources.shape, sources.dtype)
-    return jax.pure_callback(_on_host, result, keys, contrast, sources, vmap_method="sequential")
+    # pure_callback copies large arguments on a thread of XLA's CPU pool, and hangs if none is free.
+    in_place = buffer_callback(_on_host_in_place, result, vmap_method="sequential")
+    by_copy = partial(jax.pure_callback, _on_host, result, vmap_method="sequential")
+    return lax.platform_dependent(keys, contrast, sources, cpu=in_place, default=by_copy)
 
 
 def _forward(
@@ -86,6 +92,10 @@ def _backward(
 
 
 solve.defvjp(_forward, _backward)
+
+
+def _on_host_in_place(context: Any, result: Any, *arguments: Any) -> None:
+    np.asarray(result)[...] = _on_host(*arguments)
 
 
 def _on_host(keys: Keys, contrast: ExtraContrast, sources: Stack) -> np.ndarray:
