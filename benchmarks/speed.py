@@ -16,6 +16,8 @@ import numpy as np
 import jaxccsi as cs
 from benchmarks import baseline
 from benchmarks.report import header, row
+from jaxccsi.cli.devices import MOST_CPU_DEVICES
+from jaxccsi.limits import usable_cores
 from jaxccsi.solvers.loops import ContrastSourceLoop
 
 LAYERS = [cs.Disk((0, 0), 0.04, cs.Medium(1.45)), cs.Disk((0, 0), 0.0155, cs.Medium(3.0))]
@@ -33,7 +35,7 @@ class Job:
     cells: int = 110
     sources: int = 18
     frequencies: int = 4
-    devices: int = 1
+    devices: int = min(usable_cores(), MOST_CPU_DEVICES)  # as the command runs
 
     def data(self) -> cs.Measurements:
         frequencies = 1e9 * np.arange(11 - self.frequencies, 11)
@@ -78,7 +80,7 @@ def configurations() -> None:
     labelled = [(job.polarization.upper(), job) for job in jobs]
     labelled[1:1] = (
         ("TM, autodiff", Job(gradients="autodiff")),
-        ("TM, 2 virtual devices", Job(devices=2)),
+        ("TM, one device", Job(devices=1)),
     )
     for label, job in labelled:
         timing = isolated(_time_loop, job)
@@ -112,11 +114,12 @@ def scaling() -> None:
 
 def shares() -> None:
     """An iteration applies G twice, Φ five times and Φᴴ three times."""
-    problem, whole = Job().problem(Job().data()), isolated(_time_loop, Job()).iteration
+    job = Job(devices=1)
+    problem, whole = job.problem(job.data()), isolated(_time_loop, job).iteration
     stack, phi = problem.incident, problem.receivers
     fields = np.prod(stack.shape[:2])
-    (nx, ny) = problem.grid.shape
-    (padded_y, padded_x) = problem.green.spectra.shape[1:]
+    nx, ny = problem.grid.shape
+    padded_y, padded_x = problem.green.spectra.shape[1:]
     green = 2 * _per_call(lambda p, j: p.green(j), problem, stack)
     products = 4 * _per_call(lambda p, j: p.radiate_adjoint(p.radiate(j)), problem, stack)
 
@@ -165,12 +168,7 @@ def _time_loop(job: Job) -> Timing:
     jax.config.update("jax_num_cpu_devices", job.devices)
     data = job.data()
     setup, problem = seconds(lambda: job.problem(data))
-    loop = ContrastSourceLoop(
-        problem,
-        cs.cc_csi(gradients=job.gradients),
-        None,
-        "auto",
-    )
+    loop = ContrastSourceLoop(problem, cs.cc_csi(gradients=job.gradients), None, "auto")
     first, (state, _) = seconds(lambda: loop.advance(loop.start(), 1))
     count, times = 1, []
     for _ in range(4):  # chunks of about a second, as the driver runs them
@@ -193,9 +191,8 @@ def _time_baseline(job: Job) -> tuple[Timing, float]:
     ours = cs.invert(
         job.problem(data, tolerance=1e-8), cs.cc_csi(), COMPARED_AFTER, assess=False, progress=False
     )
-    return timing, np.linalg.norm(ours.contrast.ravel() - contrasts[-1]) / np.linalg.norm(
-        contrasts[-1]
-    )
+    difference = np.linalg.norm(ours.contrast.ravel() - contrasts[-1])
+    return timing, difference / np.linalg.norm(contrasts[-1])
 
 
 def _per_call(
@@ -212,8 +209,5 @@ def _per_call(
 
 
 def _peak_gigabytes() -> float:
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        * (1 if sys.platform == "darwin" else 1024)
-        / 1e9
-    )
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9

@@ -13,6 +13,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from jaxccsi.operators.fdfd import SparseSolve
 from jaxccsi.operators.interface import Operator
 from jaxccsi.problem import Problem
 
@@ -108,6 +109,8 @@ def place(problem: Problem, shard: str) -> Placement | None:
         return Placement(problem, shard, jax.devices())
     if shard != "auto" or jax.default_backend() != "cpu" or jax.process_count() > 1:
         return None
+    if isinstance(problem.green, SparseSolve):
+        return None  # its solves already use every core
     most = min(jax.device_count(), problem.incident.size // SMALLEST_SHARE)
     for count in range(most, 1, -1):
         for axis, length in zip(AXES, problem.mask.shape, strict=False):
