@@ -93,7 +93,7 @@ class GaussNewton:
             return "the misfit reached the noise level" if reached else None
 
         leg = run.iterate(loop, self.steps, [fits])
-        return estimate.after(leg, leg.records[-1, leg.names.index("misfit")])
+        return estimate.after(leg, leg.column("misfit")[-1])
 
 
 @dataclass(frozen=True)

@@ -115,10 +115,7 @@ class Run:
 
     def _drive(self, loop: Loop, leg: Leg, limit: int, rules: Sequence[Rule]) -> PyTree:
         state, leg.state = loop.unpack(leg.state) if leg.state else loop.start(), []
-        pace, compiled = (
-            0.0,
-            False,
-        )  # seconds per iteration; the first chunk does not tell
+        pace, compiled = 0.0, False  # seconds per iteration; the first chunk does not tell
         with reporting(leg.label, limit, self.progress and jax.process_index() == 0) as report:
             while not (reason := leg.done and self._reason_to_stop(loop, state, limit, rules)):
                 self._save_if_due(loop, state)
