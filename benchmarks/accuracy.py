@@ -115,7 +115,7 @@ def _kept(folder: Path, name: str, invert: Callable[[], cs.Result]) -> cs.Result
 
 
 def _materials(result: cs.Result, target: str | None) -> tuple[str, str]:
-    """The mean permittivity of each rod and of the foam, 5 mm inside their published edges."""
+    """The mean permittivity of each rod and of the foam, 5 mm inside the named phantom's edges."""
     if target is None:
         return "", ""
     x, y = np.meshgrid(result.grid.x, result.grid.y)

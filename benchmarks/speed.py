@@ -17,8 +17,9 @@ import jaxccsi as cs
 from benchmarks import baseline
 from benchmarks.report import header, row
 from jaxccsi.cli.devices import MOST_CPU_DEVICES
-from jaxccsi.limits import usable_cores
-from jaxccsi.solvers.loops import ContrastSourceLoop
+from jaxccsi.core.resources import usable_cores
+from jaxccsi.runtime.sharding import Shard
+from jaxccsi.runtime.solver_loops import ContrastSourceLoop
 
 LAYERS = [cs.Disk((0, 0), 0.04, cs.Medium(1.45)), cs.Disk((0, 0), 0.0155, cs.Medium(3.0))]
 COMPARED_AFTER = 5  # iterations
@@ -168,7 +169,7 @@ def _time_loop(job: Job) -> Timing:
     jax.config.update("jax_num_cpu_devices", job.devices)
     data = job.data()
     setup, problem = seconds(lambda: job.problem(data))
-    loop = ContrastSourceLoop(problem, cs.cc_csi(gradients=job.gradients), None, "auto")
+    loop = ContrastSourceLoop(problem, cs.cc_csi(gradients=job.gradients), None, Shard.AUTO)
     first, (state, _) = seconds(lambda: loop.advance(loop.start(), 1))
     count, times = 1, []
     for _ in range(4):  # chunks of about a second, as the driver runs them

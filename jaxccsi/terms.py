@@ -1,17 +1,17 @@
-"""The cost terms that ship with the package, all in the public form of :class:`Term`."""
+"""The cost terms that ship with the package."""
 
-import jax.numpy as jnp
-from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
-from numpy.typing import ArrayLike
-
-from jaxccsi.cost import by_hand
-from jaxccsi.cost.errors import born_sources, cross_error, data_error, measured, state_error
-from jaxccsi.cost.term import ByHand, Term
-from jaxccsi.cost.variation import squared_slope
-from jaxccsi.errors import InputError
-from jaxccsi.problem import Fields, Problem
-from jaxccsi.shapes import Contrast, Scalar, energy, lead, ratio, squared
+from jaxccsi.cost.errors import cross_error, data_error, state_error
+from jaxccsi.cost.library import (
+    cross,
+    data,
+    huber_data,
+    multiplicative_tv,
+    prior,
+    state,
+    support,
+    tikhonov,
+    total_variation,
+)
 
 __all__ = [
     "cross",
@@ -27,121 +27,3 @@ __all__ = [
     "tikhonov",
     "total_variation",
 ]
-
-
-def data() -> Term:
-    """Σ η^S ‖y − Φ j‖²."""
-    hand = ByHand(by_hand.data_gradient, by_hand.data_curvature)
-    return Term(data_error, name="data", residual=True, relative_to=measured, by_hand=hand)
-
-
-def state() -> Term:
-    """Σ η^D ‖χ e − j‖²."""
-    hand = ByHand(by_hand.state_gradient, by_hand.state_curvature)
-    return Term(state_error, name="state", residual=True, relative_to=born_sources, by_hand=hand)
-
-
-def cross() -> Term:
-    """Σ η^S ‖y − Φ χ e‖²."""
-    hand = ByHand(by_hand.cross_gradient, by_hand.cross_curvature)
-    return Term(cross_error, name="cross", residual=True, relative_to=measured, by_hand=hand)
-
-
-def multiplicative_tv() -> Term:
-    """The factor mean((|∇χ|² + δ²)/(|∇χ_previous|² + δ²)), with δ² the mean state error."""
-    return Term(
-        _weighted_slope, name="multiplicative_tv", frozen=_edge_weights, multiplicative=True
-    )
-
-
-def tikhonov() -> Term:
-    """The mean of |χ|²."""
-    return Term(Partial(_distance, 0.0), name="tikhonov", residual=True)
-
-
-def prior(contrast: Contrast) -> Term:
-    """The mean of |χ − contrast|². ``problem.contrast_of`` turns an image into a contrast."""
-    return Term(Partial(_distance, jnp.asarray(contrast)), name="prior", residual=True)
-
-
-def support(mask: ArrayLike) -> Term:
-    """The mean of |χ|², counted only where the boolean (x, y) array ``mask`` is False."""
-    return Term(Partial(_outside, jnp.asarray(mask, bool)), name="support", residual=True)
-
-
-def total_variation(smoothing: float = 0.01) -> Term:
-    """The mean of √(|∇χ|² + smoothing²), with ∇ in differences per cell."""
-    return Term(Partial(_smoothed_slope, _positive("smoothing", smoothing)), name="total_variation")
-
-
-def huber_data(threshold: float = 0.1, cross: bool = False) -> Term:
-    """The data term, or the cross term, made linear in errors above ``threshold``.
-
-    The threshold is a fraction of the median |y| at each frequency.
-    """
-    function = Partial(
-        _huber, Partial(cross_error if cross else data_error), _positive("threshold", threshold)
-    )
-    return Term(function, name="huber_cross" if cross else "huber_data", frozen=_typical_datum)
-
-
-Slopes = Float[Array, "x y"]
-
-
-def _edge_weights(problem: Problem, fields: Fields) -> tuple[Slopes, Scalar]:
-    error = state()(problem, fields)
-    frequencies = problem.mask.any(axis=(1, 2)).sum(dtype=error.dtype)  # sharding may pad them
-    return squared_slope(fields.contrast), error / frequencies
-
-
-def _weighted_slope(problem: Problem, fields: Fields, frozen: tuple[Slopes, Scalar]) -> Scalar:
-    previous, delta_squared = frozen
-    return 1 + jnp.mean(ratio(squared_slope(fields.contrast) - previous, previous + delta_squared))
-
-
-def _distance(reference: Contrast | float, problem: Problem, fields: Fields) -> Contrast:
-    _require_grid_shape("prior image", reference, fields)
-    return (fields.contrast - reference).astype(fields.contrast.dtype) / fields.contrast.size**0.5
-
-
-def _outside(mask: Bool[Array, "x y"], problem: Problem, fields: Fields) -> Contrast:
-    _require_grid_shape("support mask", mask, fields)
-    return jnp.where(mask, 0, fields.contrast) / fields.contrast.size**0.5
-
-
-def _smoothed_slope(smoothing: float, problem: Problem, fields: Fields) -> Scalar:
-    return jnp.mean(jnp.sqrt(squared_slope(fields.contrast) + smoothing**2))
-
-
-def _typical_datum(problem: Problem, fields: Fields) -> Float[Array, " frequency"]:
-    sizes = jnp.where(problem.mask, jnp.abs(problem.scattered), jnp.nan)
-    return jnp.nan_to_num(jnp.nanmedian(sizes.reshape(len(sizes), -1), axis=1))
-
-
-def _huber(
-    error: Partial,
-    threshold: float,
-    problem: Problem,
-    fields: Fields,
-    typical: Float[Array, " frequency"],
-) -> Scalar:
-    sizes = squared(error(problem, fields))
-    knee = lead(threshold * jnp.where(typical > 0, typical, 1), sizes)
-    losses = jnp.where(
-        sizes > knee**2, 2 * knee * jnp.sqrt(jnp.maximum(sizes, knee**2)) - knee**2, sizes
-    )
-    return ratio(losses.sum(axis=(1, 2)), energy(problem.scattered, keep=1)).sum()
-
-
-def _require_grid_shape(name: str, values: Array | float, fields: Fields) -> None:
-    if jnp.shape(values) not in ((), fields.contrast.shape):
-        raise InputError(
-            f"The {name} has shape {jnp.shape(values)}. "
-            f"Give it as (x, y) = {fields.contrast.shape}."
-        )
-
-
-def _positive(name: str, value: float) -> float:
-    if not value > 0:
-        raise InputError(f"The {name} must be positive, not {value}.")
-    return float(value)

@@ -7,8 +7,12 @@ import jax
 import pytest
 from hypothesis import settings
 
-import jaxccsi as cs
-from jaxccsi.cli import main
+from tests import shape_checks
+
+shape_checks.install()
+
+import jaxccsi as cs  # noqa: E402
+from jaxccsi.cli import main  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -7,7 +7,10 @@ import sys
 import jax
 
 import jaxccsi as cs
-from jaxccsi.solvers import loops, polak_ribiere, sharding
+from jaxccsi.runtime import sharding
+from jaxccsi.runtime.sharding import Shard
+from jaxccsi.runtime.solver_loops import ContrastSourceLoop
+from jaxccsi.solvers import polak_ribiere
 from tests import rod
 
 axis, polarization, solver, name = sys.argv[1:]
@@ -23,9 +26,9 @@ spread = rod.invert(problem, method, 12, shard=axis, checkpoint="run.nc", resume
 assert rod.error(spread.contrast, alone.contrast) < 1e-9
 assert rod.error(spread.cost, alone.cost) < 1e-9
 assert rod.error(spread.fields.sources, alone.fields.sources) < 1e-9
-assert sharding.place(problem, "auto") is None  # too small to gain
+assert sharding.place(problem, Shard.AUTO) is None  # too small to gain
 
-loop = loops.ContrastSourceLoop(problem, method, None, axis)
+loop = ContrastSourceLoop(problem, method, None, Shard(axis))
 state, _ = loop.advance(loop.start(), 1)
 assert state.fields.sources.addressable_shards[0].data.size * 4 == state.fields.sources.size
 program = polak_ribiere.advance.lower(loop.placed, method, state, 1).compile().as_text()

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.solvers import assessment
-from jaxccsi.stages import ContrastSource, FirstToFit, GaussNewton, Pipeline
+from jaxccsi.analysis import assessment
+from jaxccsi.analysis.noise import estimate_noise
+from jaxccsi.methods.search import FirstToFit
+from jaxccsi.methods.solving import ContrastSource, GaussNewton, Pipeline
 from tests import rod
 
 TWIN_BAND = [7e9, 8e9, 9e9, 10e9]
@@ -17,6 +19,7 @@ def austria(reference_data, case, polarization, frequencies):
     ).select(frequencies)
 
 
+@pytest.mark.quick
 def test_gauss_newton_improves_on_cc_csi(problem):
     alone = rod.invert(problem, cs.cc_csi(), 64)
     result = rod.invert(
@@ -64,7 +67,7 @@ def test_no_domain_is_guessed_for_antennas_on_one_side():
 @pytest.mark.parametrize("snr", [10, 30])
 def test_the_noise_estimate(snr):
     problem = cs.Problem.from_measurements(cs.add_noise(rod.data(), snr), rod.GRID)
-    np.testing.assert_allclose(assessment.estimate_noise(problem), 10 ** (-snr / 20), rtol=0.2)
+    np.testing.assert_allclose(estimate_noise(problem), 10 ** (-snr / 20), rtol=0.2)
 
 
 @pytest.mark.parametrize(

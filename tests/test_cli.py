@@ -25,6 +25,7 @@ def files(tmp_path):
     (tmp_path / "rod.toml").write_text(ROD_FILE)
 
 
+@pytest.mark.quick
 def test_invert_info_plot_and_export(command, problem):
     status, output = command(*INVERT, "-o", "out.nc", "--truth", "rod.toml")
     assert status == 0, output
@@ -119,6 +120,7 @@ def test_a_files_name_stays_text(command):
 
 
 @pytest.mark.parametrize("name", [info.callback.__name__ for info in app.registered_commands])
+@pytest.mark.quick
 def test_help_explains_every_option(command, name):
     name = name.replace("_", "-")
     status, output = command(name, "--help")

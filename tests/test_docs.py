@@ -37,7 +37,7 @@ def test_the_benchmarks_baseline_gives_the_same_iterates():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["api.md", "terms.md"])
+@pytest.mark.parametrize("name", ["api.md", "terms.md", "extending.md"])
 def test_examples_run_and_their_assertions_hold(name, start):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / name).read_text(), re.DOTALL)
     assert "assert" in "".join(blocks)

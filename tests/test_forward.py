@@ -133,3 +133,14 @@ def test_noise_has_its_level_its_split_and_its_seed():
     np.testing.assert_allclose(noisy.incident - clean.incident, -noise / 2, atol=1e-15)
     assert np.array_equal(noisy.scattered, cs.add_noise(clean, 20, seed=3).scattered)
     assert not np.array_equal(noisy.scattered, cs.add_noise(clean, 20, seed=4).scattered)
+
+
+@pytest.mark.parametrize(("polarization", "solver"), [("tm", "fdfd"), ("te", "fft")])
+def test_the_jacobian_is_the_finite_difference_and_has_its_adjoint(polarization, solver):
+    problem, fields = random_state(polarization, solver)
+    contrast, change = fields.contrast, fields.contrast[::-1]
+    jacobian = cs.linearize(problem, contrast)
+    above, below = (cs.simulate(problem, contrast + h * change).scattered for h in (1e-4, -1e-4))
+    assert rod.error(jacobian(change), (above - below) / 2e-4) < 1e-5
+    assert cs.check_adjoint(jacobian, change)
+    assert not cs.check_adjoint(jacobian, change, lambda data: jacobian.adjoint(data).conj())

@@ -156,7 +156,7 @@ def test_stop_rules(problem):
 
 
 def test_progress_goes_to_standard_error(problem, capsys, monkeypatch):
-    monkeypatch.setattr("jaxccsi.solvers.progress.SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr("jaxccsi.runtime.progress.SECONDS_BETWEEN_LINES", 0)
     rod.invert(problem, cs.cc_csi(), 40, progress=True)
     output = capsys.readouterr()
     assert not output.out

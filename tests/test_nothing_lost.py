@@ -1,8 +1,6 @@
 import gc
-import shutil
 import signal
 import time
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -13,10 +11,8 @@ import scipy.io
 import xarray
 
 import jaxccsi as cs
-from jaxccsi.stages import ContrastSource, GaussNewton, Pipeline
+from jaxccsi.methods.solving import ContrastSource, GaussNewton, Pipeline
 from tests import rod
-
-FIXTURES = Path(__file__).parent / "format_version_1"
 
 
 def interrupt_at(look):
@@ -61,6 +57,7 @@ def test_resuming_equals_an_unbroken_run(problem, tmp_path, method, iterations, 
 
 
 @pytest.mark.long
+@pytest.mark.quick
 def test_optax_resumes_too(problem, tmp_path):
     def run(**options):
         return cs.minimize(
@@ -125,7 +122,8 @@ def test_a_kill_during_a_write_leaves_the_previous_checkpoint(problem, start, tm
     rod.invert(problem, cs.cc_csi(), 5, checkpoint=path)
     script = """
 import os, signal, pathlib
-from jaxccsi.io import checkpoints, netcdf
+from jaxccsi.io import netcdf
+from jaxccsi.results import checkpoints
 store = netcdf._store
 def dying(group, target):
     if target.name != "/":
@@ -134,7 +132,7 @@ def dying(group, target):
     store(group, target)
 netcdf._store = dying
 path = pathlib.Path("run.nc")
-checkpoints.write(*checkpoints.read(path), path)
+checkpoints.write(checkpoints.read(path), path)
 """
     assert start("-c", script).wait() == -signal.SIGKILL
     assert len(list(tmp_path.iterdir())) == 2  # the half-written file is there too
@@ -154,7 +152,7 @@ def test_the_result_file_opens_in_other_tools(problem, tmp_path):
             file.permittivity.sel(x=0.015, y=-0.025, method="nearest") == result.permittivity[7, 11]
         )
         assert (file.format_version, file.package_version, file.method) == (
-            1,
+            2,
             cs.__version__,
             "cc-csi",
         )
@@ -176,29 +174,6 @@ def test_the_result_file_opens_in_other_tools(problem, tmp_path):
     )
     with pytest.raises(cs.InputError, match="exists"):
         result.save(tmp_path / "out.nc")
-
-
-def test_files_of_format_version_1_open(tmp_path):
-    data = cs.read(FIXTURES / "measurements.nc")
-    assert rod.error(data.scattered, rod.data().scattered) < 1e-9
-    problem = cs.Problem.from_measurements(data, rod.GRID)
-    stored = cs.load(FIXTURES / "result.nc")
-    fresh = rod.invert(problem, cs.cc_csi(), 40, assess=True)
-    assert rod.error(stored.contrast, fresh.contrast) < 1e-6
-    np.testing.assert_allclose(stored.history["cross"], fresh.history["cross"], rtol=1e-5)
-    np.testing.assert_allclose(stored.assessment.misfit, fresh.assessment.misfit, rtol=0.05)
-
-    checkpoint = shutil.copy(FIXTURES / "checkpoint.nc", tmp_path)
-    assert len(cs.load(checkpoint).cost) == 10
-    resumed = rod.invert(problem, cs.cc_csi(), 40, checkpoint=checkpoint, resume=True)
-    assert rod.error(resumed.contrast, fresh.contrast) < 1e-6
-
-
-def test_a_later_format_is_refused(tmp_path):
-    with h5py.File(path := shutil.copy(FIXTURES / "result.nc", tmp_path), "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(cs.InputError, match=r"format version 2.*Upgrade"):
-        cs.load(path)
 
 
 @pytest.mark.long

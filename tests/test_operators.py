@@ -9,10 +9,10 @@ from jax.test_util import check_grads
 from scipy.special import hankel2
 
 import jaxccsi as cs
-from jaxccsi import host
 from jaxccsi.checks.suite import random_state
-from jaxccsi.operators import yee
-from jaxccsi.shapes import energy
+from jaxccsi.core import host
+from jaxccsi.core.arrays import energy
+from jaxccsi.physics.polarizations import TE
 from tests import rod
 
 
@@ -26,7 +26,7 @@ def test_phi_meets_its_tolerance(tolerance, radius):
     x, y = setup.receivers.T[..., None, None]
     distance = np.hypot(grid.x[None, :, None] - x, grid.y[None, None] - y)
     exact = (-0.25j * (k * grid.cell) ** 2 * hankel2(0, k * distance)).reshape(60, -1)
-    mixing, patterns = map(np.asarray, problem.receivers.factors())
+    mixing, patterns = map(np.asarray, problem.receivers.factors(problem.mask.shape))
     compressed = mixing[0] @ patterns[0].reshape(mixing.shape[-1], -1)
     assert np.linalg.norm(compressed - exact, 2) < 5 * tolerance * np.linalg.norm(exact, 2)
     assert mixing.shape[-1] < 60
@@ -51,7 +51,7 @@ def test_the_gpu_form_of_the_convolution_equals_the_cpu_form(polarization):
 
 
 def test_edge_average_has_its_transpose():
-    pair = (lambda x: yee.to_components(x, "te")), (lambda y: yee.to_cells(y, "te"))
+    pair = TE().to_components, TE().to_cells
     assert cs.check_adjoint(pair[0], jnp.ones((4, 5), complex), pair[1])
 
 
@@ -69,6 +69,7 @@ def test_dense_operators_pass_the_adjoint_test():
 
 
 @pytest.mark.parametrize("polarization", ["tm", "te"])
+@pytest.mark.quick
 def test_sparse_solve_under_every_transformation(polarization):
     problem, fields = random_state(polarization, "fdfd")
     green, sources = problem.green, fields.sources
@@ -83,7 +84,7 @@ def test_sparse_solve_under_every_transformation(polarization):
 def test_the_backward_pass_reuses_the_factors(monkeypatch):
     problem, fields = random_state("tm", "fdfd")
     monkeypatch.setattr(
-        "jaxccsi.operators.helmholtz.splu", lambda *a, **k: pytest.fail("factorized again")
+        "jaxccsi.operators.lu.splu", lambda *a, **k: pytest.fail("factorized again")
     )
     gradient = jax.grad(lambda j: energy(problem.green(j)))(fields.sources)
     np.testing.assert_allclose(
@@ -93,12 +94,12 @@ def test_the_backward_pass_reuses_the_factors(monkeypatch):
 
 def test_factors_are_freed_with_the_problem():
     gc.collect()
-    before = len(host._objects)
+    before = len(host._entries)
     problem, fields = random_state("tm", "fdfd")
-    assert len(host._objects) > before
+    assert len(host._entries) > before
     del problem, fields
     gc.collect()
-    assert len(host._objects) == before
+    assert len(host._entries) == before
 
 
 def test_double_precision_needs_x64():
@@ -136,3 +137,8 @@ for _ in range(30):  # an argument that is still being copied moves the work to 
     process = start("-c", script)
     output = process.communicate(timeout=120)[0]
     assert process.returncode == 0, output
+
+
+def test_shapes_in_annotations_are_checked(problem):
+    with pytest.raises(TypeError, match="radiate_adjoint"):
+        problem.radiate_adjoint(problem.incident)

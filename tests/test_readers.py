@@ -102,6 +102,7 @@ def test_a_table_as_people_save_it(
     extras=st.tuples(*[st.booleans()] * 4),
     scale=st.sampled_from([1e-20, 1.0, 1e20]),
 )
+@pytest.mark.quick
 def test_round_trips(tmp_path_factory, suffix, counts, polarization, extras, scale):
     rng = np.random.default_rng(counts)
     scattered, incident = scale * (
@@ -128,9 +129,9 @@ def test_round_trips(tmp_path_factory, suffix, counts, polarization, extras, sca
 
 def test_the_written_table_has_the_fixed_header(tmp_path):
     cs.write(DATA, tmp_path / "rod.csv")
-    assert (tmp_path / "rod.csv").read_text().startswith(HEADER + "\n")
+    assert (tmp_path / "rod.csv").read_text().startswith(HEADER + ",polarization\n")
     np.testing.assert_array_equal(
-        np.loadtxt(tmp_path / "rod.csv", delimiter=",", skiprows=1), rows_of(DATA)
+        np.loadtxt(tmp_path / "rod.csv", delimiter=",", skiprows=1, usecols=range(9)), rows_of(DATA)
     )
 
 
@@ -286,6 +287,7 @@ def test_every_measured_file_reads_whole(reference_data):
         assert data.total.sum() == pytest.approx(rows[:, 3].sum() + 1j * rows[:, 4].sum())
 
 
+@pytest.mark.quick
 def test_arrays_under_their_documented_names(tmp_path):
     one = DATA.select([2e9])
     arrays = {
@@ -354,6 +356,7 @@ def test_touchstone_ports_and_masking(tmp_path):
         cs.read(tmp_path / "target.s3p")
 
 
+@pytest.mark.quick
 def test_touchstone_round_trip(tmp_path):
     cs.write(DATA, tmp_path / "rod.s43p")
     assert_same(

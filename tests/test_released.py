@@ -56,6 +56,7 @@ def test_a_break_would_be_noticed(line):
 
 
 @pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.quick
 def test_flags(name):
     present = get_command(app).commands[name].params
     options = {flag: p for p in present if p.param_type_name == "option" for flag in p.opts}

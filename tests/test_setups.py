@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.operators import antennas
+from jaxccsi.physics.antennas import direct_field
 from tests import rod
 
 LIQUID = cs.Medium(25.0, 0.6)
@@ -151,6 +151,4 @@ def test_the_other_time_convention_is_noticed(tmp_path):
 def test_a_source_with_no_incident_field_is_named():
     data = rod.data()
     with pytest.raises(cs.InputError, match="Source 2 cannot be calibrated at 1 GHz"):
-        model_error(
-            replace(data, incident=antennas.direct_field(data) * np.array([1, 0, 1])[None, :, None])
-        )
+        model_error(replace(data, incident=direct_field(data) * np.array([1, 0, 1])[None, :, None]))

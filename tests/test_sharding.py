@@ -5,7 +5,7 @@ import socket
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.limits import usable_cores
+from jaxccsi.core.resources import usable_cores
 from tests import rod
 
 
@@ -34,7 +34,7 @@ def test_the_command_shares_a_large_problem_among_the_cores(start, tmp_path):
     script = """
 import sys
 from jaxccsi.cli import main
-from jaxccsi.solvers import sharding
+from jaxccsi.runtime import sharding
 scatter = sharding.Placement.scatter
 def spy(self, tree):
     print(self.stacks.mesh.size, "devices")

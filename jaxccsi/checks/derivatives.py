@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, PyTree
 
+from jaxccsi.core.arrays import Scalar, lead
+from jaxccsi.core.errors import InputError
 from jaxccsi.cost.term import require_real_scalar
-from jaxccsi.errors import InputError
-from jaxccsi.shapes import Scalar, lead
 
 Function = Callable[[PyTree], Scalar]
 Vector = Inexact[np.ndarray, " entry"]
@@ -149,6 +149,8 @@ def check_adjoint(
         y = random_like(image, rng)
         products.append((np.vdot(_flat(adjoint(y)), _flat(x)), np.vdot(_flat(y), _flat(image))))
     claimed, reference = np.transpose(products)
+    if getattr(operator, "real_linear", False):
+        claimed, reference = claimed.real, reference.real
     error = relative_error(claimed, reference)
     tolerance = _tolerance(example) if tolerance is None else tolerance
     diagnosis = "" if error <= tolerance else _diagnose("The adjoint", claimed, reference)

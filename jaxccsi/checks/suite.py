@@ -16,12 +16,14 @@ from jaxccsi.checks.derivatives import (
     random_like,
     relative_error,
 )
-from jaxccsi.geometry import Grid, Medium, ring
-from jaxccsi.measurements import Measurements
-from jaxccsi.problem import Fields, Problem
-from jaxccsi.shapes import Contrast, Scalar, Stack, energy
+from jaxccsi.core.arrays import Contrast, Scalar, Stack, energy
+from jaxccsi.cost.method import Method, cc_csi
+from jaxccsi.model.problem import Fields, Problem
+from jaxccsi.scene.grid import Grid
+from jaxccsi.scene.layouts import ring
+from jaxccsi.scene.materials import Medium
+from jaxccsi.scene.measurements import Measurements
 from jaxccsi.solvers import polak_ribiere
-from jaxccsi.solvers.method import Method, cc_csi
 
 
 def random_state(polarization: str, solver: str, seed: int = 0) -> tuple[Problem, Fields]:

@@ -6,10 +6,11 @@ import warnings
 import typer
 
 from jaxccsi.cli import checks, files, inversion, reproduction, simulation
+from jaxccsi.cli.interruption import prompt_exit
 from jaxccsi.cli.options import Sectioned
 from jaxccsi.cli.output import note
-from jaxccsi.errors import InputError, QualityWarning, SolverError
-from jaxccsi.version import __version__
+from jaxccsi.core.errors import InputError, QualityWarning, SolverError
+from jaxccsi.core.version import __version__
 
 app = typer.Typer(
     help="Turn microwave scattering measurements into images of permittivity and conductivity.",
@@ -48,7 +49,7 @@ def _options(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    with warnings.catch_warnings():
+    with prompt_exit(owns_process=arguments is None), warnings.catch_warnings():
         warnings.simplefilter("always", QualityWarning)
         warnings.showwarning = lambda message, *where, **more: note(f"Warning: {message}")
         try:

@@ -6,7 +6,7 @@ from typing import Annotated
 from jaxccsi.cli import devices
 from jaxccsi.cli.options import option
 from jaxccsi.cli.output import say, table
-from jaxccsi.errors import InputError, SolverError
+from jaxccsi.core.errors import InputError, SolverError
 
 
 def check_gradients(

@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxccsi.cli.output import note, percent, say, table
-from jaxccsi.geometry import Points, circle_centre
-from jaxccsi.measurements import Measurements, gigahertz
-from jaxccsi.operators.calibration import CONJUGATED, fits_better_conjugated, incident_misfit
+from jaxccsi.physics.calibration import CONJUGATED, fits_better_conjugated, incident_misfit
+from jaxccsi.scene.layouts import Points, circle_centre
+from jaxccsi.scene.measurements import Measurements, gigahertz
 
 
 def describe(data: Measurements) -> None:

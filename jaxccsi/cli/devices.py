@@ -3,7 +3,7 @@
 import os
 from contextlib import suppress
 
-from jaxccsi.errors import InputError
+from jaxccsi.core.errors import InputError
 
 Cluster = tuple[str, int, int]  # the coordinator's address, the number of processes, this one's
 MOST_CPU_DEVICES = 12
@@ -13,7 +13,7 @@ def use_cores() -> None:
     """One CPU device per core: XLA's own threads share out too little work at a time to gain."""
     import jax
 
-    from jaxccsi.limits import usable_cores
+    from jaxccsi.core.resources import usable_cores
 
     chosen = jax.config.values["jax_num_cpu_devices"] > 0
     if not chosen and "device_count" not in os.environ.get("XLA_FLAGS", ""):

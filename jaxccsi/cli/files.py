@@ -39,7 +39,7 @@ def plot(
     overwrite: Overwrite = False,
 ) -> None:
     """Draw the figure of a result."""
-    from jaxccsi.io.files import require_writable
+    from jaxccsi.core.files import require_writable
 
     loaded, figure = cs.load(result), output or result.with_suffix(".png")
     # The result's own figure holds nothing that the result does not, so it may be drawn anew.
@@ -63,7 +63,7 @@ def convert(
     reading: Reading,
 ) -> None:
     """Change the format of measurements or of a result."""
-    from jaxccsi.io.files import require_writable
+    from jaxccsi.core.files import require_writable
 
     if (path := target or output) is None or (target and output):
         raise cs.InputError("Name one output file, as in: jaxccsi convert data.csv data.nc")
@@ -79,8 +79,8 @@ def _shortened(setting: str, width: int = 72) -> str:
 
 
 def _holds_result(path: Path) -> bool:
+    from jaxccsi.core.files import reading
     from jaxccsi.io import netcdf
-    from jaxccsi.io.files import reading
 
     with reading(path, "NetCDF file"):
         return path.suffix.lower() == ".nc" and netcdf.kind(path) != "measurements"

@@ -96,7 +96,7 @@ def invert(
     jaxccsi invert FoamTwinDielTM.exp --frequencies 7-10GHz
     jaxccsi invert tank_te.csv --background 25,0.6 --method cc-csi --cell 2mm
     """
-    from jaxccsi.io.files import about
+    from jaxccsi.core.files import about
 
     own_name = Path(data.stem + ("_image.nc" if data.suffix.lower() == ".nc" else ".nc"))
     job = Job(output or own_name, overwrite, resume)

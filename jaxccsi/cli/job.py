@@ -1,6 +1,8 @@
 """An inversion and its three files: the result, its figure, and the checkpoint until then."""
 
+import threading
 from dataclasses import dataclass, replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -29,11 +31,11 @@ class Job:
         return not any(path.exists() for path in (self.output, self.figure, self.checkpoint))
 
     def require_writable(self, *inputs: Path | str | None) -> None:
-        from jaxccsi.io import writer
-        from jaxccsi.io.files import require_writable
+        from jaxccsi.core.files import by_suffix, require_writable
+        from jaxccsi.results.storage import WRITERS
 
         require_writable(self.output, self.overwrite, inputs)
-        writer(cs.Result, self.output)
+        by_suffix(WRITERS, self.output)
         require_writable(self.figure, self.overwrite, inputs)
         if self.checkpoint.exists() and not (self.resume or self.overwrite):
             raise cs.InputError(
@@ -49,14 +51,17 @@ class Job:
         import jax
 
         writes, preview = jax.process_index() == 0, self.checkpoint.with_suffix(".png")
+        # Matplotlib takes a second to load, which an interrupted run cannot spare.
+        threading.Thread(target=import_module, args=["jaxccsi.results.figures"]).start()
         if writes and not self.resume:
             self.checkpoint.unlink(missing_ok=True)
         try:
             result = cs.invert(problem, checkpoint=self.checkpoint, resume=self.resume, **options)
         except cs.Interrupted as interruption:
-            if writes:
+            if writes and len(interruption.result.cost):
+                note(f"{interruption} Repeat the command with --resume to go on.")
                 interruption.result.plot(preview, overwrite=True)
-                note(f"{interruption} See {preview}, or repeat the command with --resume.")
+                note(f"Wrote {preview}")
             raise typer.Exit(128 + interruption.signal) from None
         if not writes:
             return

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import jaxccsi as cs
 from jaxccsi.cli import options, values
-from jaxccsi.errors import InputError
+from jaxccsi.core.errors import InputError
 
 option = functools.partial(options.option, section="Reading measurements")
 
@@ -51,7 +51,7 @@ class Reading:
     ] = None
 
     def read(self, path: Path) -> cs.Measurements:
-        from jaxccsi.io.files import about
+        from jaxccsi.core.files import about
 
         data = cs.read(
             path,

@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
+import jaxccsi as cs
 from jaxccsi.cli import devices
 from jaxccsi.cli.options import argument, flag, option
 from jaxccsi.cli.output import note, say
-from jaxccsi.errors import Interrupted
 
 
 def reproduce(
@@ -56,6 +56,6 @@ def reproduce(
             if path.suffix == ".md":
                 for line in path.read_text(encoding="utf-8").splitlines():
                     say(line)
-    except Interrupted as interruption:
+    except cs.Interrupted as interruption:
         note("Interrupted. Repeat the command to go on from here.")
         raise typer.Exit(128 + interruption.signal) from None

@@ -65,13 +65,14 @@ def simulate(
     jaxccsi simulate rod.toml --frequencies 1,2GHz --sources ring:8,0.5m \\
         --receivers ring:32,0.5m -o rod_te.nc
     """
-    from jaxccsi.io import touchstone, writer
-    from jaxccsi.io.files import require_writable
+    from jaxccsi.core.files import by_suffix, require_writable
+    from jaxccsi.io import touchstone
+    from jaxccsi.io.measurements import WRITERS
     from jaxccsi.io.names import polarization_in_name
 
     require_writable(output, overwrite, [phantom, known, sources, receivers])
     if not touchstone.SUFFIX.fullmatch(output.suffix):
-        writer(cs.Measurements, output)
+        by_suffix(WRITERS, output)
     target = values.phantom(phantom, values.medium(background))
     objects = values.phantom(known, target.background) if known else None
     own = SETUPS.get(phantom.lower(), ("", "", ""))

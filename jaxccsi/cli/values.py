@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jaxccsi as cs
-from jaxccsi.errors import InputError, require_choice
+from jaxccsi.core.errors import InputError, require_choice
 
 if TYPE_CHECKING:
-    from jaxccsi.geometry import Domain, Points
-    from jaxccsi.operators.calibration import Calibration
-    from jaxccsi.solvers.estimate import Stage
-    from jaxccsi.solvers.stop import Rule
+    from jaxccsi.methods.estimate import Stage
+    from jaxccsi.physics.calibration import Calibration
+    from jaxccsi.runtime.stop import Rule
+    from jaxccsi.scene.grid import Domain
+    from jaxccsi.scene.layouts import Points
 
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
 

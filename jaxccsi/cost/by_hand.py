@@ -5,10 +5,10 @@ into its parts in j, e and Φ j, which the solver joins as g = g_j + Gᴴ g_e + 
 the term's η. A curvature is the squared norm of the error's change along the direction ν.
 """
 
+from jaxccsi.core.arrays import PerFrequency, PerSource, Stack, energy, lead
 from jaxccsi.cost.errors import cross_error, data_error, state_error
 from jaxccsi.cost.term import Partials
-from jaxccsi.problem import Fields, Problem
-from jaxccsi.shapes import PerFrequency, PerSource, Stack, energy, lead
+from jaxccsi.model.problem import Fields, Problem
 
 
 def data_gradient(problem: Problem, fields: Fields, weight: PerFrequency) -> Partials:

@@ -1,9 +1,8 @@
 """The paper's three errors, as residuals over stacked (frequency, source) arrays."""
 
-from jaxtyping import Array, Complex
-
-from jaxccsi.problem import Fields, Problem
-from jaxccsi.shapes import Data, Stack
+from jaxccsi.core.arrays import Data, Stack
+from jaxccsi.model.problem import Fields, Problem
+from jaxccsi.operators.interface import Diagonal
 
 
 def data_error(problem: Problem, fields: Fields) -> Data:
@@ -26,6 +25,6 @@ def measured(problem: Problem, fields: Fields) -> Data:
     return problem.scattered
 
 
-def born_sources(problem: Problem, fields: Fields) -> Complex[Array, "frequency 1 component x y"]:
+def born_sources(problem: Problem, fields: Fields) -> Diagonal:
     """An array with the squared norm of χ e_inc at each frequency, which is 1/η^D."""
     return problem.spread(fields.contrast) * problem.illumination

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxccsi.core.arrays import Contrast, PerSource, Scalar, Stack, energy, inner, lead, ratio
 from jaxccsi.cost.by_hand import through_product
 from jaxccsi.cost.structure import depends, is_affine
 from jaxccsi.cost.term import Held, Partials, Residual, Term
-from jaxccsi.problem import Fields, Problem
-from jaxccsi.shapes import Contrast, PerSource, Scalar, Stack, energy, inner, lead, ratio
+from jaxccsi.model.problem import Fields, Problem
 
 SOURCE_MEMBERS = ("sources", "total_field", "received")
 Line = Callable[[Scalar], Scalar]

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
+from jaxccsi.core.arrays import Scalar
 from jaxccsi.cost.term import require_real_scalar
-from jaxccsi.shapes import Scalar
 
 
 def landscape(

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PyTree
 
-from jaxccsi.errors import InputError
-from jaxccsi.problem import Fields, Problem
-from jaxccsi.shapes import PerFrequency, PerSource, Scalar, energy, ratio
+from jaxccsi.core.arrays import PerFrequency, PerSource, Scalar, energy, ratio
+from jaxccsi.core.errors import InputError
+from jaxccsi.model.problem import Fields, Problem
 
 Partials = dict[str, Array]  # gradients or directions, by the name of their member of Fields
 Residual = Inexact[Array, "..."]

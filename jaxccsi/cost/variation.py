@@ -1,13 +1,17 @@
 """The discrete |∇χ|² that every total-variation term uses."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from jaxccsi.shapes import Contrast, squared
+from jaxccsi.core.arrays import Cells, Contrast, cell_energy
 
 
-def squared_slope(contrast: Contrast) -> Float[Array, "x y"]:
+def squared_slope(contrast: Contrast) -> Cells:
     """The mean of the squared forward and backward differences, so that no side is favoured."""
-    along_x = jnp.pad(squared(jnp.diff(contrast, axis=0)), ((1, 1), (0, 0)))
-    along_y = jnp.pad(squared(jnp.diff(contrast, axis=1)), ((0, 0), (1, 1)))
-    return (along_x[1:] + along_x[:-1] + along_y[:, 1:] + along_y[:, :-1]) / 2
+    total = jnp.zeros_like(cell_energy(contrast))
+    for axis in range(total.ndim):
+        steps = cell_energy(jnp.diff(contrast, axis=axis))
+        for widths in ((0, 1), (1, 0)):
+            total += jnp.pad(
+                steps, [widths if own == axis else (0, 0) for own in range(total.ndim)]
+            )
+    return total / 2

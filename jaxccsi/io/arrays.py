@@ -9,19 +9,20 @@ import h5py
 import numpy as np
 import scipy  # its submodules load on first use, and scipy.io is slow to
 
-from jaxccsi.errors import InputError
-from jaxccsi.geometry import Medium
-from jaxccsi.io.files import FORMAT_VERSION, require_known_version, require_room
+from jaxccsi.core.errors import InputError
+from jaxccsi.core.files import require_room
 from jaxccsi.io.names import HERTZ, METRES, settle_polarization, with_unit
 from jaxccsi.io.table import field_kinds, scattered_and_incident
-from jaxccsi.measurements import Measurements
+from jaxccsi.io.versions import known_version
+from jaxccsi.scene.materials import Medium
+from jaxccsi.scene.measurements import Measurements
 
 Arrays = dict[str, Any]
 
 
 def to_arrays(data: Measurements) -> Arrays:
     arrays = {
-        "format_version": FORMAT_VERSION,
+        "format_version": 1,
         "frequency_hz": data.frequencies,
         "tx_m": data.transmitters,
         "rx_m": data.receivers,
@@ -48,7 +49,7 @@ def from_arrays(arrays: Arrays, path: Path, polarization: str | None) -> Measure
         name, factor = with_unit(stem, units, arrays)
         return arrays[name] * factor
 
-    require_known_version(scalar("format_version", FORMAT_VERSION))
+    known_version(scalar("format_version", 1))
     frequencies = in_si("frequency", HERTZ).ravel()
     transmitters, receivers = (_as_rows(in_si(stem, METRES)) for stem in ("tx", "rx"))
     shape = len(frequencies), len(transmitters), len(receivers)
@@ -56,6 +57,7 @@ def from_arrays(arrays: Arrays, path: Path, polarization: str | None) -> Measure
     mask = arrays.get("mask")
     if mask is not None and mask.shape != shape[1:]:
         mask = _as_stack("mask", mask, shape)
+    mask = None if mask is None else mask.astype(bool)
     return Measurements(
         frequencies,
         transmitters,

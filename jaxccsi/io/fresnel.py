@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxccsi.errors import InputError, QualityWarning, require_choice
-from jaxccsi.geometry import ring
+from jaxccsi.core.errors import InputError, QualityWarning, require_choice
 from jaxccsi.io import rows
 from jaxccsi.io.names import settle_polarization
 from jaxccsi.io.text import Table
-from jaxccsi.measurements import Measurements
+from jaxccsi.scene.layouts import ring
+from jaxccsi.scene.measurements import Measurements
 
 COLUMNS = 7
 BLIND_ANGLE = 60  # degrees on either side of the source that the receiver cannot reach

@@ -9,11 +9,12 @@ from typing import Any
 import h5netcdf
 import numpy as np
 
-from jaxccsi.errors import InputError
+from jaxccsi.core.errors import InputError
+from jaxccsi.core.files import require_room
+from jaxccsi.core.version import __version__
 from jaxccsi.io.arrays import Arrays, to_arrays
-from jaxccsi.io.files import FORMAT_VERSION, require_known_version, require_room
-from jaxccsi.measurements import Measurements
-from jaxccsi.version import __version__
+from jaxccsi.io.versions import known_version
+from jaxccsi.scene.measurements import Measurements
 
 STACKED = ("frequency", "source", "receiver")
 _DIMENSIONS = {
@@ -42,7 +43,6 @@ class Group:
 def write(root: Group, kind: str, path: Path) -> None:
     root.attributes |= {
         "kind": kind,
-        "format_version": FORMAT_VERSION,
         "package_version": __version__,
     }
     with h5netcdf.File(path, "w") as file:
@@ -57,7 +57,7 @@ def read(path: Path, groups: bool = False) -> Group:
             "It has no format_version, so jaxccsi did not write it. "
             "Set that attribute to 1 if it has the documented layout."
         )
-    require_known_version(root.attributes["format_version"])
+    root.attributes["format_version"] = known_version(root.attributes["format_version"])
     return root
 
 
@@ -66,7 +66,7 @@ def kind(path: Path) -> str:
         return str(file.attrs.get("kind", "measurements"))
 
 
-def write_measurements(data: Measurements, path: Path) -> None:
+def write_data(data: Measurements, path: Path) -> None:
     root = Group()
     for name, value in to_arrays(data).items():
         if np.ndim(value):

@@ -4,11 +4,13 @@ import tomllib
 from dataclasses import fields
 from pathlib import Path
 
-from jaxccsi.errors import InputError, require_choice
-from jaxccsi.geometry import Medium
-from jaxccsi.io.files import reading, require_known_version
+from jaxccsi.core.errors import InputError, require_choice
+from jaxccsi.core.files import reading
 from jaxccsi.io.text import decode
-from jaxccsi.phantoms import Disk, Phantom, Polygon, Rectangle, Ring, Shape
+from jaxccsi.io.versions import known_version
+from jaxccsi.scene.materials import Medium
+from jaxccsi.scene.phantoms import Phantom, Shape
+from jaxccsi.scene.shapes import Disk, Polygon, Rectangle, Ring
 
 KINDS = {"disk": Disk, "ring": Ring, "rectangle": Rectangle, "polygon": Polygon}
 
@@ -16,7 +18,7 @@ KINDS = {"disk": Disk, "ring": Ring, "rectangle": Rectangle, "polygon": Polygon}
 def read_phantom(path: Path) -> Phantom:
     with reading(path, "TOML phantom"):
         content = tomllib.loads(decode(path))
-        require_known_version(content.pop("format_version", 1))
+        known_version(content.pop("format_version", 1))
         shapes, background = content.pop("shape", []), Medium(**content.pop("background", {}))
         if content or not shapes:
             raise InputError(

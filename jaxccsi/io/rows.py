@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jaxccsi.errors import InputError
-from jaxccsi.io.files import require_room
-from jaxccsi.measurements import Measurements, Samples
-from jaxccsi.operators.antennas import coincident
+from jaxccsi.core.errors import InputError
+from jaxccsi.core.files import require_room
+from jaxccsi.scene.measurements import Measurements, Samples
 
 Indices = Int[np.ndarray, " row"]
 
@@ -67,4 +66,4 @@ def without_unmeasured(data: Measurements) -> Measurements:
     measured = (
         data.scattered != 0 if data.incident is None else (data.total != 0) & (data.incident != 0)
     )
-    return replace(data, mask=data.mask & measured & ~coincident(data))
+    return replace(data, mask=data.mask & measured & ~data.coincident)

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxccsi.errors import InputError
-from jaxccsi.geometry import VACUUM, Medium
+from jaxccsi.core.errors import InputError
 from jaxccsi.io import rows
-from jaxccsi.io.files import require_known_version
 from jaxccsi.io.fresnel import stated_polarization
-from jaxccsi.io.names import HERTZ, METRES, polarization_in_name, settle_polarization, with_unit
+from jaxccsi.io.names import HERTZ, METRES, settle_polarization, with_unit
 from jaxccsi.io.text import Table, plain_name
-from jaxccsi.measurements import Measurements
+from jaxccsi.io.versions import known_version
+from jaxccsi.scene.materials import VACUUM, Medium
+from jaxccsi.scene.measurements import Measurements
 
 HEADER = "frequency_hz,tx_x_m,tx_y_m,rx_x_m,rx_y_m,total_re,total_im,incident_re,incident_im"
 _NAME = re.compile(
@@ -63,7 +63,7 @@ def from_table(
     def number(name: str, default: float) -> float:
         return float(table.numbers([names.index(name)])[0, 0]) if constant(name, "") else default
 
-    require_known_version(number("format_version", 1))
+    known_version(number("format_version", 1))
     frequencies, frequency = rows.distinct(place[:1])
     transmitters, source = rows.antennas(place[1:3])
     receivers, receiver = rows.antennas(np.concatenate([place[3:], direction]))
@@ -111,8 +111,8 @@ def scattered_and_incident(fields: dict[str, np.ndarray]) -> dict[str, np.ndarra
     return {"scattered": fields["scattered"], "incident": fields["total"] - fields["scattered"]}
 
 
-def write(data: Measurements, scratch: Path, path: Path) -> None:
-    """The nine fixed columns, and others only for what would else be lost or misread."""
+def write(data: Measurements, path: Path) -> None:
+    """The nine fixed columns, the polarization, and whatever else would be lost."""
     frequency, source, receiver = np.nonzero(data.mask)
     place = data.frequencies[frequency], *data.transmitters[source].T, *data.receivers[receiver].T
     columns: dict[str, np.ndarray] = dict(zip(HEADER.split(","), place, strict=False))
@@ -134,10 +134,9 @@ def write(data: Measurements, scratch: Path, path: Path) -> None:
         }
     if data.source_type != "line":
         constants["source_type"] = data.source_type
-    if polarization_in_name(path) not in (None, data.polarization):
-        constants["polarization"] = data.polarization
+    constants["polarization"] = data.polarization
     ending = "".join(f",{value}" for value in constants.values()) + "\n"
-    with scratch.open("w", encoding="ascii", newline="") as file:
+    with path.open("w", encoding="ascii", newline="") as file:
         file.write(",".join([*columns, *constants]) + "\n")
         file.writelines(
             ",".join(map(repr, row)) + ending

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from jaxccsi.errors import InputError
-from jaxccsi.io.files import require_room
+from jaxccsi.core.errors import InputError
+from jaxccsi.core.files import require_room
 
 DELIMITERS = (";", "\t", "|", ",", " ")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)

@@ -9,14 +9,15 @@ from types import ModuleType
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxccsi.errors import InputError
-from jaxccsi.geometry import VACUUM, Points
+from jaxccsi.core.errors import InputError
+from jaxccsi.core.files import reading, replacing, require_writable
 from jaxccsi.io import rows
-from jaxccsi.io.files import reading, replacing, require_writable
 from jaxccsi.io.fresnel import stated_polarization
 from jaxccsi.io.names import METRES, settle_polarization, with_unit
 from jaxccsi.io.text import Table, decode
-from jaxccsi.measurements import Measurements, Samples
+from jaxccsi.scene.layouts import Points
+from jaxccsi.scene.materials import VACUUM
+from jaxccsi.scene.measurements import Measurements, Samples
 
 SUFFIX = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
 

@@ -1,1 +1,1 @@
-"""G, Φ and the incident field: everything that knows the polarization."""
+"""G and Φ, and their assembly on a grid."""

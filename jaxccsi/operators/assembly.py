@@ -4,23 +4,28 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex
 
-from jaxccsi.errors import InputError, require_choice
-from jaxccsi.geometry import Grid
-from jaxccsi.limits import require_memory
-from jaxccsi.measurements import Measurements, gigahertz
-from jaxccsi.operators import antennas, calibration, embedded, yee
-from jaxccsi.operators.calibration import Amplitudes, Calibration, Model
+from jaxccsi.core.errors import InputError, require_choice
+from jaxccsi.core.precision import complex_dtype
+from jaxccsi.core.resources import require_memory
+from jaxccsi.operators import embedded
 from jaxccsi.operators.convolution import Convolution
 from jaxccsi.operators.fdfd import SparseSolve
 from jaxccsi.operators.interface import Operator
 from jaxccsi.operators.receivers import Receivers
-from jaxccsi.phantoms import Phantom
+from jaxccsi.physics import calibration
+from jaxccsi.physics.antennas import Instrument, Space, direct_field
+from jaxccsi.physics.calibration import Calibration, Model
+from jaxccsi.physics.polarizations import PHYSICS, Physics
+from jaxccsi.scene.grid import Grid, mesh
+from jaxccsi.scene.layouts import Points
+from jaxccsi.scene.measurements import Measurements, Samples, gigahertz
+from jaxccsi.scene.phantoms import Phantom, in_background
 
 # Arrays of the size (frequency, source, component, x, y) that an inversion holds at its peak.
 STACKS_AT_PEAK = 18
@@ -29,8 +34,10 @@ STACKS_AT_PEAK = 18
 class Assembly(NamedTuple):
     green: Operator
     receivers: Operator
-    incident: Complex[np.ndarray, "frequency source component x y"]  # divided by the scale
+    incident: Complex[np.ndarray, "frequency source component *node"]  # divided by the scale
     scale: float
+    instrument: Instrument | None = None
+    direct: Samples | None = None  # unit sources at the receivers
 
 
 @dataclass(frozen=True)
@@ -58,29 +65,53 @@ class Setup:
                 "Use line sources, calibrated on the opposite receiver or over an arc."
             )
 
+    @classmethod
+    def of(
+        cls,
+        data: Measurements,
+        solver: str,
+        precision: str | None,
+        chosen: Calibration | str | None,
+        background: Phantom | None,
+        tolerance: float,
+    ) -> Setup:
+        background = background or Phantom((), data.background)
+        data, dtype = in_background(data, background), complex_dtype(precision)
+        return cls(data, calibration.resolve(chosen, data), background, solver, dtype, tolerance)
+
+    @property
+    def physics(self) -> Physics:
+        return PHYSICS[self.data.polarization]
+
     def assemble(self, grid: Grid) -> Assembly:
         self._check(grid)
-        data, known = self.data, bool(self.background.shapes)
-        green: Operator
-        if self.solver == "fft":
-            green = Convolution.build(
-                grid, data.frequencies, data.background, data.polarization, self.dtype
-            )
-        else:
-            enclosed = data.antennas if known else None
-            green = SparseSolve.build(
-                grid, data.frequencies, self.background, data.polarization, self.dtype, enclosed
-            )
-        if known and isinstance(green, SparseSolve):
-            unit, direct, rows = embedded.antenna_fields(green, data, grid)
-            amplitudes, scale = self._calibrate(lambda order: direct)
-            incident = (amplitudes[..., None, None] * unit).astype(self.dtype)
-            return Assembly(
-                green, Receivers.compress(rows, self.tolerance, self.dtype), incident, scale
-            )
-        amplitudes, scale = self._calibrate(partial(antennas.direct_field, data))
+        return self._embedded(grid) if self.background.shapes else self._analytic(grid)
+
+    def _analytic(self, grid: Grid) -> Assembly:
+        data = self.data
+        green = (
+            Convolution.build(grid, data, self.dtype) if self.solver == "fft" else self._fdfd(grid)
+        )
+        model = cache(partial(direct_field, data))
+        instrument, scale = self._calibrate(model)
         receivers = Receivers.analytic(data, grid, self.tolerance, self.dtype)
-        return Assembly(green, receivers, self._incident(grid, amplitudes), scale)
+        return Assembly(
+            green, receivers, self._incident(grid, instrument), scale, instrument, model(0)
+        )
+
+    def _embedded(self, grid: Grid) -> Assembly:
+        """Among known objects, the antennas' fields come from the FDFD operator too."""
+        green = self._fdfd(grid, self.data.antennas)
+        unit, direct, rows = embedded.antenna_fields(green, self.data, grid)
+        instrument, scale = self._calibrate(lambda order: direct)
+        incident = (instrument.amplitudes[..., None, None] * unit).astype(self.dtype)
+        receivers = Receivers.compress(rows, self.tolerance, self.dtype)
+        return Assembly(green, receivers, incident, scale, instrument, direct)
+
+    def _fdfd(self, grid: Grid, enclosed: Points | None = None) -> SparseSolve:
+        return SparseSolve.build(
+            grid, self.data.frequencies, self.background, self.physics, self.dtype, enclosed
+        )
 
     def at(self, frequencies: np.ndarray) -> Setup:
         """The same set-up at some of its frequencies."""
@@ -90,33 +121,30 @@ class Setup:
             chosen = calibration.Known(np.asarray(chosen.amplitude)[rows])
         return replace(self, data=self.data.select(frequencies), calibration=chosen)
 
-    def _calibrate(self, model: Model) -> tuple[Amplitudes, float]:
-        """The amplitudes relative to the largest, and the largest."""
+    def _calibrate(self, model: Model) -> tuple[Instrument, float]:
+        """The instrument with amplitudes relative to the largest, and the largest."""
         amplitudes = calibration.calibrate(self.data, self.calibration, model)
         is_known = isinstance(self.calibration, calibration.Known)
         fitted = self.data.incident is not None and not is_known
         if fitted and calibration.fits_better_conjugated(self.data, model(0)):
             raise InputError(calibration.CONJUGATED)
         scale = float(np.abs(amplitudes).max())
-        return amplitudes / scale, scale
+        return Instrument.of(self.data)._replace(amplitudes=amplitudes / scale), scale
 
-    def _incident(self, grid: Grid, amplitudes: Amplitudes) -> np.ndarray:
-        data, highest = self.data, amplitudes.shape[-1] // 2
-        field = np.zeros(
-            (*amplitudes.shape[:2], *yee.field_shape(grid, data.polarization)), self.dtype
-        )
-        for component, (x, y) in enumerate(yee.positions(grid, data.polarization)):
+    def _incident(self, grid: Grid, instrument: Instrument) -> np.ndarray:
+        amplitudes, spaces = instrument.amplitudes, Space.of(self.data)
+        field = np.zeros((*amplitudes.shape[:2], *self.physics.field_shape(grid)), self.dtype)
+        for component, axes in enumerate(self.physics.positions(grid)):
             for index, column in np.ndindex(len(amplitudes), amplitudes.shape[-1]):
-                unit = antennas.source_field(data, index, x[:, None] + 1j * y, column - highest)
-                field[index, :, component] += (
-                    amplitudes[index, :, column, None, None] * unit[component]
-                )
+                order = column - amplitudes.shape[-1] // 2
+                unit = spaces[index].emitted(instrument, mesh(*axes), order)[component]
+                field[index, :, component] += (amplitudes[index, :, column] * unit.T).T
         return field
 
     def _check(self, grid: Grid) -> None:
         data = self.data
         frequencies, sources, _ = data.mask.shape
-        samples = frequencies * sources * math.prod(yee.field_shape(grid, data.polarization))
+        samples = frequencies * sources * math.prod(self.physics.field_shape(grid))
         require_memory(
             STACKS_AT_PEAK * samples * self.dtype.itemsize,
             f"A grid of {grid}, with {frequencies} frequencies and {sources} sources,",

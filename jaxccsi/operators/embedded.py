@@ -4,34 +4,32 @@ import numpy as np
 from jaxtyping import Complex, Float
 from scipy import sparse
 
-from jaxccsi import host
-from jaxccsi.geometry import Grid, Points
-from jaxccsi.measurements import Measurements, Samples
-from jaxccsi.operators import yee
 from jaxccsi.operators.fdfd import SparseSolve
 from jaxccsi.operators.helmholtz import Factors
+from jaxccsi.physics.polarizations import PHYSICS
+from jaxccsi.scene.grid import Grid
+from jaxccsi.scene.layouts import Points
+from jaxccsi.scene.measurements import Measurements, Samples
 
-AntennaFields = Complex[np.ndarray, "frequency antenna component x y"]
+AntennaFields = Complex[np.ndarray, "frequency _antenna component x y"]
 
 
 def antenna_fields(
     green: SparseSolve, data: Measurements, grid: Grid
 ) -> tuple[AntennaFields, Samples, AntennaFields]:
     """Unit line sources in the domain and at the receivers, and the rows of Φ."""
-    factors: list[Factors] = [host.fetch(key) for key in green.keys]
+    factors: list[Factors] = green.factorized.objects
+    physics = PHYSICS[data.polarization]
     outer = factors[0].system.grid
     emit = _interpolation(outer, outer.x, outer.y, data.transmitters)
-    parts = [
-        _interpolation(outer, *axes, data.receivers)
-        for axes in yee.positions(outer, data.polarization)
-    ]
-    if data.polarization == "te":
+    parts = [_interpolation(outer, x, y, data.receivers) for x, y in physics.positions(outer)]
+    if physics.is_vector:
         parts = [
             sparse.diags_array(d) @ part for d, part in zip(data.directions.T, parts, strict=True)
         ]
     sense = sparse.hstack(parts, format="csr")
 
-    shape = (-1, *yee.field_shape(grid, data.polarization))
+    shape = (-1, *physics.field_shape(grid))
     in_domain, at_receivers, rows = [], [], []
     for factor in factors:
         # These scales give the analytic sources' amplitude in a homogeneous medium.

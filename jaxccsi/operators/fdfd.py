@@ -4,33 +4,33 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
-from jax.experimental.buffer_callback import buffer_callback
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Float, Int
 from threadpoolctl import ThreadpoolController
 
-from jaxccsi import host
-from jaxccsi.geometry import Grid, Points, complex_permittivity
-from jaxccsi.limits import require_memory, usable_cores
-from jaxccsi.operators import yee
+from jaxccsi.core import host
+from jaxccsi.core.arrays import Stack
+from jaxccsi.core.host import Hosted, Keys
+from jaxccsi.core.resources import require_memory, usable_cores
 from jaxccsi.operators.helmholtz import PML_CELLS, Factors, Helmholtz
-from jaxccsi.operators.interface import Reciprocal
-from jaxccsi.phantoms import Phantom
-from jaxccsi.shapes import Stack
+from jaxccsi.operators.interface import Diagonal, Reciprocal
+from jaxccsi.physics.polarizations import Physics
+from jaxccsi.scene.grid import Grid
+from jaxccsi.scene.layouts import Points
+from jaxccsi.scene.materials import complex_permittivity
+from jaxccsi.scene.phantoms import Phantom
 
-Keys = Int[Array | np.ndarray, " frequency"]
-ExtraContrast = Complex[Array, "frequency 1 component x y"] | None
+ExtraContrast = Diagonal | None
 
 
 class SparseSolve(Reciprocal):
     """G = A⁻¹, factorized once per frequency. The factors are freed with the operator."""
 
-    keys: Keys
+    factorized: Hosted
 
     @classmethod
     def build(
@@ -38,12 +38,12 @@ class SparseSolve(Reciprocal):
         grid: Grid,
         frequencies: Float[np.ndarray, " frequency"],
         background: Phantom,
-        polarization: str,
+        physics: Physics,
         dtype: np.dtype,
         antennas: Points | None = None,
     ) -> SparseSolve:
         """``antennas`` extends the FDFD grid beyond the imaging domain to enclose them."""
-        outer, window = _enclosing(grid, polarization, antennas)
+        outer, window = _enclosing(grid, physics, antennas)
         cells = math.prod(outer.shape)
         require_memory(
             len(frequencies) * cells * (8 * math.log2(cells) * (dtype.itemsize + 4) + 500),
@@ -51,27 +51,30 @@ class SparseSolve(Reciprocal):
             "Use larger cells or fewer frequencies.",
         )
         nx, ny = outer.shape
-        axes = yee.positions(outer, polarization)
+        axes = physics.positions(outer)
         materials = np.stack([background.means(x[:nx], y[:ny], grid.cell) for x, y in axes], axis=1)
         factors = []
         for frequency in frequencies:
             permittivity = complex_permittivity(materials[0], materials[1], frequency)
             system = Helmholtz(outer, frequency, background.background, permittivity, window)
             factors.append(Factors(system, dtype))
-        return cls(host.keep(factors))
+        return cls(Hosted.of(factors))
 
     def __call__(self, values: Stack) -> Stack:
-        return solve(self.keys, None, values)
+        return solve(self.factorized.keys, None, values)
+
+    @property
+    def solves_directly(self) -> bool:
+        return True
+
+    def in_contrast(self, contrast: Diagonal, sources: Stack) -> Stack:
+        return solve(self.factorized.keys, contrast, sources)
 
 
 @jax.custom_vjp
 def solve(keys: Keys, contrast: ExtraContrast, sources: Stack) -> Stack:
     """(A − χ)⁻¹ j. Without a contrast, it and its VJP use the stored factors."""
-    result = jax.ShapeDtypeStruct(sources.shape, sources.dtype)
-    # pure_callback copies large arguments on a thread of XLA's CPU pool, and hangs if none is free.
-    in_place = buffer_callback(_on_host_in_place, result, vmap_method="sequential")
-    by_copy = partial(jax.pure_callback, _on_host, result, vmap_method="sequential")
-    return lax.platform_dependent(keys, contrast, sources, cpu=in_place, default=by_copy)
+    return host.call(_on_host, sources, keys, contrast, sources)
 
 
 def _forward(
@@ -94,18 +97,13 @@ def _backward(
 solve.defvjp(_forward, _backward)
 
 
-def _on_host_in_place(context: Any, result: Any, *arguments: Any) -> None:
-    np.asarray(result)[...] = _on_host(*arguments)
-
-
-def _on_host(keys: Keys, contrast: ExtraContrast, sources: Stack) -> np.ndarray:
-    key_list, stack = np.asarray(keys), np.asarray(sources)
+def _on_host(keys: Any, contrast: Any, sources: Any) -> np.ndarray:
+    stored, stack = host.fetch(keys), np.asarray(sources)
     extra = None if contrast is None else np.asarray(contrast)
 
     def one(frequency: int) -> np.ndarray:
-        factors = host.fetch(key_list[frequency])
+        factors = stored[frequency]
         if extra is not None:
-            # SuperLU leaks factors that another thread frees, so these stay within this call.
             factors = Factors(factors.system, factors.dtype, extra[frequency, 0])
         return factors.green(stack[frequency])
 
@@ -121,7 +119,7 @@ def _blas() -> ThreadpoolController:
 
 
 def _enclosing(
-    grid: Grid, polarization: str, antennas: Points | None
+    grid: Grid, physics: Physics, antennas: Points | None
 ) -> tuple[Grid, Int[np.ndarray, " unknown"]]:
     """The FDFD grid, and the flat indices in it of the imaging grid's field components."""
     low, high = np.full(2, -1), np.array(grid.shape) + 2
@@ -134,6 +132,6 @@ def _enclosing(
     outer = Grid(
         grid.x_min + low[0] * grid.cell, grid.y_min + low[1] * grid.cell, grid.cell, (nx, ny)
     )
-    shape = yee.field_shape(grid, polarization)
+    shape = physics.field_shape(grid)
     component, x, y = np.indices(shape).reshape(3, -1)
     return outer, np.ravel_multi_index((component, x - low[0], y - low[1]), (shape[0], nx, ny))

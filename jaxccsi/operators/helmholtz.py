@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from jaxccsi.geometry import Grid, Medium, vacuum_wavenumber
+from jaxccsi.operators.lu import LU
+from jaxccsi.scene.grid import Grid
+from jaxccsi.scene.materials import Medium, vacuum_wavenumber
 
 PML_CELLS = 8
 PML_ORDER = 3
@@ -71,7 +73,7 @@ class Factors:
         dtype: np.dtype,
         contrast: Complex[np.ndarray, "component x y"] | None = None,
     ) -> None:
-        self.system, self.dtype = system, dtype
+        self.system, self.dtype, self.contrast = system, dtype, contrast
         self.is_te = len(system.permittivity) == 2
         permittivity = system.permittivity.flatten()
         if contrast is not None:
@@ -89,12 +91,11 @@ class Factors:
             self.to_field = (self.phase * sparse.eye_array(len(mass), format="csr")).astype(dtype)
         self.to_window = self.to_field[system.window]
         matrix = system.curl.T @ sparse.diags_array(links) @ system.curl - sparse.diags_array(mass)
-        self.lu = splu(
-            matrix.tocsc().astype(dtype),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.01,
-            options={"SymmetricMode": True},
-        )
+        self.lu = LU(matrix.tocsc().astype(dtype))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """SuperLU's factors cannot be pickled, so they are computed again."""
+        return Factors, (self.system, self.dtype, self.contrast)
 
     def scalar_field(self, sources: Columns | sparse.sparray) -> Columns:
         dense = sources if isinstance(sources, np.ndarray) else sources.toarray()

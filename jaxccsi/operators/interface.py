@@ -4,22 +4,54 @@ from abc import abstractmethod
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex
 
-from jaxccsi.shapes import Data, Stack
+from jaxccsi.core.arrays import Stack, contract
+
+Mixing = Complex[Array, "frequency receiver rank"]
+Patterns = Complex[Array, "frequency rank component *node"]
+Values = Complex[Array, "frequency source ..."]
+Diagonal = Complex[Array, "frequency 1 component *node"]  # a contrast, ready to multiply a stack
 
 
 class Operator(eqx.Module):
-    """A linear map, applied to each (frequency, source) separately.
+    """A linear map, applied to each (frequency, source) separately: G or Φ.
 
-    Every array in an operator has frequency as its first axis, so that it can be sharded.
+    Subclass it as an equinox module, with ``__call__`` and ``adjoint``. G must equal its transpose,
+    as it does in reciprocal media. Two properties say what else the operator can do.
     """
 
     @abstractmethod
-    def __call__(self, values: Stack) -> Stack | Data: ...
+    def __call__(self, values: Stack) -> Values: ...
 
     @abstractmethod
-    def adjoint(self, values: Stack | Data) -> Stack: ...
+    def adjoint(self, values: Values) -> Stack: ...
+
+    @property
+    def divisible(self) -> bool:
+        """Whether threads and devices may take some frequencies and sources each.
+
+        Every array in the operator must then have frequency as its first axis.
+        """
+        return False
+
+    @property
+    def solves_directly(self) -> bool:
+        """Whether :meth:`in_contrast` exists, which spares the forward solve its iterations."""
+        return False
+
+    def in_contrast(self, contrast: Diagonal, sources: Stack) -> Stack:
+        """(I − G χ)⁻¹ G j: the field of sources inside the contrast."""
+        raise NotImplementedError
+
+    def factors(self, shape: tuple[int, ...]) -> tuple[Mixing, Patterns]:
+        """Φ as a small matrix times fields of unit norm, for data of the given shape."""
+        frequencies, _, receivers = shape
+        probes = jnp.eye(receivers, dtype=np.complex64)[None].repeat(frequencies, axis=0)
+        rows = self.adjoint(probes).conj()
+        left, sizes, right = jnp.linalg.svd(rows.reshape(*probes.shape[:2], -1), False)
+        return left * sizes[:, None], right.reshape(*right.shape[:2], *rows.shape[2:])
 
 
 class Reciprocal(Operator):
@@ -36,27 +68,17 @@ class Dense(Operator):
     input_shape: tuple[int, ...] = eqx.field(static=True)
     output_shape: tuple[int, ...] = eqx.field(static=True)
 
-    def __call__(self, values: Stack) -> Stack | Data:
+    @property
+    def divisible(self) -> bool:
+        return True
+
+    def __call__(self, values: Stack) -> Values:
         return self._multiply("frc,fsc->fsr", values, self.output_shape)
 
-    def adjoint(self, values: Stack | Data) -> Stack:
+    def adjoint(self, values: Values) -> Stack:
         return self._multiply("frc,fsr->fsc", values.conj(), self.input_shape).conj()
 
-    def factors(
-        self,
-    ) -> tuple[
-        Complex[Array, "frequency rows rank"], Complex[Array, "frequency rank component x y"]
-    ]:
-        """The product of a small matrix and fields of unit norm."""
-        left, values, right = jnp.linalg.svd(self.matrices, full_matrices=False)
-        return left * values[:, None], right.reshape(*right.shape[:2], *self.input_shape)
-
-    def _multiply(self, pattern: str, values: Array, shape: tuple[int, ...]) -> Array:
+    def _multiply(self, pattern: str, values: Values, shape: tuple[int, ...]) -> Values:
         stacked = values.shape[:2]
         product = contract(pattern, self.matrices, values.reshape(*stacked, -1))
         return product.reshape(*stacked, *shape)
-
-
-def contract(pattern: str, *operands: Array) -> Array:
-    """``einsum`` at full precision, which a GPU does not give by default."""
-    return jnp.einsum(pattern, *operands, precision="highest")

@@ -6,20 +6,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 from numpy.polynomial import chebyshev
 
-from jaxccsi.geometry import Grid, vacuum_wavenumber
-from jaxccsi.limits import require_memory
-from jaxccsi.measurements import Measurements
-from jaxccsi.operators import yee
-from jaxccsi.operators.antennas import receiver_pattern
-from jaxccsi.operators.interface import Operator, contract
-from jaxccsi.precision import real_dtype
-from jaxccsi.shapes import Data, Stack
+from jaxccsi.core.arrays import Data, Stack, contract
+from jaxccsi.core.precision import real_dtype
+from jaxccsi.core.resources import require_memory
+from jaxccsi.operators.interface import Mixing, Operator, Patterns
+from jaxccsi.physics.antennas import Instrument, Space
+from jaxccsi.physics.polarizations import PHYSICS
+from jaxccsi.scene.grid import Grid, mesh
+from jaxccsi.scene.materials import vacuum_wavenumber
+from jaxccsi.scene.measurements import Measurements
 
-Rows = Complex[np.ndarray, "frequency receiver component a b"]
-Basis = Float[np.ndarray, "cell a"]
+Rows = Complex[np.ndarray, "frequency receiver component _a _b"]
+Basis = Float[np.ndarray, "_cell _coefficient"]
 
 
 class Receivers(Operator):
@@ -28,8 +29,8 @@ class Receivers(Operator):
     All factors are real and act on (real, imaginary) planes: XLA multiplies those much faster.
     """
 
-    mixing: Float[Array, "frequency 2*receiver 2*rank"]
-    core: Float[Array, "frequency 2*rank 2*component*b*a"]
+    mixing: Float[Array, "frequency received ranks"]  # twice the receivers, twice the rank
+    core: Float[Array, "frequency ranks compressed"]  # 2 × component × b × a
     along_x: Float[Array, "frequency x a"]
     along_y: Float[Array, "frequency y b"]
 
@@ -38,7 +39,7 @@ class Receivers(Operator):
         cls, data: Measurements, grid: Grid, tolerance: float, dtype: np.dtype
     ) -> Receivers:
         """From Green's functions, sampled at just enough Chebyshev nodes to interpolate them."""
-        _, *counts = yee.field_shape(grid, data.polarization)
+        _, *counts = PHYSICS[data.polarization].field_shape(grid)
         reach = np.abs(data.background.wavenumber(data.frequencies[-1])) * grid.cell / 2
         orders = [int(reach * count + 3 * np.log10(1 / tolerance)) + 2 for count in counts]
         while True:
@@ -75,6 +76,10 @@ class Receivers(Operator):
         arrays = [*map(_real_form, factors), *bases]
         return cls(*jax.device_put([array.astype(real_dtype(dtype)) for array in arrays]))
 
+    @property
+    def divisible(self) -> bool:
+        return True
+
     def __call__(self, values: Stack) -> Data:
         planes = contract("fspcxy,fyb->fspcxb", _planes(values), self.along_y)
         planes = contract("fspcxb,fxa->fspcba", planes, self.along_x)
@@ -89,17 +94,12 @@ class Receivers(Operator):
         )
         return self._expand(contract("fsk,fkn->fsn", planes, self.core))
 
-    def factors(
-        self,
-    ) -> tuple[
-        Complex[Array, "frequency receiver rank"], Complex[Array, "frequency rank component x y"]
-    ]:
-        """Φ as the product of a small matrix and a few fields of unit norm."""
+    def factors(self, shape: tuple[int, ...]) -> tuple[Mixing, Patterns]:
         rank = self.core.shape[1] // 2
         mixing = lax.complex(*jnp.split(self.mixing[..., :rank], 2, axis=1))
         return mixing, self._expand(self.core[:, :rank]).conj()
 
-    def _expand(self, flat: Float[Array, "frequency source 2*component*b*a"]) -> Stack:
+    def _expand(self, flat: Float[Array, "frequency source compressed"]) -> Stack:
         planes = flat.reshape(
             *flat.shape[:2], 2, -1, self.along_y.shape[-1], self.along_x.shape[-1]
         )
@@ -152,21 +152,19 @@ def _is_rough(rows: Rows, axis: int, count: int, tolerance: float) -> bool:
 def _sample(
     data: Measurements, grid: Grid, a: Float[np.ndarray, " a"], b: Float[np.ndarray, " b"]
 ) -> Rows:
-    starts = [complex(x[0], y[0]) for x, y in yee.positions(grid, data.polarization)]
+    starts = [(x[0], y[0]) for x, y in PHYSICS[data.polarization].positions(grid)]
     shape = (len(data.frequencies), len(data.receivers), len(starts), len(a), len(b))
     require_memory(
         80.0 * np.prod(shape, dtype=float) + 48.0 * shape[0] * shape[1] ** 2,
         f"Φ for {len(data.receivers)} receivers on {grid}",
         "Use larger cells or fewer frequencies, or keep the domain further from the antennas.",
     )
-    points = grid.cell * (a[:, None] + 1j * b)
+    points, instrument = grid.cell * mesh(a, b), Instrument.of(data)
     rows = np.empty(shape, complex)
-    for index, frequency in enumerate(data.frequencies):
-        weight = -0.25j * (vacuum_wavenumber(frequency) * grid.cell) ** 2
+    for index, space in enumerate(Space.of(data)):
+        weight = (vacuum_wavenumber(data.frequencies[index]) * grid.cell) ** 2
         for component, start in enumerate(starts):
-            rows[index, :, component] = (
-                weight * receiver_pattern(data, index, start + points)[component]
-            )
+            rows[index, :, component] = weight * space.sensed(instrument, start + points)[component]
     return rows
 
 
@@ -180,8 +178,8 @@ def _compress_axis(rows: Rows, interpolation: Basis | None, tolerance: float) ->
 
 
 def _dominant(
-    gram: Complex[np.ndarray, "*batch n n"], tolerance: float
-) -> Complex[np.ndarray, "*batch n k"]:
+    gram: Inexact[np.ndarray, "*batch n n"], tolerance: float
+) -> Inexact[np.ndarray, "*batch n k"]:
     """The singular vectors that any matrix of the batch needs, given their Gram matrices."""
     values, vectors = np.linalg.eigh(gram)
     rank = np.max(np.sum(values >= tolerance**2 * values[..., -1:], axis=-1))

@@ -1,1 +1,1 @@
-"""Inversion: from measured fields to an image."""
+"""Iterative solvers, each as a state with ``init`` and ``step``."""

@@ -9,13 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float, Inexact
 
-from jaxccsi.cost.functional import SOURCE_MEMBERS, Cost, moved
-from jaxccsi.cost.term import Partials
-from jaxccsi.errors import InputError
-from jaxccsi.problem import Fields, Problem
-from jaxccsi.shapes import (
+from jaxccsi.core.arrays import (
     Contrast,
     PerSource,
     Scalar,
@@ -27,18 +23,22 @@ from jaxccsi.shapes import (
     squared,
     unit,
 )
+from jaxccsi.core.errors import InputError
+from jaxccsi.cost.functional import SOURCE_MEMBERS, Cost, moved
+from jaxccsi.cost.method import Method
+from jaxccsi.cost.term import Partials
+from jaxccsi.model.problem import Fields, Problem
 from jaxccsi.solvers import line_search
-from jaxccsi.solvers.method import Method
 
 LONGEST_CHUNK = 32
-Record = Float[Array, " value"]  # the cost, then each term
+Costs = Float[Array, " value"]  # the cost, then each term
 
 
 class Conjugate(NamedTuple):
-    gradient: Complex[Array, "*shape"]
-    direction: Complex[Array, "*shape"]
+    gradient: Inexact[Array, "*shape"]
+    direction: Inexact[Array, "*shape"]
 
-    def next(self, gradient: Complex[Array, "*shape"], keep: int = 0) -> Conjugate:
+    def next(self, gradient: Inexact[Array, "*shape"], keep: int = 0) -> Conjugate:
         """The Polak-Ribière direction, with one factor per index of the first ``keep`` axes."""
         factor = ratio(inner(gradient, gradient - self.gradient, keep), energy(self.gradient, keep))
         return Conjugate(gradient, gradient + lead(factor, gradient) * self.direction)
@@ -60,8 +60,7 @@ def back_propagate(problem: Problem) -> Stack:
 
 def precondition(problem: Problem, fields: Fields, gradient: Contrast) -> Contrast:
     """Divide each part by the energy of the field that it multiplies."""
-    real, loss = (problem.weighted_sum(squared(fields.total_field), power) for power in (0, 2))
-    return lax.complex(ratio(gradient.real, real), ratio(gradient.imag, loss))
+    return problem.model.precondition(gradient, problem.summing(squared(fields.total_field)))
 
 
 def closed_form_contrast(problem: Problem, fields: Fields) -> Contrast:
@@ -75,7 +74,7 @@ def closed_form_contrast(problem: Problem, fields: Fields) -> Contrast:
 def init(problem: Problem, method: Method, fields: Fields | None = None) -> State:
     """Start from ``fields``, or from back-propagation."""
     if fields is None:
-        fields = problem.fields(back_propagate(problem), jnp.zeros_like(problem.background))
+        fields = problem.fields(back_propagate(problem), problem.model.zero)
         fields = fields._replace(contrast=closed_form_contrast(problem, fields))
     fields = fields._replace(contrast=method.bounds.clip(problem, fields.contrast))
     searches = (
@@ -84,7 +83,7 @@ def init(problem: Problem, method: Method, fields: Fields | None = None) -> Stat
     return State(fields, *searches)
 
 
-def step(problem: Problem, method: Method, state: State) -> tuple[State, Record]:
+def step(problem: Problem, method: Method, state: State) -> tuple[State, Costs]:
     """One iteration. The record is that of the state before it, which the gradient needs anyway."""
     cost = method.frozen_at(problem, state.fields)
     source_search = state.source_search.next(cost.source_gradient(), keep=1)
@@ -185,6 +184,6 @@ def _update_contrast(method: Method, cost: Cost, search: Conjugate) -> tuple[Con
     return fields.contrast + contrast_step(cost, search.direction) * search.direction, search
 
 
-def record(cost: Cost) -> Record:
+def record(cost: Cost) -> Costs:
     values = cost.values(cost.fields)
     return jnp.stack([cost.combine(values), *values])

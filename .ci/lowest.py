@@ -1,0 +1,8 @@
+"""Print the project's lower bounds as exact constraints for pip."""
+
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
+for requirement in [*project["dependencies"], *project["optional-dependencies"]["touchstone"]]:
+    print(requirement.replace(">=", "=="))

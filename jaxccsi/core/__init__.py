@@ -1,0 +1,1 @@
+"""Errors, versions, precision, resources, signals, array types and atomic files."""

@@ -1,0 +1,98 @@
+"""Writing that loses nothing, and reading whose failures name the file."""
+
+import glob
+import os
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+import psutil
+
+from jaxccsi.core.errors import InputError
+from jaxccsi.core.resources import require_memory
+
+Writer = TypeVar("Writer")
+
+
+def require_writable(path: Path, overwrite: bool, inputs: Iterable[Path | str | None] = ()) -> None:
+    """Find out before a long run what would keep its output from being written."""
+    try:
+        if path.exists():
+            if any(Path(name).exists() and path.samefile(name) for name in inputs if name):
+                raise InputError(f"{path} is an input. Choose another name for the output.")
+            if not path.is_file():
+                raise InputError(f"{path} is not a regular file. Give the output a file name.")
+            if not overwrite:
+                raise InputError(
+                    f"{path} exists. "
+                    "Choose another name, or replace it with --overwrite (overwrite=True)."
+                )
+        with tempfile.TemporaryFile(dir=path.parent) as probe:
+            probe.write(b"\0")
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. Create its folder, or choose another."
+        ) from None
+
+
+@contextmanager
+def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
+    """Yield a scratch path, whose contents replace ``path`` in one step once they are whole."""
+    require_writable(path, overwrite)
+    prefix = f".{path.name[-100:]}.partial-"
+    for stale in path.parent.glob(glob.escape(prefix) + "*"):
+        owner = stale.name.removeprefix(prefix)
+        if owner.isdigit() and not psutil.pid_exists(int(owner)):
+            stale.unlink(missing_ok=True)
+    scratch = path.with_name(f"{prefix}{os.getpid()}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error}. Free some space, or choose another folder."
+        ) from None
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def about(path: Path) -> Iterator[None]:
+    """Put the file's name before any complaint."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into one message."""
+    with about(path):
+        if not path.is_file():
+            raise InputError("There is no such file. Check the name and the folder.")
+        try:
+            yield
+        except (InputError, Warning):
+            raise
+        except Exception as error:
+            raise InputError(
+                f"This is not a readable {kind} ({type(error).__name__}: {error}). "
+                "It may be damaged or cut short; save or copy it again."
+            ) from error
+
+
+def require_room(size: float) -> None:
+    require_memory(size, "Reading it", "Split the file by frequency, or keep fewer pairs.")
+
+
+def by_suffix(writers: Mapping[str, Writer], path: Path) -> Writer:
+    if path.suffix.lower() not in writers:
+        raise InputError(
+            f"{path} has no suffix that tells the format. End it in {', '.join(writers)}."
+        )
+    return writers[path.suffix.lower()]

@@ -1,0 +1,34 @@
+"""The machine's memory and cores. A job that cannot fit is refused before it allocates."""
+
+import os
+
+import psutil
+
+from jaxccsi.core import cgroups
+from jaxccsi.core.errors import InputError
+
+LIMIT_VARIABLE = "JAXCCSI_MEMORY_GB"
+
+
+def memory_limit() -> float:
+    """Bytes that one job may use: 80 % of the machine's or control group's memory, unless set."""
+    if setting := os.environ.get(LIMIT_VARIABLE):
+        try:
+            return float(setting) * 1e9
+        except ValueError:
+            raise InputError(f"Set {LIMIT_VARIABLE} to a number of GB, not {setting!r}.") from None
+    return 0.8 * min([psutil.virtual_memory().total, *cgroups.memory_limits()])
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, and that its control group's quota pays for."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min([cores or 1, *cgroups.core_limits()]))
+
+
+def require_memory(needed: float, job: str, remedy: str) -> None:
+    if needed > (limit := memory_limit()):
+        raise InputError(
+            f"{job} needs about {needed / 1e9:,.1f} GB of memory, over the limit of "
+            f"{limit / 1e9:.3g} GB. {remedy} {LIMIT_VARIABLE} changes the limit."
+        )

@@ -1,0 +1,86 @@
+"""Bounds on permittivity and conductivity, and the box in which every solver keeps them."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxccsi.core.arrays import Contrast, Maps
+from jaxccsi.core.errors import InputError
+from jaxccsi.model.problem import Problem
+
+
+class Bounds(eqx.Module):
+    """(lowest, highest) relative permittivity, and conductivity in S/m.
+
+    The defaults are the physical limits, so a target may be less dense than its background.
+
+    >>> Bounds(conductivity=(0, 0)).permittivity
+    (1.0, inf)
+    """
+
+    permittivity: tuple[float, float] = eqx.field(default=(1.0, math.inf), static=True)
+    conductivity: tuple[float, float] = eqx.field(default=(0.0, math.inf), static=True)
+
+    _stored_as = "Bounds(permittivity={}, conductivity={})"
+
+    def __check_init__(self) -> None:
+        for limits in (self.permittivity, self.conductivity):
+            if not (isinstance(limits, tuple) and len(limits) == 2 and limits[0] <= limits[1]):
+                raise InputError(f"Give bounds as a tuple (lowest, highest), not {limits}.")
+
+    def box(self, problem: Problem) -> Box:
+        return Box(*problem.model.limits(self.permittivity, self.conductivity))
+
+    def corners(self, problem: Problem) -> tuple[Contrast, Contrast]:
+        """The lowest and the highest real and imaginary part of χ. Loss is negative."""
+        low, high = self.box(problem)
+        return problem.model.join(low), problem.model.join(high)
+
+    def clip(self, problem: Problem, contrast: Contrast) -> Contrast:
+        return problem.model.join(self.box(problem).clip(problem.model.maps(contrast)))
+
+
+PHYSICAL = Bounds()
+
+
+class Box(NamedTuple):
+    """The lowest and the highest value of each map in each cell."""
+
+    low: Maps
+    high: Maps
+
+    def clip(self, maps: Maps) -> Maps:
+        return jnp.clip(maps, self.low, self.high)
+
+    def blocks(self, maps: Maps, descent: Maps) -> Bool[Array, " map *cell"]:
+        """Where a step along ``descent`` would press against a bound."""
+        return (maps <= self.low) & (descent < 0) | (maps >= self.high) & (descent > 0)
+
+    def fold(self, free: Maps) -> Maps:
+        """Unbounded variables as maps: a bound plus a square, or a squared sine between two.
+
+        Both reach the bound smoothly, where clipping would cut off an optimizer's gradient.
+        """
+        anchor, inward, closed, root = self._frame()
+        between = jnp.where(self.high > self.low, root * jnp.sin(free / root), 0)
+        return jnp.where(inward == 0, free, anchor + inward * jnp.where(closed, between, free) ** 2)
+
+    def unfold(self, maps: Maps) -> Maps:
+        """Nearly the inverse of :meth:`fold`: on a bound the gradient would vanish."""
+        anchor, inward, closed, root = self._frame()
+        margin = 0.01 * (jnp.linalg.norm(maps, axis=0).max() or 1)
+        free = jnp.sqrt(jnp.abs(maps - anchor) + margin)
+        between = root * jnp.arcsin((free / root).clip(max=0.99))
+        return jnp.select([inward == 0, closed], [maps, between], free)
+
+    def _frame(self) -> tuple[Maps, Maps, Bool[Array, " map *cell"], Maps]:
+        """A finite bound, the sign of the way in from it, whether it has a partner, and √width."""
+        finite, width = [jnp.isfinite(self.low), jnp.isfinite(self.high)], self.high - self.low
+        inward, closed = jnp.select(finite, [1, -1]).astype(width.dtype), jnp.isfinite(width)
+        root = jnp.sqrt(jnp.where(closed & (width > 0), width, 1))
+        return jnp.select(finite, [self.low, self.high]), inward, closed, root

@@ -1,1 +1,0 @@
-"""Simulation: from a known object to its scattered field."""

@@ -1,0 +1,1 @@
+"""Stages, the default method that joins them, ``invert`` and ``minimize``."""

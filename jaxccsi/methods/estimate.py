@@ -1,0 +1,127 @@
+"""What stages hand to one another."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import Protocol
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from jaxccsi.core.arrays import Contrast
+from jaxccsi.core.errors import InputError
+from jaxccsi.model.forward import overall_misfit
+from jaxccsi.model.problem import Problem
+from jaxccsi.operators.assembly import Setup
+from jaxccsi.results.leg import Cause, Leg
+from jaxccsi.runtime.run import Run
+from jaxccsi.scene.grid import Grid
+from jaxccsi.scene.image import Image
+from jaxccsi.scene.measurements import Measurements
+
+
+class Adapt(StrEnum):
+    """What stages may change about the result's grid."""
+
+    NOTHING = "nothing"
+    CELL = "cell"
+    DOMAIN = "domain"
+    BOTH = "both"
+
+    @property
+    def frees_cell(self) -> bool:
+        return self in (Adapt.CELL, Adapt.BOTH)
+
+    @property
+    def frees_domain(self) -> bool:
+        return self in (Adapt.DOMAIN, Adapt.BOTH)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The problem being solved, which may have only some of the frequencies, and the image so far.
+
+    ``given`` is the problem that the user gave, and ``adapt`` what may change about its grid.
+    """
+
+    problem: Problem
+    given: Problem
+    adapt: Adapt
+    image: Image | None = None
+    reason: str = "the stages were done"
+    known_misfit: float | None = None  # of this image in this problem
+    accepted_misfit: float = 0.0  # what the last FirstToFit settled for
+    cause: Cause = Cause.FINISHED
+
+    @property
+    def contrast(self) -> Contrast | None:
+        if self.image is None:
+            return None
+        return self.problem.model.of_image(self.image)
+
+    @property
+    def data(self) -> Measurements:
+        """All the measurements, whichever frequencies the problem has now."""
+        return self._require_setup().data
+
+    def misfit(self) -> float:
+        """The relative misfit of a forward solve on the image; 1 before there is an image."""
+        if self.known_misfit is not None:
+            return self.known_misfit
+        if (contrast := self.contrast) is None:
+            return 1.0
+        return overall_misfit(self.problem, contrast)
+
+    def after(self, leg: Leg, misfit: float | None = None) -> Estimate:
+        """The estimate that a finished loop leaves."""
+        cause, reason = leg.stop or (self.cause, self.reason)
+        return replace(self, image=leg.image, cause=cause, reason=reason, known_misfit=misfit)
+
+    def with_contrast(self, contrast: Contrast) -> Estimate:
+        """The estimate whose image is this contrast of ``problem``."""
+        image = self.problem.image(self.problem.checked(contrast))
+        return replace(self, image=image, known_misfit=None)
+
+    def on(
+        self, grid: Grid | None = None, frequencies: tuple[float, ...] | None = None
+    ) -> Estimate:
+        """The same estimate on another grid, or at other frequencies."""
+        grid, frequencies = grid or self.problem.grid, frequencies or self.problem.frequencies
+        if (grid, frequencies) == (self.problem.grid, self.problem.frequencies):
+            return self
+        problem = self.given
+        if (grid, frequencies) != (problem.grid, problem.frequencies):
+            problem = Problem.from_setup(self._require_setup().at(np.array(frequencies)), grid)
+        image = self.image and resample(self.image, problem)
+        return replace(self, problem=problem, image=image, known_misfit=None)
+
+    def _require_setup(self) -> Setup:
+        if (setup := self.given.setup) is None:
+            raise InputError(
+                "A problem made from matrices cannot change its grid or frequencies. "
+                "Use a named method, or a Pipeline of ContrastSource and GaussNewton stages."
+            )
+        return setup
+
+
+class Stage(Protocol):
+    """A function from one estimate to the next. To be resumed, it must decide alike each time."""
+
+    def __call__(self, estimate: Estimate, run: Run, /) -> Estimate: ...
+
+
+def resample(image: Image, problem: Problem) -> Image:
+    """Interpolate the image's excess over the background, which is zero beyond its domain."""
+    old, new, setup = image.grid, problem.grid, problem.setup
+    if new == old or setup is None:
+        return image
+    before, after = (setup.background.image(grid) for grid in (old, new))
+    indices = [(axis - start[0]) / old.cell for axis, start in zip(new.axes, old.axes, strict=True)]
+    points = np.meshgrid(*indices[::-1], indexing="ij")
+    layers = []
+    for name in ("permittivity", "conductivity"):
+        excess = getattr(image, name) - getattr(before, name)
+        excess = map_coordinates(excess, points, order=1, mode="grid-constant")
+        layers.append(getattr(after, name) + excess)
+    return Image(new, *layers)

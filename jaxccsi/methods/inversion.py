@@ -1,0 +1,201 @@
+"""``invert``: from a problem and a method to a result."""
+
+import numbers
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jaxccsi.analysis import assessment
+from jaxccsi.analysis.localization import choose_grid, clear_of
+from jaxccsi.core.arrays import Contrast
+from jaxccsi.core.errors import InputError, QualityWarning, choice
+from jaxccsi.core.files import require_writable
+from jaxccsi.core.signals import Signalled, Signals
+from jaxccsi.cost.method import Method
+from jaxccsi.methods.auto import auto
+from jaxccsi.methods.estimate import Adapt, Estimate, Stage, resample
+from jaxccsi.methods.solving import ContrastSource
+from jaxccsi.model.problem import Problem
+from jaxccsi.results.leg import Cause, Stop
+from jaxccsi.results.record import Setting
+from jaxccsi.results.result import Interrupted, Result
+from jaxccsi.runtime import settings
+from jaxccsi.runtime.journal import Journal
+from jaxccsi.runtime.resuming import restore
+from jaxccsi.runtime.run import Options, Run
+from jaxccsi.runtime.sharding import AXES, Shard
+from jaxccsi.runtime.stop import Rule
+from jaxccsi.scene.grid import Grid
+from jaxccsi.scene.image import Image
+from jaxccsi.scene.measurements import Measurements, require_signal
+from jaxccsi.scene.phantoms import Phantom
+
+PAPER_ITERATIONS = 2048
+
+
+def invert(
+    problem: Problem | Measurements,
+    method: Method | Stage | None = None,
+    iterations: int | None = None,
+    *,
+    stop: Rule | Sequence[Rule] = (),
+    initial: Contrast | Image | Phantom | None = None,
+    noise: float | None = None,
+    adapt: str | None = None,
+    shard: str | None = "auto",
+    checkpoint: str | Path | None = None,
+    checkpoint_seconds: float = 60.0,
+    resume: bool = False,
+    monitor: Callable[[Image], float] | None = None,
+    assess: bool = True,
+    progress: bool = True,
+) -> Result:
+    """Find the permittivity and conductivity that explain the data.
+
+    Args:
+        problem: A problem, or measurements for which a grid is then chosen.
+        method: A :class:`Method`, or a stage such as :func:`auto`, the default.
+        iterations: A method runs exactly this many (2048 by default), unless a rule stops it.
+            For stages it is a limit on their sum.
+        stop: Rules that end the run early.
+        initial: Start from this contrast, not from back-propagation.
+        noise: The noise relative to the scattered field, in place of the estimate.
+        adapt: What stages may change about the result's grid: ``"nothing"`` (the default for a
+            problem), ``"cell"``, ``"domain"`` or ``"both"`` (the default for measurements).
+        shard: ``"sources"`` or ``"frequencies"`` spreads the Polak-Ribière loop over all devices.
+            ``"auto"`` uses several CPU devices, if JAX has them and it pays; ``"no"`` never does.
+        checkpoint: A file that is written every ``checkpoint_seconds``, between stages, on an
+            interruption and at the end. ``resume`` continues from it.
+        monitor: A function of the image, recorded in the history every 32 iterations.
+        assess: Check the image with a forward solve, and warn if it deserves doubt.
+    """
+    if isinstance(problem, Measurements):
+        problem, adapt = (
+            Problem.from_measurements(problem, choose_grid(problem)),
+            adapt or Adapt.BOTH,
+        )
+    method = auto() if method is None else method
+    if isinstance(method, Method):
+        iterations = PAPER_ITERATIONS if iterations is None else iterations
+    _check(problem, method, iterations, noise)
+    rules = [stop] if callable(stop) else list(stop)
+    spread = choice("value of shard", shard or Shard.NO, Shard)
+    options = Options(iterations, rules, noise, spread, progress, monitor, checkpoint_seconds)
+    freedom = choice("value of adapt", adapt or Adapt.NOTHING, Adapt)
+    first = Estimate(problem, problem, freedom, _initial_image(problem, initial))
+
+    path = None if checkpoint is None else Path(checkpoint)
+    described = _described(first, method, options)
+    saved = restore(path, described, iterations) if resume else None
+    if path is not None and jax.process_index() == 0:
+        require_writable(path, overwrite=resume)
+    journal = Journal(problem, described, path, saved)
+    if journal.legs and (inherited := journal.legs[-1].image):
+        first = replace(first, image=resample(inherited, problem))
+    stage = ContrastSource(method, iterations or 0) if isinstance(method, Method) else method
+    return _run(stage, first, options, journal, assess)
+
+
+def _run(stage: Stage, first: Estimate, options: Options, journal: Journal, assess: bool) -> Result:
+    signals = Signals()
+    run, in_step = Run(options, journal, signals), options.shard in AXES and jax.process_count() > 1
+    try:
+        with signals.caught():
+            with signals.held() if in_step else nullcontext():
+                last = stage(first, run)
+                if journal.live and journal.path:
+                    journal.save(Stop(Cause.FINISHED, "the run had finished"))
+            last = last.on(_final_grid(last), first.given.frequencies)
+            return _conclude(last, run, journal, assess)
+    except Signalled as signalled:
+        result = journal.latest(Stop(Cause.INTERRUPTED, "the run was interrupted"))
+        message = f"Interrupted after {len(result.cost)} iterations."
+        if journal.path and len(result.cost):
+            message += " The checkpoint holds the image so far."
+        raise Interrupted(message, signalled.signal, result) from None
+
+
+def _described(first: Estimate, method: Method | Stage, options: Options) -> dict[str, Setting]:
+    return settings.of_problem(first.problem) | {
+        "method": getattr(method, "name", "custom"),
+        "method_settings": settings.describe(method),
+        "iterations": options.iterations or "unlimited",
+        "stop": settings.describe(options.rules),
+        "initial": "back-propagation" if first.image is None else settings.describe(first.image),
+        "given_noise": "estimated" if options.noise is None else float(options.noise),
+        "adapt": first.adapt.value,
+        "shard": options.shard.value,
+    }
+
+
+def _final_grid(estimate: Estimate) -> Grid:
+    """A run that ended early may be on a grid that the user or the top frequency rules out."""
+    grid, problem = estimate.problem.grid, estimate.given
+    if estimate.adapt is Adapt.NOTHING:
+        return problem.grid
+    lacks_top_frequency = estimate.problem.frequencies[-1] != problem.frequencies[-1]
+    if (not estimate.adapt.frees_cell or lacks_top_frequency) and grid.cell != problem.grid.cell:
+        return clear_of(estimate.data, grid.domain, problem.grid.cell)
+    return grid
+
+
+def _conclude(estimate: Estimate, run: Run, journal: Journal, assess: bool) -> Result:
+    problem, contrast = estimate.problem, estimate.contrast
+    if estimate.image is None or contrast is None:
+        raise InputError(
+            "These stages made no image. Include a ContrastSource or a GaussNewton stage."
+        )
+    # The last loop's state belongs to the result only if no other attempt, grid or band won.
+    extras = {}
+    live = journal.live
+    if live and live.loop.problem is problem and journal.legs[-1].image is estimate.image:
+        extras = live.loop.extras(live.state)
+    journal.live = live = None  # frees the search directions before the forward solve
+    verdict = None
+    if assess:
+        guess = extras["fields"].total_field if "fields" in extras else None
+        verdict = assessment.assess(problem, contrast, run.noise_levels(problem), guess)
+        for message in verdict.warnings:
+            warnings.warn(message, QualityWarning, stacklevel=4)
+    result = journal.result(
+        problem, estimate.image, run.ended or Stop(estimate.cause, estimate.reason)
+    )
+    return replace(result, assessment=verdict, **extras)
+
+
+def _check(
+    problem: Problem,
+    method: Method | Stage,
+    iterations: int | None,
+    noise: float | None,
+) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"invert needs a Problem or Measurements, not {type(problem).__name__}. "
+            "Read a file with read()."
+        )
+    uncalled = getattr(method, "__name__", "") in ("auto", "cc_csi", "mr_csi", "csi")
+    if uncalled or not (isinstance(method, Method) or callable(method)):
+        raise InputError(f"{method!r} is not a method. Pass one as in cs.cc_csi() or cs.auto().")
+    if iterations is not None and not (isinstance(iterations, numbers.Integral) and iterations > 0):
+        raise InputError(
+            f"The number of iterations must be a whole number of at least 1, not {iterations}."
+        )
+    if noise is not None and not 0 <= noise < 1:
+        raise InputError(
+            f"Give the noise as a fraction of the scattered field, from 0 to 1, not {noise}."
+        )
+    require_signal(problem.frequencies, np.asarray(problem.scattered))
+
+
+def _initial_image(problem: Problem, initial: Contrast | Image | Phantom | None) -> Image | None:
+    if initial is None:
+        return None
+    if isinstance(initial, Image | Phantom):
+        initial = problem.contrast_of(initial)
+    return problem.image(problem.checked(initial, "initial contrast"))

@@ -1,0 +1,91 @@
+"""The stage that fits the grid to the image."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxccsi.analysis import features
+from jaxccsi.analysis.localization import clear_of, evenly, longer_side
+from jaxccsi.methods.estimate import Estimate
+from jaxccsi.runtime.run import Run
+from jaxccsi.scene.grid import Domain, Grid
+
+PRESUMED_INDEX = 1.5  # of the target against the background, until there is an image
+OUTSIDE_CELLS_PER_WAVELENGTH = 6  # below this, not even the background's wave is carried well
+SIMILAR_CELLS = (0.9, 1.3)  # a new cell within these multiples is not worth a compilation
+# As shares of the longer side: an edge that the target touches moves out by the first, and the
+# others keep the second as a margin, for what the image does not show yet.
+WIDENING, MARGIN = 0.12, 0.06
+EMPTY_BELOW = 0.05  # of the peak contrast; ripples of a fair image stay under it
+PEAK_CAP = 2  # times the background, so that metal does not make a faint neighbour look empty
+
+
+@dataclass(frozen=True)
+class Refine:
+    """Fit the cells to the image so far, trim empty margins, and widen where the target touches.
+
+    Args:
+        cells_per_wavelength: In the densest material found. TE gets 1.4 times as many.
+        cells_per_side: The fewest and the most along the longer side.
+        final: Use the user's cell size, which otherwise is only the finest.
+        frequencies: Go on with this many of the data's frequencies, evenly spread.
+    """
+
+    cells_per_wavelength: float = 7.0
+    cells_per_side: tuple[int, int] = (32, 96)
+    final: bool = False
+    frequencies: int | None = None
+
+    _stored_as = "Refine(cells_per_wavelength={}, cells_per_side={}, final={}, frequencies={})"
+
+    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        band, available = estimate.problem.frequencies, estimate.data.frequencies
+        if self.frequencies is not None:
+            band = tuple(available[evenly(len(available), self.frequencies)].tolist())
+        return estimate.on(self.grid(estimate, band[-1]), band)
+
+    def grid(self, estimate: Estimate, frequency: float) -> Grid:
+        present, requested = estimate.problem.grid, estimate.given.grid
+        domain = _fitted(estimate) if estimate.adapt.frees_domain else requested.domain
+        outside = estimate.data.background.wavelength(frequency)
+        wavelength = outside / PRESUMED_INDEX
+        if estimate.image is not None:
+            inside = features.shortest_wavelength(estimate.problem, estimate.image, frequency)
+            wavelength = min(outside, inside)
+        density = self.cells_per_wavelength * estimate.problem.physics.resolution
+        side, finest = longer_side(domain), wavelength / density
+        if estimate.image is not None:
+            finest = min(finest, present.cell)  # keep what has been resolved
+        count = np.clip(np.ceil(side / finest), *self.cells_per_side)
+        cell = min(side / count, outside / OUTSIDE_CELLS_PER_WAVELENGTH)
+        if not estimate.adapt.frees_cell and (self.final or cell < requested.cell):
+            if domain == requested.domain:
+                return requested
+            cell = requested.cell
+        elif (
+            estimate.image is not None
+            and domain == present.domain
+            and SIMILAR_CELLS[0] < cell / present.cell < SIMILAR_CELLS[1]
+        ):
+            return present
+        return clear_of(estimate.data, domain, cell)
+
+
+def _fitted(estimate: Estimate) -> Domain:
+    problem, grid = estimate.problem, estimate.problem.grid
+    if estimate.image is None:
+        return grid.domain
+    outward = longer_side(grid.domain) * np.array([-1, 1, -1, 1])
+    touched = features.touched_sides(problem, estimate.image)
+    domain = grid.domain + WIDENING * outward * touched
+    strength = features.strength(problem, estimate.image)
+    # Small objects may not show before the highest frequency is in use.
+    if problem.frequencies[-1] == estimate.data.frequencies[-1] and strength.any():
+        peak = min(strength.max(), PEAK_CAP * np.abs(problem.background).mean())
+        x, y = np.nonzero(strength > EMPTY_BELOW * peak)
+        box = [grid.x[x.min()], grid.x[x.max()], grid.y[y.min()], grid.y[y.max()]]
+        target = box + MARGIN * outward
+        domain = np.where(touched | ((target - domain) * outward > 0), domain, target)
+    return tuple(domain.tolist())

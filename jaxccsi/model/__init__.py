@@ -1,0 +1,1 @@
+"""The problem, its contrast model, the forward solve and its Jacobian."""

@@ -1,0 +1,174 @@
+"""The forward solve, (I − G χ) e = b. Simulations, solvers and checks all go through it."""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxccsi.core.arrays import Contrast, Data, PerSource, Stack, energy, peaks, ratio, unit
+from jaxccsi.core.resources import usable_cores
+from jaxccsi.model.krylov import cocr
+from jaxccsi.model.material import Material
+from jaxccsi.model.problem import Problem
+from jaxccsi.operators.interface import Operator
+
+Levels = Float[np.ndarray, " frequency"]
+
+PREDICTION_TOLERANCE = 2e-3  # far below any measurement's noise
+PREDICTION_STEPS = 600
+BLOCK_SIZES = (6, 5, 4, 7)  # by preference
+
+
+class Solution(NamedTuple):
+    field: Stack
+    residual: PerSource  # relative
+    steps: Int[Array, ""]
+
+
+class Prediction(NamedTuple):
+    field: Stack
+    data: Data
+    residual: float  # the largest of any source
+
+
+def solve_fields(
+    green: Operator,
+    material: Material,
+    right: Stack,
+    guess: Stack,
+    tolerance: float | Array,
+    max_steps: int | Array,
+    like: int | None = None,
+) -> Solution:
+    """The total field of each excitation in ``right``, differentiable by the adjoint method.
+
+    ``like`` is the number of excitations in another solve, whose compilation this one then shares.
+    """
+    if green.solves_directly:
+        return _direct(green, material, right)
+    arguments = green, material, right, guess, tolerance, max_steps
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+    # Inside jit, even a function of constants gives a tracer.
+    traced = traced or isinstance(jnp.zeros(()), jax.core.Tracer)
+    if traced or not green.divisible or jax.default_backend() != "cpu":
+        return _at_once(*arguments)
+    return _in_blocks(*arguments, width=like or right.shape[1])
+
+
+def predict(
+    problem: Problem,
+    contrast: Contrast,
+    guess: Stack | None = None,
+    tolerance: float = PREDICTION_TOLERANCE,
+) -> Prediction:
+    """The total field in a contrast and its data, accurate enough to compare with measurements."""
+    material, guess = material_of(problem, contrast), problem.incident if guess is None else guess
+    field, residual, _ = solve_fields(
+        problem.green, material, problem.incident, guess, tolerance, PREDICTION_STEPS
+    )
+    return Prediction(field, _received(problem, material, field), float(np.max(residual)))
+
+
+def misfit(problem: Problem, predicted: Data) -> Levels:
+    """‖predicted − y‖/‖y‖ at each frequency."""
+    measured = np.asarray(problem.scattered, complex)
+    error = np.linalg.norm(np.asarray(predicted) - measured, axis=(1, 2))
+    return error / np.linalg.norm(measured, axis=(1, 2))
+
+
+def overall(levels: Levels) -> float:
+    return float(np.sqrt(np.mean(np.square(levels))))
+
+
+def overall_misfit(problem: Problem, contrast: Contrast) -> float:
+    return overall(misfit(problem, predict(problem, contrast).data))
+
+
+@jax.jit
+def material_of(problem: Problem, contrast: Contrast) -> Material:
+    return Material(problem.spread(contrast))
+
+
+@jax.jit
+def _received(problem: Problem, material: Material, field: Stack) -> Data:
+    return problem.radiate(material(field))
+
+
+@jax.jit
+def _direct(green: Operator, material: Material, right: Stack) -> Solution:
+    born = material(right)
+    field = right + green.in_contrast(material.diagonal, born)
+    mismatch = material(right - field + green(material(field)))
+    residual = jnp.sqrt(ratio(*lax.stop_gradient((energy(mismatch, 2), energy(born, 2)))))
+    # A direct solve leaves rounding errors only, which no tolerance can tighten.
+    rounding = 10 * jnp.finfo(residual.dtype).eps ** 0.5
+    return Solution(field, jnp.where(residual <= rounding, 0, residual), jnp.int32(0))
+
+
+@jax.custom_jvp
+def _iterative(*arguments: Any) -> Solution:
+    return Solution(*cocr(*arguments))
+
+
+def _derivative(arguments: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Solution, Solution]:
+    """A change in the equation's imbalance is the excitation of the change in the field."""
+    green, material, _, _, tolerance, max_steps = arguments
+    solution = _iterative(*arguments)
+
+    def imbalance(green: Operator, material: Material, right: Stack) -> Stack:
+        return right + green(material(solution.field))
+
+    def inverse(_: Any, right: Stack) -> Stack:
+        # Tangents and cotangents come in any size.
+        field, left, _ = cocr(green, material, unit(right), unit(right), tolerance, max_steps)
+        return jnp.where(jnp.all(left <= 10 * tolerance), field * peaks(right), jnp.nan)
+
+    change = lax.custom_linear_solve(
+        lambda field: field - green(material(field)),
+        jax.jvp(imbalance, arguments[:3], changes[:3])[1],
+        inverse,
+        lambda _, right: right + material(inverse(None, green(right))),
+    )
+    no_steps: Any = np.zeros((), jax.dtypes.float0)
+    return solution, Solution(change, jnp.zeros_like(solution.residual), no_steps)
+
+
+_iterative.defjvp(_derivative)
+_at_once = jax.jit(_iterative)
+
+
+def _in_blocks(
+    green: Operator, material: Material, right: Stack, guess: Stack, *limits: Any, width: int
+) -> Solution:
+    """Each core takes a few fields at a time: they stay in its cache, and easy ones end early."""
+    rights, fields, x64 = np.asarray(right), np.array(guess), jax.enable_x64.value
+    frequencies, count = rights.shape[:2]
+    size = min(width, min(BLOCK_SIZES, key=lambda size: -width % size))
+    residuals = np.zeros((frequencies, count), fields.real.dtype)
+
+    def solve_block(frequency: int, first: int) -> int:
+        block = np.minimum(first + np.arange(size), count - 1)
+        right, start = rights[frequency, block][None], fields[frequency, block][None]
+        if not right.any():
+            fields[frequency, block] = 0
+            return 0
+        with jax.enable_x64(x64):  # a new thread does not inherit the caller's context
+            solution = jax.device_get(_block(frequency, green, material, right, start, *limits))
+        fields[frequency, block], residuals[frequency, block] = solution[0][0], solution[1][0]
+        return int(solution.steps)
+
+    blocks = itertools.product(range(frequencies), range(0, count, size))
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        steps = max(pool.map(solve_block, *zip(*blocks, strict=True)))
+    return Solution(*jax.device_put((fields, residuals, np.int32(steps))))
+
+
+@jax.jit
+def _block(frequency: int, green: Operator, material: Material, *rest: Any) -> Solution:
+    own = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, frequency, 1), (green, material))
+    return Solution(*cocr(*own, *rest))

@@ -1,0 +1,1 @@
+"""Waves, antennas, polarizations, calibration and exact series. None of it loads JAX."""

@@ -1,0 +1,165 @@
+"""Fit the sources' strengths to the incident field that the receivers measured."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from jaxccsi.core.errors import InputError, QualityWarning, require_choice
+from jaxccsi.physics.antennas import Amplitudes, direct_field
+from jaxccsi.physics.waves import as_complex
+from jaxccsi.scene.measurements import Measurements, Samples, gigahertz
+
+Pairs = Bool[np.ndarray, "frequency source receiver"]
+Model = Callable[[int], Samples]  # the unit multipole of an order, at the receivers
+
+CONJUGATED = (
+    "The incident field fits far better when conjugated, so the data seem to have the "
+    "opposite time convention. For data in exp(-iωt), pass --convention minus, or "
+    "convention='minus' to read(); otherwise leave that option out."
+)
+
+
+class Calibration(Protocol):
+    """Finds the sources' amplitudes, given the field of unit sources at the receivers."""
+
+    def __call__(self, data: Measurements, model: Model) -> Amplitudes: ...
+
+
+@dataclass(frozen=True)
+class Arc:
+    """Least squares over the receivers within ``degrees`` of the one opposite each source.
+
+    Angles are seen from the centre of the array. ``Arc(0)`` is the paper's calibration.
+    """
+
+    degrees: float = 20.0
+
+    _stored_as = "Arc(degrees={})"
+
+    def __call__(self, data: Measurements, model: Model) -> Amplitudes:
+        return fit(model(0)[..., None], _incident(data), arc(data, self.degrees))
+
+
+@dataclass(frozen=True)
+class Multipole:
+    """Multipoles up to ``order`` about each transmitter, which model a directive antenna."""
+
+    order: int = 3
+    degrees: float = 60.0
+
+    _stored_as = "Multipole(order={}, degrees={})"
+
+    def __call__(self, data: Measurements, model: Model) -> Amplitudes:
+        if data.source_type == "plane":
+            raise InputError("Plane waves have no multipoles. Calibrate them over an arc.")
+        pairs = arc(data, self.degrees)
+        if np.any(pairs.any(axis=-1) & (pairs.sum(axis=-1) <= 2 * self.order)):
+            raise InputError(
+                f"A multipole fit of order {self.order} needs {2 * self.order + 1} receivers "
+                f"within {self.degrees}° of the opposite one. Lower the order or widen the arc."
+            )
+        design = np.stack([model(m) for m in range(-self.order, self.order + 1)], axis=-1)
+        return fit(design, _incident(data), pairs)
+
+
+@dataclass(frozen=True)
+class Known:
+    """Sources of a known complex ``amplitude``, which may vary by (frequency, source)."""
+
+    amplitude: complex | Complex[np.ndarray, "frequency source"] = 1.0
+
+    _stored_as = "Known(amplitude={})"
+
+    def __call__(self, data: Measurements, model: Model) -> Amplitudes:
+        return (self.amplitude * np.ones(data.mask.shape[:2], complex))[..., None]
+
+
+NAMED: dict[str, Calibration] = {
+    "opposite": Arc(0.0),
+    "arc": Arc(),
+    "multipole": Multipole(),
+    "none": Known(),
+}
+
+
+def resolve(calibration: Calibration | str | None, data: Measurements) -> Calibration:
+    if calibration is None:
+        calibration = "opposite" if data.incident is not None else "none"
+        if data.incident is None:
+            warnings.warn(
+                "The data have no incident field, so the sources are taken to have unit amplitude. "
+                "If they do not, calibrate on a reference cylinder; if they do, set the "
+                "calibration to 'none'.",
+                QualityWarning,
+                stacklevel=4,
+            )
+    if isinstance(calibration, str):
+        require_choice("calibration", calibration, NAMED)
+        return NAMED[calibration]
+    return calibration
+
+
+def calibrate(data: Measurements, calibration: Calibration, model: Model) -> Amplitudes:
+    amplitudes = calibration(data, model)
+    silent = np.argwhere(data.mask.any(axis=-1) & ~amplitudes.any(axis=-1))
+    if len(silent):
+        frequency, source = silent[0]
+        raise InputError(
+            f"Source {source + 1} cannot be calibrated at {gigahertz(data.frequencies[frequency])}"
+            ": the field is zero at the receivers used. "
+            "Calibrate over a wider arc, or drop the source."
+        )
+    return amplitudes
+
+
+def fit(
+    design: Complex[np.ndarray, "f s r multipole"], target: Samples, pairs: Pairs
+) -> Amplitudes:
+    inverse = np.linalg.pinv(design * pairs[..., None], rcond=1e-4)
+    return (inverse @ (target * pairs)[..., None])[..., 0]
+
+
+def arc(data: Measurements, degrees: float) -> Pairs:
+    """The measured receivers at most ``degrees`` further from opposite than the best one."""
+    centre = as_complex(data.centre)
+    away = centre - as_complex(data.transmitters)
+    angles = np.abs(
+        np.angle((as_complex(data.receivers) - centre) * away.conj()[:, None], deg=True)
+    )
+    usable = data.mask & ~data.coincident
+    angles = np.where(usable, angles, np.inf)
+    return usable & (angles <= angles.min(axis=-1, keepdims=True) + degrees + 0.01)
+
+
+def incident_misfit(
+    data: Measurements, unit: Samples | None = None, degrees: float = 60.0
+) -> Float[np.ndarray, " frequency"]:
+    """How far the incident field is from that of line sources, over an arc opposite each."""
+    unit = direct_field(data) if unit is None else unit
+    pairs = arc(data, degrees)
+    measured = _incident(data) * pairs
+    measured = measured / (np.abs(measured).max() or 1.0)
+    residual = measured - pairs * unit * fit(unit[..., None], measured, pairs)
+    left, whole = (np.linalg.norm(values, axis=(1, 2)) for values in (residual, measured))
+    return np.divide(left, whole, out=np.ones(len(whole)), where=whole > 0)
+
+
+def fits_better_conjugated(data: Measurements, unit: Samples | None = None) -> bool:
+    given, conjugated = (np.mean(incident_misfit(d, unit) ** 2) for d in (data, data.conjugated()))
+    # Either what is left over or what is explained must differ widely.
+    return bool(given > max(2 * conjugated, 1e-4) or 1 - conjugated > 1.5 * (1 - given) + 0.1)
+
+
+def _incident(data: Measurements) -> Samples:
+    if data.incident is None:
+        raise InputError(
+            "This calibration needs the incident field, which the data lack. Calibrate on a "
+            "reference cylinder, or choose 'none' if the sources have unit amplitude."
+        )
+    return data.incident

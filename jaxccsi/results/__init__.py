@@ -1,0 +1,1 @@
+"""Results, their files, checkpoints and figures. None of it loads JAX."""

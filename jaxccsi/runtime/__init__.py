@@ -1,0 +1,1 @@
+"""The driver of solvers: progress, stop rules, checkpoints, resuming and sharding."""

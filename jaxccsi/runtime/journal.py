@@ -1,0 +1,129 @@
+"""What a run has done so far, as a result and as a checkpoint."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxccsi.core.errors import InputError
+from jaxccsi.model.problem import Problem
+from jaxccsi.results import checkpoints
+from jaxccsi.results.checkpoints import Checkpoint
+from jaxccsi.results.leg import Cause, Leg, Stop
+from jaxccsi.results.record import Setting
+from jaxccsi.results.result import Result
+from jaxccsi.runtime.loops import Loop
+from jaxccsi.scene.image import Image
+
+
+class Live(NamedTuple):
+    """The loop that ran last, with its latest state."""
+
+    loop: Loop
+    state: PyTree
+
+
+class Journal:
+    """The legs of one run.
+
+    A resumed run goes through its stages again from the start. Loops that had finished answer
+    from the checkpoint, so every decision between them falls as it did before.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: dict[str, Setting],
+        path: Path | None,
+        saved: Checkpoint | None,
+    ) -> None:
+        earlier = saved.legs if saved else []
+        self.legs = [leg for leg in earlier if leg.inherited]
+        self.live: Live | None = None
+        self.path = path
+        self._problem, self._settings, self._replay = problem, settings, earlier[len(self.legs) :]
+        self._written = saved and Result(**vars(saved.record))
+        self._written_at = time.monotonic()
+        self._started = time.monotonic() - (saved.record.seconds if saved else 0)
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._started
+
+    @property
+    def unsaved_seconds(self) -> float:
+        return time.monotonic() - self._written_at
+
+    @property
+    def done(self) -> int:
+        return sum(leg.done for leg in self.legs)
+
+    def open(self, loop: Loop, names: list[str]) -> Leg:
+        """The next leg, which the checkpoint may have begun or finished."""
+        self.live = None
+        if self.path and not self._replay:
+            self.latest(Stop(Cause.UNFINISHED, "the run was still going"))
+        new = Leg(loop.solver, loop.problem.grid.shape, names, np.empty((0, len(names))))
+        leg = self._replay.pop(0) if self._replay else new
+        if (leg.label, leg.names) != (new.label, names):
+            raise InputError(
+                f"The checkpoint went on with {leg.label}, and this run with {new.label}. "
+                "Start it afresh."
+            )
+        self.legs.append(leg)
+        self._problem = loop.problem if leg.image else self._problem
+        return leg
+
+    def close(self, stop: Stop) -> None:
+        assert self.live
+        loop, state = self.live
+        self.legs[-1].stop, self.legs[-1].image = stop, loop.image(state)
+        self._problem = loop.problem
+
+    def latest(self, stop: Stop) -> Result:
+        """The image so far. It is saved if it is ahead of the checkpoint."""
+        if self._written and self.done <= len(self._written.cost):
+            return replace(self._written, stop_cause=stop.cause, stop_reason=stop.reason)
+        if self.done:
+            return self.save(stop)
+        return self.result(self._problem, self._problem.image(self._problem.model.zero), stop)
+
+    def save(self, stop: Stop) -> Result:
+        """Write the checkpoint. A loop that still has its state is stored as running."""
+        legs = [leg for leg in self.legs if leg.image]
+        if self.live and self.legs[-1].done:
+            loop, state = self.live
+            result = self.result(loop.problem, loop.image(state), stop)
+            arrays = loop.pack(state) if self.path else []
+            legs = [*self.legs[:-1], replace(self.legs[-1], image=None, stop=None, state=arrays)]
+        else:
+            result = self.result(self._problem, legs[-1].image, stop)  # type: ignore[arg-type]
+        if self.path and jax.process_index() == 0:
+            checkpoints.write(Checkpoint(result, legs), self.path)
+        self._written, self._written_at = result, time.monotonic()
+        return result
+
+    def result(self, problem: Problem, image: Image, stop: Stop) -> Result:
+        legs = [leg for leg in self.legs if leg.done]
+        names = dict.fromkeys(["cost", *(name for leg in legs for name in leg.names)])
+        history = {n: np.concatenate([[], *(leg.column(n) for leg in legs)]) for n in names}
+        return Result(
+            **vars(image),
+            frequencies=np.array(problem.frequencies),
+            background=np.asarray(problem.background, complex).T,
+            cost=history.pop("cost"),
+            history=history,
+            stage=np.repeat(np.arange(len(legs)), np.array([leg.done for leg in legs], int)),
+            stages=tuple(leg.label for leg in legs),
+            solvers=tuple(leg.solver for leg in legs),
+            stop_reason=stop.reason,
+            stop_cause=stop.cause,
+            seconds=self.seconds,
+            settings=self._settings,
+        )

@@ -1,0 +1,49 @@
+"""What the driver needs of an iterative solver."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxccsi.core.arrays import Contrast
+from jaxccsi.model.problem import Problem
+from jaxccsi.results.leg import Records
+from jaxccsi.scene.image import Image
+
+
+class Loop(ABC):
+    """A solver on one problem, with its state kept outside."""
+
+    problem: Problem
+    solver: str  # its name in files and progress lines
+    names: list[str]  # of the values in a record, after the cost
+    stride: int  # the most iterations in one call of ``advance``
+    consumes_state = False  # ``advance`` reuses the memory of the state that it is given
+
+    @abstractmethod
+    def start(self) -> PyTree: ...
+
+    @abstractmethod
+    def advance(self, state: PyTree, count: int) -> tuple[PyTree, Records]: ...
+
+    @abstractmethod
+    def contrast(self, state: PyTree) -> Contrast: ...
+
+    @abstractmethod
+    def pack(self, state: PyTree) -> list[np.ndarray]:
+        """The state as arrays for a checkpoint. Their order is part of the file format."""
+
+    @abstractmethod
+    def unpack(self, arrays: list[np.ndarray]) -> PyTree: ...
+
+    def finished(self, state: PyTree) -> str | None:
+        """The solver's own reason to stop."""
+        return None
+
+    def extras(self, state: PyTree) -> dict[str, Any]:
+        """Attributes of the result beyond its image."""
+        return {}
+
+    def image(self, state: PyTree) -> Image:
+        return self.problem.image(self.contrast(state))

@@ -1,0 +1,154 @@
+"""Drive loops in chunks of about a second: report, check, stop and save between them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxccsi.analysis.noise import estimate_noise
+from jaxccsi.core.signals import Signalled, Signals
+from jaxccsi.model.forward import Levels, overall, overall_misfit
+from jaxccsi.model.problem import Problem
+from jaxccsi.results.leg import Cause, Leg, Stop
+from jaxccsi.runtime import sharding
+from jaxccsi.runtime.journal import Journal, Live
+from jaxccsi.runtime.loops import Loop
+from jaxccsi.runtime.progress import reporting
+from jaxccsi.runtime.sharding import Shard
+from jaxccsi.runtime.stop import Rule, Status, period
+from jaxccsi.scene.grid import Grid
+from jaxccsi.scene.image import Image
+
+CHUNK_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user asked of the whole run."""
+
+    iterations: int | None  # over all loops
+    rules: Sequence[Rule]
+    noise: float | None
+    shard: Shard
+    progress: bool
+    monitor: Callable[[Image], float] | None
+    checkpoint_seconds: float
+
+
+class Run:
+    """What a stage may ask of the inversion that it is part of."""
+
+    def __init__(self, options: Options, journal: Journal, signals: Signals) -> None:
+        self._options, self._journal, self._signals = options, journal, signals
+        self._ended: Stop | None = None
+        self._noise: dict[tuple[Grid, tuple[float, ...]], Levels] = {}
+
+    @property
+    def ended(self) -> Stop | None:
+        """Set once a limit of the user's has ended the run. A stage should then return."""
+        return self._ended
+
+    @property
+    def shard(self) -> Shard:
+        return self._options.shard
+
+    def noise_levels(self, problem: Problem) -> Levels:
+        """The noise at each frequency, relative to the scattered field; NaN if unknown."""
+        if self._options.noise is not None:
+            return np.full(len(problem.frequencies), float(self._options.noise))
+        if (key := (problem.grid, problem.frequencies)) not in self._noise:
+            self._noise[key] = estimate_noise(problem)
+        return self._noise[key]
+
+    def iterate(self, loop: Loop, limit: int, rules: Sequence[Rule] = ()) -> Leg:
+        """Run a loop for at most ``limit`` iterations."""
+        options, journal = self._options, self._journal
+        if options.iterations is not None:
+            limit = min(limit, options.iterations - journal.done)
+        leg = journal.open(loop, ["cost", *loop.names, *(["monitor"] if options.monitor else [])])
+        if leg.image is None:
+            journal.live = Live(loop, loop.unpack(leg.state) if leg.state else loop.start())
+            leg.state = []
+            stop = self._drive(leg, limit, [*options.rules, *rules])
+            self._observe(leg)
+            journal.close(stop)
+        return leg
+
+    @property
+    def _live(self) -> Live:
+        assert self._journal.live
+        return self._journal.live
+
+    def _drive(self, leg: Leg, limit: int, rules: Sequence[Rule]) -> Stop:
+        stride = self._live.loop.stride
+        # Rules are asked at fixed iterations, so that the machine's speed changes no result.
+        periods = [stride, *filter(None, map(period, rules))]
+        pace, compiled = 0.0, False  # seconds per iteration; the first chunk does not tell
+        shown = self._options.progress and jax.process_index() == 0
+        with reporting(leg.label, limit, shown) as report:
+            while not (leg.done and (stop := self._stop(leg, limit, rules))):
+                self._pause(leg)
+                in_time = int(CHUNK_SECONDS / pace) + 1 if pace else 1
+                count = min(in_time, limit - leg.done, *(n - leg.done % n for n in periods))
+                before = time.monotonic()
+                self._advance(leg, count)
+                pace, compiled = compiled * self._agree(time.monotonic() - before) / count, True
+                if leg.done % stride == 0:
+                    self._observe(leg)
+                report(leg.done, leg.records[-1, 0], pace)
+        return stop
+
+    def _advance(self, leg: Leg, count: int) -> None:
+        loop, state = self._live
+        # An interruption must find a state, and the records that belong to it.
+        with self._signals.held() if loop.consumes_state else nullcontext():
+            state, records = loop.advance(state, count)
+            with self._signals.held():
+                leg.extend(records)
+                self._journal.live = Live(loop, state)
+
+    def _stop(self, leg: Leg, limit: int, rules: Sequence[Rule]) -> Stop | None:
+        (loop, state), asked = self._live, self._options.iterations
+        status = Status(
+            leg.column("cost"),
+            self._agree(self._journal.seconds),
+            misfit=lambda: overall_misfit(loop.problem, loop.contrast(state)),
+            noise=lambda: overall(self.noise_levels(loop.problem)),
+        )
+
+        def by_rule(ends_run: bool) -> Stop | None:
+            own = (rule for rule in rules if getattr(rule, "ends_run", False) == ends_run)
+            reasons = (rule(status) for rule in own if leg.done % (period(rule) or 1) == 0)
+            return next((Stop(Cause.RULE, str(reason)) for reason in reasons if reason), None)
+
+        if asked is not None and self._journal.done >= asked:
+            self._ended = Stop(Cause.ITERATIONS, f"{asked} iterations were asked for")
+        self._ended = self._ended or by_rule(ends_run=True)
+        if self._ended:
+            return self._ended
+        if reason := loop.finished(state):
+            return Stop(Cause.CONVERGED, reason)
+        if leg.done >= limit:
+            return Stop(Cause.STAGE_LIMIT, f"the stage's {limit} iterations were done")
+        return by_rule(ends_run=False)
+
+    def _pause(self, leg: Leg) -> None:
+        """Several processes hold their signals until here, where all of them can save."""
+        signal, unsaved = map(self._agree, (self._signals.received, self._journal.unsaved_seconds))
+        if signal:
+            raise Signalled(int(signal))
+        if leg.done and self._journal.path and unsaved >= self._options.checkpoint_seconds:
+            self._journal.save(Stop(Cause.UNFINISHED, "the run was still going"))
+
+    def _agree(self, value: float) -> float:
+        return sharding.agree(value) if self.shard in sharding.AXES else value
+
+    def _observe(self, leg: Leg) -> None:
+        loop, state = self._live
+        if self._options.monitor and np.isnan(leg.records[-1, -1]):
+            leg.records[-1, -1] = self._options.monitor(loop.image(state))

@@ -1,0 +1,97 @@
+"""Every setting of a run as plain values, for the result file and to recognize a checkpoint.
+
+The texts are part of the file format. Each class therefore spells out its own in ``_stored_as``,
+which must stay as it is when the class, its fields or its module are renamed.
+"""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxccsi.cost.method import Method
+from jaxccsi.model.problem import Problem
+from jaxccsi.results.record import Setting
+
+
+def describe(value: Any) -> str:
+    """A text that is the same in every process; arrays appear as a digest."""
+    if hasattr(value, "dtype"):
+        array = np.asarray(value)
+        return (
+            repr(array.item())
+            if array.ndim == 0
+            else hashlib.sha256(array.tobytes()).hexdigest()[:16]
+        )
+    if isinstance(value, Method):
+        terms = (
+            f"{term.name}({describe(term.weight)}{_parameters(term.function)})"
+            for term in value.terms
+        )
+        return f"{value.name}[{', '.join(terms)}; {describe(value.bounds)}; {value.gradients}]"
+    if is_dataclass(value):
+        return _members(value)
+    if isinstance(value, tuple | list):
+        return f"({', '.join(map(describe, value))})"
+    if isinstance(value, dict):
+        return describe(list(value.items()))
+    return _function_name(value) if callable(value) else str(value)
+
+
+def of_problem(problem: Problem) -> dict[str, Setting]:
+    settings: dict[str, Setting] = {
+        "polarization": problem.polarization,
+        "frequencies": ",".join(f"{frequency:.10g}" for frequency in problem.frequencies),
+        "precision": "single" if problem.incident.dtype == np.complex64 else "double",
+        "initial_grid": str(problem.grid),
+    }
+    if problem.setup_key is None or (setup := problem.setup) is None:
+        leaves = jax.tree.leaves((problem.green, problem.receivers))
+        operators = [leaf for leaf in leaves if eqx.is_inexact_array(leaf)]
+        return settings | {
+            "solver": "dense",
+            "data_digest": describe([problem.scattered, problem.incident, *operators]),
+        }
+    data = setup.data
+    return settings | {
+        "solver": setup.solver,
+        "phi_tolerance": setup.tolerance,
+        "calibration": describe(setup.calibration),
+        "background_permittivity": float(data.background.permittivity),
+        "background_conductivity": float(data.background.conductivity),
+        "known_objects": describe(setup.background.shapes),
+        "source_type": data.source_type,
+        "data_digest": hashlib.sha256(describe(data).encode()).hexdigest()[:32],
+    }
+
+
+def _members(value: Any) -> str:
+    owner = next((kind for kind in type(value).__mro__ if "_stored_as" in vars(kind)), None)
+    if owner is None:  # a user's class has only its own names to go by
+        named = (f"{field.name}={describe(getattr(value, field.name))}" for field in fields(value))
+        return f"{type(value).__name__}({', '.join(named)})"
+    template = vars(owner)["_stored_as"]
+    members = [(field, getattr(value, field.name)) for field in fields(owner)]
+    count = template.count("{}")
+    # Fields that came later show only where they are set, so that earlier texts still match.
+    later = (
+        f"+{place}:{describe(member)}"
+        for place, (field, member) in enumerate(members[count:], count)
+        if describe(member) != describe(field.default)
+    )
+    return template.format(*(describe(member) for _, member in members[:count])) + "".join(later)
+
+
+def _parameters(function: Callable[..., Any]) -> str:
+    return "".join(f", {describe(argument)}" for argument in getattr(function, "args", ()))
+
+
+def _function_name(function: Callable[..., Any]) -> str:
+    if isinstance(function, partial):
+        return _function_name(function.func) + _parameters(function)
+    return getattr(function, "__name__", type(function).__name__)

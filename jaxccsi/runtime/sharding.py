@@ -1,0 +1,148 @@
+"""Spread the stacked arrays over all devices, by sources or by frequencies."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from enum import StrEnum
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from jaxccsi.model.problem import Fields, Problem
+from jaxccsi.operators.interface import Operator
+
+SMALLEST_SHARE = 50_000  # values of a stack per device, below which waiting costs what is gained
+
+
+class Shard(StrEnum):
+    AUTO = "auto"
+    NO = "no"
+    FREQUENCIES = "frequencies"
+    SOURCES = "sources"
+
+
+AXES = (Shard.FREQUENCIES, Shard.SOURCES)  # in the order of a stack's
+
+
+class Sharded(Operator):
+    """Each device applies the operator to its own share, with no communication."""
+
+    local: Operator
+    stacks: NamedSharding = eqx.field(static=True)
+
+    def __call__(self, values: Array) -> Array:
+        return self._map(lambda local, share: local(share), values)
+
+    def adjoint(self, values: Array) -> Array:
+        return self._map(lambda local, share: local.adjoint(share), values)
+
+    def _map(self, function: Any, values: Array) -> Array:
+        spec = self.stacks.spec
+        mapped = jax.shard_map(
+            function,
+            mesh=self.stacks.mesh,
+            in_specs=(PartitionSpec(spec[0]), spec),
+            out_specs=spec,
+            check_vma=False,
+        )
+        return mapped(self.local, values)
+
+
+class Placement:
+    """Moves arrays between one device and all. Counts that do not divide evenly are padded with
+    sources or frequencies that have no data, which add nothing to any of the paper's terms.
+    """
+
+    def __init__(self, problem: Problem, axis: Shard, devices: Sequence[jax.Device]) -> None:
+        self.original, self.axis = problem, AXES.index(axis)
+        self.count = problem.mask.shape[self.axis]
+        self.padding = -self.count % len(devices)
+        mesh = Mesh(np.array(devices), ("devices",))
+        spec = ("devices", None) if axis is Shard.FREQUENCIES else (None, "devices")
+        self.stacks = NamedSharding(mesh, PartitionSpec(*spec))
+        self.replicated = NamedSharding(mesh, PartitionSpec())
+
+    def problem(self) -> Problem:
+        problem, by_frequency = self.original, self.axis == 0
+
+        def per_frequency(leaf: Array) -> Array:
+            return self._shard(leaf, "edge") if by_frequency else _put(leaf, self.replicated)
+
+        operators: dict[str, Any] = {
+            name: Sharded(jax.tree.map(per_frequency, getattr(problem, name)), self.stacks)
+            for name in ("green", "receivers")
+        }
+        stacks = ("incident", "scattered", "mask")
+        arrays: dict[str, Any] = {name: self._shard(getattr(problem, name)) for name in stacks}
+        arrays["background"] = _put(problem.background, self.replicated)
+        arrays["illumination"] = (self._shard if by_frequency else per_frequency)(
+            problem.illumination
+        )
+        padding = problem.frequencies[-1:] * (self.padding * by_frequency)
+        return replace(problem, frequencies=problem.frequencies + padding, **operators, **arrays)
+
+    def scatter(self, tree: PyTree) -> PyTree:
+        """Shard the stacks and the data of a solver's state, and replicate its contrasts."""
+        return self._each(self._shard, lambda leaf: _put(leaf, self.replicated), tree)
+
+    def layout(self, tree: PyTree) -> PyTree:
+        """The shardings that :meth:`scatter` gives."""
+        return self._each(lambda _: self.stacks, lambda _: self.replicated, tree)
+
+    def gather(self, tree: PyTree) -> PyTree:
+        return self._each(
+            lambda leaf: _whole(leaf).take(range(self.count), self.axis), _whole, tree
+        )
+
+    def _each(self, stacked: Callable, contrast: Callable, tree: PyTree) -> PyTree:
+        """One function for the stacks and data of ``Fields`` or a state, another for the rest."""
+        if tree is None:
+            return None
+        if isinstance(tree, Fields):
+            return Fields._make([*map(stacked, tree[:3]), contrast(tree.contrast)])
+        searches = map(jax.tree.map, (stacked, contrast), tree[1:])
+        return type(tree)(self._each(stacked, contrast, tree.fields), *searches)
+
+    def _shard(self, values: Array, mode: Any = "constant") -> Array:
+        widths = [(0, self.padding * (axis == self.axis)) for axis in range(values.ndim)]
+        return _put(np.pad(values, widths, mode), self.stacks)
+
+
+def place(problem: Problem, shard: Shard) -> Placement | None:
+    """``"auto"`` takes as many of one process's CPU devices as divide an axis evenly."""
+    if shard in AXES:
+        return Placement(problem, shard, jax.devices())
+    if shard is not Shard.AUTO or jax.default_backend() != "cpu" or jax.process_count() > 1:
+        return None
+    if not (problem.green.divisible and problem.receivers.divisible):
+        return None
+    most = min(jax.device_count(), problem.incident.size // SMALLEST_SHARE)
+    for count in range(most, 1, -1):
+        for axis, length in zip(AXES, problem.mask.shape, strict=False):
+            if length % count == 0:
+                return Placement(problem, axis, jax.devices()[:count])
+    return None
+
+
+def agree(value: float) -> float:
+    """The largest over all processes, so that clocks and signals cannot part them."""
+    if jax.process_count() == 1:
+        return value
+    return float(multihost_utils.process_allgather(np.float32(value)).max())
+
+
+def _put(values: Any, sharding: NamedSharding) -> Array:
+    whole = np.asarray(values)
+    return jax.make_array_from_callback(whole.shape, sharding, lambda index: whole[index])
+
+
+def _whole(leaf: Array) -> np.ndarray:
+    if leaf.is_fully_addressable:
+        return np.asarray(leaf)
+    return multihost_utils.process_allgather(leaf, tiled=True)

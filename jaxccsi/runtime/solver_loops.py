@@ -1,0 +1,118 @@
+"""Polak-Ribière and Gauss-Newton as loops for the driver."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxccsi.core.arrays import Contrast
+from jaxccsi.cost.method import Method
+from jaxccsi.model.forward import misfit, overall, predict
+from jaxccsi.model.problem import Fields, Problem
+from jaxccsi.results.leg import Records
+from jaxccsi.runtime.loops import Loop
+from jaxccsi.runtime.sharding import Shard, place
+from jaxccsi.solvers import gauss_newton, polak_ribiere
+from jaxccsi.solvers.polak_ribiere import Conjugate, State
+
+
+def initial_fields(problem: Problem, contrast: Contrast | None) -> Fields | None:
+    """The fields of a forward solve on the contrast, if there is one."""
+    if contrast is None:
+        return None
+    field, received, _ = predict(problem, contrast)
+    return Fields(problem.spread(contrast) * field, field, received, contrast)
+
+
+class ContrastSourceLoop(Loop):
+    stride = polak_ribiere.LONGEST_CHUNK
+    consumes_state = True
+
+    def __init__(
+        self, problem: Problem, method: Method, initial: Contrast | None, shard: Shard
+    ) -> None:
+        self.problem, self.method, self.initial = problem, method, initial
+        self.solver, self.names = method.name, method.names
+        self.placement = place(problem, shard)
+        self.placed = self.placement.problem() if self.placement else problem
+
+    def start(self) -> State:
+        fields = self._scatter(initial_fields(self.problem, self.initial))
+        layout = self._compile_side_by_side(fields)
+        return jax.device_put(polak_ribiere.init(self.placed, self.method, fields), layout)
+
+    def advance(self, state: State, count: int) -> tuple[State, Records]:
+        state, records = polak_ribiere.advance(self.placed, self.method, state, count)
+        return state, np.asarray(records)[:count]
+
+    def contrast(self, state: State) -> Contrast:
+        return jax.device_put(np.array(state.fields.contrast))
+
+    def extras(self, state: State) -> dict[str, Any]:
+        if self.placement is None:
+            return {"fields": state.fields}
+        if jax.process_count() > 1:
+            return {}
+        return {"fields": jax.device_put(self.placement.gather(state.fields))}
+
+    def pack(self, state: State) -> list[np.ndarray]:
+        return jax.tree.leaves(
+            self.placement.gather(state) if self.placement else jax.device_get(state)
+        )
+
+    def unpack(self, arrays: list[Any]) -> State:
+        return self._scatter(
+            State(Fields(*arrays[:4]), Conjugate(*arrays[4:6]), Conjugate(*arrays[6:]))
+        )
+
+    def _compile_side_by_side(self, fields: Fields | None) -> PyTree:
+        """Fill jit's cache for both functions at once, as one compilation leaves a core idle.
+
+        Returns the shardings of the state that ``advance`` now expects.
+        """
+        first = polak_ribiere.init.lower(self.placed, self.method, fields)
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(first.compile)
+            state = polak_ribiere.init.eval_shape(self.placed, self.method, fields)
+            layout = self.placement.layout(state) if self.placement else None
+            if layout is not None:
+                state = jax.tree.map(lambda leaf, own: leaf.update(sharding=own), state, layout)
+            polak_ribiere.advance.lower(self.placed, self.method, state, 1).compile()
+        return layout
+
+    def _scatter(self, tree: PyTree) -> PyTree:
+        return self.placement.scatter(tree) if self.placement else jax.device_put(tree)
+
+
+class GaussNewtonLoop(Loop):
+    solver, stride = "gauss-newton", 1
+
+    def __init__(self, descent: gauss_newton.Descent, initial: Contrast, tolerance: float) -> None:
+        self.problem, self.names = descent.problem, ["misfit"]
+        self.descent, self.initial, self.tolerance = descent, initial, tolerance
+
+    def start(self) -> gauss_newton.State:
+        return gauss_newton.init(self.descent, self.initial)
+
+    def advance(self, state: gauss_newton.State, count: int) -> tuple[gauss_newton.State, Records]:
+        state = gauss_newton.step(self.descent, state)
+        levels = misfit(self.problem, state.predicted)
+        return state, np.array([[np.sum(levels**2), overall(levels)]])
+
+    def contrast(self, state: gauss_newton.State) -> Contrast:
+        return state.contrast
+
+    def finished(self, state: gauss_newton.State) -> str | None:
+        if state.length == 0:
+            return "no Gauss-Newton step lowered the cost further"
+        if state.gain < self.tolerance * state.length:
+            return f"a Gauss-Newton step lowered the cost by less than {100 * self.tolerance:g} %"
+        return None
+
+    def pack(self, state: gauss_newton.State) -> list[np.ndarray]:
+        return [*map(np.asarray, state[:4]), np.array(state[4:])]
+
+    def unpack(self, arrays: list[np.ndarray]) -> gauss_newton.State:
+        return gauss_newton.State(*jax.device_put(arrays[:4]), *arrays[4].tolist())

@@ -1,0 +1,1 @@
+"""Grids, materials, phantoms, images and measurements: plain values in SI units."""

@@ -1,0 +1,61 @@
+"""Materials, in SI units and for the time factor exp(+iωt)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Complex, Float
+from numpy.typing import ArrayLike
+
+from jaxccsi.core.errors import InputError
+
+SPEED_OF_LIGHT = 299_792_458.0
+VACUUM_PERMITTIVITY = 8.8541878188e-12
+
+
+@dataclass(frozen=True)
+class Medium:
+    """A material: relative permittivity, and conductivity in S/m.
+
+    >>> Medium(3.0, 0.005).relative(0.1e9).round(3)
+    np.complex128(3-0.899j)
+    """
+
+    permittivity: float = 1.0
+    conductivity: float = 0.0
+
+    _stored_as = "Medium(permittivity={}, conductivity={})"
+
+    def __post_init__(self) -> None:
+        if not (0 < self.permittivity < math.inf and 0 <= self.conductivity < math.inf):
+            raise InputError(
+                f"{self} is not a passive material. Give a positive relative permittivity "
+                "and a conductivity of at least 0 S/m."
+            )
+
+    def relative(self, frequencies: ArrayLike) -> Complex[np.ndarray, "..."]:
+        """The complex relative permittivity."""
+        return complex_permittivity(self.permittivity, self.conductivity, frequencies)
+
+    def wavenumber(self, frequencies: ArrayLike) -> Complex[np.ndarray, "..."]:
+        return vacuum_wavenumber(frequencies) * np.sqrt(self.relative(frequencies))
+
+    def wavelength(self, frequency: float) -> float:
+        return float(2 * np.pi / self.wavenumber(frequency).real)
+
+
+VACUUM = Medium()
+
+
+def complex_permittivity(
+    permittivity: ArrayLike, conductivity: ArrayLike, frequency: ArrayLike
+) -> Complex[np.ndarray, "..."]:
+    """ε_r − iσ/(ωε₀), for the time factor exp(+iωt)."""
+    omega = 2 * np.pi * np.asarray(frequency, float)
+    return np.asarray(permittivity) - 1j * (np.asarray(conductivity) / omega / VACUUM_PERMITTIVITY)
+
+
+def vacuum_wavenumber(frequencies: ArrayLike) -> Float[np.ndarray, "..."]:
+    return 2 * np.pi * np.asarray(frequencies, float) / SPEED_OF_LIGHT

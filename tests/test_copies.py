@@ -1,0 +1,70 @@
+"""A problem survives copying and other processes, and frees what it holds."""
+
+import copy
+import gc
+import multiprocessing
+import pickle
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import jax
+import numpy as np
+import psutil
+import pytest
+
+import jaxccsi as cs
+from tests import rod
+
+
+def fingerprint(problem):
+    field = np.asarray(problem.green(problem.incident))
+    return field.sum(), problem.setup.data.scattered.sum()
+
+
+def build(solver="fdfd", polarization="tm"):
+    return cs.Problem.from_measurements(rod.data(polarization), rod.GRID, solver=solver)
+
+
+@pytest.mark.parametrize("solver", ["fft", "fdfd"])
+@pytest.mark.parametrize(
+    "duplicate",
+    [
+        copy.deepcopy,
+        lambda problem: pickle.loads(pickle.dumps(problem)),
+        jax.device_put,
+        lambda problem: jax.tree.map(np.array, problem),
+        jax.jit(lambda problem: problem),
+    ],
+    ids=["deepcopy", "pickle", "device_put", "tree_map", "jit"],
+)
+def test_a_copy_outlives_its_original(solver, duplicate):
+    original = build(solver)
+    expected, twin = fingerprint(original), duplicate(original)
+    del original
+    gc.collect()
+    np.testing.assert_allclose(fingerprint(twin), expected)
+
+
+def beside_other_problems(pickled):
+    with jax.enable_x64(True):
+        others = [build(polarization="te") for _ in range(2)]
+        return fingerprint(pickle.loads(pickled)), len(others)
+
+
+def test_another_process_gets_the_problems_own_set_up(monkeypatch):
+    monkeypatch.setenv("JAX_ENABLE_X64", "1")
+    problem = build()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        beside = pool.submit(beside_other_problems, pickle.dumps(problem))
+        np.testing.assert_allclose(beside.result()[0], fingerprint(problem))
+        np.testing.assert_allclose(pool.submit(fingerprint, problem).result(), fingerprint(problem))
+
+
+@pytest.mark.long
+def test_factors_built_on_one_thread_are_freed_from_another():
+    data, grid, sizes = rod.data(), cs.Grid.square(0.2, 48), []
+    with ThreadPoolExecutor(1) as builder:
+        for _ in range(40):
+            builder.submit(cs.Problem.from_measurements, data, grid, solver="fdfd").result()
+            gc.collect()
+            sizes.append(psutil.Process().memory_info().rss)
+    assert sizes[-1] - sizes[9] < 30e6  # 30 sets of factors are over 100 MB
