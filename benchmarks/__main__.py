@@ -1,12 +1,13 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import accuracy, forward, rival, speed
+from benchmarks import accuracy, forward, reading, rival, speed
 
 SPEED = {
     "speed": speed.configurations,
     "shares": speed.shares,
     "scaling": speed.scaling,
+    "reading": reading.touchstone,
     "eispy2d": rival.compare,
 }
 ACCURACY = {

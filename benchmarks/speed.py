@@ -153,7 +153,7 @@ def shares() -> None:
         row(name, f"{1e3 * seconds:.0f}", f"{100 * seconds / whole:.0f} %", limit)
 
 
-def isolated(function: Callable[[Job], Any], job: Job) -> Any:
+def isolated(function: Callable[[Any], Any], job: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, job).result()
 
@@ -177,7 +177,7 @@ def _time_loop(job: Job) -> Timing:
         times.append(elapsed / count)
         count = min(loop.stride, int(1 / times[-1]) + 1)
     iteration = float(np.median(times[1:]))
-    return Timing(setup, first - iteration, iteration, _peak_gigabytes())
+    return Timing(setup, first - iteration, iteration, peak_gigabytes())
 
 
 def _time_baseline(job: Job) -> tuple[Timing, float]:
@@ -188,7 +188,7 @@ def _time_baseline(job: Job) -> tuple[Timing, float]:
     times, contrasts = zip(
         *(seconds(lambda: next(iterates)) for _ in range(COMPARED_AFTER)), strict=True
     )
-    timing = Timing(setup, 0.0, float(np.median(times)), _peak_gigabytes())
+    timing = Timing(setup, 0.0, float(np.median(times)), peak_gigabytes())
     ours = cs.invert(
         job.problem(data, tolerance=1e-8), cs.cc_csi(), COMPARED_AFTER, assess=False, progress=False
     )
@@ -209,6 +209,6 @@ def _per_call(
     return float(np.median([seconds(lambda: loop(fixed, start))[0] for _ in range(5)])) / 10
 
 
-def _peak_gigabytes() -> float:
+def peak_gigabytes() -> float:
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9

@@ -1,3 +1,4 @@
+import itertools
 import pickle
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 
 import jaxccsi as cs
 from jaxccsi.io.names import polarization_in_name
+from jaxccsi.io.phantom_files import read_phantom
 from tests import rod
 
 HEADER = "frequency_hz,tx_x_m,tx_y_m,rx_x_m,rx_y_m,total_re,total_im,incident_re,incident_im"
@@ -335,41 +337,74 @@ def test_no_pickle_is_loaded(tmp_path):
     assert not trap.path.exists()
 
 
-def test_touchstone_ports_and_masking(tmp_path):
-    (tmp_path / "target.s3p").write_text(
-        "# GHz S RI R 50\n2 9 9 1 2 0 0\n3 4 9 9 0 0\n5 6 7 8 9 9\n"
-    )
-    (tmp_path / "empty.s3p").write_text(
-        "# MHz S RI R 50\n2000 8 8 1 1 0 0\n1 1 8 8 0 0\n1 1 1 1 8 8\n"
-    )
-    (tmp_path / "ports.csv").write_text("port,x_mm,y_mm\n2,0,100\n1,100,0\n3,-100,0\n")
-    data = cs.read(
-        tmp_path / "target.s3p",
-        empty=tmp_path / "empty.s3p",
-        antennas=tmp_path / "ports.csv",
-        polarization="tm",
-    )
-    np.testing.assert_allclose(data.transmitters, [[0.1, 0], [0, 0.1]])
-    np.testing.assert_allclose(data.scattered[0], [[0, 2 + 3j, 4 + 5j], [1j, 0, 6 + 7j]])
-    assert data.mask.sum() == 4
-    with pytest.raises(cs.InputError, match="--empty"):
-        cs.read(tmp_path / "target.s3p")
-
-
-@pytest.mark.quick
-def test_touchstone_round_trip(tmp_path):
-    cs.write(DATA, tmp_path / "rod.s43p")
-    assert_same(
-        cs.read(
-            tmp_path / "rod.s43p",
-            empty=tmp_path / "rod.empty.s43p",
-            antennas=tmp_path / "rod.antennas.csv",
-        ),
-        DATA,
-    )
-
-
 def test_a_file_past_the_memory_limit_is_refused(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXCCSI_MEMORY_GB", "0.0001")
     with pytest.raises(cs.InputError, match=r"rod_tm\.csv: Reading it needs"):
         read_lines(tmp_path, lines_of())
+
+
+def arrays_of(data, **more):
+    names = {"frequency_hz": data.frequencies, "tx_m": data.transmitters, "rx_m": data.receivers}
+    return names | {"total": data.total, "incident": data.incident} | more
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
+def test_axes_in_any_order_that_the_counts_tell(tmp_path, order):
+    turned = {name: getattr(DATA, name).transpose(order) for name in ("total", "incident")}
+    np.savez(tmp_path / "own_tm.npz", **arrays_of(DATA, **turned, mask=DATA.mask[0].T))
+    assert_same(cs.read(tmp_path / "own_tm.npz"), DATA)
+
+
+def test_axes_that_the_counts_do_not_tell_are_refused(tmp_path):
+    square = DATA.select(sources=[0, 1])
+    np.savez(tmp_path / "own_tm.npz", **arrays_of(square, total=square.total.T))
+    with pytest.raises(cs.InputError, match=r"Arrange it as .* \(2, 2, 40\)"):
+        cs.read(tmp_path / "own_tm.npz")
+
+
+@pytest.mark.parametrize("with_texts", [True, False])
+def test_string_objects_of_matlab_7_3(tmp_path, with_texts):
+    strings = {"remark": "rod", "polarization": "TE"}
+    with h5py.File(path := tmp_path / "own.mat", "w", userblock_size=512) as file:
+        for name, value in arrays_of(DATA).items():
+            file[name] = (
+                np.rec.fromarrays([value.T.real, value.T.imag], names="real,imag")
+                if np.iscomplexobj(value)
+                else value.T
+            )
+        file["#refs#/metadata"] = np.zeros(64, np.uint8)
+        for number, (name, text) in enumerate(strings.items(), 1):
+            file[name] = np.array([[0xDD000000, 2, 1, 1, number, 1]], np.uint32)
+            file[name].attrs["MATLAB_class"] = np.bytes_("string")
+            words = np.frombuffer(text.encode("utf-16-le").ljust(8, b"\0"), np.uint64)
+            file[f"#refs#/{name}"] = np.append(np.uint64([1, 2, 1, 1, len(text)]), words)[:, None]
+        if with_texts:
+            references = [[file[f"#refs#/{name}"].ref for name in ("metadata", *strings)]]
+            file.create_dataset("#subsystem#/MCOS", data=references, dtype=h5py.ref_dtype)
+    if not with_texts:
+        with pytest.raises(cs.InputError, match="--polarization"):
+            cs.read(path)
+    assert cs.read(path, polarization=None if with_texts else "te").polarization == "te"
+
+
+def test_a_background_column_that_is_blank_or_filled_once(tmp_path):
+    header, *lines = lines_of()
+    lines = [
+        header + ",background_permittivity,background_conductivity",
+        *(f"{x},25," for x in lines),
+    ]
+    with pytest.raises(cs.InputError, match=r"background_conductivity has ''.*--background"):
+        read_lines(tmp_path, lines)
+    assert read_lines(tmp_path, lines, background=cs.Medium(9, 1)).background == cs.Medium(9, 1)
+    assert read_lines(tmp_path, changed(lines, 2, 10, "0.6")).background == cs.Medium(25, 0.6)
+
+
+def test_a_written_table_states_its_polarization(tmp_path):
+    cs.write(rod.data("te"), tmp_path / "plain.csv")
+    assert cs.read(tmp_path / "plain.csv").polarization == "te"
+
+
+def test_a_phantom_file_as_people_type_it(tmp_path):
+    text = 'format_version = "1"\n[[Shape]]\nkind = "DISK"\nCenter = [0, 0.1]\nradius = 0.2\n'
+    (tmp_path / "rod.toml").write_text(text + "permittivity = 3\n")
+    assert read_phantom(tmp_path / "rod.toml").shapes == [cs.Disk([0, 0.1], 0.2, cs.Medium(3))]

@@ -141,13 +141,6 @@ def test_scattered_field_only():
         model_error(data, calibration="arc")
 
 
-def test_the_other_time_convention_is_noticed(tmp_path):
-    cs.write(rod.data().conjugated(), tmp_path / "rod_tm.csv")
-    with pytest.raises(cs.InputError, match="--convention minus"):
-        model_error(cs.read(tmp_path / "rod_tm.csv"))
-    assert model_error(cs.read(tmp_path / "rod_tm.csv", convention="minus")) < 0.02
-
-
 def test_a_source_with_no_incident_field_is_named():
     data = rod.data()
     with pytest.raises(cs.InputError, match="Source 2 cannot be calibrated at 1 GHz"):

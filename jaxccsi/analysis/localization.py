@@ -11,7 +11,7 @@ from jaxccsi.core.errors import InputError
 from jaxccsi.physics.antennas import Instrument, Space
 from jaxccsi.physics.waves import Offsets, as_complex
 from jaxccsi.scene.grid import Domain, Grid
-from jaxccsi.scene.measurements import Measurements, require_signal
+from jaxccsi.scene.measurements import Measurements, evenly, require_signal
 
 POINTS_PER_SIDE = 36
 POINTS_PER_WAVELENGTH = 2.5
@@ -78,11 +78,6 @@ def locate(data: Measurements) -> Domain:
         middle = complex(box[:2].mean(), box[2:].mean())
         half = min(half, 0.55 * longer_side(tuple(box)))
     return tuple(box.tolist())
-
-
-def evenly(count: int, most: int) -> np.ndarray:
-    """At most ``most`` of ``count`` indices, evenly spread and including both ends."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def _variances(

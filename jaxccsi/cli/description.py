@@ -3,9 +3,11 @@
 import numpy as np
 
 from jaxccsi.cli.output import note, percent, say, table
-from jaxccsi.physics.calibration import CONJUGATED, fits_better_conjugated, incident_misfit
+from jaxccsi.physics.antennas import direct_field
+from jaxccsi.physics.calibration import incident_misfit
+from jaxccsi.physics.diagnosis import diagnose
 from jaxccsi.scene.layouts import Points, circle_centre
-from jaxccsi.scene.measurements import Measurements, gigahertz
+from jaxccsi.scene.measurements import MOST_LISTED, Measurements, gigahertz
 
 
 def describe(data: Measurements) -> None:
@@ -35,6 +37,7 @@ def _layout(points: Points) -> str:
 
 
 def _incident_fit(data: Measurements) -> None:
+    data = data.thinned(MOST_LISTED)
     say()
     say("Misfit of ideal sources to the incident field, by angle from the opposite receiver:")
     fits = zip(
@@ -42,5 +45,5 @@ def _incident_fit(data: Measurements) -> None:
     )
     rows = [(f"{f / 1e9:.6g}", percent(near), percent(wide)) for f, near, wide in fits]
     table([("GHz", "within 5°", "within 60°"), *rows])
-    if fits_better_conjugated(data):
-        note(f"Warning: {CONJUGATED}")
+    for doubt in diagnose(data, direct_field(data)):
+        note(f"Warning: {doubt}")

@@ -28,7 +28,12 @@ Quiet = Annotated[bool, flag("Show no progress.", "--quiet", "-q")]
 @with_reading_options
 def invert(
     *,
-    data: Annotated[Path, argument("DATA", "A Fresnel, CSV, .mat, .npz, .nc or Touchstone file.")],
+    data: Annotated[
+        Path,
+        argument(
+            "DATA", "A Fresnel, CSV, .mat, .npz, .nc or Touchstone file, or a folder of .s2p."
+        ),
+    ],
     output: Annotated[
         Path | None,
         option(
@@ -58,6 +63,14 @@ def invert(
     reference: Annotated[
         tuple[Path, str] | None,
         model("FILE PHANTOM", "Calibrate on measurements of a known cylinder."),
+    ] = None,
+    source_amplitude: Annotated[
+        str | None,
+        model(
+            "NAME|NUMBER",
+            "Of the sources, for data without an incident field: hankel, green, current (1 A), or "
+            "a complex number such as 0.5-2j. Recognized if left out.",
+        ),
     ] = None,
     known: Annotated[str | None, model("PHANTOM", KNOWN)] = None,
     permittivity_bounds: Annotated[str, model("LOW,HIGH", "Relative (default 1,inf).")] = "1,inf",
@@ -108,7 +121,9 @@ def invert(
         measurements = replace(measurements, background=background.background)
     target = values.phantom(truth) if truth else None
     building = {
-        "calibration": _calibration(calibration, reference, reading),
+        "calibration": _calibration(
+            calibration, reference, source_amplitude, reading, measurements
+        ),
         "background": background,
         "solver": solver,
         "precision": precision,
@@ -166,9 +181,23 @@ def demo(
     job.run(problem, "Austria phantom", phantom, adapt="both", progress=not quiet, **solving)
 
 
-def _calibration(text: str | None, reference: tuple[Path, str] | None, reading: Reading) -> Any:
-    if reference is None:
-        return text and values.calibration(text)
-    if text is not None:
-        raise cs.InputError("--reference is a calibration of its own. Leave --calibration out.")
-    return cs.Reference(reading.read(reference[0]), values.phantom(reference[1]).shapes)  # type: ignore[arg-type]
+def _calibration(
+    kind: str | None,
+    reference: tuple[Path, str] | None,
+    amplitude: str | None,
+    reading: Reading,
+    data: "cs.Measurements",
+) -> Any:
+    from jaxccsi.physics.calibration import Presumed
+
+    if [None if kind == "none" and amplitude else kind, reference, amplitude].count(None) < 2:
+        raise cs.InputError(
+            "--calibration, --reference and --source-amplitude each set the sources. Give only one."
+        )
+    if reference is not None:
+        return cs.Reference(reading.read(reference[0]), values.phantom(reference[1]).shapes)  # type: ignore[arg-type]
+    if amplitude is not None:
+        return cs.Known(values.amplitude(amplitude, conjugated=reading.convention == "minus"))
+    if kind is None and data.incident is None:
+        return Presumed()
+    return kind and values.calibration(kind)

@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Iterable, Sequence
-from typing import TextIO
+from typing import Any, TextIO
 
 import jaxccsi as cs
 
@@ -30,12 +30,18 @@ def percent(fraction: float) -> str:
     return f"{100 * fraction:.1f} %" if math.isfinite(fraction) else "unknown"
 
 
+def span(values: Any) -> str:
+    """The lowest and the highest value, without what rounding leaves of a zero."""
+    noise = 1e-5 * abs(values).max()
+    return " to ".join(f"{v if abs(v) > noise else 0:.3g}" for v in (values.min(), values.max()))
+
+
 def summary(result: "cs.Result") -> None:
     rows = {
         "Grid": str(result.grid),
         "Run": f"{len(result.cost)} iterations in {result.seconds:.1f} s; {result.stop_reason}",
-        "Permittivity": f"{result.permittivity.min():.3g} to {result.permittivity.max():.3g}",
-        "Conductivity": f"{result.conductivity.min():.3g} to {result.conductivity.max():.3g} S/m",
+        "Permittivity": span(result.permittivity),
+        "Conductivity": f"{span(result.conductivity)} S/m",
     }
     table(rows.items())
     if (assessment := result.assessment) is None:

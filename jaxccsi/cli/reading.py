@@ -25,8 +25,9 @@ class Reading:
         str | None, option("tm|te", "Needed if neither the file nor its name tells.")
     ] = None
     convention: Annotated[
-        str, option("plus|minus", "The file's time factor: exp(+iwt), the default, or exp(-iwt).")
-    ] = "plus"
+        str | None,
+        option("plus|minus", "The file's time factor: exp(+iwt), the default, or exp(-iwt)."),
+    ] = None
     background: Annotated[
         str | None, option("EPS,SIGMA", "The medium around the antennas; SIGMA in S/m.")
     ] = None
@@ -45,7 +46,10 @@ class Reading:
     source_start: Annotated[
         float, option("DEGREES", "With --layout: turn the sources against the receivers.")
     ] = 0.0
-    empty: Annotated[Path | None, option("FILE", "Touchstone: the empty chamber.")] = None
+    empty: Annotated[
+        Path | None,
+        option("FILE", "Touchstone: the empty chamber, as a file or a folder of pairs."),
+    ] = None
     antennas: Annotated[
         Path | None, option("FILE", "Touchstone: a table with x_m,y_m for each port.")
     ] = None
@@ -53,15 +57,16 @@ class Reading:
     def read(self, path: Path) -> cs.Measurements:
         from jaxccsi.core.files import about
 
+        stated: dict[str, Any] = {"convention": self.convention} if self.convention else {}
         data = cs.read(
             path,
             polarization=self.polarization,
-            convention=self.convention,
             background=values.medium(self.background),
             columns=self.columns,
             layout=self._layout(),
             empty=self.empty,
             antennas=self.antennas,
+            **stated,
         )
         if self.receiver_direction is not None:
             direction = values.numbers(self.receiver_direction, "--receiver-direction", "0,1", 2)

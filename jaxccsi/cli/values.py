@@ -109,6 +109,23 @@ def calibration(text: str) -> Calibration | str:
     return cs.Arc(value) if name == "arc" else cs.Multipole(int(value))
 
 
+def amplitude(text: str, conjugated: bool) -> complex | str:
+    """A name, or a number in the time convention of the file."""
+    text = text.lower().replace(" ", "").replace("−", "-")
+    if text.isalpha() and text not in ("i", "j"):
+        return text
+    try:
+        value = complex(text.replace("i", "j"))
+    except ValueError:
+        value = 0
+    if not 0 < abs(value) < math.inf:
+        raise InputError(
+            f"Cannot use --source-amplitude {text!r}. "
+            "Give hankel, green, current, or a number other than zero, such as 0.5-2j."
+        )
+    return value.conjugate() if conjugated else value
+
+
 def phantom(text: str, background: cs.Medium | None = None) -> cs.Phantom:
     """A built-in name, a TOML file, or the image in a result file."""
     from jaxccsi.io.phantom_files import read_phantom
@@ -128,7 +145,7 @@ def phantom(text: str, background: cs.Medium | None = None) -> cs.Phantom:
 
 
 def antennas(text: str, option: str) -> Points:
-    from jaxccsi.io.touchstone import read_positions
+    from jaxccsi.io.positions import read_positions
 
     if not (match := re.fullmatch(r"(ring|line):([1-9]\d{0,3}),(.*)", text.lower())):
         if not Path(text).is_file():

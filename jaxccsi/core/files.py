@@ -73,7 +73,7 @@ def about(path: Path) -> Iterator[None]:
 def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a library raises on a damaged file into one message."""
     with about(path):
-        if not path.is_file():
+        if not path.exists():
             raise InputError("There is no such file. Check the name and the folder.")
         try:
             yield

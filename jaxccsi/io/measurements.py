@@ -8,27 +8,36 @@ from numpy.typing import ArrayLike
 
 from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.core.files import by_suffix, reading, replacing
-from jaxccsi.io import arrays, fresnel, netcdf, rows, table, touchstone
+from jaxccsi.io import arrays, fresnel, rows, table, touchstone
 from jaxccsi.io.fresnel import FresnelLayout
+from jaxccsi.io.matlab import read_mat, write_mat
+from jaxccsi.io.netcdf_measurements import read_arrays, write_data
 from jaxccsi.io.text import Table, decode
 from jaxccsi.scene.materials import Medium
 from jaxccsi.scene.measurements import Measurements
 
-ARRAY_READERS = {".npz": arrays.read_npz, ".mat": arrays.read_mat, ".nc": netcdf.read_arrays}
+ARRAY_READERS = {".npz": arrays.read_npz, ".mat": read_mat, ".nc": read_arrays}
 
 WRITERS: dict[str, Callable[[Measurements, Path], None]] = {
-    ".nc": netcdf.write_data,
+    ".nc": write_data,
     ".csv": table.write,
     ".npz": lambda data, path: arrays.write_npz(arrays.to_arrays(data), path),
-    ".mat": lambda data, path: arrays.write_mat(arrays.to_arrays(data), path),
+    ".mat": lambda data, path: write_mat(arrays.to_arrays(data), path),
 }
+
+
+class _Presumed(str):
+    """A default that can be told from the same word when a caller passes it."""
+
+
+PRESUMED = _Presumed("plus")
 
 
 def read(
     path: str | Path,
     *,
     polarization: str | None = None,
-    convention: str = "plus",
+    convention: str = PRESUMED,
     background: Medium | None = None,
     columns: str | Sequence[str] | None = None,
     layout: FresnelLayout | str | None = None,
@@ -40,30 +49,33 @@ def read(
     Args:
         polarization: ``"tm"`` or ``"te"``, where neither the file nor its name tells.
         convention: ``"plus"`` for the time factor exp(+iωt), ``"minus"`` for exp(−iωt).
+            Without it, data that clearly have the other one are refused later on.
         background: The medium around the antennas, in place of the file's or of vacuum.
         columns: The names of a table's columns, in order, if it has no header.
         layout: The antennas of a Fresnel file, in place of the published ones.
-        empty, antennas: For Touchstone, the empty chamber's file and the ports' positions.
+        empty, antennas: For Touchstone, the empty chamber and the ports' positions. ``path`` and
+            ``empty`` may be folders with one two-port file per antenna pair.
     """
     path, suffix = Path(path), Path(path).suffix.lower()
     require_choice("convention", convention, ("plus", "minus"))
     with reading(path, "measurement file"):
-        if suffix in ARRAY_READERS:
+        if path.is_dir() or touchstone.SUFFIX.fullmatch(suffix):
+            data = _require_signal(touchstone.read(path, empty, antennas, polarization))
+        elif suffix in ARRAY_READERS:
             stored = ARRAY_READERS[suffix](path)
-            data = arrays.from_arrays(stored, path, polarization)
+            data = arrays.from_arrays(stored, path, polarization, nan_is_missing=suffix == ".nc")
             if not {"mask", "format_version"} <= set(stored):
                 data = _require_signal(rows.without_unmeasured(data))
-        elif touchstone.SUFFIX.fullmatch(suffix):
-            data = _require_signal(touchstone.read(path, empty, antennas, polarization))
         else:
             text = Table.parse(decode(path), table.is_name, narrowest=3)
             if text.header is None and columns is None and text.width == fresnel.COLUMNS:
                 data = fresnel.from_table(text, path, polarization, layout)
             else:
-                data = table.from_table(text, path, polarization, columns)
+                data = table.from_table(text, path, polarization, columns, background)
             data = _require_signal(rows.without_unmeasured(data))
     if background is not None:
         data = replace(data, background=background)
+    data = replace(data, convention_stated=convention is not PRESUMED)
     return data.conjugated() if convention == "minus" else data
 
 

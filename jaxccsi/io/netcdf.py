@@ -1,7 +1,9 @@
-"""NetCDF-4 as plain dictionaries, and measurements in it."""
+"""NetCDF as plain dictionaries. xarray decodes fill values, packing and texts on reading."""
 
 from __future__ import annotations
 
+import re
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,20 +11,13 @@ from typing import Any
 import h5netcdf
 import numpy as np
 
-from jaxccsi.core.errors import InputError
+from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.core.files import require_room
 from jaxccsi.core.version import __version__
-from jaxccsi.io.arrays import Arrays, to_arrays
 from jaxccsi.io.versions import known_version
-from jaxccsi.scene.measurements import Measurements
 
+NEVER_WRITTEN = 9.969209968386869e36  # NetCDF's default fill value, which no attribute declares
 STACKED = ("frequency", "source", "receiver")
-_DIMENSIONS = {
-    "frequency_hz": ("frequency",),
-    "tx_m": ("source", "axis"),
-    "rx_m": ("receiver", "axis"),
-    "rx_direction": ("receiver", "axis"),
-}
 
 
 @dataclass
@@ -39,6 +34,24 @@ class Group:
         own = tuple(f"{name}_axis{i}" for i in range(np.ndim(values)))
         self.layout[name] = dimensions or own, attributes
 
+    def arranged(self, name: str, *dimensions: str) -> np.ndarray:
+        """A variable with its axes in this order. One that was selected away has length one."""
+        if name not in self.variables:
+            raise InputError(f"It has no variable {name}. Keep all of them when you edit the file.")
+        values, own = self.variables[name], self.layout[name][0]
+        if not set(own) <= set(dimensions):
+            raise InputError(f"Its {name} has the dimensions {own}. Give it {dimensions}.")
+        absent = [dimension for dimension in dimensions if dimension not in own]
+        values = values.reshape(values.shape + (1,) * len(absent))
+        return values.transpose([[*own, *absent].index(dimension) for dimension in dimensions])
+
+    def unit(self, name: str, units: dict[str, float], default: str) -> float:
+        """The size in SI of the unit that a variable's ``units`` attribute names."""
+        unit = str(self.layout[name][1].get("units", default)).strip().lower()
+        unit = re.sub(r"met(er|re)s?$", "m", unit).replace("milli", "m").replace("centi", "c")
+        require_choice(f"unit of {name}", unit, units)
+        return units[unit]
+
 
 def write(root: Group, kind: str, path: Path) -> None:
     root.attributes |= {
@@ -50,39 +63,21 @@ def write(root: Group, kind: str, path: Path) -> None:
 
 
 def read(path: Path, groups: bool = False) -> Group:
-    with h5netcdf.File(path, "r", decode_vlen_strings=True) as file:
-        root = _fetch(file, groups)
-    if "format_version" not in root.attributes:
-        raise InputError(
-            "It has no format_version, so jaxccsi did not write it. "
-            "Set that attribute to 1 if it has the documented layout."
-        )
-    root.attributes["format_version"] = known_version(root.attributes["format_version"])
+    with _opened(path) as dataset:
+        root = _fetch(dataset)
+    if groups:
+        with h5netcdf.File(path, "r") as file:
+            names = list(file.groups)
+        for name in names:
+            with _opened(path, name) as dataset:
+                root.groups[name] = _fetch(dataset)
+    root.attributes["format_version"] = known_version(root.attributes.get("format_version", 1))
     return root
 
 
 def kind(path: Path) -> str:
-    with h5netcdf.File(path, "r") as file:
-        return str(file.attrs.get("kind", "measurements"))
-
-
-def write_data(data: Measurements, path: Path) -> None:
-    root = Group()
-    for name, value in to_arrays(data).items():
-        if np.ndim(value):
-            root.add(name, value, *_DIMENSIONS.get(name, STACKED))
-        else:
-            root.attributes[name] = value
-    write(root, "measurements", path)
-
-
-def read_arrays(path: Path) -> Arrays:
-    if (found := kind(path)) != "measurements":
-        raise InputError(
-            f"It holds a {found}, not measurements. Open it with 'jaxccsi plot' or load()."
-        )
-    root = read(path)
-    return root.attributes | root.variables
+    with _opened(path) as dataset:
+        return str(dataset.attrs.get("kind", "measurements"))
 
 
 def _store(group: Group, target: h5netcdf.Group) -> None:
@@ -102,15 +97,29 @@ def _store(group: Group, target: h5netcdf.Group) -> None:
         _store(child, target.create_group(name))
 
 
-def _fetch(source: h5netcdf.Group, groups: bool) -> Group:
-    require_room(24 * sum(np.prod(v.shape, dtype=float) for v in source.variables.values()))
-    stored = {name: variable[...] for name, variable in source.variables.items()}
-    for stem in [
-        name[:-3] for name in stored if name.endswith("_re") and f"{name[:-3]}_im" in stored
-    ]:
-        stored[stem] = stored.pop(f"{stem}_re") + 1j * stored.pop(f"{stem}_im")
-    attributes = {k: v.item() if isinstance(v, np.generic) else v for k, v in source.attrs.items()}
-    children = (
-        {name: _fetch(child, groups) for name, child in source.groups.items()} if groups else {}
-    )
-    return Group(attributes, stored, children)
+def _opened(path: Path, group: str | None = None) -> Any:
+    import xarray  # it loads pandas, which is slow
+
+    with path.open("rb") as file:
+        engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
+    plain = {"decode_times": False, "decode_timedelta": False}
+    with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):
+        return xarray.open_dataset(path, engine=engine, group=group, **plain)  # type: ignore[arg-type]
+
+
+def _fetch(dataset: Any) -> Group:
+    require_room(24 * sum(variable.size for variable in dataset.variables.values()))
+    attributes = dataset.attrs.items()
+    group = Group({k: v.item() if isinstance(v, np.generic) else v for k, v in attributes})
+    for name, variable in dataset.variables.items():
+        values = variable.to_numpy()
+        if values.dtype.kind == "f":
+            values = np.where(np.abs(values / NEVER_WRITTEN - 1) < 1e-6, np.nan, values)
+        group.variables[name], group.layout[name] = values, (variable.dims, variable.attrs)
+    for stem in [name[:-3] for name in group.variables if name.endswith("_re")]:
+        if f"{stem}_im" in group.variables:
+            group.layout[stem] = group.layout[f"{stem}_re"]
+            parts = [group.arranged(stem + end, *group.layout[stem][0]) for end in ("_re", "_im")]
+            group.variables[stem] = parts[0] + 1j * parts[1]
+            del group.variables[f"{stem}_re"], group.variables[f"{stem}_im"]
+    return group

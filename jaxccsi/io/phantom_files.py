@@ -3,6 +3,7 @@
 import tomllib
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.core.files import reading
@@ -15,11 +16,14 @@ from jaxccsi.scene.shapes import Disk, Polygon, Rectangle, Ring
 KINDS = {"disk": Disk, "ring": Ring, "rectangle": Rectangle, "polygon": Polygon}
 
 
+MATERIAL = ("permittivity", "conductivity")
+
+
 def read_phantom(path: Path) -> Phantom:
     with reading(path, "TOML phantom"):
-        content = tomllib.loads(decode(path))
+        content = _in_lower_case(tomllib.loads(decode(path)))
         known_version(content.pop("format_version", 1))
-        shapes, background = content.pop("shape", []), Medium(**content.pop("background", {}))
+        shapes, background = content.pop("shape", []), _medium(content.pop("background", {}))
         if content or not shapes:
             raise InputError(
                 "A phantom file has one [[shape]] table per shape, "
@@ -29,9 +33,9 @@ def read_phantom(path: Path) -> Phantom:
 
 
 def _shape(entries: dict) -> Shape:
-    kind = entries.pop("kind", None)
+    kind = str(entries.pop("kind", None)).strip()
     require_choice("kind of shape", kind, KINDS)
-    medium = Medium(entries.pop("permittivity", 1.0), entries.pop("conductivity", 0.0))
+    medium = _medium({name: entries.pop(name) for name in MATERIAL if name in entries})
     try:
         shape = KINDS[kind](**entries, medium=medium)
         sized = shape.corners.shape[1] == 2 and shape.corners.std(axis=0).all()
@@ -41,3 +45,21 @@ def _shape(entries: dict) -> Shape:
         needed = ", ".join(field.name for field in fields(KINDS[kind]) if field.name != "medium")
         raise InputError(f"A {kind} is given by {needed}, in metres. This one has {entries}.")
     return shape
+
+
+def _medium(entries: dict) -> Medium:
+    try:
+        return Medium(**entries)
+    except TypeError:
+        raise InputError(
+            f"A material is given by the numbers {' and '.join(MATERIAL)}. This one has {entries}."
+        ) from None
+
+
+def _in_lower_case(content: Any) -> Any:
+    if isinstance(content, dict):
+        names = (name.lower().replace("center", "centre") for name in content)
+        return dict(zip(names, map(_in_lower_case, content.values()), strict=True))
+    if isinstance(content, list):
+        return list(map(_in_lower_case, content))
+    return content.lower() if isinstance(content, str) else content

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from jaxccsi.core.errors import InputError
 from jaxccsi.io import rows
 from jaxccsi.io.fresnel import stated_polarization
 from jaxccsi.io.names import HERTZ, METRES, settle_polarization, with_unit
-from jaxccsi.io.text import Table, plain_name
+from jaxccsi.io.text import NUMBER, Table, as_number, plain_name
 from jaxccsi.io.versions import known_version
 from jaxccsi.scene.materials import VACUUM, Medium
 from jaxccsi.scene.measurements import Measurements
@@ -27,7 +28,11 @@ def is_name(name: str) -> bool:
 
 
 def from_table(
-    table: Table, path: Path, polarization: str | None, columns: str | Sequence[str] | None
+    table: Table,
+    path: Path,
+    polarization: str | None,
+    columns: str | Sequence[str] | None,
+    background: Medium | None,
 ) -> Measurements:
     names = _names(table, columns)
     stems = [
@@ -50,20 +55,30 @@ def from_table(
             "Give a positive one."
         )
 
-    def constant(name: str, default: str) -> str:
-        if name not in names:
-            return default
-        found = {text.lower() for text in table.texts(names.index(name))}
+    def constant(name: str) -> str:
+        """A spreadsheet's user may fill in the first row only."""
+        found = (
+            {text.lower() for text in table.texts(names.index(name)) if text}
+            if name in names
+            else set()
+        )
+        if all(map(NUMBER.fullmatch, found)):
+            found = {repr(as_number(text)) for text in found}
         if len(found) > 1:
             raise InputError(
                 f"Its column {name} varies. Split the file so that each part has one value."
             )
-        return found.pop()
+        return found.pop() if found else ""
 
-    def number(name: str, default: float) -> float:
-        return float(table.numbers([names.index(name)])[0, 0]) if constant(name, "") else default
+    def material(name: str, default: float) -> float:
+        if name in names and not NUMBER.fullmatch(constant(name)):
+            raise InputError(
+                f"Its column {name} has {constant(name)!r}, where a number belongs. "
+                "Fill it in, or pass --background (background=...)."
+            )
+        return float(constant(name) or default)
 
-    known_version(number("format_version", 1))
+    known_version(constant("format_version") or 1)
     frequencies, frequency = rows.distinct(place[:1])
     transmitters, source = rows.antennas(place[1:3])
     receivers, receiver = rows.antennas(np.concatenate([place[3:], direction]))
@@ -76,14 +91,15 @@ def from_table(
         transmitters,
         receivers[:, :2],
         polarization=settle_polarization(
-            path, constant("polarization", "") or stated_polarization(table.title), polarization
+            path, constant("polarization") or stated_polarization(table.title), polarization
         ),
         mask=mask,
         receiver_directions=receivers[:, 2:] if len(direction) else None,
-        background=Medium(
-            number("background_permittivity", 1.0), number("background_conductivity", 0.0)
+        background=background
+        or Medium(
+            material("background_permittivity", 1.0), material("background_conductivity", 0.0)
         ),
-        source_type=constant("source_type", "line"),
+        source_type=constant("source_type") or "line",
         **scattered_and_incident(dict(zip(kinds, stacks, strict=True))),
     )
 
@@ -103,7 +119,7 @@ def field_kinds(present: set[str]) -> list[str]:
     )
 
 
-def scattered_and_incident(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def scattered_and_incident(fields: dict[str, np.ndarray]) -> dict[str, Any]:
     if "total" not in fields:
         return fields
     if "incident" in fields:

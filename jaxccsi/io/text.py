@@ -194,3 +194,7 @@ def _is_comment(line: str) -> bool:
         return True
     # A spreadsheet's error, such as #DIV/0!, is a broken value and no comment.
     return bool(re.match(r'\s*"?#(?![A-Z/0]+[!?,;\t])', line))
+
+
+def as_number(text: str) -> float:
+    return float(text.translate(_TO_PYTHON))

@@ -1,23 +1,29 @@
-"""Multi-port Touchstone files, through scikit-rf: port j transmits and port i receives Sᵢⱼ."""
+"""Measurements in Touchstone files: port j transmits and port i receives Sᵢⱼ."""
 
-import io
 import re
+import warnings
 from dataclasses import replace
 from pathlib import Path
-from types import ModuleType
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.errors import InputError
-from jaxccsi.core.files import reading, replacing, require_writable
+from jaxccsi.core.errors import InputError, QualityWarning
+from jaxccsi.core.files import replacing, require_writable
 from jaxccsi.io import rows
 from jaxccsi.io.fresnel import stated_polarization
-from jaxccsi.io.names import METRES, settle_polarization, with_unit
-from jaxccsi.io.text import Table, decode
-from jaxccsi.scene.layouts import Points
+from jaxccsi.io.names import settle_polarization
+from jaxccsi.io.positions import read_positions
+from jaxccsi.io.sweeps import (
+    WRITER_MARK,
+    Sweep,
+    common_impedances,
+    in_common,
+    read_sweep,
+    scikit_rf,
+)
 from jaxccsi.scene.materials import VACUUM
-from jaxccsi.scene.measurements import Measurements, Samples
+from jaxccsi.scene.measurements import Measurements
 
 SUFFIX = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
 
@@ -30,28 +36,21 @@ def read(
 ) -> Measurements:
     if empty is None or antennas is None:
         raise InputError(
-            "A Touchstone file needs the empty chamber's file and the antenna positions. "
-            "Pass --empty and --antennas (empty=..., antennas=...)."
-        )
-    frequencies, total, comments = _parameters(path)
-    empty_frequencies, incident, _ = _parameters(Path(empty))
-    if total.shape != incident.shape or not np.allclose(frequencies, empty_frequencies, rtol=1e-7):
-        raise InputError(
-            f"Its ports or frequencies differ from those of {empty}. Measure both with one sweep."
+            "A Touchstone file, or a folder of them, needs the empty chamber's file and the "
+            "antenna positions. Pass --empty and --antennas (empty=..., antennas=...)."
         )
     positions = (
         read_positions(Path(antennas))
         if isinstance(antennas, str | Path)
         else np.asarray(antennas, float)
     )
-    if len(positions) != total.shape[1]:
-        raise InputError(
-            f"It has {total.shape[1]} ports, but there are {len(positions)} antenna positions. "
-            "Give one per port."
-        )
-    polarization = settle_polarization(path, stated_polarization(comments), polarization)
+    target, chamber = _comparable(path, Path(empty), len(positions))
+    total, incident = (sweep.matrices.swapaxes(1, 2) for sweep in (target, chamber))
+    polarization = settle_polarization(path, stated_polarization(target.comments), polarization)
     data = rows.without_unmeasured(
-        Measurements(frequencies, positions, positions, total - incident, polarization, incident)
+        Measurements(
+            target.frequencies, positions, positions, total - incident, polarization, incident
+        )
     )
     sources, keep = data.mask.any(axis=(0, 2)), data.mask.any(axis=(0, 1))
     if not sources.any():
@@ -90,8 +89,8 @@ def write(data: Measurements, path: Path, overwrite: bool) -> None:
     for target, field in ((path, data.total), (empty, data.incident)):
         matrix = np.zeros((len(data.frequencies), len(ports), len(ports)), complex)
         matrix[:, receiver, source[:, None]] = field
-        comments = f"jaxccsi format version 1. Polarization: {data.polarization.upper()}"
-        network = _skrf().Network(
+        comments = f"{WRITER_MARK} 1. Polarization: {data.polarization.upper()}"
+        network = scikit_rf().Network(
             f=data.frequencies, f_unit="hz", s=matrix, name=path.stem, comments=comments
         )
         with replacing(target, overwrite) as scratch:
@@ -100,37 +99,28 @@ def write(data: Measurements, path: Path, overwrite: bool) -> None:
         np.savetxt(scratch, ports, "%.17g", ",", header="x_m,y_m", comments="")
 
 
-def _skrf() -> ModuleType:
-    try:
-        import skrf
-    except ImportError:
-        raise InputError(
-            "Touchstone files need scikit-rf. Install it with: pip install scikit-rf"
-        ) from None
-    return skrf
-
-
-def _parameters(path: Path) -> tuple[np.ndarray, Samples, str]:
-    with reading(path, "Touchstone file"):
-        text = io.StringIO(decode(path))
-        text.name = path.name
-        # Network(path) would try to unpickle the file first.
-        file = _skrf().io.touchstone.Touchstone(text)
-        frequencies, parameters = file.get_sparameter_arrays()
-        return frequencies, parameters.swapaxes(1, 2), file.comments or ""
-
-
-def read_positions(path: Path) -> Points:
-    with reading(path, "table of antenna positions"):
-        table = Table.parse(
-            decode(path), lambda name: bool(re.fullmatch(r"[xy](_[a-z]+)?|port", name)), 2
+def _comparable(path: Path, empty: Path, ports: int) -> list[Sweep]:
+    """The two sweeps at the same frequencies and impedances. It says what had to be left out."""
+    whole = [read_sweep(name, ports) for name in (path, empty)]
+    for name, sweep in zip((path, empty), whole, strict=True):
+        if len(sweep.impedances) != ports:
+            raise InputError(
+                f"{name} has {len(sweep.impedances)} ports, but there are {ports} antenna "
+                "positions. Give one per port."
+            )
+    sweeps = in_common(whole)
+    if (kept := len(sweeps[0].frequencies)) < len(whole[0].frequencies):
+        warnings.warn(
+            f"Only {kept} of the {len(whole[0].frequencies)} frequencies of {path} are in {empty} "
+            "too. The others are left out.",
+            QualityWarning,
+            stacklevel=4,
         )
-        header = table.header or []
-        names, units = zip(*(with_unit(axis, METRES, header) for axis in "xy"), strict=True)
-        positions = table.numbers([header.index(name) for name in names]).T * units
-        if "port" not in header:
-            return positions
-        ports = table.numbers([header.index("port")])[0]
-        if sorted(ports) != list(range(1, len(ports) + 1)):
-            raise InputError(f"Its ports are not 1 to {len(ports)}. List each port once.")
-        return positions[np.argsort(ports)]
+    if (filled := (sweeps[0].filled | sweeps[1].filled) & ~np.eye(ports, dtype=bool)).any():
+        warnings.warn(
+            f"{filled.sum()} values of {filled.any(axis=0).sum()} antenna pairs in {path} or "
+            f"{empty} are fillers, such as 0 dB at 0° or a floor. They are masked as unmeasured.",
+            QualityWarning,
+            stacklevel=4,
+        )
+    return [sweep.referred_to(common_impedances(sweeps)) for sweep in sweeps]

@@ -17,10 +17,12 @@ from jaxccsi.core.errors import InputError, QualityWarning, choice
 from jaxccsi.core.files import require_writable
 from jaxccsi.core.signals import Signalled, Signals
 from jaxccsi.cost.method import Method
+from jaxccsi.methods.amplitudes import with_recognized_sources
 from jaxccsi.methods.auto import auto
 from jaxccsi.methods.estimate import Adapt, Estimate, Stage, resample
 from jaxccsi.methods.solving import ContrastSource
 from jaxccsi.model.problem import Problem
+from jaxccsi.physics.calibration import Presumed
 from jaxccsi.results.leg import Cause, Stop
 from jaxccsi.results.record import Setting
 from jaxccsi.results.result import Interrupted, Result
@@ -75,14 +77,14 @@ def invert(
         assess: Check the image with a forward solve, and warn if it deserves doubt.
     """
     if isinstance(problem, Measurements):
-        problem, adapt = (
-            Problem.from_measurements(problem, choose_grid(problem)),
-            adapt or Adapt.BOTH,
-        )
+        calibration = Presumed() if problem.incident is None else None
+        problem = Problem.from_measurements(problem, choose_grid(problem), calibration=calibration)
+        adapt = adapt or Adapt.BOTH
     method = auto() if method is None else method
     if isinstance(method, Method):
         iterations = PAPER_ITERATIONS if iterations is None else iterations
     _check(problem, method, iterations, noise)
+    problem = with_recognized_sources(problem)
     rules = [stop] if callable(stop) else list(stop)
     spread = choice("value of shard", shard or Shard.NO, Shard)
     options = Options(iterations, rules, noise, spread, progress, monitor, checkpoint_seconds)

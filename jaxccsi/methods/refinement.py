@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxccsi.analysis import features
-from jaxccsi.analysis.localization import clear_of, evenly, longer_side
+from jaxccsi.analysis.localization import clear_of, longer_side
 from jaxccsi.methods.estimate import Estimate
 from jaxccsi.runtime.run import Run
 from jaxccsi.scene.grid import Domain, Grid
+from jaxccsi.scene.measurements import evenly
 
 PRESUMED_INDEX = 1.5  # of the target against the background, until there is an image
 OUTSIDE_CELLS_PER_WAVELENGTH = 6  # below this, not even the background's wave is carried well

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxccsi.analysis.localization import evenly
 from jaxccsi.methods.estimate import Estimate, Stage
 from jaxccsi.methods.refinement import Refine
 from jaxccsi.model.forward import overall
 from jaxccsi.runtime.run import Run
+from jaxccsi.scene.measurements import evenly
 
 # Adding frequencies raises the misfit even of a true image, by up to this factor on measured data.
 MISFIT_GROWTH = 1.4

@@ -21,6 +21,7 @@ from jaxccsi.operators.receivers import Receivers
 from jaxccsi.physics import calibration
 from jaxccsi.physics.antennas import Instrument, Space, direct_field
 from jaxccsi.physics.calibration import Calibration, Model
+from jaxccsi.physics.diagnosis import heed
 from jaxccsi.physics.polarizations import PHYSICS, Physics
 from jaxccsi.scene.grid import Grid, mesh
 from jaxccsi.scene.layouts import Points
@@ -50,6 +51,7 @@ class Setup:
     solver: str
     dtype: np.dtype
     tolerance: float
+    is_new: bool = True  # its data have yet to be checked
 
     def __post_init__(self) -> None:
         require_choice("solver", self.solver, ("fft", "fdfd"))
@@ -119,15 +121,13 @@ class Setup:
         if isinstance(chosen, calibration.Known) and np.ndim(chosen.amplitude) == 2:
             rows = np.isin(self.data.frequencies, frequencies)
             chosen = calibration.Known(np.asarray(chosen.amplitude)[rows])
-        return replace(self, data=self.data.select(frequencies), calibration=chosen)
+        return replace(self, data=self.data.select(frequencies), calibration=chosen, is_new=False)
 
     def _calibrate(self, model: Model) -> tuple[Instrument, float]:
         """The instrument with amplitudes relative to the largest, and the largest."""
         amplitudes = calibration.calibrate(self.data, self.calibration, model)
-        is_known = isinstance(self.calibration, calibration.Known)
-        fitted = self.data.incident is not None and not is_known
-        if fitted and calibration.fits_better_conjugated(self.data, model(0)):
-            raise InputError(calibration.CONJUGATED)
+        if self.is_new and not isinstance(self.calibration, calibration.Known):
+            heed(self.data, model(0))
         scale = float(np.abs(amplitudes).max())
         return Instrument.of(self.data)._replace(amplitudes=amplitudes / scale), scale
 

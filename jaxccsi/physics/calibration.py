@@ -8,21 +8,16 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Inexact
 
 from jaxccsi.core.errors import InputError, QualityWarning, require_choice
 from jaxccsi.physics.antennas import Amplitudes, direct_field
+from jaxccsi.physics.polarizations import PHYSICS
 from jaxccsi.physics.waves import as_complex
 from jaxccsi.scene.measurements import Measurements, Samples, gigahertz
 
 Pairs = Bool[np.ndarray, "frequency source receiver"]
 Model = Callable[[int], Samples]  # the unit multipole of an order, at the receivers
-
-CONJUGATED = (
-    "The incident field fits far better when conjugated, so the data seem to have the "
-    "opposite time convention. For data in exp(-iωt), pass --convention minus, or "
-    "convention='minus' to read(); otherwise leave that option out."
-)
 
 
 class Calibration(Protocol):
@@ -70,14 +65,37 @@ class Multipole:
 
 @dataclass(frozen=True)
 class Known:
-    """Sources of a known complex ``amplitude``, which may vary by (frequency, source)."""
+    """Sources of a known complex ``amplitude``, which may vary by (frequency, source).
 
-    amplitude: complex | Complex[np.ndarray, "frequency source"] = 1.0
+    A unit source radiates H₀⁽²⁾(kr) in TM. The amplitude may also be a name: ``"hankel"`` for 1,
+    ``"green"`` for the Green's function's −i/4, or ``"current"`` for a line current of 1 A, or in
+    TE a magnetic one of 1 V.
+    """
+
+    amplitude: complex | str | Inexact[np.ndarray, "..."] = 1.0
 
     _stored_as = "Known(amplitude={})"
 
     def __call__(self, data: Measurements, model: Model) -> Amplitudes:
-        return (self.amplitude * np.ones(data.mask.shape[:2], complex))[..., None]
+        amplitude = self.amplitude
+        if isinstance(amplitude, str):
+            require_choice("source amplitude", amplitude, usual := usual_amplitudes(data))
+            amplitude = usual[amplitude][:, None]
+        if not np.isfinite(amplitude).all():
+            raise InputError(f"The sources' amplitude must be finite, not {amplitude}.")
+        return (amplitude * np.ones(data.mask.shape[:2], complex))[..., None]
+
+
+class Presumed(Known):
+    """Unit sources, for want of an incident field. ``invert`` tries the other usual ones too."""
+
+
+def usual_amplitudes(data: Measurements) -> dict[str, Complex[np.ndarray, " frequency"]]:
+    ones = np.ones(len(data.frequencies), complex)
+    if data.source_type == "plane":
+        return {"hankel": ones}
+    current = PHYSICS[data.polarization].unit_current(data.frequencies, data.background)
+    return {"hankel": ones, "green": -0.25j * ones, "current": current * ones}
 
 
 NAMED: dict[str, Calibration] = {
@@ -89,20 +107,19 @@ NAMED: dict[str, Calibration] = {
 
 
 def resolve(calibration: Calibration | str | None, data: Measurements) -> Calibration:
-    if calibration is None:
-        calibration = "opposite" if data.incident is not None else "none"
-        if data.incident is None:
-            warnings.warn(
-                "The data have no incident field, so the sources are taken to have unit amplitude. "
-                "If they do not, calibrate on a reference cylinder; if they do, set the "
-                "calibration to 'none'.",
-                QualityWarning,
-                stacklevel=4,
-            )
+    if calibration is None and data.incident is None:
+        warnings.warn(
+            "The data have no incident field, so the sources are taken to have unit amplitude, "
+            "unless invert recognizes another usual one. To be sure, give it with "
+            "calibration=Known(amplitude), or calibrate on a reference cylinder.",
+            QualityWarning,
+            stacklevel=4,
+        )
+        return Presumed()
     if isinstance(calibration, str):
         require_choice("calibration", calibration, NAMED)
         return NAMED[calibration]
-    return calibration
+    return calibration or NAMED["opposite"]
 
 
 def calibrate(data: Measurements, calibration: Calibration, model: Model) -> Amplitudes:
@@ -150,16 +167,10 @@ def incident_misfit(
     return np.divide(left, whole, out=np.ones(len(whole)), where=whole > 0)
 
 
-def fits_better_conjugated(data: Measurements, unit: Samples | None = None) -> bool:
-    given, conjugated = (np.mean(incident_misfit(d, unit) ** 2) for d in (data, data.conjugated()))
-    # Either what is left over or what is explained must differ widely.
-    return bool(given > max(2 * conjugated, 1e-4) or 1 - conjugated > 1.5 * (1 - given) + 0.1)
-
-
 def _incident(data: Measurements) -> Samples:
     if data.incident is None:
         raise InputError(
             "This calibration needs the incident field, which the data lack. Calibrate on a "
-            "reference cylinder, or choose 'none' if the sources have unit amplitude."
+            "reference cylinder, or give the sources' strength with --source-amplitude."
         )
     return data.incident

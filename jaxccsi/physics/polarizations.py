@@ -17,7 +17,7 @@ from jaxccsi.physics.kernels import lattice_green, plane_green, staggered_green
 from jaxccsi.physics.waves import as_complex, hankel, outgoing
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.layouts import Points
-from jaxccsi.scene.materials import Medium, vacuum_wavenumber
+from jaxccsi.scene.materials import VACUUM_IMPEDANCE, Medium, vacuum_wavenumber
 
 Vectors = Float[np.ndarray, "... axis"]
 Field = Complex[np.ndarray, "component ..."]
@@ -69,6 +69,10 @@ class Physics(ABC):
         """A receiver's sensitivity to contrast sources, per k₀² and per unit of their volume."""
 
     @abstractmethod
+    def unit_current(self, frequencies: np.ndarray, medium: Medium) -> np.ndarray:
+        """The amplitude of a source that carries a current of one SI unit."""
+
+    @abstractmethod
     def kernels(self, grid: Grid, frequencies: np.ndarray, medium: Medium) -> Kernels:
         """The even, scalar kernel that :meth:`radiated` convolves with, at lags from 0 up."""
 
@@ -96,6 +100,9 @@ class TM(Physics):
 
     def sensed(self, wavenumber: complex, offsets: Vectors, direction: Vectors) -> Field:
         return -0.25j * self.emitted(wavenumber, offsets)
+
+    def unit_current(self, frequencies: np.ndarray, medium: Medium) -> np.ndarray:
+        return -vacuum_wavenumber(frequencies) * VACUUM_IMPEDANCE / 4  # −ωμ₀/4
 
     def kernels(self, grid: Grid, frequencies: np.ndarray, medium: Medium) -> Kernels:
         factors = (vacuum_wavenumber(frequencies) * grid.cell) ** 2
@@ -138,6 +145,9 @@ class TE(Physics):
         radial = (2 * near - far) * (unit * direction).sum(axis=-1)
         parts = [(far - near) * direction[..., axis] + radial * unit[..., axis] for axis in (0, 1)]
         return -0.25j * np.stack(parts)
+
+    def unit_current(self, frequencies: np.ndarray, medium: Medium) -> np.ndarray:
+        return 0.25j * medium.wavenumber(frequencies)  # the curl of Hz = −(ωε/4) H₀⁽²⁾, over iωε
 
     def kernels(self, grid: Grid, frequencies: np.ndarray, medium: Medium) -> Kernels:
         static = lattice_green(tuple(count + 2 for count in grid.shape))

@@ -78,12 +78,16 @@ def _convergence(axes: Axes, result: Record) -> None:
 
 def _comparison(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> None:
     source = int(assessment.mask[-1].sum(axis=1).argmax())
-    receivers = np.arange(1, assessment.mask.shape[-1] + 1)
+    (heard,) = np.nonzero(assessment.mask[-1, source])
+    # The curve runs on past receivers that are left out regularly, and breaks at a blind sector.
+    steps = np.diff(heard)
+    breaks = 1 + np.flatnonzero(steps > 2 * np.median(steps) if len(steps) else [])
+    receivers = np.insert(heard + 1.0, breaks, np.nan)
     for field, style, label in (
         (assessment.measured, ".", "measured"),
         (assessment.predicted, "-", "predicted"),
     ):
-        sizes = np.where(assessment.mask[-1, source], np.abs(field[-1, source]), np.nan)
+        sizes = np.insert(np.abs(field[-1, source, heard]), breaks, np.nan)
         axes.plot(receivers, sizes, style, ms=3, label=label)
     title = f"Source {source + 1} at {gigahertz(frequencies[-1])}"
     axes.set(title=title, xlabel="receiver", ylabel="|scattered field|")

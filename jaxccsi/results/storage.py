@@ -1,12 +1,16 @@
 """The result file."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from jaxccsi.core.errors import InputError
 from jaxccsi.core.version import __version__
-from jaxccsi.io import arrays, netcdf
+from jaxccsi.io import netcdf
+from jaxccsi.io.matlab import write_mat
+from jaxccsi.io.names import METRES
 from jaxccsi.io.netcdf import STACKED, Group
 from jaxccsi.io.versions import NEWEST_VERSION
 from jaxccsi.results.leg import Cause
@@ -30,10 +34,27 @@ def image_to_group(image: Image) -> Group:
 
 
 def image_from_group(group: Group) -> Image:
-    permittivity, conductivity = group.variables["permittivity"], group.variables["conductivity"]
-    x_min, y_min, cell = (group.attributes.pop(name) for name in ("x_min", "y_min", "cell"))
-    ny, nx = permittivity.shape
-    return Image(Grid(x_min, y_min, cell, (nx, ny)), permittivity, conductivity)
+    layers = (_pixels(group, name) for name in ("permittivity", "conductivity"))
+    return Image(_grid(group), *layers)
+
+
+def _pixels(group: Group, name: str) -> np.ndarray:
+    """A map with y and x ascending, however the file has been turned."""
+    orders = (np.argsort(group.arranged(axis, axis)) for axis in "yx")
+    return group.arranged(name, "y", "x")[np.ix_(*orders)]
+
+
+def _grid(group: Group) -> Grid:
+    """From the coordinates, which follow when the file is cropped, as its attributes do not."""
+    x, y = (np.sort(group.arranged(name, name)) * group.unit(name, METRES, "m") for name in "xy")
+    cell = float(np.ptp(x)) / max(len(x) - 1, 1)
+    found = Grid(float(x[0]) - cell / 2, float(y[0]) - cell / 2, cell, (len(x), len(y)))
+    stated = {name: group.attributes.pop(name, 0.0) for name in ("x_min", "y_min", "cell")}
+    # Where the attributes agree, they have the last digits, by which a checkpoint knows its grid.
+    for grid in ([replace(found, **stated)] if stated["cell"] > 0 else []) + [found]:
+        if np.allclose(np.concatenate(grid.axes), [*x, *y], rtol=0, atol=1e-3 * cell):
+            return grid
+    raise InputError("Its x and y are not one even step apart. Crop or thin both axes alike.")
 
 
 def to_group(result: Record) -> Group:
@@ -72,22 +93,23 @@ def from_group(group: Group) -> Record:
     image, assessment = image_from_group(group), None
     if "misfit" in variables:
         assessment = Assessment(
-            **{name: variables[name] for name in ("misfit", "noise", "measured", "predicted")},
-            mask=variables["mask"].astype(bool),
+            **{name: group.arranged(name, "frequency") for name in ("misfit", "noise")},
+            **{name: group.arranged(name, *STACKED) for name in ("measured", "predicted")},
+            mask=group.arranged("mask", *STACKED).astype(bool),
             likely_false=bool(attributes.pop("likely_false")),
             warnings=tuple(json.loads(attributes.pop("warnings"))),
         )
     return Record(
         **vars(image),
-        frequencies=variables["frequency"],
-        background=variables["background"],
-        cost=variables["cost"],
+        frequencies=group.arranged("frequency", "frequency"),
+        background=_pixels(group, "background"),
+        cost=group.arranged("cost", "iteration"),
         history={
             name.removeprefix(HISTORY): values
             for name, values in variables.items()
             if name.startswith(HISTORY)
         },
-        stage=variables["stage"],
+        stage=group.arranged("stage", "iteration"),
         stages=tuple(json.loads(attributes.pop("stages"))),
         stop_reason=attributes.pop("stop_reason"),
         stop_cause=Cause(attributes.pop("stop_cause")),
@@ -102,10 +124,10 @@ def write_netcdf(result: Record, path: Path) -> None:
     netcdf.write(to_group(result), "result", path)
 
 
-def write_mat(result: Record, path: Path) -> None:
+def _export_mat(result: Record, path: Path) -> None:
     group = to_group(result)
     versions = {"format_version": NEWEST_VERSION, "package_version": __version__}
-    arrays.write_mat(group.variables | versions | {"attributes": group.attributes}, path)
+    write_mat(group.variables | versions | {"attributes": group.attributes}, path)
 
 
-WRITERS = {".nc": write_netcdf, ".mat": write_mat}
+WRITERS = {".nc": write_netcdf, ".mat": _export_mat}

@@ -82,7 +82,7 @@ def _members(value: Any) -> str:
     later = (
         f"+{place}:{describe(member)}"
         for place, (field, member) in enumerate(members[count:], count)
-        if describe(member) != describe(field.default)
+        if field.compare and describe(member) != describe(field.default)
     )
     return template.format(*(describe(member) for _, member in members[:count])) + "".join(later)
 

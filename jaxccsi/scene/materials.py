@@ -14,6 +14,8 @@ from jaxccsi.core.errors import InputError
 SPEED_OF_LIGHT = 299_792_458.0
 VACUUM_PERMITTIVITY = 8.8541878188e-12
 
+VACUUM_IMPEDANCE = 1 / (VACUUM_PERMITTIVITY * SPEED_OF_LIGHT)
+
 
 @dataclass(frozen=True)
 class Medium:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,8 @@ from jaxccsi.scene.layouts import Points, circle_centre
 from jaxccsi.scene.materials import VACUUM, Medium
 
 Samples = Complex[np.ndarray, "frequency source receiver"]
+
+MOST_LISTED = 18  # frequencies in a message or a table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +35,7 @@ class Measurements:
         background: The medium in which the antennas stand.
         source_type: ``"line"``, or ``"plane"`` for waves that travel from each
             transmitter's position towards the origin.
+        convention_stated: The user vouches for the time factor, so no check may refuse it.
 
     >>> import jaxccsi as cs
     >>> data = Measurements([1e9, 2e9], cs.ring(4, 1), cs.ring(8, 1), np.ones((2, 4, 8)), "tm")
@@ -49,6 +53,7 @@ class Measurements:
     receiver_directions: Points | None = None
     background: Medium = VACUUM
     source_type: str = "line"
+    convention_stated: bool = dataclasses.field(default=False, compare=False)
 
     _stored_as = (
         "Measurements(frequencies={}, transmitters={}, receivers={}, scattered={}, "
@@ -135,6 +140,10 @@ class Measurements:
             mask=self.mask[keep],
         )
 
+    def thinned(self, most: int) -> Measurements:
+        """At most this many of the frequencies, evenly spread."""
+        return self.select(self.frequencies[evenly(len(self.frequencies), most)])
+
     def conjugated(self) -> Measurements:
         """The same measurements under the opposite time convention."""
         incident = None if self.incident is None else self.incident.conj()
@@ -157,7 +166,10 @@ class Measurements:
 
 
 def gigahertz(frequencies: ArrayLike) -> str:
-    return ", ".join(f"{f / 1e9:.7g}" for f in np.ravel(frequencies)) + " GHz"
+    texts = [f"{f / 1e9:.7g}" for f in np.ravel(frequencies)]
+    return (
+        ", ".join(texts if len(texts) <= MOST_LISTED else [*texts[:3], "...", texts[-1]]) + " GHz"
+    )
 
 
 def require_signal(frequencies: ArrayLike, scattered: Samples) -> None:
@@ -205,3 +217,8 @@ def _field(name: str, values: ArrayLike, mask: Bool[np.ndarray, "f s r"]) -> Sam
             "Correct it, or leave the pair out with the mask."
         )
     return np.where(mask, field, 0)
+
+
+def evenly(count: int, most: int) -> np.ndarray:
+    """At most ``most`` of ``count`` indices, evenly spread and including both ends."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -1,0 +1,89 @@
+"""Measurements in NetCDF."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from jaxccsi.core.errors import InputError
+from jaxccsi.io import netcdf
+from jaxccsi.io.arrays import Arrays, to_arrays
+from jaxccsi.io.names import HERTZ, METRES, with_unit
+from jaxccsi.io.netcdf import STACKED, Group
+from jaxccsi.scene.measurements import Measurements
+
+_DIMENSIONS = {
+    "frequency_hz": ("frequency",),
+    "tx_m": ("source", "axis"),
+    "rx_m": ("receiver", "axis"),
+    "rx_direction": ("receiver", "axis"),
+}
+
+
+def write_data(data: Measurements, path: Path) -> None:
+    root = Group()
+    for name, value in to_arrays(data).items():
+        if np.ndim(value):
+            root.add(name, value, *_DIMENSIONS.get(name, STACKED))
+        else:
+            root.attributes[name] = value
+    netcdf.write(root, "measurements", path)
+
+
+def read_arrays(path: Path) -> Arrays:
+    """The variables in their documented order of axes, with missing values masked."""
+    root = netcdf.read(path)
+    if (found := root.attributes.get("kind", "measurements")) != "measurements":
+        raise InputError(
+            f"It holds a {found}, not measurements. Open it with 'jaxccsi plot' or load()."
+        )
+    root.variables = {name.lower(): values for name, values in root.variables.items()}
+    root.layout = {name.lower(): layout for name, layout in root.layout.items()}
+    for stem, units in (("frequency", HERTZ), ("tx", METRES), ("rx", METRES)):
+        _name_with_unit(root, stem, units)
+    arrays, stacked = root.attributes | root.variables, _stacked_dimensions(root)
+    for name in {"total", "incident", "scattered", "mask"} & set(root.variables):
+        if len(set(stacked)) == 3 and set(root.layout[name][0]) <= set(stacked):
+            arrays[name] = root.arranged(name, *stacked)
+    for name in root.variables:
+        ends = root.layout[name][0]
+        if re.fullmatch("[tr]x_[a-z]+", name) and ends[1:] in (stacked[1:2], stacked[2:]):
+            arrays[name] = arrays[name].T
+    return arrays
+
+
+def _name_with_unit(root: Group, stem: str, units: dict[str, float]) -> None:
+    """A unit may stand in an attribute in place of the name, but must not contradict it."""
+    si = next(iter(units))
+    if (
+        stem in root.variables
+        and "units" in root.layout[stem][1]
+        and not any(f"{stem}_{u}" in root.variables for u in units)
+    ):
+        root.add(
+            f"{stem}_{si}", root.variables[stem] * root.unit(stem, units, si), *root.layout[stem][0]
+        )
+    for unit, size in units.items():
+        if (name := f"{stem}_{unit}") in root.variables and root.unit(name, units, unit) != size:
+            raise InputError(f"The units attribute of {name} contradicts its name. Correct one.")
+
+
+def _stacked_dimensions(root: Group) -> tuple[str, ...]:
+    """The dimensions of frequency, source and receiver: those of the variables that list them."""
+    frequency, source, receiver = (
+        root.layout[with_unit(stem, units, root.variables)[0]][0]
+        for stem, units in (("frequency", HERTZ), ("tx", METRES), ("rx", METRES))
+    )
+    sizes = {
+        dimension: size
+        for name, values in root.variables.items()
+        for dimension, size in zip(root.layout[name][0], values.shape, strict=True)
+    }
+    found = []
+    for usual, own, other in zip(
+        STACKED, (frequency, source, receiver), ((), receiver, source), strict=True
+    ):
+        # Of a position's two dimensions, that of x and y is the shared or the shorter one.
+        ranked = sorted(own, key=lambda name: (name != usual, name in other, sizes[name] == 2))
+        found.append(ranked[0] if len(own) > (usual != "frequency") else usual)
+    return tuple(found)

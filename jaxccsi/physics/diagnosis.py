@@ -1,0 +1,94 @@
+"""What the incident field tells about the data: their time convention, and mix-ups."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxccsi.core.errors import InputError, QualityWarning
+from jaxccsi.physics.calibration import Pairs, arc, incident_misfit
+from jaxccsi.scene.measurements import Measurements, Samples
+
+# Phases agree with a model if they scatter by less than about 35°, and disagree clearly if their
+# scatter, 1 − coherence, is several times as large.
+AGREEING, CLEARLY = 0.2, 3.0
+DISAGREEING = 0.3
+BEAM_DEGREES = 15  # horns are like ideal sources only this near their axis
+FEWEST_IN_BEAM = 5  # receivers per source; a ring's symmetry makes two or three agree anyway
+FEWEST_PHASES = 8  # to spare, since fewer may agree by chance
+NEGLIGIBLE = 1e-4
+
+CONJUGATED = (
+    "The incident field fits far better when conjugated, so the data seem to have the "
+    "opposite time convention. For data in exp(-iωt), pass --convention minus, or "
+    "convention='minus' to read(). To insist on exp(+iωt), pass 'plus'."
+)
+SWAPPED = (
+    "Ideal sources miss the incident field by {:.1%}, but the total field by only {:.1%}. "
+    "The two seem to be swapped: the incident field is the one without the target."
+)
+UNEXPLAINED = (
+    "The phases of the incident field fit ideal sources in neither time convention. Likely causes "
+    "are the antenna positions, their order, and the background's permittivity; check those."
+)
+
+
+def diagnose(data: Measurements, unit: Samples) -> list[str]:
+    """Doubts about the data, given the field of unit sources at the receivers."""
+    if data.incident is None:
+        return []
+    usable = data.mask & ~data.coincident
+    beam = _dense_arc(data, BEAM_DEGREES)
+    fields = data.incident, data.incident.conj()
+    given, flipped = (_scatters(field * usable, unit, beam) for field in fields)
+    if _clearly_better(flipped, given) and not _clearly_better(given, flipped):
+        return [CONJUGATED]
+    swapped = replace(data, incident=data.total)
+    for degrees in (degrees for degrees in (60, 5) if _dense_arc(data, degrees).any()):
+        own, other = (_overall(incident_misfit(d, unit, degrees)) for d in (data, swapped))
+        if other < AGREEING and own > CLEARLY * other + 0.01:
+            return [SWAPPED.format(own, other)]
+    in_space = [scatter for scatter in given[:2] if np.isfinite(scatter)]
+    return [UNEXPLAINED] if min(in_space, default=0) > DISAGREEING else []
+
+
+def heed(data: Measurements, unit: Samples) -> None:
+    """Warn of each doubt. Refuse the wrong time convention, unless the user has stated it."""
+    for doubt in diagnose(data, unit):
+        if doubt is CONJUGATED and not data.convention_stated:
+            raise InputError(doubt)
+        warnings.warn(doubt, QualityWarning, stacklevel=2)
+
+
+def _dense_arc(data: Measurements, degrees: float) -> Pairs:
+    pairs = arc(data, degrees)
+    return pairs & (pairs.sum(axis=-1, keepdims=True) >= FEWEST_IN_BEAM)
+
+
+def _scatters(measured: Samples, unit: Samples, beam: Pairs) -> Float[np.ndarray, " 3"]:
+    """How the phase differs from the model's over all receivers, in the beam, and in its slope.
+
+    The first two are blind to each source's phase, and the slope over frequency to any fixed phase
+    of a port.
+    """
+    sizes = np.abs(measured) / np.abs(measured).max(axis=(1, 2), keepdims=True).clip(min=1e-300)
+    phases = np.sqrt(sizes) * np.exp(1j * np.angle(measured * unit.conj())) * (unit != 0)
+    lag = max(1, len(phases) // 4)  # steps of a dense sweep are too small to show a slope
+    slopes = phases[lag:] * phases[:-lag].conj()
+    return np.array([*map(_scatter, (phases, phases * beam, slopes.reshape(-1, unit[0].size)))])
+
+
+def _scatter(phasors: Complex[np.ndarray, "... member"]) -> float:
+    """1 − the coherence within each group, if there are enough to tell."""
+    if np.count_nonzero(phasors) - np.count_nonzero(phasors.any(axis=-1)) < FEWEST_PHASES:
+        return np.nan
+    return float(1 - np.abs(phasors.sum(axis=-1)).sum() / np.abs(phasors).sum())
+
+
+def _clearly_better(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(np.any((first < AGREEING) & (second > CLEARLY * first + NEGLIGIBLE)))
+
+
+def _overall(levels: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(levels**2)))

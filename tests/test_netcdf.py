@@ -1,0 +1,98 @@
+"""NetCDF as other programs write and edit it."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxccsi as cs
+from tests import rod
+from tests.test_readers import assert_same
+
+STACKED = ("frequency", "source", "receiver")
+SETUP = cs.experiment([1e9, 2e9, 3e9], cs.ring(3, 0.5, 7), cs.ring(3, 0.55), gap=30)
+DATA = cs.exact_cylinder(rod.DISK, SETUP)  # equal counts, so that only names tell the axes
+
+
+@pytest.mark.quick
+@settings(max_examples=60)
+@given(
+    engine=st.sampled_from(["scipy", "h5netcdf"]),
+    names=st.sampled_from([STACKED, ("freq", "tx", "rx"), ("c", "b", "a")]),
+    orders=st.tuples(*[st.permutations(range(3))] * 2),
+    missing=st.sampled_from(["mask", np.nan, -9999.0, "missing_value", "packed"]),
+    unit_apart=st.booleans(),
+    axis_first=st.booleans(),
+    version=st.sampled_from([{}, {"format_version": 1}, {"format_version": "1"}]),
+)
+def test_every_spelling_gives_the_same_data(
+    tmp_path_factory, engine, names, orders, missing, unit_apart, axis_first, version
+):
+    dataset = xarray.Dataset(attrs={"Polarization": "TM"} | version)
+    if unit_apart:
+        dataset["frequency"] = names[:1], DATA.frequencies / 1e9, {"units": "GHz"}
+    else:
+        dataset["frequency_mhz"] = names[:1], DATA.frequencies / 1e6
+    dataset["tx_mm"] = (names[1], "xy"), 1e3 * DATA.transmitters
+    dataset["rx_m"] = (names[2], "xy"), DATA.receivers
+    dataset = dataset.transpose("xy", ...) if axis_first else dataset
+    packed = {"dtype": "int32", "scale_factor": 2e-10, "add_offset": 0.01, "_FillValue": -(2**31)}
+    encoding = {"packed": packed, "missing_value": {"missing_value": 1e20}, "mask": {}}
+    for kind in ("total", "incident"):
+        for part, order in zip(("real", "imag"), orders, strict=True):
+            values = np.where(
+                DATA.mask, getattr(getattr(DATA, kind), part), 7 if missing == "mask" else np.nan
+            )
+            variable = xarray.Variable(names, values).transpose(*(names[i] for i in order))
+            variable.encoding = encoding.get(missing, {"_FillValue": missing})
+            dataset[f"{kind}_{part[:2]}"] = variable
+    if missing == "mask":
+        dataset["mask"] = names[::-1], DATA.mask.T
+    dataset.to_netcdf(path := tmp_path_factory.getbasetemp() / "spelled.nc", engine=engine)
+    found = cs.read(path)
+    assert rod.error(found.scattered, DATA.scattered) < 1e-7
+    assert_same(replace(found, scattered=DATA.scattered), DATA)
+
+
+@pytest.fixture
+def edited(tmp_path):
+    def edit(change, **options):
+        with xarray.open_dataset(Path(__file__).parent / "format_version_1/result.nc") as dataset:
+            change(dataset).to_netcdf(tmp_path / "edited.nc", **options)
+            return cs.load(tmp_path / "edited.nc"), dataset.load()
+
+    return edit
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda d: d.isel(x=slice(5, 17), y=slice(2, None)),
+        lambda d: d.transpose("x", "receiver", "y", ...),
+        lambda d: d.isel(y=slice(None, None, -1)),
+        lambda d: d.isel(x=slice(1, None, 2), y=slice(None, None, 2)),
+        lambda d: d.assign_coords(x=(1e3 * d.x).assign_attrs(units="mm")),
+    ],
+)
+@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+def test_an_edited_result_stays_in_place(edited, change, engine):
+    result, original = edited(change, engine=engine)
+    expected = original.sel(x=result.grid.x, y=result.grid.y, method="nearest", tolerance=1e-9)
+    np.testing.assert_array_equal(result.permittivity, expected.permittivity)
+    np.testing.assert_array_equal(result.assessment.mask, expected["mask"])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.isel(x=slice(None, None, 2)), "both axes alike"),
+        (lambda d: d.drop_vars("cost"), "no variable cost"),
+    ],
+)
+def test_an_edit_that_breaks_a_result_is_named(edited, change, message):
+    with pytest.raises(cs.InputError, match=message):
+        edited(change)
