@@ -1,44 +1,50 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import accuracy, forward, reading, rival, speed
+from benchmarks import accuracy, forward, gallery, peers, reading, rival, speed, tanks, volumes
 
-SPEED = {
-    "speed": speed.configurations,
-    "shares": speed.shares,
-    "scaling": speed.scaling,
+BENCHMARKS = {
+    "speed": lambda: speed.ratios(given.output, given.data),
+    "numpy": speed.against_numpy,
+    "sizes-3d": speed.volumes,
     "reading": reading.touchstone,
+    "deepinv": peers.deepinv,
+    "macromax": peers.macromax,
     "eispy2d": rival.compare,
-}
-ACCURACY = {
-    "auto": lambda: accuracy.paper_cases(arguments.output, arguments.fresnel),
-    "fresnel": lambda: accuracy.fresnel_files(arguments.output, folder("fresnel")),
-    "phantoms": lambda: accuracy.random_phantoms(arguments.output),
-    "forward": lambda: forward.convergence(folder("exact")),
+    "forward": lambda: forward.convergence(data() / "exact"),
+    "forward-3d": lambda: volumes.forward(data()),
+    "fresnel": lambda: accuracy.fresnel_files(given.output, data() / "fresnel"),
+    "tanks": lambda: tanks.reference(given.output, data()),
+    "seeded-tanks": lambda: tanks.seeded(given.output, range(100, 112)[given.only]),
+    "contrast": lambda: accuracy.high_contrast(given.output, data(), given.only),
+    "phantoms": lambda: accuracy.random_phantoms(given.output, range(100, 200)[given.only]),
+    "methods": lambda: accuracy.all_methods(given.output),
+    "volumes": lambda: volumes.inversions(given.output, data()),
+    "gallery": lambda: gallery.draw(given.output),
 }
 
 
-def folder(option: str) -> Path:
-    path = getattr(arguments, option)
-    if path is None or not path.is_dir():
-        parser.error(f"this benchmark needs the folder of its data, as --{option}")
-    return path
+def data() -> Path:
+    if given.data is None or not given.data.is_dir():
+        parser.error("this benchmark needs the folder of the reference data, as --data")
+    return given.data
+
+
+def part(text: str) -> slice:
+    return slice(*(int(number) if number else None for number in text.split(":")))
 
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Print the docs' tables.")
+parser.add_argument("names", nargs="*", help=f"{', '.join(BENCHMARKS)}; the first by default")
+parser.add_argument("--data", type=Path, help="the folder with fresnel/, exact/, tanks/ and so on")
+parser.add_argument("--only", type=part, default=slice(None), help="some cases, as in :40 or 1::2")
 parser.add_argument(
-    "names", nargs="*", help=f"{', '.join(SPEED)} (the default); {', '.join(ACCURACY)}"
+    "--output", type=Path, default=Path("benchmarks/results"), help="keeps runs, to resume"
 )
-parser.add_argument("--fresnel", type=Path, help="the folder of the Fresnel files")
-parser.add_argument("--exact", type=Path, help="the folder of austria_case1_tm.csv and _te.csv")
-parser.add_argument(
-    "--output", type=Path, default=Path("reproduction"), help="keeps runs, to resume"
-)
-arguments = parser.parse_args()
-if unknown := set(arguments.names) - {*SPEED, *ACCURACY}:
+given = parser.parse_args()
+if unknown := set(given.names) - set(BENCHMARKS):
     parser.error(f"unknown benchmark: {', '.join(unknown)}")
-if set(arguments.names) & {"auto", "fresnel", "phantoms"}:
-    (arguments.output / "runs").mkdir(parents=True, exist_ok=True)
-for name in arguments.names or SPEED:
+(given.output / "runs").mkdir(parents=True, exist_ok=True)
+for name in given.names or ["speed"]:
     print(f"\n## {name}\n", flush=True)
-    (SPEED | ACCURACY)[name]()
+    BENCHMARKS[name]()

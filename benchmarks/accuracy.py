@@ -1,50 +1,29 @@
-"""The error of ``auto``: on the paper's cases, on measured files and on random phantoms."""
+"""The error of ``auto``: on measured files, at high contrast and on seeded phantoms."""
 
-import warnings
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxccsi as cs
+from benchmarks import scenes
 from benchmarks.report import header, row
+from benchmarks.runs import kept, verdict
+from jaxccsi.methods.classics import PRESETS
 from jaxccsi.reproduce import figures
-from jaxccsi.reproduce.cases import AUSTRIA1, AUSTRIA2, TWIN, Case
 from jaxccsi.reproduce.lab import Lab
 
-PHANTOM_SEEDS = range(100, 120)
-FAILED_ABOVE = 0.6  # an error beyond which an image counts as false
+FALSE_ABOVE, FAIR_BELOW = 0.5, 0.4  # errors
 TARGETS = {"foamtwindiel": "foam-twin-diel", "foamdielext": "foam-diel-ext", "dieltm": "diel"}
-
-
-def paper_cases(folder: Path, fresnel: Path | None) -> None:
-    lab = Lab(folder, fresnel=fresnel)
-    cases = [Case(TWIN, p, (7, 10), measured=True) for p in ("tm", "te")]
-    cases = [case for case in cases if lab.measured_file(case)]
-    cases += [
-        Case(AUSTRIA1, p, band, snr)
-        for snr in (30, 10)
-        for p in ("tm", "te")
-        for band in ((0.1, 0.5), (0.3, 0.5))
-    ]
-    cases += [Case(AUSTRIA2, "tm", band, 30) for band in ((0.1, 0.5), (0.1, 0.2))]
-    header("Case", "auto: error", "seconds", "2048 × CC-CSI: error", "seconds")
-    for case in cases:
-        cells = []
-        for run in ("auto", "cc-csi"):
-            result = lab.result(case, run)
-            cells += f"{case.error(result):.2f}", f"{result.seconds:.0f}"
-        labels = case.scene.name, case.polarization.upper(), case.band_label, case.data_label
-        row(", ".join(labels), *cells)
 
 
 def fresnel_files(folder: Path, fresnel: Path) -> None:
     paths = sorted(path for path in fresnel.iterdir() if path.suffix in (".exp", ".txt"))
     figure, axes = figures.panels(-(-len(paths) // 2), 4, (3.6, 2.5))
-    header("File", "Rods", "Foam", "Peak σ (S/m)", "Misfit", "Noise", "Warnings")
+    header("File", "Rods", "Foam", "Peak σ (S/m)", "Misfit", "Noise", "Verdict")
     for path, pair in zip(paths, axes.reshape(-1, 2), strict=False):
-        result = _kept(folder, path.stem, lambda path=path: cs.invert(cs.read(path)))
+        result = kept(folder, path.stem, lambda path=path: cs.invert(cs.read(path), progress=False))
         figures.images(pair, result, path.stem)
         target = next(
             (name for start, name in TARGETS.items() if path.stem.lower().startswith(start)), None
@@ -58,60 +37,96 @@ def fresnel_files(folder: Path, fresnel: Path) -> None:
             *_materials(result, target),
             f"{result.conductivity.max():.2g}",
             *levels,
-            _doubts(result),
+            verdict(result),
         )
     print(f"\nWrote {figures.save(figure, Lab(folder), 'fresnel')}")
 
 
-def random_phantom(seed: int) -> tuple[cs.Phantom, cs.Measurements]:
-    """One to four shapes of permittivity 1.3 to 6, at 15 to 35 dB, in TM or TE."""
-    rng = np.random.default_rng(seed)
-    shapes = []
-    for _ in range(rng.integers(1, 5)):
-        centre, size = tuple(rng.uniform(-0.45, 0.45, 2)), rng.uniform(0.15, 0.4)
-        medium = cs.Medium(np.exp(rng.uniform(np.log(1.3), np.log(6))), rng.uniform(0, 0.008))
-        corners = cs.ring(rng.integers(3, 7), 1.2 * size, rng.uniform(0, 360), centre)
-        options = (
-            cs.Disk(centre, size, medium),
-            cs.Ring(centre, size / 2, size, medium),
-            cs.Rectangle(centre, (2 * size, size), medium, rng.uniform(0, 180)),
-            cs.Polygon(corners.tolist(), medium),
+def high_contrast(folder: Path, data: Path, chosen: slice) -> None:
+    def austria(*band: float) -> tuple[cs.Phantom, cs.Measurements]:
+        exact = cs.read(data / "exact/austria_case2_te.csv").select(band or None)
+        return cs.Phantom.named("austria2"), cs.add_noise(exact, 30)
+
+    cases = {
+        "Austria 2, TE, 0.1–0.2 GHz, 30 dB": (partial(austria, 1e8, 2e8), 1.2),
+        "Austria 2, TE, 0.1–0.5 GHz, 30 dB": (austria, 1.2),
+        **{
+            f"Half-size Austria, TM, ε_r {e}, 20 dB": (partial(scenes.small_austria, e), 0.5)
+            for e in (6, 7, 8, 9, 10, 11)
+        },
+        **{
+            f"Three cylinders, {p.upper()}, ε_r 7 to 11, 30 dB": (
+                partial(scenes.three_cylinders, p),
+                0.75,
+            )
+            for p in ("tm", "te")
+        },
+    }
+    header("Case", "Error", "Verdict", "Seconds")
+    for index, (label, (scene, half)) in list(enumerate(cases.items()))[chosen]:
+        phantom, measured = scene()
+        problem = cs.Problem.from_measurements(
+            measured, cs.choose_grid(measured, (-half, half, -half, half))
         )
-        shapes.append(options[rng.integers(4)])
-    phantom, frequencies = cs.Phantom(shapes), 1e8 * (rng.integers(1, 4) + np.arange(3))
-    setup = cs.experiment(
-        frequencies, cs.ring(12, 3.0), cs.ring(72, 3.0), ("tm", "te")[seed % 2], gap=60
+        result = kept(
+            folder, f"contrast{index}", partial(cs.invert, problem, adapt="cell", progress=False)
+        )
+        row(label, f"{result.error(phantom):.2f}", verdict(result), f"{result.seconds:.0f}")
+
+
+def all_methods(folder: Path) -> None:
+    setup = partial(
+        cs.experiment, transmitters=cs.ring(12, 3.0), receivers=cs.ring(72, 3.0), gap=60
     )
-    data = cs.measure(phantom, setup, phantom.grid(frequencies[-1]))
-    return phantom, cs.add_noise(data, rng.uniform(15, 35), seed)
+    faint, austria = (
+        cs.Phantom([cs.Disk((0.1, 0), 0.3, cs.Medium(1.2))]),
+        cs.Phantom.named("austria1"),
+    )
+    cases = [
+        (phantom, cs.add_noise(cs.measure(phantom, setup([3e8, 4e8, 5e8]), phantom.grid(5e8)), 30))
+        for phantom in (faint, austria)
+    ]
+    cases.append(scenes.small_austria(7))
+    grids = [cs.Grid.square(side, 40) for side in (1.0, 2.0, 1.0)]
+    header("Method", "A faint disk", "Austria 1", "Half-size Austria, ε_r 7")
+    for name, preset in PRESETS.items():
+        cells = []
+        for index, ((phantom, data), grid) in enumerate(zip(cases, grids, strict=True)):
+            method, problem = preset(cs.Bounds()), cs.Problem.from_measurements(data, grid)
+            count = 1024 if isinstance(method, cs.Method) or name == "som" else None
+            result = kept(
+                folder, f"{name}{index}", partial(cs.invert, problem, method, count, progress=False)
+            )
+            mark = " †" * result.assessment.likely_false
+            cells.append(f"{result.error(phantom):.2f}{mark} in {result.seconds:.0f} s")
+        row(f"`{name}`", *cells)
 
 
-def random_phantoms(folder: Path) -> None:
-    header("Seed", "", "Error", "Warnings")
-    errors, warned = [], []
-    for seed in PHANTOM_SEEDS:
-        phantom, data = random_phantom(seed)
-        result = _kept(folder, f"phantom{seed}", lambda data=data: cs.invert(data))
-        errors.append(result.error(phantom))
-        warned.append(result.assessment.likely_false)
-        row(seed, data.polarization.upper(), f"{errors[-1]:.2f}", _doubts(result))
-        jax.clear_caches()  # every phantom has grids of its own
-    failed = np.array(errors) > FAILED_ABOVE
+def random_phantoms(folder: Path, seeds: range) -> None:
+    header("Seed", "", "Error", "Within two deviations", "Verdict", "Seconds")
+    rows = []
+    for seed in seeds:
+        phantom = scenes.random_shapes(np.random.default_rng(seed))
+        result = kept(
+            folder,
+            f"phantom{seed}",
+            lambda seed=seed: cs.invert(scenes.random_phantom(seed)[1], progress=False),
+        )
+        error, covered = result.error(phantom), scenes.coverage(result, phantom)
+        rows.append((error, covered, result.assessment.verdict is not cs.Verdict.PLAUSIBLE))
+        figures = f"{error:.2f}", f"{covered:.0%}", verdict(result), f"{result.seconds:.0f}"
+        row(seed, result.settings["polarization"].upper(), *figures)
+        if seed % 8 == 7:
+            jax.clear_caches()
+    errors, covered, doubted = map(np.array, zip(*rows, strict=True))
+    fair, false = errors < FAIR_BELOW, errors > FALSE_ABOVE
     print(
-        f"\nMedian error {np.median(errors):.2f}, worst {max(errors):.2f}; "
-        f"{failed.sum()} above {FAILED_ABOVE}."
+        f"\nOf {len(errors)}: median error {np.median(errors):.2f}, worst {errors.max():.2f}. "
+        f"{fair.sum()} under {FAIR_BELOW}, of which {np.sum(fair & doubted)} were doubted. "
+        f"{false.sum()} above {FALSE_ABOVE}, of which {np.sum(false & ~doubted)} were not. "
+        f"Within two deviations: {covered.mean():.0%} on average, "
+        f"{covered[~doubted].mean():.0%} if plausible."
     )
-    print(
-        f"The warning of a false solution was given {sum(warned)} times, and was right in "
-        f"{np.sum(failed == warned)} of {len(errors)} runs."
-    )
-
-
-def _kept(folder: Path, name: str, invert: Callable[[], cs.Result]) -> cs.Result:
-    if not (path := folder / "runs" / f"{name}_auto.nc").exists():
-        with warnings.catch_warnings(action="ignore", category=cs.QualityWarning):
-            invert().save(path)
-    return cs.load(path)
 
 
 def _materials(result: cs.Result, target: str | None) -> tuple[str, str]:
@@ -127,17 +142,3 @@ def _materials(result: cs.Result, target: str | None) -> tuple[str, str]:
     foam = (depths[0] > 0.005) & (np.max(rods, axis=0) < -0.005)
     in_rods = ", ".join(f"{result.permittivity[depth > 0.005].mean():.2f}" for depth in rods)
     return in_rods, f"{result.permittivity[foam].mean():.2f}" if foam.any() else ""
-
-
-def _doubts(result: cs.Result) -> str:
-    words = {
-        "false solution": "false solution",
-        "edge": "edge",
-        "coarse": "coarse grid",
-        "converge": "unconverged",
-        "not explain": "poor frequency",
-        "cannot come": "noisy",
-    }
-    return ", ".join(
-        label for key, label in words.items() if any(key in w for w in result.assessment.warnings)
-    )

@@ -1,4 +1,4 @@
-"""Set-up, compilation, iteration and memory, each configuration in a fresh process."""
+"""One table of ratios, with each configuration in a fresh process."""
 
 import multiprocessing
 import resource
@@ -7,18 +7,19 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxccsi as cs
 from benchmarks import baseline
 from benchmarks.report import header, row
+from benchmarks.runs import command, yardstick
 from jaxccsi.cli.devices import MOST_CPU_DEVICES
 from jaxccsi.core.resources import usable_cores
-from jaxccsi.runtime.sharding import Shard
+from jaxccsi.operators.sharded import Shard
 from jaxccsi.runtime.solver_loops import ContrastSourceLoop
 
 LAYERS = [cs.Disk((0, 0), 0.04, cs.Medium(1.45)), cs.Disk((0, 0), 0.0155, cs.Medium(3.0))]
@@ -52,6 +53,19 @@ class Job:
         )
 
 
+class VolumeJob(Job):
+    def data(self) -> cs.Measurements:
+        positions, directions = cs.dome(self.sources // 2, 0.5)
+        ends = {"transmitter_directions": directions, "receiver_directions": directions}
+        setup = cs.experiment(
+            1e9 * np.arange(2, 2 + self.frequencies), positions, positions, **ends
+        )
+        return cs.exact_sphere(cs.Sphere((0, 0, 0), 0.04, cs.Medium(2.0)), setup)
+
+    def problem(self, data: cs.Measurements, **options: Any) -> cs.Problem:
+        return cs.Problem.from_measurements(data, cs.Grid.square(0.12, self.cells, (0, 0, 0)))
+
+
 @dataclass(frozen=True)
 class Timing:
     setup: float
@@ -59,98 +73,53 @@ class Timing:
     iteration: float
     gigabytes: float
 
-    def cells(self) -> list[str]:
-        return [
-            f"{self.setup:.1f}",
-            f"{self.compilation:.1f}",
-            f"{1e3 * self.iteration:.0f}",
-            f"{self.gigabytes:.2f}",
-        ]
 
-
-COLUMNS = "Set-up (s)", "Compilation (s)", "Iteration (ms)", "Peak memory (GB)"
-
-
-def configurations() -> None:
-    reference, difference = isolated(_time_baseline, Job(solver="fdfd", precision="double"))
-    header("", "G", "Precision", *COLUMNS, "Speed-up")
-    row("TM, NumPy baseline", "fdfd", "double", *reference.cells(), 1)
-    jobs = [
-        Job(p, s, q) for p in ("tm", "te") for s in ("fft", "fdfd") for q in ("single", "double")
-    ]
-    labelled = [(job.polarization.upper(), job) for job in jobs]
-    labelled[1:1] = (
-        ("TM, autodiff", Job(gradients="autodiff")),
-        ("TM, one device", Job(devices=1)),
-    )
-    for label, job in labelled:
+def ratios(folder: Path, data: Path | None) -> None:
+    unit, paper = yardstick(), isolated(_time_loop, Job())
+    print(f"A yardstick is {unit:.2f} s.\n")
+    header("What", "Ratio", "Peak memory (GB)")
+    for label, job in (
+        ("A CC-CSI iteration in TM, from the command", None),
+        ("The same from Python, on one device", Job(devices=1)),
+        ("In TE", Job("te")),
+        ("In TM with `fdfd`", Job(solver="fdfd")),
+    ):
+        timing = isolated(_time_loop, job) if job else paper
+        row(label, f"{unit / timing.iteration:.1f} per yardstick", f"{timing.gigabytes:.1f}")
+    for label, job in (("sources", Job(sources=180)), ("cells", Job(cells=348))):
         timing = isolated(_time_loop, job)
         row(
-            label,
-            job.solver,
-            job.precision,
-            *timing.cells(),
-            f"{reference.iteration / timing.iteration:.1f}" if job.polarization == "tm" else "",
+            f"Ten times the {label}",
+            f"{timing.iteration / paper.iteration:.1f} times as long",
+            f"{timing.gigabytes:.1f}",
         )
-    print(
-        f"\nAfter {COMPARED_AFTER} iterations the baseline's contrast differs from fdfd's by "
-        f"{difference:.0e}."
-    )
+    lines: dict[str, list[object]] = {"`jaxccsi demo`": ["demo"]}
+    if data:
+        file = data / "fresnel/FoamTwinDielTM.exp"
+        lines["`invert` of FoamTwinDielTM at 7–10 GHz"] = [
+            "invert",
+            file,
+            "--frequencies",
+            "7-10GHz",
+        ]
+    for label, line in lines.items():
+        for run in ("first", "second"):
+            _, cost, memory = command(folder, f"{line[0]}-{run}", *line, cache=str(line[0]))
+            row(f"{label}, {run} run", f"{cost} yardsticks", memory)
+
+
+def against_numpy() -> None:
+    reference, difference = isolated(_time_baseline, Job(solver="fdfd", precision="double"))
     if not difference < 1e-6:
-        sys.exit("The baseline does not give the same iterates, so the ratios mean nothing.")
+        sys.exit("The baseline does not give the same iterates, so the ratio means nothing.")
+    print(f"One in plain NumPy takes {reference.iteration / yardstick():.2f} yardsticks.")
 
 
-def scaling() -> None:
-    header("Grid", "Frequencies", "Sources", *COLUMNS, "Time ratio", "Memory ratio")
-    first = None
-    for job in (Job(), Job(cells=348), Job(sources=180), Job(cells=512, frequencies=9)):
-        timing = isolated(_time_loop, job)
-        first = first or timing
-        ratios = (
-            f"{timing.iteration / first.iteration:.1f}",
-            f"{timing.gigabytes / first.gigabytes:.1f}",
-        )
-        row(f"{job.cells} × {job.cells}", job.frequencies, job.sources, *timing.cells(), *ratios)
-
-
-def shares() -> None:
-    """An iteration applies G twice, Φ five times and Φᴴ three times."""
-    job = Job(devices=1)
-    problem, whole = job.problem(job.data()), isolated(_time_loop, job).iteration
-    stack, phi = problem.incident, problem.receivers
-    fields = np.prod(stack.shape[:2])
-    nx, ny = problem.grid.shape
-    padded_y, padded_x = problem.green.spectra.shape[1:]
-    green = 2 * _per_call(lambda p, j: p.green(j), problem, stack)
-    products = 4 * _per_call(lambda p, j: p.radiate_adjoint(p.radiate(j)), problem, stack)
-
-    transforms = _per_call(
-        lambda _, x: jnp.fft.fft(x, norm="ortho"),
-        None,
-        jnp.ones((fields * (nx + padded_y), padded_x), stack.dtype),
-    )
-    square = jnp.full((1500, 1500), 1 / 1500, jnp.float32)
-    rate = 2 * 1500**3 / _per_call(lambda a, x: a @ x, square, square)
-    a, b = phi.along_x.shape[-1], phi.along_y.shape[-1]
-    flops = 8 * 2 * fields * (2 * nx * b * (ny + a) + phi.core[0].size + phi.mixing[0].size)
-    one_pass = _per_call(lambda other, x: 0.5 * x + other, stack, stack)
-
-    header("Part", "ms", "Share", "What the machine allows")
-    rest = whole - green - products
-    for name, seconds, limit in (
-        (
-            "G and Gᴴ",
-            green,
-            f"{4e3 * transforms:.0f} ms for their FFTs alone, as plain batched calls",
-        ),
-        (
-            "Φ and Φᴴ",
-            products,
-            f"{1e3 * flops / rate:.0f} ms at the {rate / 1e9:.0f} GFLOP/s of a large product",
-        ),
-        ("Element-wise work and sums", rest, f"{1e3 * one_pass:.2f} ms per pass over a stack"),
-    ):
-        row(name, f"{1e3 * seconds:.0f}", f"{100 * seconds / whole:.0f} %", limit)
+def volumes() -> None:
+    header("Cells", "Sources", "Frequencies", "Iteration (yardsticks)", "Peak memory (GB)")
+    for cells in (16, 32, 64):
+        timing = isolated(_time_loop, VolumeJob(cells=cells, sources=48, frequencies=3))
+        row(f"{cells}³", 48, 3, f"{timing.iteration / yardstick():.2g}", f"{timing.gigabytes:.1f}")
 
 
 def isolated(function: Callable[[Any], Any], job: Any) -> Any:
@@ -172,7 +141,7 @@ def _time_loop(job: Job) -> Timing:
     loop = ContrastSourceLoop(problem, cs.cc_csi(gradients=job.gradients), None, Shard.AUTO)
     first, (state, _) = seconds(lambda: loop.advance(loop.start(), 1))
     count, times = 1, []
-    for _ in range(4):  # chunks of about a second, as the driver runs them
+    for _ in range(4 if first < 30 else 2):  # chunks of about a second, as the driver runs them
         elapsed, (state, _) = seconds(lambda state=state, count=count: loop.advance(state, count))
         times.append(elapsed / count)
         count = min(loop.stride, int(1 / times[-1]) + 1)
@@ -194,19 +163,6 @@ def _time_baseline(job: Job) -> tuple[Timing, float]:
     )
     difference = np.linalg.norm(ours.contrast.ravel() - contrasts[-1])
     return timing, difference / np.linalg.norm(contrasts[-1])
-
-
-def _per_call(
-    function: Callable[[Any, jax.Array], jax.Array], fixed: Any, start: jax.Array
-) -> float:
-    """Inside a compiled loop, as in the solver, so that no call pays for its buffers."""
-
-    def normalized(fixed: Any, values: jax.Array) -> jax.Array:
-        result = function(fixed, values)
-        return result / jnp.abs(result.ravel()[0]) if isinstance(fixed, cs.Problem) else result
-
-    loop = jax.jit(lambda fixed, x: jax.lax.fori_loop(0, 10, lambda _, x: normalized(fixed, x), x))
-    return float(np.median([seconds(lambda: loop(fixed, start))[0] for _ in range(5)])) / 10
 
 
 def peak_gigabytes() -> float:

@@ -23,11 +23,6 @@ ROOT = Path(__file__).parent.parent
 collect_ignore = ["on_four_devices.py"]
 
 
-def pytest_collection_modifyitems(items):
-    """The reproduction takes a third of the long tests' time, so it must not start last."""
-    items.sort(key=lambda item: item.name != "test_reproduce_quick_and_resume")
-
-
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
     """Workers and subprocesses of one test run compile each program once."""

@@ -5,12 +5,15 @@ import re
 import sys
 
 import jax
+import numpy as np
 
 import jaxccsi as cs
+from jaxccsi.methods.priors import plain_prior
+from jaxccsi.operators.sharded import Shard
 from jaxccsi.runtime import sharding
-from jaxccsi.runtime.sharding import Shard
-from jaxccsi.runtime.solver_loops import ContrastSourceLoop
+from jaxccsi.runtime.solver_loops import ContrastSourceLoop, GaussNewtonLoop
 from jaxccsi.solvers import polak_ribiere
+from jaxccsi.solvers.gauss_newton import Descent, Effort
 from tests import rod
 
 axis, polarization, solver, name = sys.argv[1:]
@@ -40,4 +43,40 @@ sizes = [
     for c in crossing
     for s in re.findall(r"\[([\d,]*)\]", c)
 ]
-assert sizes and max(sizes) <= problem.incident[0, 0].size, crossing
+assert sizes and max(sizes) <= problem.incident[:, 0].size, crossing
+
+
+if solver == "fft":
+    descend = cs.stages.GaussNewton(steps=2)
+    first, second = (rod.invert(problem, descend, shard=own) for own in ("no", axis))
+    assert rod.error(second.contrast, first.contrast) < 0.02  # its solves end at other steps
+
+    prior = plain_prior(problem, 0.5, np.zeros(rod.GRID.shape))
+    descent = Descent.of(problem, cs.Bounds(), prior, Effort())
+    loops = [GaussNewtonLoop(descent, alone.contrast, 0.0, own) for own in (Shard.NO, Shard(axis))]
+    held = [
+        sum(leaf.addressable_shards[0].data.nbytes for leaf in loop.advance(loop.start(), 1)[0][:4])
+        for loop in loops
+    ]
+    assert held[1] < 0.42 * held[0], held
+
+    def most_on_one_device(tree):
+        arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+        shards = [shard for array in arrays for shard in array.addressable_shards]
+        return max(sum(s.data.nbytes for s in shards if s.device == d) for d in jax.devices())
+
+    wide = cs.experiment(
+        [1e9, 1.2e9, 1.5e9, 2e9], cs.ring(24, 0.5, 7), cs.ring(7, 0.55), polarization
+    )
+    wide = cs.exact_cylinder(rod.DISK, wide)
+    whole, shared = (
+        cs.Problem.from_measurements(wide, rod.GRID, shard=own) for own in ("no", axis)
+    )
+    assert most_on_one_device(shared) < 0.6 * most_on_one_device(whole)
+    first, second = (cs.simulate(own, alone.contrast) for own in (whole, shared))
+    assert rod.error(second.scattered, first.scattered) < 1e-8
+    assert most_on_one_device(second) < 0.26 * most_on_one_device(first)
+    if polarization == "tm":
+        stages = [cs.stages.ContrastSource(iterations=32), cs.stages.Fill(), descend]
+        result = rod.invert(shared, cs.stages.Pipeline(stages), shard=axis, uncertainty=True)
+        assert result.error(rod.PHANTOM) < 0.4

@@ -8,6 +8,7 @@ from jaxccsi.analysis import assessment
 from jaxccsi.analysis.noise import estimate_noise
 from jaxccsi.methods.search import FirstToFit
 from jaxccsi.methods.solving import ContrastSource, GaussNewton, Pipeline
+from jaxccsi.model.forward import predict
 from tests import rod
 
 TWIN_BAND = [7e9, 8e9, 9e9, 10e9]
@@ -80,9 +81,9 @@ def test_the_noise_estimate(snr):
 )
 def test_doubtful_images_get_a_warning(problem, shape, words):
     def warnings(phantom):
-        return " ".join(
-            assessment.assess(problem, problem.contrast_of(phantom), np.zeros(2)).warnings
-        )
+        contrast, noise = problem.contrast_of(phantom), np.zeros(2)
+        prediction, image = predict(problem, contrast), problem.image(contrast)
+        return " ".join(assessment.assess(problem, prediction, image, noise, noise).warnings)
 
     assert words in warnings(cs.Phantom([shape]))
     assert not warnings(rod.PHANTOM)

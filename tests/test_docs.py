@@ -1,6 +1,9 @@
 """Everything that the docs, the notebooks and the benchmarks show still runs."""
 
+import inspect
 import re
+import shlex
+from enum import Enum
 from pathlib import Path
 
 import nbformat
@@ -13,11 +16,11 @@ from benchmarks import baseline
 from tests import rod
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def test_the_reference_names_every_export():
-    text = (ROOT / "docs/api.md").read_text()
+    text = (ROOT / "docs/reference/api.md").read_text()
     names = [*cs.__all__, *cs.terms.__all__, *cs.stages.__all__]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
     assert all(getattr(cs, name) for name in cs.__all__)
@@ -36,14 +39,28 @@ def test_the_benchmarks_baseline_gives_the_same_iterates():
     assert rod.error(rod.invert(problem, cs.cc_csi(), 10).contrast.ravel(), expected) < 1e-6
 
 
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["api.md", "terms.md", "extending.md"])
-def test_examples_run_and_their_assertions_hold(name, start):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / name).read_text(), re.DOTALL)
-    assert "assert" in "".join(blocks)
-    process = start("-c", "\n".join(blocks), MPLBACKEND="agg")
-    output = process.communicate()[0]
-    assert process.returncode == 0, output
+@pytest.mark.parametrize(
+    "page",
+    [
+        page
+        for page in PAGES
+        if page.parent.name in ("docs", "guides") and blocks(page, "(?:sh|python)")
+    ],
+    ids=lambda page: page.name,
+)
+def test_examples_run_and_their_assertions_hold(page, start):
+    """Commands that need the reader's own files are marked as text."""
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    scripts = [["-m", *shlex.split(line, comments=True)] for line in lines]
+    for arguments in [*scripts, ["-c", "\n".join(blocks(page, "python"))]]:
+        process = start(*arguments, MPLBACKEND="agg")
+        output = process.communicate()[0]
+        assert process.returncode == 0, output
 
 
 @pytest.mark.long
@@ -58,6 +75,7 @@ def test_notebooks_run_and_draw(path, tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_reproduce_quick_and_resume(command):
     status, output = command("reproduce", "--quick")
     assert status == 0, output
@@ -72,3 +90,34 @@ def test_reproduce_quick_and_resume(command):
     status, output = command("reproduce", "austria1", "--quick")
     assert status == 0
     assert "iteration" not in output
+
+
+def public_callables():
+    for module in (cs, cs.terms, cs.stages):
+        for name in module.__all__:
+            if callable(value := getattr(module, name)):
+                yield name, value
+            if inspect.isclass(value):
+                members = (own for own in SHOWN_MEMBERS.get(name, "").split())
+                yield from ((f"{name}.{own}", getattr(value, own)) for own in members)
+
+
+SHOWN_MEMBERS = {
+    name: " ".join(re.findall(r"\w+", members))
+    for name, members in re.findall(
+        r"::: jaxccsi\.(?:\w+\.)?(\w+)\n +options: \{members: \[(.*?)\]",
+        (ROOT / "docs/reference/api.md").read_text(),
+    )
+}
+
+
+def test_every_argument_is_described():
+    lacking = []
+    for name, value in public_callables():
+        text = inspect.getdoc(value) or ""
+        lacking += [f"{name}: no docstring"] * (not text or text.startswith(f"{name}("))
+        if callable(value) and not (inspect.isclass(value) and issubclass(value, Exception | Enum)):
+            arguments = set(inspect.signature(value).parameters) - {"self", "args", "kwargs"}
+            named = " ".join(re.findall(r"``\w+|^ +[\w, ]+:", text, re.MULTILINE))
+            lacking += [f"{name}: {a}" for a in arguments if not re.search(rf"\b{a}\b", named)]
+    assert lacking == []

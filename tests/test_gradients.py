@@ -23,10 +23,27 @@ def quartic_gradient(z):
     return 4 * jnp.abs(z) ** 2 * z
 
 
-def test_check_gradients_passes_for_both_polarizations_and_operators(command):
-    status, output = command("check-gradients")
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("options", "cases"),
+    [
+        ("", 5),
+        ("--polarization te --model subcell", 1),
+        pytest.param("--model all", 12, marks=pytest.mark.longest),
+    ],
+)
+def test_check_gradients_passes_for_every_physics_operator_and_model(options, cases, command):
+    status, output = command("check-gradients", *options.split())
     assert status == 0, output
-    assert output.count(" ok\n") == 4 * 7
+    assert output.count(" ok\n") == cases * 7
+
+
+def test_the_gradients_of_a_dispersive_tank(command):
+    status, output = command(
+        "check-gradients", "--polarization", "tm", "--solver", "fft", "--model", "tank"
+    )
+    assert status == 0, output
+    assert output.count(" ok\n") == 7
 
 
 def test_check_gradients_catches_a_wrong_gradient(command, monkeypatch):

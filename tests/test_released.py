@@ -15,6 +15,7 @@ import jaxccsi as cs
 from jaxccsi.cli import app
 
 RELEASE = Path(__file__).parent / "release_0_1"
+VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 COMMANDS = json.loads((RELEASE / "commands.json").read_text())
 
 
@@ -39,7 +40,7 @@ def breaks(line):
             if now is inspect.Parameter.empty or text not in ("...", repr(now)):
                 yield f"{name} changed the default of {argument}"
     for p in present.values():
-        if p.name not in released and p.default is p.empty and p.kind != p.VAR_KEYWORD:
+        if p.name not in released and p.default is p.empty and p.kind not in VARIADIC:
             yield f"{name} now needs {p.name}"
 
 

@@ -118,6 +118,7 @@ def test_an_arc_averages_noise_away():
     assert on_arc < opposite / 2
 
 
+@pytest.mark.filterwarnings("ignore:The phases of the incident field")
 def test_multipoles_model_a_directive_antenna():
     setup = rod.experiment()
     pair = [

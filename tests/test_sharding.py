@@ -1,12 +1,19 @@
 import re
 import shlex
 import socket
+from dataclasses import replace
 
+import jax
+import numpy as np
 import pytest
 
 import jaxccsi as cs
 from jaxccsi.core.resources import usable_cores
-from tests import rod
+from jaxccsi.methods.classics import PRESETS
+from jaxccsi.methods.priors import plain_prior
+from jaxccsi.solvers import gauss_newton, polak_ribiere
+from jaxccsi.solvers.gauss_newton import Descent, Effort
+from tests import rod, tank
 
 
 @pytest.mark.long
@@ -53,12 +60,17 @@ main(sys.argv[1:])
 
 
 @pytest.mark.long
-def test_two_processes_give_the_one_device_result(problem, start, tmp_path):
+@pytest.mark.parametrize(("name", "iterations", "limit"), [("cc-csi", 40, 1e-6), ("dbim", 3, 0.02)])
+def test_two_processes_give_the_one_device_result(
+    name, iterations, limit, problem, start, tmp_path
+):
     cs.write(rod.data(), tmp_path / "data.nc")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    arguments = shlex.split("-m jaxccsi invert data.nc -o out.nc --method cc-csi --iterations 40")
+    arguments = shlex.split(
+        f"-m jaxccsi invert data.nc -o out.nc --method {name} --iterations {iterations}"
+    )
     processes = [
         start(*arguments, *rod.OPTIONS, "--shard", "sources", "--cluster", address, 2, index)
         for index in range(2)
@@ -66,5 +78,32 @@ def test_two_processes_give_the_one_device_result(problem, start, tmp_path):
     for process in processes:
         output = process.communicate(timeout=600)[0]
         assert process.returncode == 0, output
-    alone = rod.invert(problem, cs.cc_csi(), 40)
-    assert rod.error(cs.load(tmp_path / "out.nc").contrast, alone.contrast) < 1e-6
+    alone = rod.invert(problem, PRESETS[name](cs.Bounds()), iterations)
+    assert rod.error(cs.load(tmp_path / "out.nc").contrast, alone.contrast) < limit
+
+
+@pytest.mark.long
+def test_every_program_of_auto_lowers_for_cuda_without_the_host():
+    problem = cs.Problem.from_measurements(
+        tank.data("te"), tank.GRID, material="subcell", precision="single"
+    )
+    contrast, paper, method = problem.model.zero, replace(problem, subcell=False), cs.cc_csi()
+    descent = Descent.of(
+        problem, cs.Bounds(), plain_prior(problem, 0.5, np.zeros((24, 24))), Effort()
+    )
+    patterns = descent.listening.excitations
+    state = gauss_newton.State(contrast, problem.incident, problem.scattered, patterns, 1.0, 1.0)
+
+    def solved(problem, contrast):
+        return cs.simulate(problem, contrast).scattered
+
+    for program, arguments in (
+        (polak_ribiere.init, (paper, method)),
+        (polak_ribiere.advance, (paper, method, polak_ribiere.init.eval_shape(paper, method), 1)),
+        (gauss_newton.propose, (descent, state)),
+        (jax.jit(solved), (problem, contrast)),
+    ):
+        text = program.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+        assert "stablehlo.dot_general" in text and not re.search(
+            "callback|stablehlo.(send|recv)", text
+        )

@@ -99,6 +99,17 @@ def test_a_checkpoint_of_auto_resumes(tmp_path):
     assert resumed.error(rod.PHANTOM) < 0.1 < before.error(rod.PHANTOM)
 
 
+@pytest.mark.long
+def test_a_checkpoint_of_a_switched_array_keeps_its_calibration_and_its_grid(tmp_path):
+    """Both defaults have changed since for such data."""
+    data, path = (
+        cs.read(FIXTURES / "measurements_tank.nc"),
+        shutil.copy(FIXTURES / "checkpoint_tank.nc", tmp_path),
+    )
+    resumed = rod.invert(data, cs.csi(), 12, checkpoint=path, resume=True)
+    assert rod.error(resumed.contrast, cs.load(FIXTURES / "result_tank.nc").contrast) < 1e-6
+
+
 def test_stored_settings_survive_renames_and_new_fields():
     renamed = dataclasses.make_dataclass(
         "Sector",
@@ -118,7 +129,9 @@ def test_every_public_setting_spells_out_its_stored_text():
         "Estimate",
         "FresnelLayout",
         "Operator",
+        "Flaws",
         "Phantom",
+        "PortFit",
         "Problem",
     }
     lacking = {kind.__name__ for kind in classes if not hasattr(kind, "_stored_as")}

@@ -1,41 +1,113 @@
 """The misfit of an image, and whether to trust it."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxccsi.analysis import features
-from jaxccsi.core.arrays import Contrast, Stack
-from jaxccsi.model.forward import PREDICTION_TOLERANCE, Levels, misfit, overall, predict
+from jaxccsi.analysis.posterior import Posterior
+from jaxccsi.model.forward import PREDICTION_TOLERANCE, Levels, Prediction, misfit, overall
 from jaxccsi.model.problem import Problem
 from jaxccsi.results.record import Assessment
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.measurements import gigahertz
 
-# A misfit beyond the noise marks a false solution if it is 5 times the noise, within these limits.
-# They leave room for how far real antennas are from line sources in 2-D.
-SUSPECT_MISFIT, FALSE_MISFIT = 0.25, 0.35
+# Misfits beyond what even the true image would have, relative to the scattered field.
+FALSE_EXCESS, SUSPECT_EXCESS, POOR_FREQUENCY = 0.25, 0.035, 0.5
+NOISY_EXCESS = 0.35  # the first grows to five times the noise, as far as this
+MARGIN = 1.12  # the noise and the instrument's errors are estimates
+POOR_INSTRUMENT, POOR_MARGIN = 0.15, 2.5  # such an instrument has many errors that go unseen
+ROUGH_MODEL = 0.3
+LOOSE_IMAGE = 0.55  # deviations of this share of the contrast
+OVERFITTED = 2.0  # times the misfit, for sources that were held out
+DISAGREEING = 0.5  # the distance between two images that fit alike
 NOISIEST = 0.6
 FEWEST_CELLS_PER_WAVELENGTH = 6
 
 
+class Evidence(NamedTuple):
+    """All relative to the scattered field or to the contrast; NaN where it was not gathered."""
+
+    misfit: float
+    noise: float
+    unexplainable: float  # the noise with the instrument's errors
+    held_out: float = math.nan
+    deviation: float = math.nan
+    disagreement: float = math.nan  # of the furthest start that fits about as well
+    grid_error: float = 0.0
+
+    @property
+    def excess(self) -> float:
+        return math.sqrt(
+            max(self.misfit**2 - (MARGIN * self.unexplainable) ** 2 - self.grid_error**2, 0)
+        )
+
+    @property
+    def is_false(self) -> bool:
+        systematic = self.unexplainable**2 - np.nan_to_num(self.noise) ** 2
+        if not math.isfinite(self.misfit):
+            return True
+        if systematic > POOR_INSTRUMENT**2 and self.misfit < min(
+            POOR_MARGIN * self.unexplainable, 0.9
+        ):
+            return False
+        return bool(
+            self.excess > np.clip(5 * np.nan_to_num(self.noise, nan=1), FALSE_EXCESS, NOISY_EXCESS)
+        )
+
+    def doubts(self) -> Iterator[str]:
+        if self.excess > max(SUSPECT_EXCESS, 0.4 * self.unexplainable):
+            yield (
+                f"it misses the data by {self.misfit:.1%}, where the noise and the instrument's "
+                f"errors account for {self.unexplainable:.1%}"
+            )
+        if self.unexplainable**2 - np.nan_to_num(self.noise) ** 2 > ROUGH_MODEL**2:
+            yield f"the model fits the instrument only to {self.unexplainable:.0%}"
+        if self.held_out > max(
+            OVERFITTED * self.misfit, MARGIN * self.unexplainable, 2 * SUSPECT_EXCESS
+        ):
+            yield f"it would miss a source that was held out of the fit by {self.held_out:.0%}"
+        if self.deviation > LOOSE_IMAGE:
+            yield f"the data leave {min(self.deviation, 1):.0%} of its contrast open"
+        if self.disagreement > DISAGREEING:
+            yield "another start led to a different image that fits about as well"
+
+
 def assess(
-    problem: Problem, contrast: Contrast, noise: Levels, guess: Stack | None = None
+    problem: Problem,
+    prediction: Prediction,
+    image: Image,
+    noise: Levels,
+    errors: Levels,
+    spread: Posterior | None = None,
+    disagreements: Sequence[float] = (),
 ) -> Assessment:
-    prediction = predict(problem, contrast, guess)
-    levels = misfit(problem, prediction.data)
-    excess = np.sqrt((levels**2 - np.nan_to_num(noise) ** 2).clip(min=0))
-    limit = np.clip(5 * np.nan_to_num(overall(noise), nan=1), SUSPECT_MISFIT, FALSE_MISFIT)
-    likely_false = not overall(excess) <= limit
-    warnings = []
-    if likely_false:
+    """``errors`` include the noise. Mere doubts are warned of only with a ``spread``."""
+    levels, gathered = (
+        misfit(problem, prediction.data),
+        (spread.held_out, spread.error) if spread else (),
+    )
+    evidence = Evidence(*map(overall, (levels, noise, errors)), *gathered)
+    evidence = evidence._replace(
+        disagreement=max(disagreements, default=math.nan),
+        grid_error=features.grid_error(problem, image),
+    )
+    doubts, warnings = list(evidence.doubts()), []
+    if evidence.is_false:
         against = f", against {overall(noise):.0%} of noise" * bool(np.isfinite(noise).all())
         warnings.append(
             f"This is likely a false solution: the image misses the data by {overall(levels):.0%}"
             f"{against}. Try more iterations, the method auto, lower frequencies or a larger "
             "domain, and check the calibration and the polarization."
         )
-    elif (poor := excess > 1.5 * FALSE_MISFIT).any():
+    elif doubts and spread:
+        warnings.append(
+            f"This image is uncertain: {'; and '.join(doubts)}. More antennas, lower frequencies "
+            "or tighter bounds would help to confirm it."
+        )
+    elif (poor := levels**2 - errors**2 > POOR_FREQUENCY**2).any():
         frequencies = gigahertz(np.array(problem.frequencies)[poor])
         warnings.append(
             f"The image does not explain the data at {frequencies}. "
@@ -52,17 +124,17 @@ def assess(
             "The forward solve on this image did not converge, so its misfit is uncertain. "
             "Bound the contrast."
         )
-    warnings += _grid_warnings(problem, problem.image(contrast))
-    measured, predicted = (
-        float(problem.scale) * np.asarray(data, complex)
-        for data in (problem.scattered, prediction.data)
+    warnings += _grid_warnings(problem, image)
+    measured, predicted = map(problem.as_measured, (problem.scattered, prediction.data))
+    figures = {name: value for name, value in evidence._asdict().items() if math.isfinite(value)}
+    verdict = evidence.is_false, tuple(warnings), bool(doubts) and not evidence.is_false
+    return Assessment(
+        levels, noise, measured, predicted, np.asarray(problem.mask), *verdict, figures
     )
-    mask = np.asarray(problem.mask)
-    return Assessment(levels, noise, measured, predicted, mask, likely_false, tuple(warnings))
 
 
 def _grid_warnings(problem: Problem, image: Image) -> Iterator[str]:
-    if any(features.touched_sides(problem, image)):
+    if features.touched_edge(problem, image).any():
         yield "The target touches the edge of the domain. Enlarge the domain."
     wavelength = features.shortest_wavelength(problem, image, problem.frequencies[-1])
     if (density := wavelength / image.grid.cell) < FEWEST_CELLS_PER_WAVELENGTH:

@@ -2,45 +2,77 @@
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
-from scipy.ndimage import binary_dilation, binary_fill_holes, uniform_filter
+from scipy.ndimage import binary_dilation, binary_erosion, binary_fill_holes, uniform_filter
 
 from jaxccsi.model.problem import Problem
+from jaxccsi.physics.stations import middle
+from jaxccsi.scene.grid import mesh
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import Medium
 
 EDGE_SHARE = 0.25  # of the peak contrast
+LARGEST_GRID_ERROR = 0.2
+ROOM = 0.15  # of the antennas' distance from the centre; a smaller gap is not worth closing
+Marks = Bool[np.ndarray, "*cell"]
 
 
-def conducts(relative: Complex[np.ndarray, "*cells"]) -> Bool[np.ndarray, "*cells"]:
-    """Where a complex permittivity is so lossy that a wave dies within its own length."""
-    return -relative.imag > 0.6 * relative.real
+def conducts(
+    problem: Problem, relative: Complex[np.ndarray, "*cells"]
+) -> Bool[np.ndarray, "*cells"]:
+    """Where a wave dies within its own length, and far sooner than in the background."""
+    background = np.median(np.abs(problem.background))
+    return (-relative.imag > 0.6 * relative.real) & (
+        -relative.imag > (background > 2) * 2 * background
+    )
 
 
 def shortest_wavelength(problem: Problem, image: Image, frequency: float) -> float:
     """In the densest twentieth of the target. Conductors do not count, since no wave enters."""
     sizes = strength(problem, image).T
-    entered = ~conducts(image.relative(problem.frequencies[0]))
+    entered = ~conducts(problem, image.relative(problem.frequencies[0]))
     target = np.where(entered, image.permittivity, 1)[sizes >= 0.05 * sizes.max()]
     densest = max(np.quantile(target, 0.95), np.max(np.asarray(problem.background).real))
     return Medium(float(densest)).wavelength(frequency)
 
 
-def strength(problem: Problem, image: Image) -> Float[np.ndarray, "x y"]:
-    """|χ| at the highest frequency, averaged over 3 × 3 cells."""
+def strength(problem: Problem, image: Image) -> Float[np.ndarray, "*cell"]:
+    """|χ| at the highest frequency, averaged over each cell's neighbours."""
     contrast = image.relative(problem.frequencies[0]).T - np.asarray(problem.background)
     sizes = np.hypot(contrast.real, problem.loss_ratios[-1] * contrast.imag)
     return uniform_filter(sizes, 3, mode="nearest")
 
 
+def touched_edge(problem: Problem, image: Image) -> Marks:
+    """The cells on the domain's edge that the target reaches, and beyond which there is room."""
+    grid, values = problem.grid, strength(problem, image)
+    touched = grid.inside & ~binary_erosion(grid.inside) & (values > EDGE_SHARE * values.max())
+    if (setup := problem.setup) is not None and touched.any():
+        antennas, points = setup.data.antennas, mesh(*grid.axes)[touched]
+        centre = middle(setup.data)
+        nearest = np.linalg.norm(antennas - centre, axis=1).min()
+        gaps = np.linalg.norm(points[:, None] - antennas, axis=-1).min(axis=1)
+        if grid.region:  # it grows as a whole, and must pass between no two antennas
+            gaps = np.minimum(gaps, np.abs(nearest - np.linalg.norm(points - centre, axis=1)))
+        touched[touched] = gaps > max(ROOM * nearest, 2.5 * grid.cell)
+    return touched
+
+
 def touched_sides(problem: Problem, image: Image) -> list[bool]:
-    """Whether the target reaches the left, right, lower and upper edge."""
-    values = strength(problem, image)
-    sides = values[0], values[-1], values[:, 0], values[:, -1]
-    return [bool(side.max() > EDGE_SHARE * values.max()) for side in sides]
+    """Whether that is so on the low and the high side of each axis."""
+    touched = touched_edge(problem, image)
+    return [bool(touched.take(end, axis).any()) for axis in range(touched.ndim) for end in (0, -1)]
 
 
-def near_conductors(problem: Problem, image: Image) -> Bool[np.ndarray, "*cell"]:
+def near_conductors(problem: Problem, image: Image) -> Marks:
     """The image's own conductors, what they enclose, and two cells around them."""
-    found = conducts(image.relative(problem.frequencies[0]).T)
-    enclosed = binary_fill_holes(found & ~conducts(np.asarray(problem.background)))
+    found = conducts(problem, image.relative(problem.frequencies[0]).T)
+    enclosed = binary_fill_holes(found & ~conducts(problem, np.asarray(problem.background)))
     return binary_dilation(enclosed, iterations=2)
+
+
+def grid_error(problem: Problem, image: Image) -> float:
+    """The misfit that cells this coarse would leave, however good the image."""
+    phase = (
+        2 * np.pi * problem.grid.cell / shortest_wavelength(problem, image, problem.frequencies[-1])
+    )
+    return min(problem.physics.coarseness * phase**2, LARGEST_GRID_ERROR)

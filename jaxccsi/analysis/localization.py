@@ -1,119 +1,146 @@
-"""Choose a domain and a cell size from the data alone.
+"""Find where the target is, from the data alone.
 
 Sparse Bayesian learning (Tipping, 2001) finds where the contrast sources must lie: each point has
 a variance, shared by all sources and frequencies, and points that the data do not need fade away.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxccsi.core.errors import InputError
 from jaxccsi.physics.antennas import Instrument, Space
-from jaxccsi.physics.waves import Offsets, as_complex
-from jaxccsi.scene.grid import Domain, Grid
+from jaxccsi.physics.stations import middle
+from jaxccsi.scene.grid import mesh
+from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.measurements import Measurements, evenly, require_signal
+from jaxccsi.scene.regions import Domain, Round, bounding_box, corners_of, longer_side
 
-POINTS_PER_SIDE = 36
+POINTS_PER_SIDE = {2: 36, 3: 15}  # by dimension
+LOOKS = {2: 2, 3: 3}  # each is closer than the last, so it can use shorter waves
 POINTS_PER_WAVELENGTH = 2.5
 MOST_SOURCES = 12
+MARGIN = {2: 0.08, 3: 0.2}  # of the longer side; the few points of a volume miss faint shells
+ROOM = 0.9  # of the way from the centre to the nearest antenna
 MOST_RECEIVERS = 90
 MOST_FREQUENCIES = 3
 ROUNDS = 25
 NOISE_FLOOR = 0.05  # keeps faint echoes of a real chamber from counting as targets
 FAINTEST = 0.01  # of the strongest point's variance; noise raises it
-CELLS_PER_WAVELENGTH = 15
-CELLS_PER_SIDE = (40, 128)
 
 
-def choose_grid(
-    data: Measurements, domain: Domain | None = None, cell: float | None = None
-) -> Grid:
-    """A grid for ``data``, with whichever of ``domain`` and ``cell`` is left out chosen.
-
-    The domain surrounds where the scattered field comes from. Cells are a fifteenth of the
-    shortest wavelength in the background, as far as that gives 40 to 128 along the longer side.
-    """
-    extent = locate(data) if domain is None else domain
-    if cell is None:
-        side, wavelength = longer_side(extent), data.background.wavelength(data.frequencies[-1])
-        cells = np.clip(np.ceil(side / wavelength * CELLS_PER_WAVELENGTH), *CELLS_PER_SIDE)
-        cell = min(side / cells, wavelength / 6)
-    return clear_of(data, extent, cell) if domain is None else Grid.covering(domain, cell)
+SHRINKING = 0.7
+HOPELESS = 50.0  # a loss of log-likelihood that a smaller region will not win back
 
 
-def longer_side(domain: Domain) -> float:
-    return max(domain[1] - domain[0], domain[3] - domain[2])
+class View(NamedTuple):
+    phi: Complex[np.ndarray, "receiver component point"]
+    values: Complex[np.ndarray, "source receiver"]
+    mask: Bool[np.ndarray, "source receiver"]
 
 
-def clear_of(data: Measurements, domain: Domain, cell: float) -> Grid:
-    """A grid over ``domain``, shrunk until it is a cell away from every antenna."""
-    edges = np.reshape(domain, (2, 2))
-    while (grid := Grid.covering(tuple(edges.ravel()), cell)).contains(data.antennas, cell).any():
-        edges = edges + 0.03 * (edges.mean(axis=1, keepdims=True) - edges)
-    return grid
-
-
-def locate(data: Measurements) -> Domain:
-    require_signal(data.frequencies, data.scattered)
-    centre = complex(*data.centre)
-    distances = np.abs(as_complex(data.antennas) - centre)
+def room(data: Measurements) -> Round:
+    """The region inside the antennas."""
+    centre = middle(data)
+    distances = np.linalg.norm(data.antennas - centre, axis=1)
     if distances.min() < 0.2 * distances.max():
         raise InputError(
             "The antennas do not surround a region in which to look for the target. "
             "Give the domain, with --domain or as a Grid."
         )
+    # Rounded, since fitted positions differ in their last digits from one machine to the next.
+    digits = 3 - int(np.floor(np.log10(distances.min())))
+    return Round(
+        round(float(ROOM * distances.min()), digits), tuple((centre.round(digits) + 0.0).tolist())
+    )
+
+
+def locate(data: Measurements) -> Domain:
+    require_signal(data.frequencies, data.scattered)
+    region, count = room(data), POINTS_PER_SIDE[data.dimension]
     wavelengths = np.array([data.background.wavelength(f) for f in data.frequencies])
-    room = 0.9 * distances.min()
-    middle, half = centre, min(room, wavelengths[0] * POINTS_PER_SIDE / POINTS_PER_WAVELENGTH / 2)
-    for _ in range(2):  # the second look is closer, so it can use shorter waves
-        axis, spacing = np.linspace(-half, half, POINTS_PER_SIDE, retstep=True)
-        points = (middle + axis[:, None] + 1j * axis).ravel()
-        points = points[np.abs(points - centre) < room]
+    centre = np.array(region.centre)
+    half = min(region.radius, wavelengths[0] * count / POINTS_PER_WAVELENGTH / 2)
+    for _ in range(LOOKS[data.dimension]):
+        axis, spacing = np.linspace(-half, half, count, retstep=True)
+        points = centre + mesh(*[axis] * data.dimension).reshape(-1, data.dimension)
+        points = points[region.covers(points)]
         usable = max(1, np.sum(wavelengths >= POINTS_PER_WAVELENGTH * spacing))
-        variances, noise = _variances(data, evenly(usable, MOST_FREQUENCIES), points)
-        found = points[variances >= np.clip(noise, FAINTEST, 0.1) * variances.max()]
-        box = np.array([found.real.min(), found.real.max(), found.imag.min(), found.imag.max()])
-        margin = 0.08 * longer_side(tuple(box)) + wavelengths[usable - 1] / 5 + spacing / 2
-        box += margin * np.array([-1, 1, -1, 1])
-        middle = complex(box[:2].mean(), box[2:].mean())
-        half = min(half, 0.55 * longer_side(tuple(box)))
-    return tuple(box.tolist())
+        views = [_view(data, index, points) for index in evenly(usable, MOST_FREQUENCIES)]
+        box = bounding_box(_needed(views, points, wavelengths[usable - 1]))
+        margin = (
+            MARGIN[data.dimension] * longer_side(box) + wavelengths[usable - 1] / 5 + spacing / 2
+        )
+        box = tuple((box + margin * np.tile([-1, 1], data.dimension)).tolist())
+        centre, half = corners_of(box).mean(axis=0), min(half, 0.55 * longer_side(box))
+    return box
 
 
-def _variances(
-    data: Measurements, frequencies: np.ndarray, points: Offsets
-) -> tuple[Float[np.ndarray, " point"], float]:
-    views = [_view(data, index, points) for index in frequencies]
-    variances, noises = np.full(len(points), 1 / len(points)), np.full(len(views), 0.1)
+def _needed(views: list[View], points: Points, wavelength: float) -> Points:
+    """The points that the data need.
+
+    Few receivers cannot tell a source from distant echoes of it. So the search is repeated ever
+    closer to the strongest points, for as long as the data are explained as well.
+    """
+    best = _learn(views, np.full(len(points), 1 / len(points)))
+    receivers = max(np.median(view.mask.sum(axis=1)) for view in views)
+    centre = np.average(points, axis=0, weights=best.variances**2)
+    distances = np.linalg.norm(points - centre, axis=1)
+    reach = distances[best.found].max()
+    # Sources within that reach radiate about this many independent fields.
+    while (
+        receivers < (4 * np.pi * reach / wavelength + 4) ** (points.shape[1] - 1)
+        and reach > wavelength / 4
+    ):
+        reach *= SHRINKING
+        if not (near := distances < reach).any():
+            break
+        trial = _learn(
+            [view._replace(phi=view.phi[..., near]) for view in views],
+            np.full(near.sum(), 1 / near.sum()),
+        )
+        if trial.cost < best.cost:
+            points, distances, best = points[near], distances[near], trial
+            views = [view._replace(phi=view.phi[..., near]) for view in views]
+        elif trial.cost > best.cost + HOPELESS:
+            break
+    return points[best.found]
+
+
+class Learned(NamedTuple):
+    variances: Float[np.ndarray, " point"]
+    found: Bool[np.ndarray, " point"]
+    cost: float  # the negative log-likelihood, with a price on each point that was found
+
+
+def _learn(views: list[View], variances: Float[np.ndarray, " point"]) -> Learned:
+    noises, costs, count = np.full(len(views), 0.1), np.zeros(len(views)), len(variances)
     for _ in range(ROUNDS):
-        wanted, expected = np.zeros((2, len(points)))
+        wanted, expected = np.zeros((2, count))
         for index, view in enumerate(views):
-            more, less, noises[index] = _evidence(*view, variances, noises[index])
+            more, less, noises[index], costs[index] = _evidence(*view, variances, noises[index])
             wanted, expected = wanted + more, expected + less
         variances = variances * np.sqrt(wanted / expected)
-    return variances, noises.min()
+    found = variances >= np.clip(noises.min(), FAINTEST, 0.1) * variances.max()
+    return Learned(variances, found, costs.sum() + np.log(count) * found.sum())
 
 
-def _view(
-    data: Measurements, index: int, points: Offsets
-) -> tuple[
-    Complex[np.ndarray, "receiver component point"],
-    Complex[np.ndarray, "source receiver"],
-    Bool[np.ndarray, "source receiver"],
-]:
+def _view(data: Measurements, index: int, points: Points) -> View:
     """Φ and the data at one frequency, thinned and scaled to unit mean power."""
     live = np.flatnonzero(data.scattered[index].any(axis=1))
     sources = live[evenly(len(live), MOST_SOURCES)]
     heard = np.flatnonzero(data.mask[index, sources].any(axis=0))
     receivers = heard[evenly(len(heard), MOST_RECEIVERS)]
-    located = np.column_stack([points.real, points.imag])
-    phi = Space.of(data)[index].sensed(Instrument.of(data), located)[:, receivers].swapaxes(0, 1)
+    phi = Space.of(data)[index].sensed(Instrument.of(data), points)[:, receivers].swapaxes(0, 1)
     phi /= np.sqrt(np.sum(np.abs(phi) ** 2, axis=(0, 1)) / len(phi))
     values, mask = (
         array[index][np.ix_(sources, receivers)] for array in (data.scattered, data.mask)
     )
     values = values / np.abs(values).max()
-    return phi.astype(np.complex64), values * np.sqrt(mask.sum()) / np.linalg.norm(values), mask
+    return View(
+        phi.astype(np.complex64), values * np.sqrt(mask.sum()) / np.linalg.norm(values), mask
+    )
 
 
 def _evidence(
@@ -122,16 +149,18 @@ def _evidence(
     mask: Bool[np.ndarray, "source receiver"],
     variances: Float[np.ndarray, " point"],
     noise: float,
-) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, " point"], float]:
-    """The two sides of the likelihood's derivative in each variance, and the next noise power."""
+) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, " point"], float, float]:
+    """Both sides of the likelihood's slope in each variance, the next noise power, and the cost."""
     flat = phi.reshape(len(phi), -1)
     covariance = (phi * variances.astype(np.float32)).reshape(flat.shape) @ flat.conj().T
     pairs = mask[:, :, None] & mask[:, None, :]
-    inverses = np.linalg.inv(covariance * pairs + noise * np.eye(len(phi))) * pairs
+    covariances = covariance * pairs + np.where(mask, noise, 1)[:, None] * np.eye(len(phi))
+    inverses = np.linalg.inv(covariances) * pairs
     whitened = np.einsum("sqr,sr->sq", inverses, values)
+    cost = np.vdot(values, whitened).real + np.linalg.slogdet(covariances)[1].sum()
     precision = inverses.sum(axis=0).astype(np.complex64)
     wanted = np.abs(whitened.astype(np.complex64).conj() @ flat) ** 2
     expected = (flat.conj() * (precision @ flat)).real
     noise *= np.linalg.norm(whitened) / np.sqrt(np.trace(precision).real)
     per_point = (side.reshape(-1, len(variances)).sum(axis=0) for side in (wanted, expected))
-    return next(per_point), next(per_point), max(noise, NOISE_FLOOR**2)
+    return next(per_point), next(per_point), max(noise, NOISE_FLOOR**2), float(cost)

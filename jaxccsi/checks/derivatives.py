@@ -30,7 +30,13 @@ FACTORS = {
 
 @dataclass(frozen=True)
 class Check:
-    """The outcome of a comparison. It is true if it passed; ``diagnosis`` says what is wrong."""
+    """The outcome of a comparison. It is true if it passed; ``diagnosis`` says what is wrong.
+
+    Attributes:
+        name: What was checked.
+        error: Relative.
+        tolerance: The largest error that passes.
+    """
 
     name: str
     error: float
@@ -60,6 +66,12 @@ def check_gradient(
     """Compare a gradient with ``jax.grad``, and put it to a Taylor test, which needs no autodiff.
 
     The gradient is the paper's, ∂f/∂x + i ∂f/∂y: the conjugate of what ``jax.grad`` returns.
+
+    Args:
+        function: From a pytree to a real number.
+        gradient: Yours, as a function of the point or as its value there.
+        point: Where to check.
+        tolerance: Of the relative error; by default 1e-4 in single precision and 1e-10 in double.
 
     >>> z = jnp.array([1 + 2j, 3 - 1j])
     >>> check_gradient(lambda z: jnp.sum(jnp.abs(z) ** 2), lambda z: z, z).diagnosis
@@ -97,6 +109,12 @@ def check_step(
     """Check that ``point + step * direction`` is a minimum along the direction.
 
     ``step`` is a real number, or an array over the leading axes, such as (frequency, source).
+
+    Args:
+        function: From a pytree to a real number.
+        point: Where the step starts.
+        direction: Shaped like the point.
+        tolerance: Of the relative error; by default 1e-4 in single precision and 1e-10 in double.
 
     >>> check_step(lambda x: (x - 3.0) ** 2, -3.0, 0.0, 1.0).diagnosis
     'The step has the wrong sign.'
@@ -137,6 +155,10 @@ def check_adjoint(
     """Check ⟨A x, y⟩ = ⟨x, Aᴴ y⟩ on random x shaped like ``example``.
 
     Without ``adjoint``, ``operator.adjoint`` is used.
+
+    Args:
+        operator: A linear function, or an ``Operator``.
+        tolerance: Of the relative error; by default 1e-4 in single precision and 1e-10 in double.
 
     >>> check_adjoint(lambda x: 2j * x, jnp.ones(3) + 0j, lambda y: -2j * y).passed
     True

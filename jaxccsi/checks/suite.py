@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,34 +18,51 @@ from jaxccsi.checks.derivatives import (
     relative_error,
 )
 from jaxccsi.core.arrays import Contrast, Scalar, Stack, energy
+from jaxccsi.core.errors import require_choice
 from jaxccsi.cost.method import Method, cc_csi
 from jaxccsi.model.problem import Fields, Problem
-from jaxccsi.scene.grid import Grid
-from jaxccsi.scene.layouts import ring
+from jaxccsi.physics.polarizations import PHYSICS
+from jaxccsi.scene.dispersive import Debye
+from jaxccsi.scene.grid import Grid, mesh
+from jaxccsi.scene.layouts import dome, ring
 from jaxccsi.scene.materials import Medium
 from jaxccsi.scene.measurements import Measurements
 from jaxccsi.solvers import polak_ribiere
 
 
-def random_state(polarization: str, solver: str, seed: int = 0) -> tuple[Problem, Fields]:
-    """A small lossy problem in double precision, with random data on a partial aperture."""
-    rng = np.random.default_rng(seed)
+def random_state(
+    polarization: str, solver: str, seed: int = 0, model: str = "paper"
+) -> tuple[Problem, Fields]:
+    """A small lossy problem in double precision, with random data on a partial aperture.
+
+    The ``model`` is the paper's, ``"subcell"``, or ``"tank"``: a round domain in a dispersive
+    liquid, in 2-D within a metal wall.
+    """
+    rng, is_solid, is_tank = np.random.default_rng(seed), polarization == "3d", model == "tank"
+    require_choice("polarization", polarization, PHYSICS)
     real, imaginary = rng.normal(size=(2, 2, 2, 11))
     scattered, mask = 0.1 * (real + 1j * imaginary), rng.random(real.shape) < 0.7
+    positions, directions = dome(7, 1.5)
     data = Measurements(
         np.array([2e8, 3e8]),
-        ring(2, 1.5, 10),
-        ring(11, 1.6),
-        scattered,
+        positions[:2] if is_solid else ring(2, 1.5, 10),
+        positions[3:] if is_solid else ring(11, 1.6),
+        scattered * (1e-3 if is_solid else 1),
         polarization,
         mask=mask,
-        background=Medium(1.5, 1e-3),
+        background=Debye(1.2, 0.8, 5e-10, 1e-3) if is_tank else Medium(1.5, 1e-3),
+        transmitter_directions=directions[:2] if is_solid else None,
+        receiver_directions=directions[3:] if is_solid else None,
+        enclosure=1.9 if is_tank and not is_solid else None,
     )
-    grid = Grid(-0.5, -0.4, 0.1, (10, 9))
-    problem = Problem.from_measurements(
-        data, grid, solver=solver, precision="double", calibration="none"
+    grid = Grid(-0.2, -0.3, 0.1, (4, 5, 3), -0.1) if is_solid else Grid(-0.5, -0.4, 0.1, (10, 9))
+    grid = (
+        grid.masked(np.linalg.norm(mesh(*grid.axes), axis=-1) < grid.domain[1]) if is_tank else grid
     )
-    contrast = jnp.asarray(rng.uniform(0.2, 2, grid.shape) - 1j * rng.uniform(0.1, 1, grid.shape))
+    options: dict[str, Any] = {"material": "paper" if is_tank else model, "calibration": "none"}
+    problem = Problem.from_measurements(data, grid, solver=solver, precision="double", **options)
+    maps = rng.uniform(0.1, 1, problem.model.maps(problem.model.zero).shape) * grid.inside
+    contrast = problem.model.join(jnp.asarray((maps.T * np.resize([2, -1, 0.1, 0.1], len(maps))).T))
     return problem, jax.jit(Problem.fields)(
         problem, 0.2 * random_like(problem.incident, rng), contrast
     )

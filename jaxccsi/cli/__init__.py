@@ -5,7 +5,7 @@ import warnings
 
 import typer
 
-from jaxccsi.cli import checks, files, inversion, reproduction, simulation
+from jaxccsi.cli import checks, demo, files, inversion, reproduction, simulation
 from jaxccsi.cli.interruption import prompt_exit
 from jaxccsi.cli.options import Sectioned
 from jaxccsi.cli.output import note
@@ -21,7 +21,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for command in (
-    inversion.demo,
+    demo.demo,
     inversion.invert,
     files.info,
     files.plot,

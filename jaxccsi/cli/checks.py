@@ -6,13 +6,22 @@ from typing import Annotated
 from jaxccsi.cli import devices
 from jaxccsi.cli.options import option
 from jaxccsi.cli.output import say, table
-from jaxccsi.core.errors import InputError, SolverError
+from jaxccsi.core.errors import InputError, SolverError, require_choice
+
+MODELS = ("paper", "subcell", "tank")
 
 
 def check_gradients(
-    polarization: Annotated[str | None, option("tm|te", "Check only this one.")] = None,
+    polarization: Annotated[str | None, option("tm|te|3d", "Check only this one.")] = None,
     solver: Annotated[str | None, option("fft|fdfd", "Check only this one.")] = None,
     seed: Annotated[int, option("N", "Of the random state (default 0).")] = 0,
+    model: Annotated[
+        str,
+        option(
+            "NAME",
+            "paper (default); subcell; tank, which is round and dispersive, with a wall; or all.",
+        ),
+    ] = "paper",
 ) -> None:
     """Check the hand-derived gradients and steps.
 
@@ -24,18 +33,34 @@ def check_gradients(
     if seed < 0:
         raise InputError(f"Give a seed of at least 0, not {seed}.")
     devices.use_double_precision()
-    polarizations = [polarization] if polarization else ["tm", "te"]
+    polarizations = [polarization] if polarization else ["tm", "te", "3d"]
+    require_choice("model", model, (*MODELS, "all"))
+    cases = itertools.product(
+        polarizations,
+        [solver] if solver else ["fft", "fdfd"],
+        MODELS if model == "all" else [model],
+    )
+    if not (usable := [case for case in cases if _exists(*case)]):
+        raise InputError(
+            "The solver fdfd is 2-D, and subcell needs fft and TE or 3-D. Leave one out."
+        )
     rows, failures = [], 0
-    for case in itertools.product(polarizations, [solver] if solver else ["fft", "fdfd"]):
-        for check in suite.run_checks(*suite.random_state(*case, seed)):
+    for case in usable:
+        for check in suite.run_checks(*suite.random_state(*case[:2], seed, case[2])):
             figures = f"{check.error:.1e}", f"{check.tolerance:.0e}"
             verdict = "ok" if check else f"FAILED. {check.diagnosis}"
-            rows.append((case[0].upper(), case[1], check.name, *figures, verdict))
+            rows.append((case[0].upper(), *case[1:], check.name, *figures, verdict))
             failures += not check
-    table([("", "solver", "check", "error", "at most", ""), *rows])
+    table([("", "solver", "model", "check", "error", "at most", ""), *rows])
     if failures:
         raise SolverError(
             f"{failures} of {len(rows)} checks did not pass. "
             "Do not rely on this installation's results."
         )
     say(f"All {len(rows)} checks passed.")
+
+
+def _exists(polarization: str, solver: str, model: str) -> bool:
+    if solver == "fdfd":
+        return polarization != "3d" and model != "subcell"
+    return polarization != "tm" or model != "subcell"

@@ -6,12 +6,15 @@ from jaxccsi.cli.output import note, percent, say, table
 from jaxccsi.physics.antennas import direct_field
 from jaxccsi.physics.calibration import incident_misfit
 from jaxccsi.physics.diagnosis import diagnose
+from jaxccsi.physics.ports.calibrate import fitted_ports
+from jaxccsi.physics.ports.fit import PortFit
 from jaxccsi.scene.layouts import Points, circle_centre
 from jaxccsi.scene.measurements import MOST_LISTED, Measurements, gigahertz
 
 
-def describe(data: Measurements) -> None:
-    counts, medium = data.mask.sum(axis=-1), data.background
+def describe(data: Measurements, always_fit: bool = False) -> PortFit | None:
+    counts, middle = data.mask.sum(axis=-1), data.frequencies[len(data.frequencies) // 2]
+    medium = data.background.at(middle)
     heard = " to ".join(map(str, sorted({counts.min(), counts.max()})))
     material = f"permittivity {medium.permittivity:g}, conductivity {medium.conductivity:g} S/m"
     rows = {
@@ -20,20 +23,31 @@ def describe(data: Measurements) -> None:
         "Sources": _layout(data.transmitters) + ", plane waves" * (data.source_type == "plane"),
         "Receivers": f"{_layout(data.receivers)}; {heard} per source",
         "Data": f"{counts.sum()} values" + ", scattered field only" * (data.incident is None),
-        "Background": material,
+        "Background": material + f" at {gigahertz(middle)}" * (medium is not data.background),
     }
+    if data.enclosure:
+        rows["Wall"] = f"metal, of radius {data.enclosure:g} m"
     table(rows.items())
-    if data.incident is not None:
+    if ports := fitted_ports(data, "ports" if always_fit else None):
+        say()
+        say(str(ports))
+        for doubt in ports.doubts:
+            note(f"Warning: {doubt}")
+    elif data.incident is not None:
         _incident_fit(data)
+    return ports
 
 
 def _layout(points: Points) -> str:
     if (centre := circle_centre(points)) is not None:
-        x, y = centre.round(6) + 0.0
-        radius = np.linalg.norm(points[0] - centre)
-        return f"{len(points)} on a circle of radius {radius:.4g} m about ({x:.4g}, {y:.4g})"
-    (x_min, y_min), (x_max, y_max) = points.min(axis=0), points.max(axis=0)
-    return f"{len(points)} within x {x_min:.4g} to {x_max:.4g} m, y {y_min:.4g} to {y_max:.4g} m"
+        shape, radius = (
+            "circle" if len(centre) == 2 else "sphere",
+            np.linalg.norm(points[0] - centre),
+        )
+        about = ", ".join(f"{value:z.4g}" for value in centre.round(6))
+        return f"{len(points)} on a {shape} of radius {radius:.4g} m about ({about})"
+    spans = zip("xyz", points.min(axis=0), points.max(axis=0), strict=False)
+    return f"{len(points)} within " + ", ".join(f"{n} {a:.4g} to {b:.4g} m" for n, a, b in spans)
 
 
 def _incident_fit(data: Measurements) -> None:

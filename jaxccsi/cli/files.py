@@ -1,9 +1,11 @@
 """``info``, ``plot`` and ``convert``. None of them loads JAX."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import jaxccsi as cs
+from jaxccsi.cli import values
 from jaxccsi.cli.options import Overwrite, argument, option
 from jaxccsi.cli.output import say, summary, table
 from jaxccsi.cli.reading import Reading, with_reading_options
@@ -12,22 +14,49 @@ File = Annotated[Path, argument("FILE", "Measurements, a result or a checkpoint.
 
 
 @with_reading_options
-def info(*, file: File, reading: Reading) -> None:
+def info(
+    *,
+    file: File,
+    figure: Annotated[
+        Path | None,
+        option("FILE", "Draw the ports' calibration into this .png.", "--plot", "--output", "-o"),
+    ] = None,
+    overwrite: Overwrite = False,
+    reading: Reading,
+) -> None:
     """Describe measurements or a result.
 
-    For measurements: the geometry, and how well ideal sources fit the incident field. For a result:
-    its settings, and whether to trust it.
+    For measurements: the geometry, and how well ideal sources or a calibration of the ports fit the
+    incident field. For a result: its settings, and whether to trust it.
     """
-    if not _holds_result(file):
+    from jaxccsi.core.files import require_writable
+
+    if figure:
+        require_writable(figure, overwrite, [file])
+    if _holds_result(file):
+        result = cs.load(file)
+        table((name, _shortened(str(value))) for name, value in result.settings.items())
+        say()
+        summary(result)
+        ports = result.calibration
+        for message in (
+            *(ports.doubts if ports else ()),
+            *(result.assessment.warnings if result.assessment else ()),
+        ):
+            say(f"Warning: {message}")
+    else:
         from jaxccsi.cli.description import describe
 
-        return describe(reading.read(file))
-    result = cs.load(file)
-    table((name, _shortened(str(value))) for name, value in result.settings.items())
-    say()
-    summary(result)
-    for message in result.assessment.warnings if result.assessment else ():
-        say(f"Warning: {message}")
+        ports = describe(reading.read(file), always_fit=bool(figure))
+    if figure:
+        from jaxccsi.results import figures, port_figure
+
+        if ports is None:
+            raise cs.InputError(
+                f"{file} holds no calibration of ports. Draw it with 'jaxccsi plot'."
+            )
+        figures.render(partial(port_figure.draw_ports, ports=ports), figure, overwrite)
+        say(f"Wrote {figure}")
 
 
 def plot(
@@ -37,6 +66,10 @@ def plot(
         option("FILE", "A .png, .pdf or .svg; by default the result's own PNG.", "--output", "-o"),
     ] = None,
     overwrite: Overwrite = False,
+    slices: Annotated[
+        list[str] | None,
+        option("AXIS=LENGTH", "Where to cut a 3-D image, as in z=10mm,x=0.", "--slice"),
+    ] = None,
 ) -> None:
     """Draw the figure of a result."""
     from jaxccsi.core.files import require_writable
@@ -45,7 +78,7 @@ def plot(
     # The result's own figure holds nothing that the result does not, so it may be drawn anew.
     overwrite = overwrite or output is None
     require_writable(figure, overwrite, [result])
-    loaded.plot(figure, overwrite=overwrite)
+    loaded.plot(figure, overwrite=overwrite, slices=values.slices(slices or []))
     say(f"Wrote {figure}")
 
 
@@ -54,7 +87,8 @@ def convert(
     *,
     file: File,
     target: Annotated[
-        Path | None, argument("OUTPUT", ".nc, .csv, .npz, .mat or .sNp; a result goes to .mat.")
+        Path | None,
+        argument("OUTPUT", ".nc, .csv, .npz, .mat or .sNp; a result goes to .mat or .vti."),
     ] = None,
     output: Annotated[
         Path | None, option("FILE", "Another way to name OUTPUT.", "--output", "-o")

@@ -1,6 +1,5 @@
-"""``invert`` and ``demo``."""
+"""``invert``."""
 
-import itertools
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Annotated, Any
 
 import jaxccsi as cs
 from jaxccsi.cli import devices, values
+from jaxccsi.cli.cache import compiled_programs
 from jaxccsi.cli.job import Job
 from jaxccsi.cli.options import KNOWN, SOLVER, Overwrite, argument, flag, option
 from jaxccsi.cli.output import note
@@ -17,7 +17,12 @@ MODEL, STOPPING, COMPUTING = "Calibration and prior knowledge", "Stopping and re
 model, stopping, computing = (partial(option, section=s) for s in (MODEL, STOPPING, COMPUTING))
 
 MethodName = Annotated[
-    str, option("NAME", "auto (the default, which needs no settings), cc-csi, mr-csi or csi.")
+    str,
+    option(
+        "NAME",
+        "auto (the default, which needs no settings), cc-csi, mr-csi, csi, cie, som, dbim, born, "
+        "lsm or back-propagation.",
+    ),
 ]
 Iterations = Annotated[
     int | None, option("N", "Exactly N for a named method (default 2048); at most N for auto.")
@@ -29,9 +34,11 @@ Quiet = Annotated[bool, flag("Show no progress.", "--quiet", "-q")]
 def invert(
     *,
     data: Annotated[
-        Path,
+        list[Path],
         argument(
-            "DATA", "A Fresnel, CSV, .mat, .npz, .nc or Touchstone file, or a folder of .s2p."
+            "DATA",
+            "A Fresnel, CSV, .mat, .npz, .nc or Touchstone file, or a folder of .s2p. "
+            "With --baseline, any number.",
         ),
     ],
     output: Annotated[
@@ -46,7 +53,12 @@ def invert(
     method: MethodName = "auto",
     iterations: Iterations = None,
     domain: Annotated[
-        str | None, option("X0,X1,Y0,Y1", "As in --domain=-90,60,-75,75mm; chosen if left out.")
+        str | None,
+        option(
+            "REGION",
+            "As in --domain=-90,60,-75,75mm, with two more in 3-D; or circle:62mm, sphere:80mm, "
+            "polygon:X,Y,X,Y,... or mask:FILE.nc. Chosen if left out.",
+        ),
     ] = None,
     cell: Annotated[
         str | None, option("LENGTH", "The cell size, as in 1.5mm; chosen if left out.")
@@ -54,11 +66,28 @@ def invert(
     truth: Annotated[
         str | None, option("PHANTOM", "Print the finished image's error against this phantom.")
     ] = None,
+    baseline: Annotated[
+        Path | None, option("FILE", "Image the change since this measurement.")
+    ] = None,
+    uncertainty: Annotated[
+        bool, flag("Estimate each pixel's deviation, as auto always does.", "--uncertainty")
+    ] = False,
+    point_spread: Annotated[
+        str | None, option("X,Y[,Z]", "Also show how a small change at this point would appear.")
+    ] = None,
+    reference_frequency: Annotated[
+        str | None, option("FREQUENCY", "Of a dispersive image; by default the middle one.")
+    ] = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
     reading: Reading,
     calibration: Annotated[
-        str | None, model("KIND", "opposite (default), arc[:DEGREES], multipole[:ORDER] or none.")
+        str | None,
+        model(
+            "KIND",
+            "ports (the default where it helps), opposite (elsewhere), arc[:DEGREES], "
+            "multipole[:ORDER] or none. ports:gains,positions,radius,liquid fits only those named.",
+        ),
     ] = None,
     reference: Annotated[
         tuple[Path, str] | None,
@@ -89,6 +118,12 @@ def invert(
         bool, flag("Continue the same command from its checkpoint.", "--resume", section=STOPPING)
     ] = False,
     solver: Annotated[str, computing("fft|fdfd", SOLVER)] = "fft",
+    material: Annotated[
+        str, computing("paper|subcell", "Of TE and 3-D; subcell is of second order, as in auto.")
+    ] = "paper",
+    no_cache: Annotated[
+        bool, flag("Neither use nor keep compiled programs.", "--no-cache", section=COMPUTING)
+    ] = False,
     precision: Annotated[str, computing("single|double", "The default is single.")] = "single",
     shard: Annotated[
         str,
@@ -108,14 +143,24 @@ def invert(
     \b
     jaxccsi invert FoamTwinDielTM.exp --frequencies 7-10GHz
     jaxccsi invert tank_te.csv --background 25,0.6 --method cc-csi --cell 2mm
+    jaxccsi invert after_tm.csv --baseline before_tm.csv --background liquid.csv --enclosure 135mm
     """
+    import numpy as np
+
+    from jaxccsi.analysis.grids import manageable
     from jaxccsi.core.files import about
 
-    own_name = Path(data.stem + ("_image.nc" if data.suffix.lower() == ".nc" else ".nc"))
-    job = Job(output or own_name, overwrite, resume)
-    job.require_writable(data, reading.empty, reading.antennas, *(reference or ()), known, truth)
-    extent, size = values.domain(domain), values.length(cell, "--cell")
-    measurements = reading.read(data)
+    jobs = _jobs(data, output, bool(baseline), overwrite, resume)
+    inputs = reading.empty, reading.antennas, reading.background, *(reference or ()), known, truth
+    for job in jobs:
+        job.require_writable(*data, baseline, *inputs)
+    measurements = manageable(
+        reading.read(baseline or data[0]), jobs[0].checkpoint if resume else None
+    )
+    extent, size = values.domain(domain, measurements.dimension), values.length(cell, "--cell")
+    position = point_spread and values.position(
+        point_spread, "--point-spread", measurements.dimension
+    )
     background = values.phantom(known, measurements.background) if known else None
     if background is not None:
         measurements = replace(measurements, background=background.background)
@@ -127,7 +172,16 @@ def invert(
         "background": background,
         "solver": solver,
         "precision": precision,
+        "material": material,
+        "shard": shard,
+        "reference_frequency": values.frequency(reference_frequency, "--reference-frequency"),
     }
+    if baseline:  # find out now, not after its inversion
+        from jaxccsi.methods.change import require_alike
+
+        for path in data:
+            with about(path):
+                require_alike(measurements, reading.read(path))
     if precision == "double":
         devices.use_double_precision()
     if cluster is None:
@@ -143,42 +197,44 @@ def invert(
         "shard": shard,
         "checkpoint_seconds": values.duration(checkpoint_every, "--checkpoint-every"),
         "progress": not quiet,
+        "uncertainty": uncertainty or None,
     }
-    with about(data):
-        grid = cs.choose_grid(measurements, extent, size)
-        problem = cs.Problem.from_measurements(measurements, grid, **building)
-    if chosen := [name for name, given in (("domain", domain), ("cell size", cell)) if not given]:
-        note(f"Chose the {' and the '.join(chosen)}: {grid}")
-    job.run(problem, data.name, target, **solving)
+    with compiled_programs(not no_cache):
+        with about(baseline or data[0]):
+            grid = cs.choose_grid(measurements, extent, size)
+            problem = cs.Problem.from_measurements(measurements, grid, **building)
+        if position and not grid.contains(np.array([position])).all():
+            raise cs.InputError(
+                f"--point-spread {point_spread} is not in the domain ({grid}). Check its unit."
+            )
+        if chosen := [
+            name for name, given in (("domain", domain), ("cell size", cell)) if not given
+        ]:
+            note(f"Chose the {' and the '.join(chosen)}: {grid}")
+        if (result := jobs[0].invert(problem, **solving)) is None:
+            return
+        if baseline or position:
+            linearized = cs.Baseline(problem, result, noise=noise)
+        spread = {"point_spread": linearized.point_spread(position)} if position else {}
+        for job, path in zip(jobs, data, strict=True):
+            image = linearized.change(reading.read(path)) if baseline else result
+            job.write(replace(image, **spread), path.name, target)  # type: ignore[arg-type]
 
 
-def demo(
-    output: Annotated[
-        Path | None,
-        option("FILE.nc", "The result, with a PNG beside it (default demo.nc).", "--output", "-o"),
-    ] = None,
-    method: MethodName = "auto",
-    iterations: Iterations = None,
-    overwrite: Overwrite = False,
-    quiet: Quiet = False,
-) -> None:
-    """Simulate a noisy measurement, and invert it.
-
-    It needs no data. The target is the Austria phantom, a ring and two disks.
-    """
-    numbered = (Job(Path(f"demo-{n}.nc" if n > 1 else "demo.nc")) for n in itertools.count(1))
-    output = output or next(job.output for job in numbered if overwrite or job.is_new)
-    job = Job(output, overwrite)
-    job.require_writable()
-    devices.use_cores()
-    solving = {"method": values.method(method, cs.Bounds()), "iterations": iterations}
-    phantom = cs.Phantom.named("austria1")
-    grid = cs.Grid.covering(phantom.extent, 0.0131)
-    note(f"Simulating a ring and two disks at 0.3 to 0.5 GHz with 30 dB of noise, on {grid}")
-    experiment = cs.experiment([3e8, 4e8, 5e8], cs.ring(12, 3.0), cs.ring(72, 3.0), gap=60)
-    data = cs.add_noise(cs.measure(phantom, experiment, grid), snr=30)
-    problem = cs.Problem.from_measurements(data, cs.choose_grid(data))
-    job.run(problem, "Austria phantom", phantom, adapt="both", progress=not quiet, **solving)
+def _jobs(data: list[Path], output: Path | None, is_change: bool, *flags: bool) -> list[Job]:
+    names = [Path(p.stem + ("_image.nc" if p.suffix.lower() == ".nc" else ".nc")) for p in data]
+    if len(data) == 1:
+        return [Job(output or names[0], *flags)]
+    if not is_change:
+        raise cs.InputError(
+            "Several files are a series, which needs --baseline. Or invert one at a time."
+        )
+    if len(set(names)) < len(names) or (output and not output.is_dir()):
+        raise cs.InputError(
+            "Each file of a series gets a result of its own name. "
+            "Give files of different names, and with -o a folder that exists."
+        )
+    return [Job((output or Path()) / name, *flags) for name in names]
 
 
 def _calibration(

@@ -27,6 +27,10 @@ class Job:
         return self.output.with_suffix(".checkpoint.nc")
 
     @property
+    def preview(self) -> Path:
+        return self.checkpoint.with_suffix(".png")
+
+    @property
     def is_new(self) -> bool:
         return not any(path.exists() for path in (self.output, self.figure, self.checkpoint))
 
@@ -44,13 +48,11 @@ class Job:
             )
         require_writable(self.checkpoint, True, inputs)
 
-    def run(
-        self, problem: "cs.Problem", source: str, truth: "cs.Phantom | None", **options: Any
-    ) -> None:
-        """Of several processes, only the first writes."""
+    def invert(self, problem: "cs.Problem", **options: Any) -> "cs.Result | None":
+        """Of several processes, only the first gets the result, and writes."""
         import jax
 
-        writes, preview = jax.process_index() == 0, self.checkpoint.with_suffix(".png")
+        writes = jax.process_index() == 0
         # Matplotlib takes a second to load, which an interrupted run cannot spare.
         threading.Thread(target=import_module, args=["jaxccsi.results.figures"]).start()
         if writes and not self.resume:
@@ -60,16 +62,17 @@ class Job:
         except cs.Interrupted as interruption:
             if writes and len(interruption.result.cost):
                 note(f"{interruption} Repeat the command with --resume to go on.")
-                interruption.result.plot(preview, overwrite=True)
-                note(f"Wrote {preview}")
+                interruption.result.plot(self.preview, overwrite=True)
+                note(f"Wrote {self.preview}")
             raise typer.Exit(128 + interruption.signal) from None
-        if not writes:
-            return
+        return result if writes else None
+
+    def write(self, result: "cs.Result", source: str, truth: "cs.Phantom | None" = None) -> None:
         origin = {"input": source.encode(errors="replace").decode()}
         result = replace(result, settings=result.settings | origin)
         result.save(self.output, overwrite=self.overwrite)
         result.plot(self.figure, overwrite=self.overwrite)
-        for leftover in (self.checkpoint, preview):
+        for leftover in (self.checkpoint, self.preview):
             leftover.unlink(missing_ok=True)
         summary(result)
         if truth is not None:

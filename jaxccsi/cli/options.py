@@ -45,6 +45,12 @@ def _is_argument(parameter: Any) -> bool:
 
 
 KNOWN = "Known objects such as a tank's wall, as .toml or .nc; needs --solver fdfd."
+BACKGROUND = (
+    "Around the antennas: EPS,SIGMA in S/m; a table of frequency_hz,permittivity,conductivity; "
+    "debye:EPS,STEP,TAU,SIGMA; or cole-cole: with ALPHA too."
+)
+ENCLOSURE = "Of a circular metal wall about the origin, as in 135mm."
 SOLVER = "FFT convolution (the default) or the paper's sparse matrix."
 
+NoCache = Annotated[bool, flag("Neither use nor keep compiled programs.", "--no-cache")]
 Overwrite = Annotated[bool, flag("Replace existing output files.", "--overwrite", "--force")]

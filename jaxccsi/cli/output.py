@@ -37,13 +37,27 @@ def span(values: Any) -> str:
 
 
 def summary(result: "cs.Result") -> None:
+    import numpy as np
+
     rows = {
         "Grid": str(result.grid),
         "Run": f"{len(result.cost)} iterations in {result.seconds:.1f} s; {result.stop_reason}",
         "Permittivity": span(result.permittivity),
         "Conductivity": f"{span(result.conductivity)} S/m",
     }
+    if result.dispersion:
+        rows["Frequency"] = (
+            f"{result.dispersion.reference / 1e9:.6g} GHz; the image has the whole band"
+        )
+    if (change := result.permittivity_change) is not None:
+        peak = np.unravel_index(abs(change).argmax(), change.shape)
+        place = (
+            f"{1e3 * axis[i]:z.1f}" for axis, i in zip(result.grid.axes, peak[::-1], strict=True)
+        )
+        rows["Change"] = f"{span(change)} in permittivity, most at ({', '.join(place)}) mm"
     table(rows.items())
+    if result.calibration:
+        say(str(result.calibration))
     if (assessment := result.assessment) is None:
         return
     levels = zip(result.frequencies, assessment.misfit, assessment.noise, strict=True)
@@ -53,5 +67,7 @@ def summary(result: "cs.Result") -> None:
     say()
     if assessment.likely_false:
         say("Do not trust this image: it does not explain the data.")
+    elif assessment.uncertain:
+        say("This image is uncertain: the evidence for it is weak or mixed.")
     else:
         say(f"No sign of a false solution{', but see the warnings' * bool(assessment.warnings)}.")

@@ -28,9 +28,8 @@ class Reading:
         str | None,
         option("plus|minus", "The file's time factor: exp(+iwt), the default, or exp(-iwt)."),
     ] = None
-    background: Annotated[
-        str | None, option("EPS,SIGMA", "The medium around the antennas; SIGMA in S/m.")
-    ] = None
+    background: Annotated[str | None, option("MEDIUM", options.BACKGROUND)] = None
+    enclosure: Annotated[str | None, option("RADIUS", options.ENCLOSURE)] = None
     receiver_direction: Annotated[
         str | None, option("X,Y", "TE: the component that all receivers measure.")
     ] = None
@@ -51,7 +50,10 @@ class Reading:
         option("FILE", "Touchstone: the empty chamber, as a file or a folder of pairs."),
     ] = None
     antennas: Annotated[
-        Path | None, option("FILE", "Touchstone: a table with x_m,y_m for each port.")
+        Path | None,
+        option(
+            "FILE", "Touchstone: x_m,y_m of each port; in 3-D also z_m and direction_x, _y and _z."
+        ),
     ] = None
 
     def read(self, path: Path) -> cs.Measurements:
@@ -66,6 +68,7 @@ class Reading:
             layout=self._layout(),
             empty=self.empty,
             antennas=self.antennas,
+            enclosure=values.length(self.enclosure, "--enclosure"),
             **stated,
         )
         if self.receiver_direction is not None:
@@ -92,7 +95,7 @@ class Reading:
 
 
 def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Show a command's ``reading`` parameter to typer as the fields of :class:`Reading`."""
+    """Show a command's ``reading`` parameter to typer as the fields of ``Reading``."""
     shared = inspect.signature(Reading, eval_str=True).parameters
     own = inspect.signature(command, eval_str=True).parameters
     expanded = [p for name in own for p in (shared.values() if name == "reading" else [own[name]])]

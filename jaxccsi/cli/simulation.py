@@ -1,11 +1,22 @@
 """``simulate``."""
 
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import jaxccsi as cs
 from jaxccsi.cli import values
-from jaxccsi.cli.options import KNOWN, SOLVER, Overwrite, argument, flag, option
+from jaxccsi.cli.options import (
+    BACKGROUND,
+    ENCLOSURE,
+    KNOWN,
+    SOLVER,
+    Overwrite,
+    argument,
+    flag,
+    option,
+)
 from jaxccsi.cli.output import note, say
 
 # Frequencies, sources and receivers, by built-in phantom.
@@ -17,8 +28,15 @@ SETUPS = {
     "diel": ("2,4,6,8GHz", "ring:36,0.72m", "ring:72,0.76m"),
     "rect": ("4,8,12,16GHz", "ring:36,0.72m", "ring:72,0.76m"),
     "u-shape": ("2,4,6,8GHz", "ring:36,0.72m", "ring:72,0.76m"),
+    "limb": ("0.7,0.9,1.1GHz", "ring:24,85mm", "ring:24,85mm"),
+    "spheres": ("2.5,4GHz", "dome:15,0.3m", "dome:15,0.3m"),
 }
-LAYOUTS = "ring:COUNT,RADIUS, line:COUNT,X0,Y0,X1,Y1, or a table with x_m,y_m."
+LAYOUTS = (
+    "ring:COUNT,RADIUS, line:COUNT,X0,Y0,X1,Y1, or a table with x_m,y_m. In 3-D, dome:COUNT,RADIUS,"
+    " hemisphere:COUNT,RADIUS, or a table."
+)
+FLAWS = "Flaws of a real tank"
+flaw = partial(option, section=FLAWS)
 
 
 def simulate(
@@ -43,20 +61,34 @@ def simulate(
     plane_waves: Annotated[
         bool, flag("Plane waves from the sources' directions.", "--plane-waves")
     ] = False,
-    background: Annotated[
-        str | None, option("EPS,SIGMA", "The medium around the antennas; SIGMA in S/m.")
-    ] = None,
+    background: Annotated[str | None, option("MEDIUM", BACKGROUND)] = None,
     known: Annotated[str | None, option("PHANTOM", KNOWN)] = None,
     snr: Annotated[
         float | None, option("DB", "Add noise this far below the scattered field.")
     ] = None,
     seed: Annotated[int, option("N", "Of the noise (default 0).")] = 0,
     cell: Annotated[
-        str | None, option("LENGTH", "By default 1/30 of the shortest wavelength in the phantom.")
+        str | None, option("LENGTH", "By default 1/30 of the shortest wavelength; in 3-D, 1/16.")
     ] = None,
     solver: Annotated[str, option("fft|fdfd", SOLVER)] = "fft",
-    exact: Annotated[bool, flag("Use the exact series; for concentric disks.", "--exact")] = False,
+    exact: Annotated[
+        bool, flag("Use the exact series; for concentric disks or spheres.", "--exact")
+    ] = False,
     overwrite: Overwrite = False,
+    enclosure: Annotated[str | None, option("RADIUS", ENCLOSURE)] = None,
+    flaws: Annotated[
+        bool, flag("Add typical ones: 1.5 dB, 0.15 ns and 1 mm.", "--flaws", section=FLAWS)
+    ] = False,
+    port_gain: Annotated[float | None, flaw("DB", "The spread of the ports' gains.")] = None,
+    port_delay: Annotated[str | None, flaw("TIME", "Of their delays, as in 0.15ns.")] = None,
+    position_error: Annotated[
+        str | None, flaw("LENGTH", "Of the antennas' places, as in 1mm.")
+    ] = None,
+    radius_error: Annotated[
+        str | None, flaw("LENGTH", "How much further out they all radiate.")
+    ] = None,
+    dead_ports: Annotated[str | None, flaw("LIST", "Their numbers, from 1.")] = None,
+    flaw_seed: Annotated[int, flaw("N", "The same gives the same instrument (default 0).")] = 0,
 ) -> None:
     """Simulate measurements of a phantom.
 
@@ -64,13 +96,15 @@ def simulate(
     jaxccsi simulate austria1 --snr 30 -o austria_tm.csv
     jaxccsi simulate rod.toml --frequencies 1,2GHz --sources ring:8,0.5m \\
         --receivers ring:32,0.5m -o rod_te.nc
+    jaxccsi simulate limb --flaws --enclosure 100mm --snr 35 -o limb_tm.csv
     """
     from jaxccsi.core.files import by_suffix, require_writable
     from jaxccsi.io import touchstone
     from jaxccsi.io.measurements import WRITERS
     from jaxccsi.io.names import polarization_in_name
+    from jaxccsi.physics import series
 
-    require_writable(output, overwrite, [phantom, known, sources, receivers])
+    require_writable(output, overwrite, [phantom, known, sources, receivers, background])
     if not touchstone.SUFFIX.fullmatch(output.suffix):
         by_suffix(WRITERS, output)
     target = values.phantom(phantom, values.medium(background))
@@ -78,25 +112,47 @@ def simulate(
     own = SETUPS.get(phantom.lower(), ("", "", ""))
     if not all((frequencies or own[0], sources or own[1], receivers or own[2])):
         raise cs.InputError("A phantom from a file needs --frequencies, --sources and --receivers.")
+    sending = values.antennas(sources or own[1], "--sources")
+    sensing = values.antennas(receivers or own[2], "--receivers")
     experiment = cs.experiment(
         values.frequencies(frequencies or own[0]),
-        values.antennas(sources or own[1], "--sources"),
-        values.antennas(receivers or own[2], "--receivers"),
+        sending.positions,
+        sensing.positions,
         polarization or polarization_in_name(output) or "tm",
-        gap=(0 if receivers else 60) if gap is None else gap,
+        gap=(0 if receivers or phantom.lower() in ("limb", "spheres") else 60)
+        if gap is None
+        else gap,
         background=(objects or target).background,
         source_type="plane" if plane_waves else "line",
+        transmitter_directions=sending.directions,
+        receiver_directions=sensing.directions,
+        enclosure=values.length(enclosure, "--enclosure"),
     )
+    named: dict[str, Any] = {
+        "gain": port_gain,
+        "delay": port_delay and values.duration(port_delay, "--port-delay"),
+        "position": values.length(position_error, "--position-error"),
+        "radius": values.length(radius_error, "--radius-error"),
+        "dead": dead_ports and values.numbers(dead_ports, "--dead-ports", "3,7"),
+    }
+    named = {name: value for name, value in named.items() if value is not None}
+    typical = cs.Flaws(seed=flaw_seed) if flaws else cs.Flaws(0, 0, 0, seed=flaw_seed)
+    instrument = replace(typical, **named) if flaws or named else None
     if exact and known:
         raise cs.InputError("The exact series has no known objects. Leave out --exact or --known.")
     if exact:
-        data = cs.exact_cylinder(target.shapes, experiment)  # type: ignore[arg-type]
+        data = series.exact(
+            target.shapes, instrument.displace(experiment) if instrument else experiment
+        )
+        data = instrument.distort(data, experiment) if instrument else data
     else:
-        grid = target.grid(experiment.frequencies[-1])
+        grid = target.grid(experiment.frequencies[-1], 30 if experiment.dimension == 2 else 16)
         if (size := values.length(cell, "--cell")) is not None:
             grid = cs.Grid.covering(target.extent, size)
         note(f"Simulating on {grid}")
-        data = cs.measure(target, experiment, grid, solver=solver, background=objects)
+        data = cs.measure(
+            target, experiment, grid, solver=solver, background=objects, flaws=instrument
+        )
     data = data if snr is None else cs.add_noise(data, snr, seed)
     cs.write(data, output, overwrite=overwrite)
     say(f"Wrote {output}: {data}")

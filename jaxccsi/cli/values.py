@@ -11,13 +11,14 @@ import jaxccsi as cs
 from jaxccsi.core.errors import InputError, require_choice
 
 if TYPE_CHECKING:
+    from jaxccsi.io.positions import Antennas
     from jaxccsi.methods.estimate import Stage
     from jaxccsi.physics.calibration import Calibration
     from jaxccsi.runtime.stop import Rule
-    from jaxccsi.scene.grid import Domain
-    from jaxccsi.scene.layouts import Points
+    from jaxccsi.scene.materials import Substance
+    from jaxccsi.scene.regions import Domain, Region
 
-SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
+SECONDS = {"ps": 1e-12, "ns": 1e-9, "s": 1.0, "min": 60.0, "h": 3600.0}
 
 
 def numbers(
@@ -48,11 +49,27 @@ def length(text: str | None, option: str) -> float | None:
     return None if text is None else lengths(text, option, "1.5mm", 1)[0]
 
 
-def domain(text: str | None) -> Domain | None:
+def domain(text: str | None, dimension: int = 2) -> Domain | Region | None:
+    from jaxccsi.scene.regions import Outline, Round
+
     if text is None:
         return None
-    x_min, x_max, y_min, y_max = lengths(text, "--domain", "-90,60,-75,75mm", 4)
-    return x_min, x_max, y_min, y_max
+    kind, _, setting = text.partition(":") if ":" in text else ("box", "", text)
+    require_choice(
+        "kind of domain", kind := kind.lower(), ("box", "circle", "sphere", "polygon", "mask")
+    )
+    if kind == "mask":
+        from jaxccsi.results.result import load_region
+
+        return load_region(Path(setting))
+    if kind == "box":
+        example = "-90,60,-75,75mm" if dimension == 2 else "-90,60,-75,75,-40,40mm"
+        return tuple(lengths(setting, "--domain", example, 2 * dimension))
+    if kind == "polygon":
+        values = lengths(setting, "--domain", "polygon:-50,-40,50,-40,0,60mm", *range(6, 999, 2))
+        return Outline(tuple(zip(values[::2], values[1::2], strict=True)))
+    radius, *centre = lengths(setting, "--domain", f"{kind}:62mm", 1, 1 + dimension)
+    return Round(radius, tuple(centre or [0.0] * dimension))
 
 
 def duration(text: str, option: str) -> float:
@@ -72,8 +89,17 @@ def frequencies(text: str, available: list[float] | None = None) -> list[float]:
     return [f for f in available if values[0] * (1 - 1e-6) <= f <= values[1] * (1 + 1e-6)] or values
 
 
-def medium(text: str | None) -> cs.Medium | None:
-    return None if text is None else cs.Medium(*numbers(text, "--background", "25,0.8", 1, 2))
+def medium(text: str | None) -> Substance | None:
+    if text is None:
+        return None
+    kind, _, setting = text.lower().partition(":")
+    if kind == "debye":
+        return cs.Debye(*numbers(setting, "--background", "debye:5,73,9e-12,0.65", 3, 4))
+    if kind == "cole-cole":
+        return cs.ColeCole(*numbers(setting, "--background", "cole-cole:4,50,7e-12,0.2,0.1", 5))
+    if Path(text).is_file() or re.search(r"\.[a-z]{2,4}$", text, re.IGNORECASE):
+        return cs.read_material(text)
+    return cs.Medium(*numbers(text, "--background", "25,0.8", 1, 2))
 
 
 def bounds(permittivity: str, conductivity: str) -> cs.Bounds:
@@ -83,8 +109,27 @@ def bounds(permittivity: str, conductivity: str) -> cs.Bounds:
 
 
 def method(name: str, bounds: cs.Bounds) -> cs.Method | Stage:
-    require_choice("method", name.lower(), ("auto", "cc-csi", "mr-csi", "csi"))
-    return getattr(cs, name.lower().replace("-", "_"))(bounds)
+    from jaxccsi.methods.classics import PRESETS
+
+    require_choice("method", name.lower(), PRESETS)
+    return PRESETS[name.lower()](bounds)
+
+
+def position(text: str, option: str, dimension: int) -> list[float]:
+    return lengths(text, option, "10,-5,0"[: 2 * dimension + 1] + "mm", dimension)
+
+
+def frequency(text: str | None, option: str) -> float | None:
+    from jaxccsi.io.names import HERTZ
+
+    return None if text is None else numbers(text, option, "1GHz", 1, units=HERTZ)[0]
+
+
+def slices(texts: list[str]) -> dict[str, float]:
+    parts = [part.partition("=") for text in texts for part in text.lower().split(",")]
+    if not all(equals for _, equals, _ in parts):
+        raise InputError("Give each slice with its axis and its unit, as in --slice z=10mm,x=0.")
+    return {axis.strip(): lengths(value, "--slice", "z=10mm", 1)[0] for axis, _, value in parts}
 
 
 def stop_rules(names: str | None, time_limit: str | None) -> list[Rule]:
@@ -98,11 +143,16 @@ def stop_rules(names: str | None, time_limit: str | None) -> list[Rule]:
     return rules
 
 
-def calibration(text: str) -> Calibration | str:
+def calibration(text: str) -> Calibration | cs.Ports | str:
     name, _, setting = text.lower().partition(":")
     if not setting:
         return name
-    require_choice("calibration with a setting", name, ("arc", "multipole"))
+    require_choice("calibration with a setting", name, ("arc", "multipole", "ports"))
+    if name == "ports":
+        kinds, named = list(vars(cs.Ports())), setting.split(",")
+        for kind in named:
+            require_choice("thing to calibrate", kind, kinds)
+        return cs.Ports(*(kind in named for kind in kinds))
     (value,) = numbers(setting, "--calibration", "arc:15", 1)
     if not 0 <= value <= 180:
         raise InputError(f"The setting in --calibration {text} must lie between 0 and 180.")
@@ -126,7 +176,7 @@ def amplitude(text: str, conjugated: bool) -> complex | str:
     return value.conjugate() if conjugated else value
 
 
-def phantom(text: str, background: cs.Medium | None = None) -> cs.Phantom:
+def phantom(text: str, background: Substance | None = None) -> cs.Phantom:
     """A built-in name, a TOML file, or the image in a result file."""
     from jaxccsi.io.phantom_files import read_phantom
 
@@ -144,17 +194,23 @@ def phantom(text: str, background: cs.Medium | None = None) -> cs.Phantom:
     return cs.Phantom(found.shapes, background)
 
 
-def antennas(text: str, option: str) -> Points:
-    from jaxccsi.io.positions import read_positions
+def antennas(text: str, option: str) -> Antennas:
+    from jaxccsi.io.positions import Antennas
 
-    if not (match := re.fullmatch(r"(ring|line):([1-9]\d{0,3}),(.*)", text.lower())):
+    if not (
+        match := re.fullmatch(r"(ring|line|dome|hemisphere):([1-9]\d{0,3}),(.*)", text.lower())
+    ):
         if not Path(text).is_file():
             raise InputError(
                 f"Cannot read {option} {text!r}. "
-                "Give ring:COUNT,RADIUS, line:COUNT,X0,Y0,X1,Y1 or a file."
+                "Give ring:COUNT,RADIUS, line:COUNT,X0,Y0,X1,Y1, dome:COUNT,RADIUS or a file."
             )
-        return read_positions(Path(text))
-    if match[1] == "ring":
-        return cs.ring(int(match[2]), lengths(match[3], option, "ring:12,3m", 1)[0])
-    x0, y0, x1, y1 = lengths(match[3], option, "line:12,-1,2,1,2m", 4)
-    return cs.line(int(match[2]), (x0, y0), (x1, y1))
+        return Antennas.of(text)
+    kind, count = match[1], int(match[2])
+    if kind == "line":
+        x0, y0, x1, y1 = lengths(match[3], option, "line:12,-1,2,1,2m", 4)
+        return Antennas(cs.line(count, (x0, y0), (x1, y1)))
+    (radius,) = lengths(match[3], option, f"{kind}:12,3m", 1)
+    if kind == "ring":
+        return Antennas(cs.ring(count, radius))
+    return Antennas(*cs.dome(count, radius, 1.0 if kind == "dome" else 0.5))

@@ -1,6 +1,7 @@
 """Array shapes of the solver, and the arithmetic that all of its parts share."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
@@ -60,6 +61,6 @@ def unit(values: Complex[Array, "frequency source ..."]) -> Complex[Array, "freq
     return values * ratio(1, peaks(values))
 
 
-def contract(pattern: str, *operands: Array) -> Array:
+def contract(pattern: str, *operands: Array | np.ndarray) -> Array:
     """``einsum`` at full precision, which a GPU does not give by default."""
     return jnp.einsum(pattern, *operands, precision="highest")

@@ -78,7 +78,9 @@ def fetch(keys: Keys) -> list[Any]:
         ) from None
 
 
-def call(function: Callable[..., np.ndarray], like: Array, *arguments: PyTree) -> Array:
+def call(
+    function: Callable[..., np.ndarray], like: Array | jax.ShapeDtypeStruct, *arguments: PyTree
+) -> Array:
     """``function(*arguments)`` from compiled code. It may use NumPy and SciPy, but never JAX."""
 
     def into(context: Any, result: Any, *arguments: Any) -> None:

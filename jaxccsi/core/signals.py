@@ -29,7 +29,7 @@ def ending_signals() -> list[int]:
 
 
 class Signals:
-    """While ``caught``, the first signal raises :class:`Signalled`, unless it is being ``held``."""
+    """While ``caught``, the first signal raises ``Signalled``, unless it is being ``held``."""
 
     def __init__(self) -> None:
         self.received = 0  # the signal's number

@@ -17,7 +17,12 @@ from jaxccsi.model.problem import Problem
 class Bounds(eqx.Module):
     """(lowest, highest) relative permittivity, and conductivity in S/m.
 
-    The defaults are the physical limits, so a target may be less dense than its background.
+    The defaults are the physical limits, so a target may be less dense than its background. In a
+    dispersive background they hold at the reference frequency.
+
+    Args:
+        permittivity: The (lowest, highest) relative permittivity.
+        conductivity: The same in S/m.
 
     >>> Bounds(conductivity=(0, 0)).permittivity
     (1.0, inf)
@@ -33,8 +38,11 @@ class Bounds(eqx.Module):
             if not (isinstance(limits, tuple) and len(limits) == 2 and limits[0] <= limits[1]):
                 raise InputError(f"Give bounds as a tuple (lowest, highest), not {limits}.")
 
-    def box(self, problem: Problem) -> Box:
-        return Box(*problem.model.limits(self.permittivity, self.conductivity))
+    def box(self, problem: Problem) -> Limits:
+        limits = problem.model.limits(self.permittivity, self.conductivity)
+        if (inside := problem.inside) is None:
+            return Limits(*limits)
+        return Limits(*(jnp.where(inside[None], limit, 0) for limit in limits))
 
     def corners(self, problem: Problem) -> tuple[Contrast, Contrast]:
         """The lowest and the highest real and imaginary part of χ. Loss is negative."""
@@ -48,7 +56,7 @@ class Bounds(eqx.Module):
 PHYSICAL = Bounds()
 
 
-class Box(NamedTuple):
+class Limits(NamedTuple):
     """The lowest and the highest value of each map in each cell."""
 
     low: Maps
@@ -71,7 +79,7 @@ class Box(NamedTuple):
         return jnp.where(inward == 0, free, anchor + inward * jnp.where(closed, between, free) ** 2)
 
     def unfold(self, maps: Maps) -> Maps:
-        """Nearly the inverse of :meth:`fold`: on a bound the gradient would vanish."""
+        """Nearly the inverse of ``fold``: on a bound the gradient would vanish."""
         anchor, inward, closed, root = self._frame()
         margin = 0.01 * (jnp.linalg.norm(maps, axis=0).max() or 1)
         free = jnp.sqrt(jnp.abs(maps - anchor) + margin)

@@ -5,6 +5,8 @@ into its parts in j, e and Φ j, which the solver joins as g = g_j + Gᴴ g_e + 
 the term's η. A curvature is the squared norm of the error's change along the direction ν.
 """
 
+import jax
+
 from jaxccsi.core.arrays import PerFrequency, PerSource, Stack, energy, lead
 from jaxccsi.cost.errors import cross_error, data_error, state_error
 from jaxccsi.cost.term import Partials
@@ -32,6 +34,12 @@ def cross_gradient(problem: Problem, fields: Fields, weight: PerFrequency) -> Pa
 
 def through_product(problem: Problem, fields: Fields, induced: Stack) -> Partials:
     """From a gradient in the induced sources χ e to those in e and in χ."""
+    if problem.subcell:  # not linear in χ, so this one link is left to autodiff
+        product = jax.vjp(
+            lambda e, chi: problem.material(chi)(e), fields.total_field, fields.contrast
+        )
+        in_field, in_contrast = product[1](induced.conj())
+        return {"total_field": in_field.conj(), "contrast": in_contrast.conj()}
     return {
         "total_field": problem.spread(fields.contrast).conj() * induced,
         "contrast": problem.collect(fields.total_field.conj() * induced),
@@ -45,10 +53,10 @@ def data_curvature(problem: Problem, fields: Fields, direction: Fields) -> PerSo
 
 def state_curvature(problem: Problem, fields: Fields, direction: Fields) -> PerSource:
     """‖ν − χ G ν‖²."""
-    induced = problem.spread(fields.contrast) * direction.total_field
+    induced = problem.material(fields.contrast)(direction.total_field)
     return energy(direction.sources - induced, keep=2)
 
 
 def cross_curvature(problem: Problem, fields: Fields, direction: Fields) -> PerSource:
     """‖Φ χ G ν‖²."""
-    return energy(problem.radiate(problem.spread(fields.contrast) * direction.total_field), keep=2)
+    return energy(problem.radiate(problem.material(fields.contrast)(direction.total_field)), keep=2)

@@ -6,18 +6,20 @@ from jaxccsi.operators.interface import Diagonal
 
 
 def data_error(problem: Problem, fields: Fields) -> Data:
-    """ρ = y − Φ j."""
+    """ρ = y − Φ j, of these ``fields`` in a ``problem``."""
     return problem.scattered - fields.received
 
 
 def state_error(problem: Problem, fields: Fields) -> Stack:
-    """γ = χ e − j."""
-    return problem.spread(fields.contrast) * fields.total_field - fields.sources
+    """γ = χ e − j, of these ``fields`` in a ``problem``."""
+    return problem.material(fields.contrast)(fields.total_field) - fields.sources
 
 
 def cross_error(problem: Problem, fields: Fields) -> Data:
-    """ξ = y − Φ χ e."""
-    return problem.scattered - problem.radiate(problem.spread(fields.contrast) * fields.total_field)
+    """ξ = y − Φ χ e, of these ``fields`` in a ``problem``."""
+    return problem.scattered - problem.radiate(
+        problem.material(fields.contrast)(fields.total_field)
+    )
 
 
 def measured(problem: Problem, fields: Fields) -> Data:

@@ -1,11 +1,12 @@
-"""The cost terms that ship with the package, all in the public form of :class:`Term`."""
+"""The cost terms that ship with the package, all in the public form of ``Term``."""
 
 import jax.numpy as jnp
+from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.arrays import Cells, Contrast, Scalar, energy, lead, ratio, squared
+from jaxccsi.core.arrays import Cells, Contrast, Scalar, Stack, energy, lead, ratio, squared
 from jaxccsi.core.errors import InputError
 from jaxccsi.cost import by_hand
 from jaxccsi.cost.errors import born_sources, cross_error, data_error, measured, state_error
@@ -45,7 +46,7 @@ def tikhonov() -> Term:
 
 
 def prior(contrast: Contrast) -> Term:
-    """The mean of |χ − contrast|². ``problem.contrast_of`` turns an image into a contrast."""
+    """The mean of |χ − ``contrast``|². ``problem.contrast_of`` turns an image into a contrast."""
     return Term(Partial(_distance, jnp.asarray(contrast)), name="prior", residual=True)
 
 
@@ -55,7 +56,7 @@ def support(mask: ArrayLike) -> Term:
 
 
 def total_variation(smoothing: float = 0.01) -> Term:
-    """The mean of √(|∇χ|² + smoothing²), with ∇ in differences per cell."""
+    """The mean of √(|∇χ|² + ``smoothing``²), with ∇ in differences per cell."""
     return Term(Partial(_smoothed_slope, _positive("smoothing", smoothing)), name="total_variation")
 
 
@@ -63,6 +64,9 @@ def huber_data(threshold: float = 0.1, cross: bool = False) -> Term:
     """The data term, or the cross term, made linear in errors above ``threshold``.
 
     The threshold is a fraction of the median |y| at each frequency.
+
+    Args:
+        cross: Make the cross term robust, in place of the data term.
     """
     function = Partial(
         _huber, Partial(cross_error if cross else data_error), _positive("threshold", threshold)
@@ -84,13 +88,13 @@ def _weighted_slope(problem: Problem, fields: Fields, frozen: tuple[Cells, Scala
 def _distance(
     reference: Inexact[Array, "..."] | float, problem: Problem, fields: Fields
 ) -> Contrast:
-    _require_grid_shape("prior image", reference, fields)
+    _require_grid_shape("prior image", reference, fields.contrast.shape)
     return (fields.contrast - reference).astype(fields.contrast.dtype) / fields.contrast.size**0.5
 
 
-def _outside(mask: Bool[Array, "x y"], problem: Problem, fields: Fields) -> Contrast:
-    _require_grid_shape("support mask", mask, fields)
-    return jnp.where(mask, 0, fields.contrast) / fields.contrast.size**0.5
+def _outside(mask: Bool[Array, "*cell"], problem: Problem, fields: Fields) -> Contrast:
+    _require_grid_shape("support mask", mask, problem.grid.shape)
+    return jnp.where(lead(mask, fields.contrast), 0, fields.contrast) / fields.contrast.size**0.5
 
 
 def _smoothed_slope(smoothing: float, problem: Problem, fields: Fields) -> Scalar:
@@ -117,15 +121,34 @@ def _huber(
     return ratio(losses.sum(axis=(1, 2)), energy(problem.scattered, keep=1)).sum()
 
 
-def _require_grid_shape(name: str, values: Array | float, fields: Fields) -> None:
-    if jnp.shape(values) not in ((), fields.contrast.shape):
-        raise InputError(
-            f"The {name} has shape {jnp.shape(values)}. "
-            f"Give it as (x, y) = {fields.contrast.shape}."
-        )
+def _require_grid_shape(name: str, values: Array | float, shape: tuple[int, ...]) -> None:
+    if jnp.shape(values) not in ((), shape):
+        raise InputError(f"The {name} has shape {jnp.shape(values)}. Give it as {shape}, x first.")
 
 
 def _positive(name: str, value: float) -> float:
     if not value > 0:
         raise InputError(f"The {name} must be positive, not {value}.")
     return float(value)
+
+
+def contracted_state(beta: float) -> Term:
+    """The state term with each cell's error divided by |1 + βχ/ε_b|, frozen at the present χ.
+
+    This is the error of the contraction integral equation (Zhong et al., IEEE TAP 64, 2016).
+    """
+    weights = Partial(_contraction, _positive("β", beta))
+    return Term(_weighted_state, name="state", residual=True, frozen=weights)
+
+
+def _contraction(beta: float, problem: Problem, fields: Fields) -> Float[Array, "frequency 1 ..."]:
+    born = born_sources(problem, fields)
+    relative = problem.spread(fields.contrast) / jnp.mean(problem.background)
+    weights = 1 / jnp.abs(1 + beta * lax.complex(jnp.abs(relative.real), relative.imag))
+    return weights * lead(jnp.sqrt(ratio(1, energy(weights * born, keep=1))), born)
+
+
+def _weighted_state(
+    problem: Problem, fields: Fields, weights: Float[Array, "frequency 1 ..."]
+) -> Stack:
+    return weights * state_error(problem, fields)

@@ -14,6 +14,7 @@ from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.cost import library as built_in
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.cost.functional import Cost
+from jaxccsi.cost.subspace import Subspace
 from jaxccsi.cost.term import Term, checked_weight
 from jaxccsi.model.problem import Fields, Problem
 
@@ -28,6 +29,8 @@ class Method(eqx.Module):
             ``"autodiff"`` uses JAX's for all.
         closed_form: Update the contrast by CSI's formula, as long as the state term is the
             only one that depends on it.
+        name: In results and progress lines.
+        subspace: The part of the sources that stays fixed; ``som`` sets it.
 
     >>> [term.name for term in cc_csi().without_term("cross").with_term(built_in.tikhonov()).terms]
     ['data', 'state', 'tikhonov']
@@ -38,6 +41,7 @@ class Method(eqx.Module):
     gradients: str = eqx.field(default="hand", static=True)
     closed_form: bool = eqx.field(default=False, static=True)
     name: str = eqx.field(default="custom", static=True)
+    subspace: Subspace | None = None
 
     def __check_init__(self) -> None:
         require_choice("kind of gradients", self.gradients, ("hand", "autodiff"))
@@ -60,7 +64,13 @@ class Method(eqx.Module):
         weight: float | Scalar | None = None,
         **options: Any,
     ) -> Method:
-        """Add a :class:`Term`, or a function with the options of one."""
+        """Add a ``Term``, or a function with the options of one.
+
+        Args:
+            function: A ``Term``, or a function of ``(problem, fields)``.
+            weight: In place of the term's own.
+            options: Those of ``Term``.
+        """
         if isinstance(function, Term) and set(options) - {"name"}:
             raise InputError(
                 "A finished Term takes only a weight and a name. Pass the rest to Term()."
@@ -74,37 +84,85 @@ class Method(eqx.Module):
         return method if weight is None else method.with_weight(name, weight)
 
     def without_term(self, name: str) -> Method:
+        """The method without the term of this ``name``."""
         require_choice("term", name, self.names)
         return replace(self, terms=tuple(term for term in self.terms if term.name != name))
 
     def with_weight(self, name: str, weight: float | Scalar) -> Method:
+        """The method with another ``weight`` for the term of this ``name``."""
         require_choice("term", name, self.names)
         index = self.names.index(name)
         return eqx.tree_at(lambda method: method.terms[index].weight, self, checked_weight(weight))
 
     def cost(self, problem: Problem, fields: Fields) -> Scalar:
-        """The total cost, with all frozen weights taken at ``fields``."""
+        """The total cost in a ``problem``, with all frozen weights taken at ``fields``."""
         return self.frozen_at(problem, fields)(fields)
 
     def frozen_at(self, problem: Problem, fields: Fields) -> Cost:
-        """The cost as a function of the fields, with its frozen weights taken at ``fields``."""
+        """The cost in a ``problem`` as a function, with its frozen weights taken at ``fields``."""
         return Cost.at(problem, fields, self.terms, by_hand=self.gradients == "hand")
 
 
 def cc_csi(bounds: Bounds = PHYSICAL, gradients: str = "hand") -> Method:
-    """Cross-correlated CSI: the data, state and cross terms (Sun, Kooij and Yarovoy, 2018)."""
+    """Cross-correlated CSI (Sun, Kooij and Yarovoy, 2018).
+
+    Its cost is η^S ‖y − Φ j‖² + η^D ‖χ e − j‖² + η^S ‖y − Φ χ e‖².
+
+    Args:
+        bounds: On the permittivity and the conductivity.
+        gradients: ``"hand"`` for the paper's derivatives, or ``"autodiff"`` for JAX's.
+
+    >>> cc_csi().names
+    ['data', 'state', 'cross']
+    """
     terms = built_in.data(), built_in.state(), built_in.cross()
     return Method(terms, bounds, gradients, name="cc-csi")
 
 
 def mr_csi(bounds: Bounds = PHYSICAL, gradients: str = "hand") -> Method:
-    """Multiplicatively regularized CSI: (data + state) × weighted total variation."""
+    """Multiplicatively regularized CSI.
+
+    Its cost is (η^S ‖y − Φ j‖² + η^D ‖χ e − j‖²) × a weighted total variation.
+
+    Args:
+        bounds: On the permittivity and the conductivity.
+        gradients: ``"hand"`` for the paper's derivatives, or ``"autodiff"`` for JAX's.
+
+    >>> mr_csi().names
+    ['data', 'state', 'multiplicative_tv']
+    """
     terms = built_in.data(), built_in.state(), built_in.multiplicative_tv()
     return Method(terms, bounds, gradients, name="mr-csi")
 
 
 def csi(bounds: Bounds = PHYSICAL, gradients: str = "hand") -> Method:
-    """Contrast source inversion: the data and state terms, with a closed-form contrast."""
+    """Contrast source inversion, with the contrast in closed form.
+
+    Its cost is η^S ‖y − Φ j‖² + η^D ‖χ e − j‖².
+
+    Args:
+        bounds: On the permittivity and the conductivity.
+        gradients: ``"hand"`` for the paper's derivatives, or ``"autodiff"`` for JAX's.
+
+    >>> csi().names
+    ['data', 'state']
+    """
     return Method(
         (built_in.data(), built_in.state()), bounds, gradients, closed_form=True, name="csi"
     )
+
+
+def cie(bounds: Bounds = PHYSICAL, beta: float = 2.0) -> Method:
+    """The contraction integral equation (Zhong, Lambert, Lesselier and Chen, 2016).
+
+    It is CSI with the state error of each cell divided by |1 + βχ/ε_b|, which weakens the multiple
+    scattering in dense cells.
+
+    Args:
+        bounds: On the permittivity and the conductivity.
+        beta: β. Near 0 the cost is that of CSI.
+
+    >>> cie().names
+    ['data', 'state']
+    """
+    return Method((built_in.data(), built_in.contracted_state(beta)), bounds, name="cie")

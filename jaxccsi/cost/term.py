@@ -47,6 +47,7 @@ class Term(eqx.Module):
         frozen: A function of ``(problem, fields)``, evaluated before each update and held fixed
             during it. Its result is passed to ``function`` as a third argument.
         multiplicative: The term multiplies the sum of the additive terms.
+        by_hand: Hand-derived derivatives, as the paper's three terms have.
 
     >>> size = Term(lambda problem, fields: fields.contrast, 1e-3, name="size", residual=True)
     >>> size.name
@@ -93,6 +94,14 @@ class Term(eqx.Module):
     def kept_axes(self) -> int:
         """Norms are taken per frequency if the term is relative, and else as a whole."""
         return int(self.relative_to is not None)
+
+    @property
+    def is_built_in(self) -> bool:
+        function = getattr(self.function, "func", self.function)
+        return getattr(function, "__module__", "") in (
+            "jaxccsi.cost.errors",
+            "jaxccsi.cost.library",
+        )
 
     def hold(self, problem: Problem, fields: Fields) -> Held:
         frozen = None if self.frozen is None else self.frozen(problem, fields)

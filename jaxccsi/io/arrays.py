@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.files import require_room
+from jaxccsi.io.liquids import background_columns, background_of
 from jaxccsi.io.names import HERTZ, METRES, settle_polarization, with_unit
 from jaxccsi.io.table import field_kinds, scattered_and_incident
-from jaxccsi.io.versions import known_version
-from jaxccsi.scene.materials import Medium
+from jaxccsi.io.versions import known_version, version_of
 from jaxccsi.scene.measurements import Measurements
 
 Arrays = dict[str, Any]
@@ -19,7 +19,7 @@ Arrays = dict[str, Any]
 
 def to_arrays(data: Measurements) -> Arrays:
     arrays = {
-        "format_version": 1,
+        "format_version": version_of(data),
         "frequency_hz": data.frequencies,
         "tx_m": data.transmitters,
         "rx_m": data.receivers,
@@ -29,8 +29,9 @@ def to_arrays(data: Measurements) -> Arrays:
         "rx_direction": data.receiver_directions,
         "polarization": data.polarization,
         "source_type": data.source_type,
-        "background_permittivity": float(data.background.permittivity),
-        "background_conductivity": float(data.background.conductivity),
+        "tx_direction": data.transmitter_directions,
+        "enclosure_m": data.enclosure,
+        **background_columns(data),
     }
     return {name: value for name, value in arrays.items() if value is not None}
 
@@ -55,7 +56,14 @@ def from_arrays(
 
     known_version(scalar("format_version", 1))
     frequencies = in_si("frequency", HERTZ).ravel()
-    transmitters, receivers = (_as_rows(in_si(stem, METRES)) for stem in ("tx", "rx"))
+    width = 3 if "tx_direction" in arrays else 2
+    transmitters, receivers = (_as_rows(in_si(stem, METRES), width) for stem in ("tx", "rx"))
+    sending, sensing = (
+        _as_rows(arrays[name], width) if name in arrays else None
+        for name in ("tx_direction", "rx_direction")
+    )
+    has_wall = any(name.startswith("enclosure") for name in arrays)
+    stated = "3d" if receivers.shape[1] == 3 else scalar("polarization", None)
     shape = len(frequencies), len(transmitters), len(receivers)
     fields = {kind: _as_stack(kind, arrays[kind], shape) for kind in field_kinds(set(arrays))}
     mask = np.ones(shape, bool)
@@ -68,12 +76,15 @@ def from_arrays(
         frequencies,
         transmitters,
         receivers,
-        polarization=settle_polarization(path, scalar("polarization", None), polarization),
+        polarization=settle_polarization(path, stated, polarization),
         mask=mask,
-        receiver_directions=_as_rows(arrays["rx_direction"]) if "rx_direction" in arrays else None,
-        background=Medium(
-            float(scalar("background_permittivity", 1.0)),
-            float(scalar("background_conductivity", 0.0)),
+        receiver_directions=sensing,
+        transmitter_directions=sending,
+        enclosure=in_si("enclosure", METRES).item() if has_wall else None,
+        background=background_of(
+            frequencies,
+            arrays.get("background_permittivity", 1.0),
+            arrays.get("background_conductivity", 0.0),
         ),
         source_type=scalar("source_type", "line"),
         **scattered_and_incident(fields),
@@ -98,9 +109,9 @@ def write_npz(arrays: Arrays, path: Path) -> None:
         np.savez_compressed(file, **arrays)
 
 
-def _as_rows(points: np.ndarray) -> np.ndarray:
+def _as_rows(points: np.ndarray, width: int) -> np.ndarray:
     points = np.atleast_2d(points)
-    return points.T if points.shape[1] != 2 and points.shape[0] == 2 else points
+    return points.T if points.shape[1] != width and points.shape[0] == width else points
 
 
 def _as_stack(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

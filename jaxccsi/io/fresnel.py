@@ -24,6 +24,10 @@ BLIND_ANGLE = 60  # degrees on either side of the source that the receiver canno
 class FresnelLayout:
     """Two rings of antennas, numbered from 1. ``source_start`` turns the sources, in degrees.
 
+    Args:
+        sources, receivers: How many there are on each ring.
+        source_radius, receiver_radius: In m.
+
     >>> FresnelLayout.named("2001").receivers
     72
     """
@@ -36,7 +40,7 @@ class FresnelLayout:
 
     @staticmethod
     def named(name: str) -> FresnelLayout:
-        """The published layouts: ``"2001"``, ``"2005-8"`` and ``"2005-18"``."""
+        """A published layout, by its ``name``: ``"2001"``, ``"2005-8"`` or ``"2005-18"``."""
         require_choice("layout", name, PUBLISHED)
         return PUBLISHED[name]
 

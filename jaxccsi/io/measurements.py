@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.core.files import by_suffix, reading, replacing
-from jaxccsi.io import arrays, fresnel, rows, table, touchstone
+from jaxccsi.io import arrays, fresnel, fresnel_3d, rows, table, touchstone
 from jaxccsi.io.fresnel import FresnelLayout
+from jaxccsi.io.liquids import read_material
 from jaxccsi.io.matlab import read_mat, write_mat
 from jaxccsi.io.netcdf_measurements import read_arrays, write_data
 from jaxccsi.io.text import Table, decode
-from jaxccsi.scene.materials import Medium
+from jaxccsi.scene.materials import Substance
 from jaxccsi.scene.measurements import Measurements
 
 ARRAY_READERS = {".npz": arrays.read_npz, ".mat": read_mat, ".nc": read_arrays}
@@ -38,26 +39,33 @@ def read(
     *,
     polarization: str | None = None,
     convention: str = PRESUMED,
-    background: Medium | None = None,
+    background: Substance | str | Path | None = None,
     columns: str | Sequence[str] | None = None,
     layout: FresnelLayout | str | None = None,
     empty: str | Path | None = None,
     antennas: str | Path | ArrayLike | None = None,
+    enclosure: float | None = None,
 ) -> Measurements:
     """Read measurements: a Fresnel file, a table, ``.mat``, ``.npz``, ``.nc`` or Touchstone.
 
     Args:
+        path: The file. Its suffix picks the format, and anything else is read as text.
         polarization: ``"tm"`` or ``"te"``, where neither the file nor its name tells.
         convention: ``"plus"`` for the time factor exp(+iωt), ``"minus"`` for exp(−iωt).
             Without it, data that clearly have the other one are refused later on.
-        background: The medium around the antennas, in place of the file's or of vacuum.
+        background: The medium around the antennas, in place of the file's or of vacuum; or the
+            path of a probe's table of it.
         columns: The names of a table's columns, in order, if it has no header.
         layout: The antennas of a Fresnel file, in place of the published ones.
         empty, antennas: For Touchstone, the empty chamber and the ports' positions. ``path`` and
-            ``empty`` may be folders with one two-port file per antenna pair.
+            ``empty`` may be folders with one two-port file per antenna pair. In 3-D, ``antennas``
+            is a table or a pair of arrays: the positions and the directions.
+        enclosure: The radius in m of a circular metal wall about the origin.
     """
     path, suffix = Path(path), Path(path).suffix.lower()
     require_choice("convention", convention, ("plus", "minus"))
+    if isinstance(background, str | Path):
+        background = read_material(background)
     with reading(path, "measurement file"):
         if path.is_dir() or touchstone.SUFFIX.fullmatch(suffix):
             data = _require_signal(touchstone.read(path, empty, antennas, polarization))
@@ -68,13 +76,20 @@ def read(
                 data = _require_signal(rows.without_unmeasured(data))
         else:
             text = Table.parse(decode(path), table.is_name, narrowest=3)
-            if text.header is None and columns is None and text.width == fresnel.COLUMNS:
-                data = fresnel.from_table(text, path, polarization, layout)
+            is_bare = text.header is None and columns is None
+            if is_bare and text.width == fresnel_3d.COLUMNS and fresnel_3d.is_named_so(path):
+                data = fresnel_3d.read(text, path, None if convention is PRESUMED else convention)
+                convention = convention if convention is PRESUMED else "plus"
+            elif is_bare and text.width == fresnel.COLUMNS:
+                data = rows.without_unmeasured(fresnel.from_table(text, path, polarization, layout))
             else:
                 data = table.from_table(text, path, polarization, columns, background)
-            data = _require_signal(rows.without_unmeasured(data))
+                data = rows.without_unmeasured(data)
+            data = _require_signal(data)
     if background is not None:
         data = replace(data, background=background)
+    if enclosure is not None:
+        data = replace(data, enclosure=enclosure)
     data = replace(data, convention_stated=convention is not PRESUMED)
     return data.conjugated() if convention == "minus" else data
 

@@ -35,6 +35,8 @@ def polarization_in_name(path: Path) -> str | None:
 
 def settle_polarization(path: Path, stated: str | None, requested: str | None) -> str:
     """What the file states, or else what the user says, or else what its name tells."""
+    if stated == "3d":  # dipoles have their own directions
+        return stated
     if stated and requested and stated.lower() != requested.lower():
         raise InputError(
             f"It states {stated.upper()} polarization, not {requested.upper()}. "

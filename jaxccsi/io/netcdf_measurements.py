@@ -16,7 +16,10 @@ _DIMENSIONS = {
     "frequency_hz": ("frequency",),
     "tx_m": ("source", "axis"),
     "rx_m": ("receiver", "axis"),
+    "tx_direction": ("source", "axis"),
     "rx_direction": ("receiver", "axis"),
+    "background_permittivity": ("frequency",),
+    "background_conductivity": ("frequency",),
 }
 
 
@@ -84,6 +87,13 @@ def _stacked_dimensions(root: Group) -> tuple[str, ...]:
         STACKED, (frequency, source, receiver), ((), receiver, source), strict=True
     ):
         # Of a position's two dimensions, that of x and y is the shared or the shorter one.
-        ranked = sorted(own, key=lambda name: (name != usual, name in other, sizes[name] == 2))
+        ranked = sorted(
+            own,
+            key=lambda name: (
+                name != usual,
+                name in other,
+                sizes[name] == 2 + ("tx_direction" in root.variables),
+            ),
+        )
         found.append(ranked[0] if len(own) > (usual != "frequency") else usual)
     return tuple(found)

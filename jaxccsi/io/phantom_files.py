@@ -7,38 +7,54 @@ from typing import Any
 
 from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.core.files import reading
+from jaxccsi.io.liquids import read_material
 from jaxccsi.io.text import decode
 from jaxccsi.io.versions import known_version
-from jaxccsi.scene.materials import Medium
+from jaxccsi.scene.dispersive import ColeCole
+from jaxccsi.scene.materials import Medium, Substance
 from jaxccsi.scene.phantoms import Phantom, Shape
-from jaxccsi.scene.shapes import Disk, Polygon, Rectangle, Ring
+from jaxccsi.scene.shapes import Disk, Ellipse, Polygon, Rectangle, Ring
+from jaxccsi.scene.solids import Box, Cylinder, Ellipsoid, Sphere
 
-KINDS = {"disk": Disk, "ring": Ring, "rectangle": Rectangle, "polygon": Polygon}
+KINDS = {
+    "disk": Disk,
+    "ring": Ring,
+    "rectangle": Rectangle,
+    "polygon": Polygon,
+    "ellipse": Ellipse,
+    "sphere": Sphere,
+    "ellipsoid": Ellipsoid,
+    "box": Box,
+    "cylinder": Cylinder,
+}
 
-
-MATERIAL = ("permittivity", "conductivity")
+SOLIDS = (Sphere, Ellipsoid, Box, Cylinder)
+MATERIAL = ("permittivity", "conductivity", "step", "relaxation_time", "broadening", "table")
 
 
 def read_phantom(path: Path) -> Phantom:
     with reading(path, "TOML phantom"):
         content = _in_lower_case(tomllib.loads(decode(path)))
         known_version(content.pop("format_version", 1))
-        shapes, background = content.pop("shape", []), _medium(content.pop("background", {}))
+        shapes, background = content.pop("shape", []), _medium(content.pop("background", {}), path)
         if content or not shapes:
             raise InputError(
                 "A phantom file has one [[shape]] table per shape, "
                 "may have a [background], and has nothing else."
             )
-        return Phantom([_shape(entries) for entries in shapes], background)
+        return Phantom([_shape(entries, path) for entries in shapes], background)
 
 
-def _shape(entries: dict) -> Shape:
-    kind = str(entries.pop("kind", None)).strip()
+def _shape(entries: dict, path: Path) -> Shape:
+    kind = str(entries.pop("kind", None)).strip().lower()
     require_choice("kind of shape", kind, KINDS)
-    medium = _medium({name: entries.pop(name) for name in MATERIAL if name in entries})
+    medium = _medium({name: entries.pop(name) for name in MATERIAL if name in entries}, path)
     try:
         shape = KINDS[kind](**entries, medium=medium)
-        sized = shape.corners.shape[1] == 2 and shape.corners.std(axis=0).all()
+        sized = (
+            shape.corners.shape[1] == 2 + (KINDS[kind] in SOLIDS)
+            and shape.corners.std(axis=0).all()
+        )
     except (TypeError, ValueError):
         sized = False
     if not sized:
@@ -47,12 +63,15 @@ def _shape(entries: dict) -> Shape:
     return shape
 
 
-def _medium(entries: dict) -> Medium:
+def _medium(entries: dict, path: Path) -> Substance:
+    if set(entries) == {"table"}:
+        return read_material(path.parent / str(entries["table"]))
     try:
-        return Medium(**entries)
+        return ColeCole(**entries) if "step" in entries else Medium(**entries)
     except TypeError:
         raise InputError(
-            f"A material is given by the numbers {' and '.join(MATERIAL)}. This one has {entries}."
+            "A material is given by the numbers permittivity and conductivity, if dispersive with "
+            f"step and relaxation_time, or by a table. This one has {entries}."
         ) from None
 
 
@@ -62,4 +81,4 @@ def _in_lower_case(content: Any) -> Any:
         return dict(zip(names, map(_in_lower_case, content.values()), strict=True))
     if isinstance(content, list):
         return list(map(_in_lower_case, content))
-    return content.lower() if isinstance(content, str) else content
+    return content

@@ -63,7 +63,8 @@ def without_unmeasured(data: Measurements) -> Measurements:
     """Mask reflections, and the pairs that were written as zeros."""
     if data.incident is not None and not data.incident.any():
         data = replace(data, incident=None)
-    measured = (
-        data.scattered != 0 if data.incident is None else (data.total != 0) & (data.incident != 0)
-    )
+    measured = data.scattered != 0
+    if data.incident is not None:
+        # Crossed dipoles may hear nothing of each other directly, and yet hear the target.
+        measured = (data.total != 0) & ((data.incident != 0) | (data.dimension == 3))
     return replace(data, mask=data.mask & measured & ~data.coincident)

@@ -6,19 +6,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxccsi.core.errors import InputError
 from jaxccsi.io import rows
+from jaxccsi.io.columns import Columns
 from jaxccsi.io.fresnel import stated_polarization
+from jaxccsi.io.liquids import background_columns, background_of
 from jaxccsi.io.names import HERTZ, METRES, settle_polarization, with_unit
-from jaxccsi.io.text import NUMBER, Table, as_number, plain_name
-from jaxccsi.io.versions import known_version
-from jaxccsi.scene.materials import VACUUM, Medium
+from jaxccsi.io.text import Table, plain_name
+from jaxccsi.io.versions import known_version, version_of
+from jaxccsi.scene.layouts import Points
+from jaxccsi.scene.materials import VACUUM, Substance
 from jaxccsi.scene.measurements import Measurements
 
 HEADER = "frequency_hz,tx_x_m,tx_y_m,rx_x_m,rx_y_m,total_re,total_im,incident_re,incident_im"
 _NAME = re.compile(
-    r"(frequency|[tr]x_[xy])(_[a-z]+)?|(total|incident|scattered)_(re|im)|rx_direction_[xy]"
+    r"[tr]x_direction_[xyz]|(frequency|[tr]x_[xyz]|enclosure)(_[a-z]+)?"
+    r"|(total|incident|scattered)_(re|im)"
     r"|background_(permittivity|conductivity)|polarization|source_type|format_version"
 )
 
@@ -32,76 +37,88 @@ def from_table(
     path: Path,
     polarization: str | None,
     columns: str | Sequence[str] | None,
-    background: Medium | None,
+    background: Substance | None,
 ) -> Measurements:
-    names = _names(table, columns)
-    stems = [
-        ("frequency", HERTZ),
-        *((f"{end}_{axis}", METRES) for end in ("tx", "rx") for axis in "xy"),
-    ]
-    located, units = zip(*(with_unit(stem, choices, names) for stem, choices in stems), strict=True)
-    kinds = field_kinds({name[:-3] for name in names if name.endswith(("_re", "_im"))})
-    wanted = [*located, *(f"{kind}_{part}" for kind in kinds for part in ("re", "im"))]
-    if any(name.startswith("rx_direction") for name in names):
-        wanted += ["rx_direction_x", "rx_direction_y"]
-    if missing := [name for name in wanted if name not in names]:
-        raise InputError(f"It has no column {missing[0]}. Add it; the full header is {HEADER}.")
-    values = table.numbers([names.index(name) for name in wanted])
-    place, parts, direction = np.split(values, [5, 5 + 2 * len(kinds)])
-    place = place * np.array(units)[:, None]
-    if (wrong := place[0] <= 0).any():
+    named = Columns(table, _names(table, columns))
+    hertz, axes = named.in_si("frequency", HERTZ), _axes(named)
+    ends = [_antennas(named, end, axes) for end in ("tx", "rx")]
+    kinds = field_kinds({name[:-3] for name in named.names if name.endswith(("_re", "_im"))})
+    parts = named.numbers([f"{kind}_{part}" for kind in kinds for part in ("re", "im")])
+    named.require_one_decimal_mark()
+    if (wrong := hertz <= 0).any():
         raise InputError(
-            f"Line {table.lines[wrong.argmax()]} has the frequency {place[0, wrong][0]:g}. "
+            f"Line {table.lines[wrong.argmax()]} has the frequency {hertz[wrong][0]:g}. "
             "Give a positive one."
         )
-
-    def constant(name: str) -> str:
-        """A spreadsheet's user may fill in the first row only."""
-        found = (
-            {text.lower() for text in table.texts(names.index(name)) if text}
-            if name in names
-            else set()
-        )
-        if all(map(NUMBER.fullmatch, found)):
-            found = {repr(as_number(text)) for text in found}
-        if len(found) > 1:
-            raise InputError(
-                f"Its column {name} varies. Split the file so that each part has one value."
-            )
-        return found.pop() if found else ""
-
-    def material(name: str, default: float) -> float:
-        if name in names and not NUMBER.fullmatch(constant(name)):
-            raise InputError(
-                f"Its column {name} has {constant(name)!r}, where a number belongs. "
-                "Fill it in, or pass --background (background=...)."
-            )
-        return float(constant(name) or default)
-
-    known_version(constant("format_version") or 1)
-    frequencies, frequency = rows.distinct(place[:1])
-    transmitters, source = rows.antennas(place[1:3])
-    receivers, receiver = rows.antennas(np.concatenate([place[3:], direction]))
+    known_version(named.constant("format_version") or 1)
+    frequencies, frequency = rows.distinct(hertz[None])
+    (transmitters, source), (receivers, receiver) = map(rows.antennas, ends)
     shape = len(frequencies), len(transmitters), len(receivers)
     stacks, mask = rows.stack(
         (frequency, source, receiver), parts[::2] + 1j * parts[1::2], table.lines, shape
     )
+    count, stated = len(axes), named.constant("polarization") or stated_polarization(table.title)
+    sending, sensing = (
+        end[:, count:] if end[:, count:].size else None for end in (transmitters, receivers)
+    )
     return Measurements(
         frequencies[:, 0],
-        transmitters,
-        receivers[:, :2],
-        polarization=settle_polarization(
-            path, constant("polarization") or stated_polarization(table.title), polarization
-        ),
+        transmitters[:, :count],
+        receivers[:, :count],
+        polarization="3d" if count == 3 else settle_polarization(path, stated, polarization),
         mask=mask,
-        receiver_directions=receivers[:, 2:] if len(direction) else None,
-        background=background
-        or Medium(
-            material("background_permittivity", 1.0), material("background_conductivity", 0.0)
-        ),
-        source_type=constant("source_type") or "line",
+        receiver_directions=sensing,
+        transmitter_directions=sending,
+        background=background or _background(named, frequencies[:, 0], frequency),
+        source_type=named.constant("source_type") or "line",
+        enclosure=_enclosure(named),
         **scattered_and_incident(dict(zip(kinds, stacks, strict=True))),
     )
+
+
+def _axes(named: Columns) -> str:
+    """A plane of antennas with no directions is 2-D, at whatever height it lies."""
+    ends = [end for end in ("tx", "rx") if named.has(f"{end}_z")]
+    if len(ends) == 1:
+        raise InputError(
+            f"It has a z column for {ends[0]} only. Give both tx_z_m and rx_z_m for 3-D data, "
+            "or neither for 2-D."
+        )
+    if not ends or any(name.endswith("direction_z") or "tx_dir" in name for name in named.names):
+        return "xyz" if ends else "xy"
+    return "xyz" if np.ptp([named.in_si(f"{end}_z", METRES) for end in ends]) else "xy"
+
+
+def _antennas(named: Columns, end: str, axes: str) -> Float[np.ndarray, "column row"]:
+    positions = np.array([named.in_si(f"{end}_{axis}", METRES) for axis in axes])
+    if len(axes) == 2 and not (end == "rx" and named.has("rx_direction")):
+        return positions
+    directions = named.numbers([f"{end}_direction_{axis}" for axis in axes])
+    if not (given := directions.any(axis=0)).all():
+        raise InputError(
+            f"Line {named.table.lines[given.argmin()]} has a zero {end}_direction. "
+            "Give a non-zero vector."
+        )
+    return np.vstack([positions, directions])
+
+
+def _background(
+    named: Columns, frequencies: Float[np.ndarray, " frequency"], index: rows.Indices
+) -> Substance:
+    """One value throughout, or one for each frequency."""
+    layers = []
+    for name, default in (("background_permittivity", 1.0), ("background_conductivity", 0.0)):
+        whole = name not in named.names or len(named.values(name)) <= 1
+        groups = [None] if whole else [index == own for own in range(len(frequencies))]
+        layers.append([named.number(name, default, group) for group in groups])
+    return background_of(frequencies, *layers)
+
+
+def _enclosure(named: Columns) -> float | None:
+    if not named.has("enclosure"):
+        return None
+    name, unit = with_unit("enclosure", METRES, named.names)
+    return unit * named.number(name, 0.0)
 
 
 def field_kinds(present: set[str]) -> list[str]:
@@ -128,10 +145,16 @@ def scattered_and_incident(fields: dict[str, np.ndarray]) -> dict[str, Any]:
 
 
 def write(data: Measurements, path: Path) -> None:
-    """The nine fixed columns, the polarization, and whatever else would be lost."""
+    """The fixed columns, the polarization, and whatever else would be lost."""
     frequency, source, receiver = np.nonzero(data.mask)
-    place = data.frequencies[frequency], *data.transmitters[source].T, *data.receivers[receiver].T
-    columns: dict[str, np.ndarray] = dict(zip(HEADER.split(","), place, strict=False))
+    columns: dict[str, np.ndarray] = {"frequency_hz": data.frequencies[frequency]}
+    for end, points, directions, index in (
+        ("tx", data.transmitters, data.transmitter_directions, source),
+        ("rx", data.receivers, data.receiver_directions, receiver),
+    ):
+        columns |= _along_axes(f"{end}_{{}}_m", points[index])
+        if data.dimension == 3 and directions is not None:
+            columns |= _along_axes(f"{end}_direction_{{}}", directions[index])
     fields = (
         {"total": data.total, "incident": data.incident}
         if data.incident is not None
@@ -141,13 +164,15 @@ def write(data: Measurements, path: Path) -> None:
         values = np.asarray(field)[data.mask]
         columns |= {f"{kind}_re": values.real, f"{kind}_im": values.imag}
     if data.receiver_directions is not None:
-        x, y = data.receiver_directions[receiver].T
-        columns |= {"rx_direction_x": x, "rx_direction_y": y}
+        columns |= _along_axes("rx_direction_{}", data.receiver_directions[receiver])
     constants: dict[str, object] = {}
     if data.background != VACUUM:
-        constants |= {
-            f"background_{name}": float(value) for name, value in vars(data.background).items()
-        }
+        for name, values in background_columns(data).items():
+            columns[name] = np.broadcast_to(values, data.frequencies.shape)[frequency]
+    if data.enclosure:
+        constants["enclosure_m"] = float(data.enclosure)
+    if version_of(data) > 1:
+        constants["format_version"] = version_of(data)
     if data.source_type != "line":
         constants["source_type"] = data.source_type
     constants["polarization"] = data.polarization
@@ -185,3 +210,7 @@ def _names(table: Table, columns: str | Sequence[str] | None) -> list[str]:
     if twice := [name for name in names if is_name(name) and names.count(name) > 1]:
         raise InputError(f"It has the column {twice[0]} twice. Delete or rename one.")
     return names
+
+
+def _along_axes(pattern: str, vectors: Points) -> dict[str, np.ndarray]:
+    return {pattern.format(axis): values for axis, values in zip("xyz", vectors.T, strict=False)}

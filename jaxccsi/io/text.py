@@ -106,7 +106,7 @@ class Table:
                 self._refuse(
                     column, next(i for i, text in enumerate(texts) if not NUMBER.fullmatch(text))
                 )
-        self._require_one_decimal_mark(cells)
+        self.require_one_decimal_mark(cells)
         values = np.array([" ".join(texts).translate(_TO_PYTHON).split() for texts in cells], float)
         for index, row in np.argwhere(~np.isfinite(values))[:1]:
             self._refuse(columns[index], row)
@@ -135,7 +135,7 @@ class Table:
                     f"{'The file seems cut short. ' * cut}Complete the line, or delete it."
                 )
 
-    def _require_one_decimal_mark(self, cells: list[list[str]]) -> None:
+    def require_one_decimal_mark(self, cells: list[list[str]]) -> None:
         if all(any(mark in "".join(texts) for texts in cells) for mark in ",."):
             found = [
                 next(

@@ -13,7 +13,7 @@ from jaxccsi.core.files import replacing, require_writable
 from jaxccsi.io import rows
 from jaxccsi.io.fresnel import stated_polarization
 from jaxccsi.io.names import settle_polarization
-from jaxccsi.io.positions import read_positions
+from jaxccsi.io.positions import Antennas
 from jaxccsi.io.sweeps import (
     WRITER_MARK,
     Sweep,
@@ -39,17 +39,21 @@ def read(
             "A Touchstone file, or a folder of them, needs the empty chamber's file and the "
             "antenna positions. Pass --empty and --antennas (empty=..., antennas=...)."
         )
-    positions = (
-        read_positions(Path(antennas))
-        if isinstance(antennas, str | Path)
-        else np.asarray(antennas, float)
-    )
+    positions, directions = ports = Antennas.of(antennas)
     target, chamber = _comparable(path, Path(empty), len(positions))
     total, incident = (sweep.matrices.swapaxes(1, 2) for sweep in (target, chamber))
-    polarization = settle_polarization(path, stated_polarization(target.comments), polarization)
+    stated = "3d" if positions.shape[-1] == 3 else stated_polarization(target.comments)
+    polarization = settle_polarization(path, stated, polarization)
     data = rows.without_unmeasured(
         Measurements(
-            target.frequencies, positions, positions, total - incident, polarization, incident
+            target.frequencies,
+            positions,
+            positions,
+            total - incident,
+            polarization,
+            incident,
+            receiver_directions=directions,
+            transmitter_directions=directions,
         )
     )
     sources, keep = data.mask.any(axis=(0, 2)), data.mask.any(axis=(0, 1))
@@ -59,6 +63,7 @@ def read(
     return replace(
         data,
         receivers=positions[keep],
+        receiver_directions=ports.take(keep).directions,
         scattered=data.scattered[..., keep],
         incident=None if data.incident is None else data.incident[..., keep],
         mask=data.mask[..., keep],
@@ -69,15 +74,20 @@ def write(data: Measurements, path: Path, overwrite: bool) -> None:
     """Write the target, and beside it NAME.empty.sNp and NAME.antennas.csv."""
     if (
         data.total is None
-        or data.receiver_directions is not None
+        or (data.receiver_directions is not None and data.dimension == 2)
+        or data.enclosure
         or data.background != VACUUM
         or data.source_type != "line"
     ):
         raise InputError(
-            "Touchstone holds total and incident fields only: no background, plane waves, receiver "
+            "Touchstone holds total and incident fields only: no background, wall, plane waves, TE "
             "directions or scattered field alone. Write .nc, .npz, .mat or .csv instead."
         )
-    ports, port = rows.antennas(np.concatenate([data.transmitters, data.receivers]).T)
+    listed, header = np.concatenate([data.transmitters, data.receivers]), "x_m,y_m"
+    if data.transmitter_directions is not None:
+        listed = np.hstack([listed, np.concatenate([data.transmitter_directions, data.directions])])
+        header += ",z_m,direction_x,direction_y,direction_z"
+    ports, port = rows.antennas(listed.T)
     if path.suffix.lower() != f".s{len(ports)}p":
         raise InputError(
             f"The data have {len(ports)} antennas, so name the file {path.stem}.s{len(ports)}p."
@@ -96,7 +106,7 @@ def write(data: Measurements, path: Path, overwrite: bool) -> None:
         with replacing(target, overwrite) as scratch:
             scratch.write_text(network.write_touchstone(return_string=True, skrf_comment=False))
     with replacing(positions, overwrite) as scratch:
-        np.savetxt(scratch, ports, "%.17g", ",", header="x_m,y_m", comments="")
+        np.savetxt(scratch, ports, "%.17g", ",", header=header, comments="")
 
 
 def _comparable(path: Path, empty: Path, ports: int) -> list[Sweep]:

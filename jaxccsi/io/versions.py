@@ -1,6 +1,8 @@
 """Format versions. A file states the oldest version that holds all of its contents."""
 
 from jaxccsi.core.errors import InputError
+from jaxccsi.scene.materials import Medium
+from jaxccsi.scene.measurements import Measurements
 
 NEWEST_VERSION = 2
 
@@ -19,3 +21,9 @@ def known_version(stated: object) -> int:
     if version not in range(1, NEWEST_VERSION + 1):
         raise InputError(f"Its format_version is {stated!r}. Set it to a whole number, such as 1.")
     return int(version)
+
+
+def version_of(data: Measurements) -> int:
+    """Version 1 is 2-D, with no wall and no dispersion."""
+    is_plain = data.dimension == 2 and not data.enclosure and isinstance(data.background, Medium)
+    return 1 if is_plain else 2

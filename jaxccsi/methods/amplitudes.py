@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxccsi.analysis.localization import clear_of, longer_side
+from jaxccsi.analysis.grids import clear_of
 from jaxccsi.core.errors import QualityWarning
 from jaxccsi.cost.library import cross
 from jaxccsi.cost.method import cc_csi
@@ -18,6 +18,7 @@ from jaxccsi.operators.assembly import Setup
 from jaxccsi.physics.calibration import Known, Presumed, usual_amplitudes
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.measurements import evenly
+from jaxccsi.scene.regions import longer_side
 from jaxccsi.solvers import polak_ribiere
 from jaxccsi.solvers.polak_ribiere import LONGEST_CHUNK
 
@@ -26,7 +27,7 @@ CELLS_PER_WAVELENGTH = 10
 CLEARLY = 2.0  # the factor by which every other choice must cost more
 WORDS = {
     "hankel": "unit amplitude, as the Hankel function has",
-    "green": "the amplitude of the Green's function, -i/4",
+    "green": "the amplitude of the Green's function",
     "current": "a current of 1 A, or 1 V in TE",
 }
 
@@ -37,9 +38,10 @@ def with_recognized_sources(problem: Problem) -> Problem:
     if setup is None or not isinstance(setup.calibration, Presumed):
         return problem
     costs = trial_costs(setup, problem.grid)
+    unit = next(iter(costs))
     best, *others = sorted(costs, key=costs.__getitem__)
     if rivals := [name for name in others if costs[name] < CLEARLY * costs[best]]:
-        best = "hankel" if "hankel" in (best, *rivals) else best
+        best = unit if unit in (best, *rivals) else best
         verdict = "They do not tell how strong the sources were, so those are taken to have"
     else:
         verdict = "They fit sources that have"
@@ -49,7 +51,7 @@ def with_recognized_sources(problem: Problem) -> Problem:
         QualityWarning,
         stacklevel=3,
     )
-    if best == "hankel":
+    if best == unit:
         return problem
     return Problem.from_setup(replace(setup, calibration=Known(best)), problem.grid)
 
@@ -63,7 +65,9 @@ def trial_costs(setup: Setup, grid: Grid) -> dict[str, float]:
     data, method = setup.data, cc_csi()
     wavelength = data.background.wavelength(data.frequencies[-1])
     cell = min(longer_side(grid.domain) / TRIAL_CELLS, wavelength / CELLS_PER_WAVELENGTH)
-    problem = Problem.from_setup(setup, clear_of(data, grid.domain, max(cell, grid.cell)))
+    problem = Problem.from_setup(
+        setup, clear_of(data, grid.domain, max(cell, grid.cell), grid.region)
+    )
     costs = {}
     for name, amplitudes in usual_amplitudes(data).items():
         trial = problem.with_scattered(np.asarray(problem.scattered) / amplitudes[:, None, None])

@@ -1,52 +1,84 @@
-"""The default method: CC-CSI finds the basin, and Gauss-Newton descends it."""
+"""The default method: a search finds the basin, and Gauss-Newton descends it."""
 
+from functools import partial
 from typing import Any
 
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.cost.method import cc_csi
 from jaxccsi.methods.estimate import Stage
+from jaxccsi.methods.filling import Fill
 from jaxccsi.methods.refinement import Refine
-from jaxccsi.methods.search import FirstToFit, FrequencyContinuation
+from jaxccsi.methods.search import (
+    AtLowest,
+    ByBackground,
+    FirstToFit,
+    FrequencyContinuation,
+    FromBest,
+)
 from jaxccsi.methods.solving import ContrastSource, GaussNewton, Pipeline
 from jaxccsi.runtime.stop import Stagnation
 
-# CC-CSI hands over once 64 iterations gain less than this, or after that many. Each retry has a
-# multiple of the patience: most scenes need the first, and a contrast of 10 the last.
-LEVELLED_OFF, LONGEST_SEARCH, PATIENCES = 0.25, 384, (1, 4, 12)
 # Between bands a rough descent will do, since the next band moves the minimum anyway.
-ROUGH: dict[str, Any] = {"steps": 15, "tolerance": 0.03, "discrepancy": 1.05}
-# A band that starts from an image is searched anew only if that image is clearly wrong.
-CLEARLY_WRONG = 0.3
+ROUGH: dict[str, Any] = {"steps": 15, "tolerance": 0.04, "discrepancy": 1.05}
+# A short search hands over once 64 iterations gain less than this.
+LEVELLED_OFF, SHORT, LONG = 0.25, 384, 3072
+EXCESS = 0.05  # the misfit beyond the noise that a coarse grid accounts for
 
 
 def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
     """Invert with no settings, from low frequencies and a coarse grid upward.
 
-    CC-CSI hands over when its cost levels off. If Gauss-Newton then stalls far above the noise,
-    CC-CSI runs again, for longer.
+    In each band it tries one start after another, the cheapest first, until Gauss-Newton brings the
+    misfit down to the noise and the instrument's errors.
+
+    Args:
+        bounds: On the permittivity and the conductivity.
 
     >>> auto().name
     'auto'
     """
-    descend = GaussNewton(**ROUGH, bounds=bounds)
+    newton = partial(GaussNewton, bounds=bounds, adaptive=True, material="subcell")
+    descend = newton(**ROUGH)
+    search = partial(ContrastSource, cc_csi(bounds), material="paper")
+    short, long = search(SHORT, [Stagnation(LEVELLED_OFF)]), search(LONG, [Stagnation(0.004)])
 
-    def search(patience: int) -> Pipeline:
-        levelled_off = Stagnation(fraction=LEVELLED_OFF / patience)
-        return Pipeline(
-            [
-                ContrastSource(cc_csi(bounds), LONGEST_SEARCH * patience, [levelled_off]),
-                Refine(),
-                descend,
-            ]
-        )
+    def then_descend(*stages: Stage) -> Pipeline:
+        return Pipeline([*stages, descend])
 
-    continuation = FrequencyContinuation(
-        first=FirstToFit([search(patience) for patience in PATIENCES]),
-        then=FirstToFit([descend, search(1)], excess=CLEARLY_WRONG),
+    def first_to_fit(*attempts: Stage) -> FirstToFit:
+        return FirstToFit(attempts, EXCESS, persist=True)
+
+    coarse = Refine(cells_per_wavelength=6.0, cells_per_side=(32, 80), standard=True)
+    lowest = partial(AtLowest, refine=coarse)
+    quick, filled = then_descend(lowest(short)), then_descend(lowest(short), Fill())
+    refilled = FromBest(then_descend(Fill(), coarse))
+    in_air = first_to_fit(
+        quick,
+        then_descend(lowest(then_descend(long))),
+        then_descend(lowest(then_descend(short)), Fill()),
+        refilled,
+        then_descend(search(LONG // 3, [Stagnation(0.02)]), coarse),
     )
+    # Loss damps the multiple scattering, so a descent from nothing mostly succeeds.
+    in_liquid = first_to_fit(descend, filled, refilled, quick)
+    later = first_to_fit(
+        descend,
+        then_descend(Fill()),
+        then_descend(Fill(1)),
+        refilled,
+        then_descend(Fill(2)),
+        FromBest(then_descend(short, coarse)),
+    )
+    continuation = FrequencyContinuation(ByBackground(in_air, in_liquid), later, refine=coarse)
     polish: list[Stage] = [
-        Refine(cells_per_wavelength=10.0, cells_per_side=(48, 128), final=True, frequencies=9),
+        Refine(
+            cells_per_wavelength=10.0,
+            cells_per_side=(48, 128),
+            final=True,
+            frequencies=9,
+            standard=True,
+        ),
         # On measured data, smaller gains than this tolerance fit the model's errors.
-        GaussNewton(steps=10, hollowing=1.0, tolerance=0.012, bounds=bounds),
+        newton(steps=10, hollowing=1.0, tolerance=0.012, sharpen=True),
     ]
     return Pipeline([continuation, *polish], name="auto")

@@ -7,10 +7,11 @@ from enum import StrEnum
 from typing import Protocol
 
 import numpy as np
+from jaxtyping import Complex
 from scipy.ndimage import map_coordinates
 
 from jaxccsi.core.arrays import Contrast
-from jaxccsi.core.errors import InputError
+from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.model.forward import overall_misfit
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.assembly import Setup
@@ -40,9 +41,17 @@ class Adapt(StrEnum):
 
 @dataclass(frozen=True)
 class Estimate:
-    """The problem being solved, which may have only some of the frequencies, and the image so far.
+    """What stages hand to one another.
 
-    ``given`` is the problem that the user gave, and ``adapt`` what may change about its grid.
+    Attributes:
+        problem: The problem at this point, which may have only some of the frequencies.
+        given: The problem that the user gave.
+        adapt: What may change about its grid.
+        image: The image so far; None at first.
+        cause, reason: Why the last loop ended.
+        known_misfit: Of this image in this problem, if a stage has worked it out.
+        accepted_misfit: What the last ``FirstToFit`` settled for.
+        disagreements: The distances to other images that fit the data about as well.
     """
 
     problem: Problem
@@ -50,15 +59,16 @@ class Estimate:
     adapt: Adapt
     image: Image | None = None
     reason: str = "the stages were done"
-    known_misfit: float | None = None  # of this image in this problem
-    accepted_misfit: float = 0.0  # what the last FirstToFit settled for
+    known_misfit: float | None = None
+    accepted_misfit: float = 0.0
     cause: Cause = Cause.FINISHED
+    disagreements: tuple[float, ...] = ()
 
     @property
     def contrast(self) -> Contrast | None:
         if self.image is None:
             return None
-        return self.problem.model.of_image(self.image)
+        return self.problem.model.of(self.image.relative)
 
     @property
     def data(self) -> Measurements:
@@ -79,22 +89,35 @@ class Estimate:
         return replace(self, image=leg.image, cause=cause, reason=reason, known_misfit=misfit)
 
     def with_contrast(self, contrast: Contrast) -> Estimate:
-        """The estimate whose image is this contrast of ``problem``."""
+        """The estimate whose image is this ``contrast`` of its problem."""
         image = self.problem.image(self.problem.checked(contrast))
         return replace(self, image=image, known_misfit=None)
 
     def on(
         self, grid: Grid | None = None, frequencies: tuple[float, ...] | None = None
     ) -> Estimate:
-        """The same estimate on another grid, or at other frequencies."""
+        """The same estimate on another ``grid``, or at other ``frequencies`` in Hz."""
         grid, frequencies = grid or self.problem.grid, frequencies or self.problem.frequencies
         if (grid, frequencies) == (self.problem.grid, self.problem.frequencies):
             return self
         problem = self.given
         if (grid, frequencies) != (problem.grid, problem.frequencies):
             problem = Problem.from_setup(self._require_setup().at(np.array(frequencies)), grid)
+        if problem.subcell != self.problem.subcell:
+            problem = replace(problem, subcell=self.problem.subcell)
         image = self.image and resample(self.image, problem)
         return replace(self, problem=problem, image=image, known_misfit=None)
+
+    def with_material(self, material: str | None) -> Estimate:
+        """The estimate under ``"paper"`` or ``"subcell"``, as far as the problem has a choice."""
+        problem, setup = self.problem, self.given.setup
+        require_choice("material model", material or "paper", ("paper", "subcell"))
+        has_choice = material and problem.physics.is_vector and setup and setup.solver == "fft"
+        if not has_choice or problem.subcell == (material == "subcell"):
+            return self
+        return replace(
+            self, problem=replace(problem, subcell=not problem.subcell), known_misfit=None
+        )
 
     def _require_setup(self) -> Setup:
         if (setup := self.given.setup) is None:
@@ -116,12 +139,14 @@ def resample(image: Image, problem: Problem) -> Image:
     old, new, setup = image.grid, problem.grid, problem.setup
     if new == old or setup is None:
         return image
-    before, after = (setup.background.image(grid) for grid in (old, new))
     indices = [(axis - start[0]) / old.cell for axis, start in zip(new.axes, old.axes, strict=True)]
     points = np.meshgrid(*indices[::-1], indexing="ij")
-    layers = []
-    for name in ("permittivity", "conductivity"):
-        excess = getattr(image, name) - getattr(before, name)
-        excess = map_coordinates(excess, points, order=1, mode="grid-constant")
-        layers.append(getattr(after, name) + excess)
-    return Image(new, *layers)
+
+    def relative(frequency: float) -> Complex[np.ndarray, "*pixel"]:
+        before, after = (
+            setup.background.image(g, frequency).relative(frequency) for g in (old, new)
+        )
+        excess = image.relative(frequency) - before
+        return after + new.inside.T * map_coordinates(excess, points, order=1, mode="grid-constant")
+
+    return problem.image(problem.model.of(relative))

@@ -1,7 +1,6 @@
 """``invert``: from a problem and a method to a result."""
 
 import numbers
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -10,29 +9,29 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxccsi.analysis import assessment
-from jaxccsi.analysis.localization import choose_grid, clear_of
+from jaxccsi.analysis.grids import choose_grid, manageable
 from jaxccsi.core.arrays import Contrast
-from jaxccsi.core.errors import InputError, QualityWarning, choice
+from jaxccsi.core.errors import InputError, choice
 from jaxccsi.core.files import require_writable
 from jaxccsi.core.signals import Signalled, Signals
 from jaxccsi.cost.method import Method
 from jaxccsi.methods.amplitudes import with_recognized_sources
 from jaxccsi.methods.auto import auto
+from jaxccsi.methods.classics import PRESETS
+from jaxccsi.methods.conclusion import conclude
 from jaxccsi.methods.estimate import Adapt, Estimate, Stage, resample
 from jaxccsi.methods.solving import ContrastSource
 from jaxccsi.model.problem import Problem
+from jaxccsi.operators.sharded import AXES, Shard
 from jaxccsi.physics.calibration import Presumed
 from jaxccsi.results.leg import Cause, Stop
 from jaxccsi.results.record import Setting
 from jaxccsi.results.result import Interrupted, Result
 from jaxccsi.runtime import settings
 from jaxccsi.runtime.journal import Journal
-from jaxccsi.runtime.resuming import restore
+from jaxccsi.runtime.resuming import as_first_built, restore
 from jaxccsi.runtime.run import Options, Run
-from jaxccsi.runtime.sharding import AXES, Shard
 from jaxccsi.runtime.stop import Rule
-from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.measurements import Measurements, require_signal
 from jaxccsi.scene.phantoms import Phantom
@@ -56,12 +55,13 @@ def invert(
     monitor: Callable[[Image], float] | None = None,
     assess: bool = True,
     progress: bool = True,
+    uncertainty: bool | None = None,
 ) -> Result:
     """Find the permittivity and conductivity that explain the data.
 
     Args:
         problem: A problem, or measurements for which a grid is then chosen.
-        method: A :class:`Method`, or a stage such as :func:`auto`, the default.
+        method: A ``Method``, or a stage such as ``auto``, the default.
         iterations: A method runs exactly this many (2048 by default), unless a rule stops it.
             For stages it is a limit on their sum.
         stop: Rules that end the run early.
@@ -69,16 +69,21 @@ def invert(
         noise: The noise relative to the scattered field, in place of the estimate.
         adapt: What stages may change about the result's grid: ``"nothing"`` (the default for a
             problem), ``"cell"``, ``"domain"`` or ``"both"`` (the default for measurements).
-        shard: ``"sources"`` or ``"frequencies"`` spreads the Polak-Ribière loop over all devices.
+        shard: ``"sources"`` or ``"frequencies"`` spreads the solvers over all devices.
             ``"auto"`` uses several CPU devices, if JAX has them and it pays; ``"no"`` never does.
         checkpoint: A file that is written every ``checkpoint_seconds``, between stages, on an
             interruption and at the end. ``resume`` continues from it.
         monitor: A function of the image, recorded in the history every 32 iterations.
         assess: Check the image with a forward solve, and warn if it deserves doubt.
+        progress: Report on standard error.
+        uncertainty: Estimate each pixel's standard deviation; by default only for ``auto``.
     """
     if isinstance(problem, Measurements):
+        problem = manageable(problem, checkpoint if resume else None)
         calibration = Presumed() if problem.incident is None else None
-        problem = Problem.from_measurements(problem, choose_grid(problem), calibration=calibration)
+        problem = Problem.from_measurements(
+            problem, choose_grid(problem), calibration=calibration, shard=shard or "no"
+        )
         adapt = adapt or Adapt.BOTH
     method = auto() if method is None else method
     if isinstance(method, Method):
@@ -92,18 +97,25 @@ def invert(
     first = Estimate(problem, problem, freedom, _initial_image(problem, initial))
 
     path = None if checkpoint is None else Path(checkpoint)
+    if resume and (earlier := as_first_built(problem, freedom is not Adapt.NOTHING, path)):
+        problem = earlier
+        first = Estimate(problem, problem, freedom, _initial_image(problem, initial))
     described = _described(first, method, options)
     saved = restore(path, described, iterations) if resume else None
     if path is not None and jax.process_index() == 0:
         require_writable(path, overwrite=resume)
     journal = Journal(problem, described, path, saved)
     if journal.legs and (inherited := journal.legs[-1].image):
-        first = replace(first, image=resample(inherited, problem))
+        first = replace(first, image=_initial_image(problem, resample(inherited, problem)))
     stage = ContrastSource(method, iterations or 0) if isinstance(method, Method) else method
-    return _run(stage, first, options, journal, assess)
+    if uncertainty is None:
+        uncertainty = assess and getattr(method, "name", "") == "auto"
+    return _run(stage, first, options, journal, assess, uncertainty)
 
 
-def _run(stage: Stage, first: Estimate, options: Options, journal: Journal, assess: bool) -> Result:
+def _run(
+    stage: Stage, first: Estimate, options: Options, journal: Journal, *checks: bool
+) -> Result:
     signals = Signals()
     run, in_step = Run(options, journal, signals), options.shard in AXES and jax.process_count() > 1
     try:
@@ -112,8 +124,7 @@ def _run(stage: Stage, first: Estimate, options: Options, journal: Journal, asse
                 last = stage(first, run)
                 if journal.live and journal.path:
                     journal.save(Stop(Cause.FINISHED, "the run had finished"))
-            last = last.on(_final_grid(last), first.given.frequencies)
-            return _conclude(last, run, journal, assess)
+            return conclude(last, run, journal, *checks)
     except Signalled as signalled:
         result = journal.latest(Stop(Cause.INTERRUPTED, "the run was interrupted"))
         message = f"Interrupted after {len(result.cost)} iterations."
@@ -135,41 +146,6 @@ def _described(first: Estimate, method: Method | Stage, options: Options) -> dic
     }
 
 
-def _final_grid(estimate: Estimate) -> Grid:
-    """A run that ended early may be on a grid that the user or the top frequency rules out."""
-    grid, problem = estimate.problem.grid, estimate.given
-    if estimate.adapt is Adapt.NOTHING:
-        return problem.grid
-    lacks_top_frequency = estimate.problem.frequencies[-1] != problem.frequencies[-1]
-    if (not estimate.adapt.frees_cell or lacks_top_frequency) and grid.cell != problem.grid.cell:
-        return clear_of(estimate.data, grid.domain, problem.grid.cell)
-    return grid
-
-
-def _conclude(estimate: Estimate, run: Run, journal: Journal, assess: bool) -> Result:
-    problem, contrast = estimate.problem, estimate.contrast
-    if estimate.image is None or contrast is None:
-        raise InputError(
-            "These stages made no image. Include a ContrastSource or a GaussNewton stage."
-        )
-    # The last loop's state belongs to the result only if no other attempt, grid or band won.
-    extras = {}
-    live = journal.live
-    if live and live.loop.problem is problem and journal.legs[-1].image is estimate.image:
-        extras = live.loop.extras(live.state)
-    journal.live = live = None  # frees the search directions before the forward solve
-    verdict = None
-    if assess:
-        guess = extras["fields"].total_field if "fields" in extras else None
-        verdict = assessment.assess(problem, contrast, run.noise_levels(problem), guess)
-        for message in verdict.warnings:
-            warnings.warn(message, QualityWarning, stacklevel=4)
-    result = journal.result(
-        problem, estimate.image, run.ended or Stop(estimate.cause, estimate.reason)
-    )
-    return replace(result, assessment=verdict, **extras)
-
-
 def _check(
     problem: Problem,
     method: Method | Stage,
@@ -181,7 +157,7 @@ def _check(
             f"invert needs a Problem or Measurements, not {type(problem).__name__}. "
             "Read a file with read()."
         )
-    uncalled = getattr(method, "__name__", "") in ("auto", "cc_csi", "mr_csi", "csi")
+    uncalled = any(method is preset for preset in PRESETS.values())
     if uncalled or not (isinstance(method, Method) or callable(method)):
         raise InputError(f"{method!r} is not a method. Pass one as in cs.cc_csi() or cs.auto().")
     if iterations is not None and not (isinstance(iterations, numbers.Integral) and iterations > 0):

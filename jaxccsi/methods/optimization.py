@@ -60,11 +60,14 @@ def minimize(
     """Minimize the cost of ``method`` (CC-CSI by default) over j and χ together.
 
     Args:
+        problem: The data on a grid.
+        optimizer: Any of optax's, such as ``optax.adam(0.01)``.
+        iterations: How many steps it takes.
         contrast: A function from ``parameters``, any pytree, to χ; its values are clipped to the
             bounds. The fitted ones are ``result.parameters``. Without it, every cell is free.
         eliminate_sources: Solve the forward problem at each step, and optimize only the contrast.
             This suits a few parameters with a fair first guess.
-        options: As for :func:`invert`.
+        options: As for ``invert``.
     """
     if (contrast is None) != (parameters is None):
         raise InputError(

@@ -7,15 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxccsi.analysis import features
-from jaxccsi.analysis.localization import clear_of, longer_side
+from jaxccsi.analysis.grids import clear_of, standard
 from jaxccsi.methods.estimate import Estimate
 from jaxccsi.runtime.run import Run
-from jaxccsi.scene.grid import Domain, Grid
+from jaxccsi.scene.grid import Grid, mesh
 from jaxccsi.scene.measurements import evenly
+from jaxccsi.scene.regions import Domain, bounding_box, corners_of, longer_side
 
+SIMILAR_VOLUME = 0.55  # nor is trimming the domain to more than this share
+VOLUME_FACTOR = 3
 PRESUMED_INDEX = 1.5  # of the target against the background, until there is an image
 OUTSIDE_CELLS_PER_WAVELENGTH = 6  # below this, not even the background's wave is carried well
-SIMILAR_CELLS = (0.9, 1.3)  # a new cell within these multiples is not worth a compilation
+SIMILAR_CELLS = (0.8, 1.3)  # a new cell within these multiples is not worth a compilation
 # As shares of the longer side: an edge that the target touches moves out by the first, and the
 # others keep the second as a margin, for what the image does not show yet.
 WIDENING, MARGIN = 0.12, 0.06
@@ -28,16 +31,20 @@ class Refine:
     """Fit the cells to the image so far, trim empty margins, and widen where the target touches.
 
     Args:
-        cells_per_wavelength: In the densest material found. TE gets 1.4 times as many.
-        cells_per_side: The fewest and the most along the longer side.
+        cells_per_wavelength: In the densest material found. TE gets 1.4 times as many, and
+            3-D 0.8 times.
+        cells_per_side: The fewest and the most along the longer side of a plane. A volume
+            gets three times as many cells in all.
         final: Use the user's cell size, which otherwise is only the finest.
         frequencies: Go on with this many of the data's frequencies, evenly spread.
+        standard: Round the counts up to a short list, so that runs share compiled programs.
     """
 
     cells_per_wavelength: float = 7.0
     cells_per_side: tuple[int, int] = (32, 96)
     final: bool = False
     frequencies: int | None = None
+    standard: bool = False
 
     _stored_as = "Refine(cells_per_wavelength={}, cells_per_side={}, final={}, frequencies={})"
 
@@ -59,34 +66,47 @@ class Refine:
         side, finest = longer_side(domain), wavelength / density
         if estimate.image is not None:
             finest = min(finest, present.cell)  # keep what has been resolved
-        count = np.clip(np.ceil(side / finest), *self.cells_per_side)
+        count = np.clip(np.ceil(side / finest), *self._counts(len(present.shape)))
         cell = min(side / count, outside / OUTSIDE_CELLS_PER_WAVELENGTH)
         if not estimate.adapt.frees_cell and (self.final or cell < requested.cell):
             if domain == requested.domain:
                 return requested
             cell = requested.cell
-        elif (
-            estimate.image is not None
-            and domain == present.domain
-            and SIMILAR_CELLS[0] < cell / present.cell < SIMILAR_CELLS[1]
-        ):
+        elif estimate.image is not None and _is_similar(present, domain, cell):
             return present
-        return clear_of(estimate.data, domain, cell)
+        elif self.standard:
+            domain, cell = standard(
+                domain, cell, estimate.adapt.frees_domain and not requested.region
+            )
+        return clear_of(estimate.data, domain, cell, requested.region)
+
+    def _counts(self, dimension: int) -> tuple[int, int]:
+        """A volume gets about VOLUME_FACTOR times as many cells as a plane."""
+        if dimension == 2:
+            return self.cells_per_side
+        fewest, most = (round((VOLUME_FACTOR * n**2) ** (1 / 3)) for n in self.cells_per_side)
+        return fewest, most
 
 
 def _fitted(estimate: Estimate) -> Domain:
     problem, grid = estimate.problem, estimate.problem.grid
-    if estimate.image is None:
-        return grid.domain
-    outward = longer_side(grid.domain) * np.array([-1, 1, -1, 1])
+    region = estimate.given.grid.region
+    if estimate.image is None or (region and len(grid.shape) == 2):
+        return estimate.given.grid.domain if region else grid.domain
+    outward = longer_side(grid.domain) * np.tile([-1, 1], len(grid.shape))
     touched = features.touched_sides(problem, estimate.image)
     domain = grid.domain + WIDENING * outward * touched
     strength = features.strength(problem, estimate.image)
     # Small objects may not show before the highest frequency is in use.
     if problem.frequencies[-1] == estimate.data.frequencies[-1] and strength.any():
         peak = min(strength.max(), PEAK_CAP * np.abs(problem.background).mean())
-        x, y = np.nonzero(strength > EMPTY_BELOW * peak)
-        box = [grid.x[x.min()], grid.x[x.max()], grid.y[y.min()], grid.y[y.max()]]
-        target = box + MARGIN * outward
+        target = bounding_box(mesh(*grid.axes)[strength > EMPTY_BELOW * peak]) + MARGIN * outward
         domain = np.where(touched | ((target - domain) * outward > 0), domain, target)
     return tuple(domain.tolist())
+
+
+def _is_similar(grid: Grid, domain: Domain, cell: float) -> bool:
+    (low, high), (new_low, new_high) = corners_of(grid.domain), corners_of(domain)
+    covers = np.all(low <= new_low + grid.cell) and np.all(high >= new_high - grid.cell)
+    is_tight = np.prod((new_high - new_low) / (high - low)) > SIMILAR_VOLUME
+    return bool(covers and is_tight and SIMILAR_CELLS[0] < cell / grid.cell < SIMILAR_CELLS[1])

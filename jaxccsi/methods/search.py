@@ -7,16 +7,33 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxccsi.methods.estimate import Estimate, Stage
+from jaxccsi.analysis import features
+from jaxccsi.methods.estimate import Estimate, Stage, resample
 from jaxccsi.methods.refinement import Refine
 from jaxccsi.model.forward import overall
 from jaxccsi.runtime.run import Run
+from jaxccsi.scene.materials import VACUUM
 from jaxccsi.scene.measurements import evenly
 
 # Adding frequencies raises the misfit even of a true image, by up to this factor on measured data.
 MISFIT_GROWTH = 1.4
 # A longer search in the same basin gains less than 3 %, so a further one would be wasted too.
 REAL_GAIN = 0.97
+PERSISTENT_GROWTH = 1.15
+ERROR_MARGIN = 1.1  # the estimates of the noise and of the errors are this uncertain
+RIVAL = 1.15  # times the best misfit; an image within it explains the data about as well
+
+
+@dataclass(frozen=True)
+class FromBest:
+    """An attempt of ``FirstToFit`` that runs ``stage`` from the best attempt so far."""
+
+    stage: Stage
+
+    _stored_as = "FromBest(stage={})"
+
+    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        return self.stage(estimate, run)
 
 
 @dataclass(frozen=True)
@@ -25,27 +42,48 @@ class FirstToFit:
 
     Measured data have errors that no image explains, so it also settles for a misfit close to the
     last band's, and gives up once an attempt does no better. The best attempt is kept.
+
+    Args:
+        attempts: The stages, the cheapest first.
+        excess: Relative to the scattered field.
+        persist: Never give up early, and allow for the instrument's errors as well as the noise.
     """
 
     attempts: Sequence[Stage]
     excess: float = 0.15
+    persist: bool = False
 
     _stored_as = "FirstToFit(attempts={}, excess={})"
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        good_enough = max(
-            _above_noise(self.excess, estimate, run), MISFIT_GROWTH * estimate.accepted_misfit
-        )
         tried: list[tuple[float, Estimate]] = []
         for attempt in self.attempts:
-            outcome = attempt(estimate, run)
+            mends = isinstance(attempt, FromBest) and tried
+            outcome = attempt(min(tried, key=lambda pair: pair[0])[1] if mends else estimate, run)
             misfit = outcome.misfit()
             no_better = any(misfit > REAL_GAIN * earlier for earlier, _ in tried)
             tried.append((misfit, outcome))
-            if run.ended or misfit <= good_enough or no_better:
+            if run.ended or self._suffices(misfit, estimate, outcome, run):
+                break
+            if no_better and not self.persist:
                 break
         misfit, best = min(tried, key=lambda pair: pair[0])
-        return replace(best, accepted_misfit=misfit)
+        rivals = [rival for own, rival in tried if rival is not best and own < RIVAL * misfit]
+        gaps = tuple(_distance(best, rival) for rival in rivals) or best.disagreements
+        return replace(best, accepted_misfit=misfit, disagreements=gaps)
+
+    def _suffices(self, misfit: float, start: Estimate, outcome: Estimate, run: Run) -> bool:
+        if misfit <= _above_noise(self.excess, outcome if self.persist else start, run):
+            return True
+        if not self.persist:
+            return misfit <= MISFIT_GROWTH * start.accepted_misfit
+        coarseness = features.grid_error(outcome.problem, outcome.image) if outcome.image else 0
+        allowed = np.hypot(
+            ERROR_MARGIN * overall(run.error_levels(outcome.problem)),
+            max(self.excess, coarseness),
+        )
+        # What a whole search could not lower in the last band will not yield in this one either.
+        return misfit <= max(allowed, PERSISTENT_GROWTH * start.accepted_misfit)
 
 
 @dataclass(frozen=True)
@@ -77,7 +115,7 @@ class FrequencyContinuation:
 
         count = 0
         while count < len(frequencies) and not run.ended:
-            if count and estimate.misfit() > _above_noise(self.excess, estimate, run):
+            if count and self._misleads(estimate, run):
                 return self.first(on_lowest(len(frequencies), start), run)
             stage = self.then if count else self.first
             top = frequencies[max(count - 1, 0)]
@@ -85,7 +123,56 @@ class FrequencyContinuation:
             estimate = stage(on_lowest(count, estimate), run)
         return estimate
 
+    def _misleads(self, estimate: Estimate, run: Run) -> bool:
+        if (misfit := estimate.misfit()) <= _above_noise(self.excess, estimate, run):
+            return False
+        return misfit > np.hypot(overall(run.error_levels(estimate.problem)), self.excess)
+
+
+@dataclass(frozen=True)
+class AtLowest:
+    """Run ``stage`` on the lowest frequency alone, where false solutions are fewest.
+
+    ``refine`` gives it a grid, and then gives one to the band, to which the estimate returns.
+    """
+
+    stage: Stage
+    refine: Refine = Refine()  # noqa: RUF009 (it is frozen)
+
+    _stored_as = "AtLowest(stage={}, refine={})"
+
+    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        band = estimate.problem.frequencies
+        estimate = self.stage(estimate.on(self.refine.grid(estimate, band[0]), band[:1]), run)
+        return estimate if run.ended else estimate.on(self.refine.grid(estimate, band[-1]), band)
+
+
+@dataclass(frozen=True)
+class ByBackground:
+    """Run one stage ``in_air``, and another ``in_liquid``: in any other background."""
+
+    in_air: Stage
+    in_liquid: Stage
+
+    _stored_as = "ByBackground(in_air={}, in_liquid={})"
+
+    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        return (self.in_air if estimate.data.background == VACUUM else self.in_liquid)(
+            estimate, run
+        )
+
 
 def _above_noise(excess: float, estimate: Estimate, run: Run) -> float:
     noise = overall(run.noise_levels(estimate.problem))
     return float(np.hypot(np.nan_to_num(noise), excess))
+
+
+def _distance(best: Estimate, rival: Estimate) -> float:
+    """Between two images, relative to the first one's contrast."""
+    if best.image is None or rival.image is None:
+        return 1.0
+    own, other = (
+        np.asarray(best.problem.model.of(resample(image, best.problem).relative))
+        for image in (best.image, rival.image)
+    )
+    return float(np.linalg.norm(own - other) / (np.linalg.norm(own) or 1))

@@ -11,15 +11,18 @@ from jaxccsi.analysis import features
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.cost.method import Method, cc_csi
 from jaxccsi.methods.estimate import Estimate, Stage
+from jaxccsi.methods.priors import COSTLY_STEPS, LARGE_STACK, adapted, plain_prior, sharpened
+from jaxccsi.model.forward import overall
+from jaxccsi.model.problem import Problem
 from jaxccsi.runtime.run import Run
 from jaxccsi.runtime.solver_loops import ContrastSourceLoop, GaussNewtonLoop
 from jaxccsi.runtime.stop import Rule, Status
-from jaxccsi.solvers.gauss_newton import Descent
+from jaxccsi.solvers.gauss_newton import Descent, Effort
 
 
 @dataclass(frozen=True)
 class Pipeline:
-    """Stages in turn.
+    """Run ``stages`` in turn, as a method called ``name``.
 
     >>> method = Pipeline([ContrastSource(iterations=128), GaussNewton(steps=5)])
     >>> len(method.stages)
@@ -39,28 +42,44 @@ class Pipeline:
 
 @dataclass(frozen=True)
 class ContrastSource:
-    """A Polak-Ribière method, from the image so far or else from back-propagation."""
+    """A Polak-Ribière method, from the image so far or else from back-propagation.
+
+    Args:
+        method: Such as ``cc_csi()``.
+        iterations: The most to run.
+        stop: Rules that end this stage.
+        material: ``"paper"`` or ``"subcell"``, for this and later stages; by default unchanged.
+    """
 
     method: Method = field(default_factory=cc_csi)
     iterations: int = 256
     stop: Sequence[Rule] = ()
+    material: str | None = None
 
     _stored_as = "ContrastSource(method={}, iterations={}, stop={})"
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        estimate = estimate.with_material(self.material)
         loop = ContrastSourceLoop(estimate.problem, self.method, estimate.contrast, run.shard)
         return estimate.after(run.iterate(loop, self.iterations, self.stop))
 
 
 @dataclass(frozen=True)
 class GaussNewton:
-    """Minimize misfit² × TV^``smoothing`` over the contrast, in at most ``steps`` steps.
+    """Minimize misfit² × TV^``smoothing`` over the contrast alone, with a line search.
 
-    It stops when a step gains less than the fraction ``tolerance``, or, if ``discrepancy`` is
-    given, when the misfit is within that factor of the noise level.
-
-    No wave enters a conductor, so TV fills every hollow that one encloses. ``hollowing`` adds a
-    penalty on |χ| inside the starting image's conductors, which leaves only the walls.
+    Args:
+        steps: The most to take.
+        smoothing: The power of the total variation.
+        hollowing: No wave enters a conductor, so TV fills every hollow that one encloses. This
+            weighs a penalty on |χ| inside the starting image's conductors, which leaves the walls.
+        tolerance: Stop when a step gains less than this fraction.
+        discrepancy: Stop when the misfit is within this factor of the noise level.
+        bounds: On the permittivity and the conductivity.
+        adaptive: Smooth less for the part of the misfit that is noise, which averages out.
+        sharpen: Also favour sharp edges, an empty background and little loss. It is not convex, so
+            it suits a last descent. A large problem then takes at most five steps.
+        material: ``"paper"`` or ``"subcell"``, for this and later stages; by default unchanged.
     """
 
     steps: int = 12
@@ -69,21 +88,41 @@ class GaussNewton:
     tolerance: float = 0.01
     discrepancy: float | None = None
     bounds: Bounds = PHYSICAL
+    adaptive: bool = False
+    sharpen: bool = False
+    material: str | None = None
 
     _stored_as = (
         "GaussNewton(steps={}, smoothing={}, hollowing={}, tolerance={}, discrepancy={}, bounds={})"
     )
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        estimate = estimate.with_material(self.material)
         problem, contrast = estimate.problem, estimate.contrast
         start = problem.model.zero if contrast is None else contrast
-        sparsity = self.hollowing * features.near_conductors(problem, problem.image(start))
-        descent = Descent.of(problem, self.bounds, self.smoothing, sparsity)
+        image = problem.image(start)
+        sparsity = self.hollowing * features.near_conductors(problem, image)
+        prior, effort = plain_prior(problem, self.smoothing, sparsity), Effort()
+        if self.sharpen:
+            prior, effort = sharpened(
+                prior, problem, image, overall(run.noise_levels(problem)), estimate.misfit()
+            )
+        elif self.adaptive:
+            prior = adapted(prior, problem, image, overall(run.noise_levels(problem)))
+        descent = Descent.of(problem, self.bounds, prior, effort)
 
-        def fits(status: Status) -> str | None:
-            misfit = np.sqrt(status.cost[-1] / len(problem.frequencies))
-            reached = self.discrepancy and misfit <= self.discrepancy * status.noise()
-            return "the misfit reached the noise level" if reached else None
-
-        leg = run.iterate(GaussNewtonLoop(descent, start, self.tolerance), self.steps, [fits])
+        loop = GaussNewtonLoop(descent, start, self.tolerance, run.shard)
+        rules = [at_noise_level(problem, self.discrepancy)] if self.discrepancy else []
+        is_costly = self.sharpen and problem.incident.size >= LARGE_STACK
+        leg = run.iterate(loop, min(self.steps, COSTLY_STEPS) if is_costly else self.steps, rules)
         return estimate.after(leg, leg.column("misfit")[-1])
+
+
+def at_noise_level(problem: Problem, factor: float) -> Rule:
+    """For a loop whose cost is the sum of the frequencies' squared misfits."""
+
+    def fits(status: Status) -> str | None:
+        misfit = np.sqrt(status.cost[-1] / len(problem.frequencies))
+        return "the misfit reached the noise level" if misfit <= factor * status.noise() else None
+
+    return fits

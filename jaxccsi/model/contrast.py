@@ -1,24 +1,24 @@
 """The contrast model: real maps times functions of frequency, and the image that they mean."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.arrays import Cells, Contrast, Maps, lead, ratio
+from jaxccsi.core.arrays import Contrast, Maps, contract, lead, ratio
 from jaxccsi.core.precision import real_dtype
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import complex_permittivity
 
-Limits = tuple[float, float]
-# Sums a stack over frequencies and sources onto the cells, with one weight per frequency.
-Sum = Callable[[Float[Any, " frequency"]], Cells]
+Range = tuple[float, float]
+Sums = Float[Array, " frequency *cell"]  # a stack, summed over its sources onto the cells
+Relative = Callable[[float], Complex[np.ndarray, "*pixel"]]  # an image's ε at any frequency
 
 
 class ContrastModel(eqx.Module):
@@ -43,7 +43,7 @@ class ContrastModel(eqx.Module):
 
     @property
     def zero(self) -> Contrast:
-        return jnp.zeros_like(self.background)
+        return jax.device_put(np.zeros(self.background.shape, self.background.dtype))
 
     def maps(self, contrast: Contrast) -> Maps:
         return jnp.stack([contrast.real, contrast.imag])
@@ -56,15 +56,15 @@ class ContrastModel(eqx.Module):
         loss = lead(jnp.asarray(self.loss_ratios), contrast[None]) * contrast.imag[None]
         return lax.complex(jnp.broadcast_to(contrast.real, loss.shape), loss)
 
-    def collect(self, real: Sum, imaginary: Sum) -> Contrast:
-        """The transpose of :meth:`spread`, given the sums over a stack's two parts."""
-        return lax.complex(real(self.loss_ratios**0), imaginary(self.loss_ratios))
+    def collect(self, real: Sums, imaginary: Sums) -> Contrast:
+        """The transpose of ``spread``, given the sums over a stack's two parts."""
+        return lax.complex(real.sum(axis=0), contract("f,f...->...", self.loss_ratios, imaginary))
 
-    def curvatures(self, power: Sum) -> Maps:
+    def curvatures(self, power: Sums) -> Maps:
         """The diagonal of Σ power · |χᵢ|², as a quadratic form in each cell's maps."""
-        return jnp.stack([power(self.loss_ratios**0), power(self.loss_ratios**2)])
+        return jnp.stack([power.sum(axis=0), contract("f,f...->...", self.loss_ratios**2, power)])
 
-    def precondition(self, gradient: Contrast, power: Sum) -> Contrast:
+    def precondition(self, gradient: Contrast, power: Sums) -> Contrast:
         """Apply the inverse of that form."""
         real, loss = self.curvatures(power)
         return lax.complex(ratio(gradient.real, real), ratio(gradient.imag, loss))
@@ -73,7 +73,11 @@ class ContrastModel(eqx.Module):
         """Each map scaled to weigh as it does in the data: χ in the middle of the band."""
         return lax.complex(contrast.real, self.loss_ratios.mean() * contrast.imag)
 
-    def limits(self, permittivity: Limits, conductivity: Limits) -> tuple[Maps, Maps]:
+    def surroundings(self) -> Complex[Array, " frequency *cell"]:
+        """The background's relative permittivity at every frequency."""
+        return self.spread(self.background)
+
+    def limits(self, permittivity: Range, conductivity: Range) -> tuple[Maps, Maps]:
         """The lowest and the highest value of each map. Loss is negative."""
         lowest = self.contrast(permittivity[0], conductivity[1])
         return self.maps(lowest), self.maps(self.contrast(permittivity[1], conductivity[0]))
@@ -86,8 +90,10 @@ class ContrastModel(eqx.Module):
         parts = jnp.asarray(permittivity, real) - self.background.real, -loss - self.background.imag
         return lax.complex(*parts)
 
-    def of_image(self, image: Image) -> Contrast:
-        return self.contrast(image.permittivity.T, image.conductivity.T)
+    def of(self, relative: Relative) -> Contrast:
+        """The contrast that comes closest to an image."""
+        excess = relative(self.frequencies[0]).T - np.asarray(self.background)
+        return jax.device_put(excess.astype(self.background.dtype))
 
     def image(self, grid: Grid, contrast: Contrast) -> Image:
         relative = (np.asarray(contrast) + np.asarray(self.background)).T.astype(complex)

@@ -10,12 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxccsi.core.arrays import Contrast, Data, PerSource, Stack, energy, peaks, ratio, unit
+from jaxccsi.core.arrays import Contrast, Data, PerSource, Scalar, Stack, energy, peaks, ratio, unit
 from jaxccsi.core.resources import usable_cores
 from jaxccsi.model.krylov import cocr
 from jaxccsi.model.material import Material
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.interface import Operator
+from jaxccsi.scene.measurements import Samples
 
 Levels = Float[np.ndarray, " frequency"]
 
@@ -65,16 +66,19 @@ def predict(
     contrast: Contrast,
     guess: Stack | None = None,
     tolerance: float = PREDICTION_TOLERANCE,
+    most_steps: int = PREDICTION_STEPS,
 ) -> Prediction:
     """The total field in a contrast and its data, accurate enough to compare with measurements."""
-    material, guess = material_of(problem, contrast), problem.incident if guess is None else guess
+    problem, guess = problem.placeless, problem.incident if guess is None else guess
+    material = material_of(problem, contrast)
     field, residual, _ = solve_fields(
-        problem.green, material, problem.incident, guess, tolerance, PREDICTION_STEPS
+        problem.green, material, problem.incident, guess, tolerance, most_steps
     )
-    return Prediction(field, _received(problem, material, field), float(np.max(residual)))
+    data, worst = _received(problem, material, field, residual)
+    return Prediction(field, data, float(worst))
 
 
-def misfit(problem: Problem, predicted: Data) -> Levels:
+def misfit(problem: Problem, predicted: Data | Samples) -> Levels:
     """‖predicted − y‖/‖y‖ at each frequency."""
     measured = np.asarray(problem.scattered, complex)
     error = np.linalg.norm(np.asarray(predicted) - measured, axis=(1, 2))
@@ -91,12 +95,14 @@ def overall_misfit(problem: Problem, contrast: Contrast) -> float:
 
 @jax.jit
 def material_of(problem: Problem, contrast: Contrast) -> Material:
-    return Material(problem.spread(contrast))
+    return problem.material(contrast)
 
 
 @jax.jit
-def _received(problem: Problem, material: Material, field: Stack) -> Data:
-    return problem.radiate(material(field))
+def _received(
+    problem: Problem, material: Material, field: Stack, residual: PerSource
+) -> tuple[Data, Scalar]:
+    return problem.radiate(material(field)), residual.max()
 
 
 @jax.jit

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
@@ -11,9 +13,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxccsi.core.arrays import Contrast, Data, Maps, Stack, contract, squared
+from jaxccsi.model.material import Material
 from jaxccsi.model.problem import Problem
 from jaxccsi.model.simulation import simulate
-from jaxccsi.operators.interface import Mixing, Patterns
+from jaxccsi.operators.interface import LowRank, Mixing, Patterns
 
 
 class Jacobian(eqx.Module):
@@ -25,17 +28,27 @@ class Jacobian(eqx.Module):
     """
 
     problem: Problem
+    slope: Callable[[Contrast], Material]
     field: Stack
-    mixing: Mixing
-    patterns: Patterns
+    receivers: LowRank  # Φ in the presence of the contrast
 
     real_linear: ClassVar[bool] = True
 
+    @classmethod
+    def at(
+        cls,
+        problem: Problem,
+        contrast: Contrast,
+        field: Stack,
+        receivers: LowRank,
+        exact: bool = False,
+    ) -> Jacobian:
+        _, slope = jax.linearize(partial(problem.material, turning=exact), contrast)
+        return cls(problem, slope, field, receivers)
+
     def __call__(self, change: Contrast) -> Data:
-        sources = self.problem.spread(change) * self.field
-        flat = (stack.reshape(*stack.shape[:2], -1) for stack in (sources, self.patterns))
-        heard = contract("fsk,frk->fsr", contract("fsn,fkn->fsk", *flat), self.mixing)
-        return jnp.where(self.problem.mask, heard, 0)
+        """The change of the data for a ``change`` of the contrast."""
+        return self.problem.observed(self.receivers(self.slope(change)(self.field)))
 
     def adjoint(self, data: Data) -> Contrast:
         """The contrast a with Re⟨a, δχ⟩ = Re⟨data, J δχ⟩ for every δχ."""
@@ -44,8 +57,9 @@ class Jacobian(eqx.Module):
 
     def diagonal(self, weights: Float[Array, "frequency source receiver"]) -> Maps:
         """Nearly the diagonal of Jᴴ weights² J, for each map."""
-        reach = contract("fsr,frk->fsk", squared(weights) * self.problem.mask, squared(self.mixing))
-        heard = contract("fsk,fk...->fs...", reach, squared(self.patterns))
+        power = squared(self.problem.observed(weights + 0j))
+        reach = contract("fsr,frk->fsk", power, squared(self.receivers.mixing))
+        heard = contract("fsk,fk...->fs...", reach, squared(self.receivers.patterns))
         return self.problem.model.curvatures(self.problem.summing(heard * squared(self.field)))
 
 
@@ -54,16 +68,20 @@ def linearize(problem: Problem, contrast: Contrast, *, tolerance: float | None =
 
     Args:
         problem: The problem whose data are meant.
-        contrast: χ as an (x, y) array.
-        tolerance: Of the forward solves, as in :func:`simulate`.
+        contrast: χ as an (x, y) or (x, y, z) array.
+        tolerance: Of the forward solves, as in ``simulate``.
     """
     mixing, excitations = phi_factors(problem)
     field = simulate(problem, contrast, tolerance=tolerance).total_field
     # With Φ's singular vectors as incident fields, the total fields are the receivers' patterns.
     silence = jnp.zeros_like(mixing.mT)
-    reversed_roles = replace(problem, incident=excitations, scattered=silence, mask=silence != 0)
+    reversed_roles = replace(
+        problem, incident=excitations, scattered=silence, mask=silence != 0, weights=None
+    )
     patterns = simulate(reversed_roles, contrast, tolerance=tolerance).total_field
-    return Jacobian(problem, field, mixing, patterns)
+    return Jacobian.at(
+        problem, problem.checked(contrast), field, LowRank(mixing, patterns), exact=True
+    )
 
 
 @jax.jit

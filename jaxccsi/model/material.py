@@ -1,77 +1,91 @@
-"""The contrast as the field components see it, with sub-cell averaging for phantoms."""
+"""The contrast as the field components see it."""
 
 from __future__ import annotations
 
-from functools import partial
-
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
+from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxccsi.core.arrays import Stack
-from jaxccsi.model.problem import Problem
+from jaxccsi.core.arrays import Stack, lead, squared
 from jaxccsi.operators.interface import Diagonal
 from jaxccsi.physics import staggered
-from jaxccsi.scene.materials import complex_permittivity
-from jaxccsi.scene.phantoms import SUBCELL_POINTS, Phantom
+
+Sampled = Complex[Array, " frequency *cell"]
+# Where log |ε| changes by less than about this from cell to cell, no interface is assumed.
+FLAT = 1e-2
+SHARPNESS = 10  # the power of |ε| by which neighbours are weighed
 
 
 class Material(eqx.Module):
-    """The map from e to j: a symmetric tensor, whose off-diagonal part only TE can have."""
+    """The map from e to j: a symmetric tensor, whose off-diagonal part needs a vector field."""
 
     diagonal: Diagonal
-    coupling: Complex[Array, "frequency 1 x y"] | None = None
+    coupling: Complex[Array, "frequency 1 pair *cell"] | None = None
 
     def __call__(self, field: Stack) -> Stack:
         sources = self.diagonal * field
-        return (
-            sources if self.coupling is None else sources + staggered.couple(self.coupling, field)
-        )
+        if self.coupling is None:
+            return sources
+        return sources + staggered.couple(self.coupling, field, field.ndim - 3)
 
 
-def averaged(problem: Problem, phantom: Phantom, known: Phantom) -> Material:
-    """The contrast of ``phantom`` painted over the ``known`` background.
+def subcell(
+    contrast: Sampled, surroundings: Complex[Array, " frequency"], turning: bool = True
+) -> Material:
+    """A tensor of second order, from the cell averages of an image alone.
 
-    In a cell that an interface cuts, the permittivity is the arithmetic mean along the interface
-    and the harmonic mean across it.
+    A cell is taken to mix its two most different neighbours, in layers across the image's own
+    gradient. The field along those layers sees the arithmetic mean, and across them the harmonic.
+    Without ``turning``, derivatives leave out how the layers turn, which averages out along them.
     """
-    whole = Phantom([*known.shapes, *phantom.shapes], known.background)
-    grid, frequencies = problem.grid, np.array(problem.frequencies)
+    dimension = contrast.ndim - 1
+    outside = lead(surroundings, contrast)
+    padded = outside + jnp.pad(contrast, [(0, 0)] + [(1, 1)] * dimension)
+    own, low, high = outside + contrast, _extreme(padded, -1), _extreme(padded, 1)
+    inverse = (low + high - own) / (low * high)
 
-    def tensor(x: np.ndarray, y: np.ndarray) -> Complex[np.ndarray, "entry frequency x y"]:
-        return np.moveaxis(whole.average(x, y, grid.cell, partial(_tensor, frequencies)), 0, 2)
+    along = staggered.to_edges(contrast, dimension)
+    across = 1 / (staggered.to_edges(inverse - 1 / outside, dimension) + 1 / outside[:, None])
+    excess = across - along - outside[:, None]
 
-    diagonal = []
-    for component, (x, y) in enumerate(problem.physics.positions(grid)):
-        own = tensor(x, y)[component] if problem.physics.is_vector else _mean(whole, x, y, problem)
-        diagonal.append(own - _mean(known, x, y, problem))
-    stack = partial(jnp.asarray, dtype=problem.incident.dtype)
-    coupling = stack(tensor(grid.x, grid.y)[2][:, None]) if problem.physics.is_vector else None
-    return Material(stack(np.stack(diagonal, axis=1)[:, None]), coupling)
-
-
-def _mean(
-    phantom: Phantom, x: np.ndarray, y: np.ndarray, problem: Problem
-) -> Complex[np.ndarray, "frequency x y"]:
-    permittivity, conductivity = phantom.means(x, y, problem.grid.cell)
-    return complex_permittivity(
-        permittivity, conductivity, np.array(problem.frequencies)[:, None, None]
-    )
+    slopes = _slopes(jnp.log(squared(padded if turning else lax.stop_gradient(padded))) / 2)
+    norms = sum(slope**2 for slope in slopes) + FLAT**2
+    shares = [staggered.to_edge(slope**2, axis, dimension) for axis, slope in enumerate(slopes)]
+    totals = staggered.to_edges(norms - FLAT**2, dimension) + FLAT**2
+    centred = sum(staggered.to_centres(excess, dimension)) / (dimension * norms)
+    coupling = [centred * (slopes[a] * slopes[b]) for a, b in staggered.pairs(dimension)]
+    diagonal = along + excess * (jnp.stack(shares, axis=1) / totals)
+    return Material(diagonal[:, None], jnp.stack(coupling, axis=1)[:, None])
 
 
-def _tensor(
-    frequencies: Float[np.ndarray, " frequency"], samples: Float[np.ndarray, "2 y sample"]
-) -> Complex[np.ndarray, "entry frequency y"]:
-    """ε_xx, ε_yy and ε_xy of a column of cells."""
-    permittivity, conductivity = samples.mean(axis=-1)
-    along = complex_permittivity(permittivity, conductivity, frequencies[:, None])
-    tensor = np.stack([along, along, 0 * along])
-    cut = np.ptp(samples, axis=-1).any(axis=0)
-    values = complex_permittivity(samples[0, cut], samples[1, cut], frequencies[:, None, None])
-    excess = 1 / np.mean(1 / values, axis=-1) - along[:, cut]
-    # The first moment of the material in a cell points across the interface.
-    moment = np.abs(values[0] - values[0, :, :1]) @ SUBCELL_POINTS
-    nx, ny = (moment / np.linalg.norm(moment, axis=-1, keepdims=True).clip(min=1e-300)).T
-    tensor[:, :, cut] += np.stack([nx * nx, ny * ny, nx * ny])[:, None] * excess
-    return tensor
+def _extreme(padded: Sampled, sign: int) -> Complex[Array, "..."]:
+    """Nearly the value of the largest or smallest magnitude around each cell.
+
+    A plain maximum has a kink wherever the image is flat, and no descent gets past those.
+    """
+    sizes = jnp.log(squared(padded)) * (sign * SHARPNESS / 2)
+    centred = sizes - lax.stop_gradient(sizes.max() + sizes.min()) / 2
+    weights = jnp.exp(centred.clip(-40, 40))  # within the range of single precision
+    sums = jnp.stack([weights * padded.real, weights * padded.imag, weights])
+    for axis in range(2, sums.ndim):
+        before, own, after = _thirds(sums, axis)
+        sums = before + own + after
+    return lax.complex(sums[0] / sums[2], sums[1] / sums[2])
+
+
+def _slopes(padded: Float[Array, " frequency *cell"]) -> list[Float[Array, "..."]]:
+    """Sobel's differences, whose direction depends little on the grid's."""
+    slopes = []
+    for direction in range(1, padded.ndim):
+        values = padded
+        for axis in range(1, padded.ndim):
+            before, own, after = _thirds(values, axis)
+            values = (after - before) / 2 if axis == direction else (before + 2 * own + after) / 4
+        slopes.append(values)
+    return slopes
+
+
+def _thirds(values: Array, axis: int) -> list[Array]:
+    count = values.shape[axis] - 2
+    return [lax.slice_in_dim(values, start, start + count, axis=axis) for start in range(3)]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,28 +15,44 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
 from jaxccsi.core.arrays import Cells, Contrast, Data, Stack, contract
-from jaxccsi.core.errors import InputError
+from jaxccsi.core.errors import InputError, choice
 from jaxccsi.core.host import Hosted
-from jaxccsi.core.precision import complex_dtype
-from jaxccsi.model.contrast import ContrastModel, Sum
+from jaxccsi.model.contrast import ContrastModel, Sums
+from jaxccsi.model.dispersive import Basis, DispersiveModel
+from jaxccsi.model.material import Material, subcell
+from jaxccsi.model.matrices import from_dense
 from jaxccsi.operators.assembly import Assembly, Setup
-from jaxccsi.operators.interface import Dense, Diagonal, Operator
+from jaxccsi.operators.interface import Diagonal, Operator
+from jaxccsi.operators.movable import seen_through
+from jaxccsi.operators.sharded import Shard, local_stacks, spread
+from jaxccsi.physics.antennas import Instrument, direct_field
 from jaxccsi.physics.calibration import Calibration
 from jaxccsi.physics.polarizations import PHYSICS, Physics
+from jaxccsi.physics.ports.calibrate import Ports
+from jaxccsi.physics.ports.fit import PortFit
+from jaxccsi.physics.spectrum import Curve
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import VACUUM
-from jaxccsi.scene.measurements import Measurements
+from jaxccsi.scene.measurements import Measurements, Samples
 from jaxccsi.scene.phantoms import Phantom
 
 
 class Fields(NamedTuple):
-    """What a cost term sees. ``total_field`` and ``received`` follow ``sources`` by linearity."""
+    """What a cost term sees. ``total_field`` and ``received`` follow ``sources`` by linearity.
 
-    sources: Stack  # j
-    total_field: Stack  # e = e_inc + G j
-    received: Data  # Φ j
-    contrast: Contrast  # χ at the lowest frequency
+    Attributes:
+        sources: j, as (frequency, source, component, x, y[, z]).
+        total_field: e = e_inc + G j, likewise.
+        received: Φ j, as (frequency, source, receiver).
+        contrast: χ at the lowest frequency, as (x, y[, z]). In a dispersive background it is real,
+            with a last axis of maps.
+    """
+
+    sources: Stack
+    total_field: Stack
+    received: Data
+    contrast: Contrast
 
 
 class Problem(eqx.Module):
@@ -43,11 +60,17 @@ class Problem(eqx.Module):
 
     Attributes:
         green: G. Call it on a stack; ``green.adjoint`` is Gᴴ.
-        receivers: Φ over all receivers; :meth:`radiate` also applies the mask.
+        receivers: Φ over all receivers; ``radiate`` also applies the mask.
         incident: e_inc in the domain.
         scattered: y, zero where ``mask`` is False.
         illumination: The root of |e_inc|² summed over sources.
         background: The complex relative permittivity at the lowest frequency.
+        weights: Where the noise differs between data, the factors that even it out. ``scattered``
+            and ``radiate`` include them.
+        grid, frequencies, polarization: As given.
+        inside: The unknown cells, if the grid has a region.
+        subcell: Whether the material model is the second-order one.
+        basis, setup_key: Internal. Build problems with the two class methods.
     """
 
     green: Operator
@@ -62,6 +85,10 @@ class Problem(eqx.Module):
     grid: Grid = eqx.field(static=True)
     frequencies: tuple[float, ...] = eqx.field(static=True)
     polarization: str = eqx.field(static=True)
+    weights: Float[Array, "frequency source receiver"] | None = None
+    inside: Bool[Array, "*cell"] | None = None
+    basis: Basis | None = None
+    subcell: bool = eqx.field(default=False, static=True)
 
     @classmethod
     def from_measurements(
@@ -71,28 +98,51 @@ class Problem(eqx.Module):
         *,
         solver: str = "fft",
         precision: str | None = None,
-        calibration: Calibration | str | None = None,
+        calibration: Calibration | Ports | PortFit | str | None = None,
         background: Phantom | None = None,
         tolerance: float = 1e-5,
+        basis: Sequence[Curve] | None = None,
+        reference_frequency: float | None = None,
+        material: str = "paper",
+        shard: str = "no",
     ) -> Problem:
         """Build the operators for ``data`` on ``grid``.
 
         Args:
+            data: The measurements.
+            grid: The cells to image, in as many dimensions as the data have.
             solver: G by ``"fft"``, in pure XLA, or by ``"fdfd"``, a sparse solve on the host.
             precision: ``"single"`` or ``"double"``; by default what JAX's x64 mode allows.
-            calibration: ``"opposite"`` (the default), ``"arc"``, ``"multipole"``, ``"none"``, or
-                an :class:`Arc`, :class:`Multipole`, :class:`Reference` or :class:`Known`.
+            calibration: ``"ports"``, ``"opposite"``, ``"arc"``, ``"multipole"``, ``"none"``, or a
+                ``Ports``, ``PortFit``, ``Arc``, ``Multipole``,
+                ``Reference`` or ``Known``. The default is ``"ports"`` where that
+                helps, and else ``"opposite"``.
             background: Known objects, such as a tank's wall. Needs ``"fdfd"``.
             tolerance: Φ drops singular values below this fraction of the largest.
+            basis: Functions from frequencies in Hz to complex contrasts. Each cell's contrast is
+                then a real combination of them, as it is by default in a dispersive background.
+            reference_frequency: In Hz, at which a dispersive image is given and bounded; by
+                default the middle one of the data.
+            material: ``"paper"`` averages cells onto the field's components. ``"subcell"`` is of
+                second order in TE and 3-D.
+            shard: ``"sources"`` or ``"frequencies"`` spreads the arrays, and with them every
+                forward solve, over as many of this process's devices as divide that axis.
         """
-        setup = Setup.of(data, solver, precision, calibration, background, tolerance)
-        return cls.from_setup(setup, grid)
+        model = basis, reference_frequency, material
+        setup = Setup.of(data, solver, precision, calibration, background, tolerance, *model)
+        return cls.from_setup(replace(setup, shard=choice("value of shard", shard, Shard)), grid)
 
     @classmethod
     def from_setup(cls, setup: Setup, grid: Grid, assembly: Assembly | None = None) -> Problem:
         data, assembly = setup.data, assembly or setup.assemble(grid)
-        background = setup.background.image(grid).relative(data.frequencies[0]).T
-        return cls._join(assembly, data, grid, background, Hosted.of([setup]))
+        lowest, spectrum = data.frequencies[0], setup.spectrum
+        background = setup.background.image(grid, lowest).relative(lowest).T
+        problem = cls._join(assembly, data, grid, background, setup)
+        if spectrum and not spectrum.is_plain:
+            problem = replace(
+                problem, basis=Basis.of(spectrum, setup.background, grid, setup.dtype)
+            )
+        return replace(problem, subcell=setup.subcell and setup.physics.is_vector)
 
     @classmethod
     def from_matrices(
@@ -112,33 +162,15 @@ class Problem(eqx.Module):
         ``green`` is (frequency, cell, cell), ``phi`` (frequency, receiver, cell), ``incident``
         (frequency, source, cell) and ``scattered`` (frequency, source, receiver).
         Cells are in the order of ``contrast.ravel()``, y fastest. The default grid is square.
+
+        Args:
+            frequencies: In Hz.
+            mask: True for the (frequency, source, receiver) that were measured.
+            grid: Where the cells lie.
+            precision: As in ``from_measurements``.
         """
-        count, sources, receivers = np.shape(scattered) if np.ndim(scattered) == 3 else (0, 0, 0)
-        grid = grid or Grid.square(1.0, math.isqrt(np.shape(green)[-1]))
-        cells, shape = math.prod(grid.shape), (1, *grid.shape)
-        for name, array, rows in (
-            ("green", green, cells),
-            ("phi", phi, receivers),
-            ("incident", incident, sources),
-        ):
-            if np.shape(array) != (count, rows, cells) or not np.isfinite(array).all():
-                raise InputError(
-                    f"For {grid} and scattered of shape {np.shape(scattered)}, {name} must be "
-                    f"finite and of shape {(count, rows, cells)}. It has shape {np.shape(array)}."
-                )
-        if np.any(np.diff(np.ravel(frequencies)) <= 0):
-            raise InputError(
-                "Give the frequencies, and the matrices with them, in ascending order."
-            )
-        nowhere = np.zeros((sources, 2)), np.zeros((receivers, 2))
-        data = Measurements(np.ravel(frequencies), *nowhere, scattered, "tm", mask=mask)  # type: ignore[arg-type]
-        dtype, scale = complex_dtype(precision), float(np.abs(incident).max()) or 1.0
-        assembly = Assembly(
-            Dense(jnp.asarray(green, dtype), shape, shape),
-            Dense(jnp.asarray(phi, dtype), shape, (receivers,)),
-            (np.reshape(incident, (count, sources, *shape)) / scale).astype(dtype),
-            scale,
-        )
+        given = frequencies, green, phi, incident, scattered, mask, grid, precision
+        assembly, data, grid = from_dense(*given)
         return cls._join(assembly, data, grid, np.ones(grid.shape), None)
 
     @classmethod
@@ -148,21 +180,30 @@ class Problem(eqx.Module):
         data: Measurements,
         grid: Grid,
         background: Inexact[np.ndarray, "*cell"],
-        setup_key: Hosted | None,
+        setup: Setup | None,
     ) -> Problem:
         green, receivers, incident, scale = assembly[:4]
         incident[~data.mask.any(axis=-1)] = 0  # a source without data must not steer the contrast
         illumination = np.stack(
             [np.linalg.norm(field, axis=0, keepdims=True) for field in incident]
         )
-        scattered = (data.scattered / scale).astype(incident.dtype)
-        arrays = jax.device_put(
-            (incident, scattered, data.mask, illumination, background.astype(incident.dtype))
+        weights = (
+            None
+            if setup is None or setup.weights is None
+            else setup.weights.astype(illumination.dtype)
+        )
+        scattered = _in_units(data, scale, weights).astype(incident.dtype)
+        is_shared = green.divisible and receivers.divisible
+        stacks = local_stacks(setup.shard, data.mask.shape) if setup and is_shared else None
+        arrays: Any = (
+            *(spread(operator, stacks) for operator in (green, receivers)),
+            *jax.device_put((incident, scattered, data.mask), stacks),
+            *jax.device_put((illumination, background.astype(incident.dtype))),
         )
         frequencies = tuple(data.frequencies.tolist())
-        return cls(
-            green, receivers, *arrays, scale, setup_key, grid, frequencies, data.polarization
-        )  # type: ignore[call-arg]
+        static = Hosted.of([setup]) if setup else None, grid, frequencies, data.polarization
+        optional = jax.device_put((weights, grid.inside if grid.region else None))
+        return cls(*arrays, scale, *static, *optional)  # type: ignore[call-arg]
 
     @property
     def setup(self) -> Setup | None:
@@ -171,19 +212,27 @@ class Problem(eqx.Module):
             return None
         (setup,) = self.setup_key.objects
         # The data as they were read, if possible: a checkpoint recognizes them bit for bit.
-        as_read = (setup.data.scattered / float(self.scale)).astype(setup.dtype)
+        weights = None if self.weights is None else np.asarray(self.weights)
+        as_read = _in_units(setup.data, float(self.scale), weights).astype(setup.dtype)
         if np.array_equal(self.scattered, as_read):
             return setup
-        scattered = np.asarray(self.scattered, complex) * float(self.scale)
-        return replace(setup, data=replace(setup.data, scattered=scattered))
+        return replace(setup, data=replace(setup.data, scattered=self.as_measured(self.scattered)))
 
     @property
     def physics(self) -> Physics:
         return PHYSICS[self.polarization]
 
     @property
+    def placeless(self) -> Problem:
+        """The same arrays on a grid that has only a shape, to share compiled programs."""
+        shape = self.grid.shape
+        return replace(self, grid=Grid.from_corner([0.0] * len(shape), 1.0, shape), setup_key=None)
+
+    @property
     def model(self) -> ContrastModel:
-        return ContrastModel(self.background, self.frequencies)
+        if self.basis is None:
+            return ContrastModel(self.background, self.frequencies)
+        return DispersiveModel(self.background, self.frequencies, self.basis)
 
     @property
     def loss_ratios(self) -> Float[np.ndarray, " frequency"]:
@@ -196,7 +245,7 @@ class Problem(eqx.Module):
         return self.model.loss_per_conductivity
 
     def with_scattered(self, scattered: Inexact[Array, "..."]) -> Problem:
-        """The same problem for other data, in the units of ``self.scattered``. Works under vmap."""
+        """The problem for other ``scattered`` data, in the units of its own. Works under vmap."""
         if jnp.shape(scattered) != self.scattered.shape:
             raise InputError(
                 f"Give data of shape {self.scattered.shape}, not {jnp.shape(scattered)}."
@@ -208,7 +257,12 @@ class Problem(eqx.Module):
     def with_operators(
         self, green: Operator | None = None, receivers: Operator | None = None
     ) -> Problem:
-        """The same problem with a G or a Φ of your own. It cannot move to another grid."""
+        """The same problem with a G or a Φ of your own. It cannot move to another grid.
+
+        Args:
+            green: G, from a stack to a stack.
+            receivers: Φ, from a stack to (frequency, source, receiver).
+        """
         green, receivers = green or self.green, receivers or self.receivers
         for name, operator, like in (("G", green, self.incident), ("Φ", receivers, self.scattered)):
             if not isinstance(operator, Operator):
@@ -221,61 +275,137 @@ class Problem(eqx.Module):
                 )
         return replace(self, green=green, receivers=receivers, setup_key=None)
 
+    @property
+    def instrument(self) -> Instrument:
+        """The calibrated antennas, as a pytree for ``with_instrument``."""
+        setup = self.setup
+        if setup is None or setup.background.shapes:
+            raise InputError(
+                "Only a problem made from measurements, with no known objects, has an instrument."
+            )
+        found, _ = replace(setup, is_new=False).calibrated(cache(partial(direct_field, setup.data)))
+        dtypes = [self.illumination.dtype] * 4 + [self.incident.dtype] * 2
+        return Instrument(
+            *(jnp.asarray(leaf, dtype) for leaf, dtype in zip(found, dtypes, strict=True))
+        )
+
+    def with_instrument(self, instrument: Instrument) -> Problem:
+        """The same data, seen through other antennas. It cannot move to another grid.
+
+        It works under ``jax.jit`` and ``jax.grad``, so that positions, directions and gains can be
+        fitted together with an image.
+
+        Args:
+            instrument: A changed copy of ``instrument``.
+        """
+        if self.setup_key is None:
+            raise InputError(
+                "Change the instrument of the problem as it was made from measurements."
+            )
+        incident, phi = seen_through(
+            instrument, self.grid, self.setup_key.keys, self.incident, self.mask
+        )
+        return replace(self, incident=incident, receivers=phi, setup_key=None)
+
     def radiate(self, sources: Stack) -> Data:
-        """Φ j at each source's own receivers."""
-        return jnp.where(self.mask, self.receivers(sources), 0)
+        """Φ applied to a stack of ``sources``, at each source's own receivers."""
+        return self.observed(self.receivers(sources))
 
     def radiate_adjoint(self, data: Data) -> Stack:
-        return self.receivers.adjoint(jnp.where(self.mask, data, 0))
+        """Φᴴ applied to (frequency, source, receiver) ``data``."""
+        return self.receivers.adjoint(self.observed(data))
 
     def spread(self, contrast: Contrast) -> Diagonal:
-        """χᵢ at every frequency and field component, ready to multiply a stack."""
-        return self.physics.to_components(self.model.spread(contrast))[:, None]
+        """A ``contrast`` at every frequency and field component, ready to multiply a stack."""
+        return self.physics.to_components(self._confined(self.model.spread(contrast)))[:, None]
+
+    def material(self, contrast: Contrast, *, turning: bool = True) -> Material:
+        """The function from a total field to the sources that it induces in the contrast, χ e.
+
+        Args:
+            contrast: χ, as an (x, y[, z]) array.
+            turning: Whether derivatives include how the interfaces of the sub-cell model turn.
+        """
+        if not self.subcell:
+            return Material(self.spread(contrast))
+        surroundings = self.model.surroundings().reshape(len(self.frequencies), -1)[:, 0]
+        return subcell(self._confined(self.model.spread(contrast)), surroundings, turning)
 
     def collect(self, values: Inexact[Array, "frequency source component *node"]) -> Contrast:
-        """The transpose of :meth:`spread`: a sum over frequencies and sources."""
+        """The transpose of ``spread``: a sum over frequencies and sources."""
         return self.model.collect(self.summing(values.real), self.summing(values.imag))
 
-    def summing(self, values: Float[Array, "frequency source component *node"]) -> Sum:
-        """Σ weight · values over frequencies and sources, on the cells, for any weights."""
+    def summing(self, values: Float[Array, "frequency source component *node"]) -> Sums:
+        """The sum over sources, on the cells."""
+        # On a CPU, a product is several times faster than a sum over leading axes.
+        total = contract("fs,fs...->f...", jnp.ones(values.shape[:2], values.dtype), values)
+        return self._confined(self.physics.to_cells(total))
 
-        def total(weights: Float[Any, " frequency"]) -> Cells:
-            weights = jnp.broadcast_to(weights[:, None], values.shape[:2])
-            # On a CPU, a product is several times faster than a sum over leading axes.
-            return self.physics.to_cells(contract("fs,fs...->...", weights, values))
+    def observed(self, data: Data) -> Data:
+        """Data of all pairs, masked and weighted as ``scattered`` is."""
+        return jnp.where(self.mask, data if self.weights is None else self.weights * data, 0)
 
-        return total
+    def as_measured(self, data: Data) -> Samples:
+        """Data in the units of the calibrated measurements."""
+        weights = 1.0 if self.weights is None else np.asarray(self.weights)
+        return float(self.scale) * np.asarray(data, complex) / weights
+
+    def _confined(
+        self, values: Inexact[Array, " frequency *cell"]
+    ) -> Inexact[Array, " frequency *cell"]:
+        return values if self.inside is None else jnp.where(self.inside[None], values, 0)
 
     def weighted_sum(
         self, values: Float[Array, "frequency source component *node"], power: int
     ) -> Cells:
         """Σ (ω₁/ω)^power · values over frequencies and sources, on the cells."""
-        return self.summing(values)(self.loss_ratios**power)
+        return contract("f,f...->...", self.loss_ratios**power, self.summing(values))
 
     def fields(self, sources: Stack, contrast: Contrast) -> Fields:
-        """Complete (j, χ) with e and Φ j, at the price of one solve."""
+        """Complete ``sources`` and a ``contrast`` with e and Φ j, at the price of one solve."""
         return Fields(sources, self.incident + self.green(sources), self.radiate(sources), contrast)
 
     def contrast(
         self, permittivity: ArrayLike | Array, conductivity: ArrayLike | Array = 0.0
     ) -> Contrast:
-        """χ of a relative permittivity and a conductivity in S/m, as numbers or (x, y) arrays."""
+        """χ of given materials. JAX can differentiate it.
+
+        Args:
+            permittivity: Relative, as a number or an (x, y[, z]) array.
+            conductivity: In S/m, likewise.
+        """
         return self.model.contrast(permittivity, conductivity)
 
     def contrast_of(self, target: Phantom | Image) -> Contrast:
-        """χ of a phantom or an image, averaged over this problem's cells."""
+        """χ of a ``target``, a phantom or an image, averaged over this problem's cells."""
         setup = self.setup
         known = Phantom((), VACUUM) if setup is None else setup.background
         shapes = target.shapes if isinstance(target, Phantom) else [target]
-        image = Phantom([*known.shapes, *shapes], known.background).image(self.grid)
-        return self.model.of_image(image)
+        whole = Phantom([*known.shapes, *shapes], known.background)
+        if self.basis is None:
+            image = whole.image(self.grid, self.frequencies[0])
+            return self._confined(self.contrast(image.permittivity.T, image.conductivity.T)[None])[
+                0
+            ]
+        inside, at = self.grid.inside.T, partial(Phantom.image, grid=self.grid)
+        return self.model.of(
+            lambda f: np.where(inside, *(at(p, frequency=f).relative(f) for p in (whole, known)))
+        )
 
     def image(self, contrast: Contrast) -> Image:
+        """The permittivity and conductivity that an (x, y[, z]) ``contrast`` means."""
         return self.model.image(self.grid, contrast)
 
     def checked(self, contrast: ArrayLike | Array, name: str = "contrast") -> Contrast:
         """A user's array as a contrast of this problem."""
         zero = self.model.zero
+        axes = ", ".join([*"xyz"[: len(self.grid.shape)], *["map"] * bool(self.basis)])
         if np.shape(contrast) != zero.shape:
-            raise InputError(f"Give the {name} as (x, y) = {zero.shape}, not {np.shape(contrast)}.")
+            raise InputError(
+                f"Give the {name} as ({axes}) = {zero.shape}, not {np.shape(contrast)}."
+            )
         return jnp.asarray(contrast).astype(zero.dtype)
+
+
+def _in_units(data: Measurements, scale: float, weights: np.ndarray | None) -> Samples:
+    return data.scattered / scale if weights is None else weights * data.scattered / scale

@@ -12,25 +12,38 @@ from jaxtyping import Array, Bool, Int
 
 from jaxccsi.core.arrays import Contrast, Data, PerSource, Stack
 from jaxccsi.core.errors import InputError, SolverError
+from jaxccsi.model.averaging import averaged
 from jaxccsi.model.forward import Solution, material_of, solve_fields
-from jaxccsi.model.material import Material, averaged
+from jaxccsi.model.material import Material
 from jaxccsi.model.problem import Fields, Problem
 from jaxccsi.operators.assembly import Setup
+from jaxccsi.operators.limits import is_within_wall
+from jaxccsi.physics.flaws import Flaws
 from jaxccsi.scene.grid import Grid
-from jaxccsi.scene.materials import VACUUM
+from jaxccsi.scene.materials import VACUUM, Medium
 from jaxccsi.scene.measurements import Measurements
 from jaxccsi.scene.phantoms import Phantom, in_background
+from jaxccsi.scene.regions import corners_of
+from jaxccsi.scene.shapes import Uniform
 
 
 class Simulation(NamedTuple):
-    """The solution of the forward problem, in the units of its :class:`Problem`."""
+    """The solution of the forward problem, in the units of its ``Problem``.
+
+    Attributes:
+        scattered: The data, as (frequency, source, receiver).
+        sources, total_field: j and e, as (frequency, source, component, x, y[, z]).
+        converged: Whether every solve reached the tolerance.
+        residual: Relative, for each frequency and source.
+        steps: Of the Krylov solver.
+    """
 
     scattered: Data
     sources: Stack
     total_field: Stack
     converged: Bool[Array, ""]
-    residual: PerSource  # relative
-    steps: Int[Array, ""]  # of the Krylov solver
+    residual: PerSource
+    steps: Int[Array, ""]
 
     def fields(self, contrast: Contrast) -> Fields:
         return Fields(self.sources, self.total_field, self.scattered, contrast)
@@ -47,7 +60,9 @@ def simulate(
     """Solve for the fields that a contrast scatters.
 
     Args:
-        contrast: χ at the lowest frequency as an (x, y) array, or a phantom.
+        problem: Its sources, receivers and grid are used.
+        contrast: χ at the lowest frequency as an (x, y) or (x, y, z) array, or a phantom.
+        max_steps: The most steps of the Krylov solver.
         tolerance: The relative residual to reach: 1e-4 in single precision, 1e-10 in double.
         strict: Raise if the solve does not converge. Under jit or vmap nothing can be raised, so
             read ``converged``. A derivative whose own solve does not converge is NaN.
@@ -90,27 +105,54 @@ def measure(
     solver: str = "fft",
     precision: str | None = None,
     background: Phantom | None = None,
+    flaws: Flaws | None = None,
 ) -> Measurements:
     """Simulate what the antennas of ``experiment`` would measure, with unit sources.
 
-    ``grid`` must cover the phantom. ``background`` holds objects that are also there while the
-    incident field is measured, and needs the solver ``"fdfd"``.
+    Args:
+        phantom: The target.
+        experiment: The antennas and frequencies, as from ``experiment``.
+        grid: It must cover the phantom; ``phantom.grid(frequency)`` makes one.
+        solver, precision: As in ``Problem.from_measurements``.
+        background: Objects that are also there while the incident field is measured. They need
+            the solver ``"fdfd"``.
+        flaws: Those of a real instrument, to add.
     """
     if phantom.background != VACUUM:
         experiment = in_background(experiment, phantom)
     _require_inside(phantom, grid)
+    nominal, experiment = experiment, flaws.displace(experiment) if flaws else experiment
+    grid = _clear_of_antennas(phantom, grid, experiment)
     setup = Setup.of(experiment, solver, precision, "none", background, tolerance=1e-6)
     assembly = setup.assemble(grid)
     scattered = simulate(Problem.from_setup(setup, grid, assembly), phantom).scattered
-    return replace(setup.data, scattered=np.asarray(scattered), incident=assembly.direct)
+    data = replace(setup.data, scattered=np.asarray(scattered), incident=assembly.direct)
+    return flaws.distort(data, nominal) if flaws else data
+
+
+def _clear_of_antennas(phantom: Phantom, grid: Grid, data: Measurements) -> Grid:
+    """A target may fill a ring of antennas so well that its box does not fit inside."""
+    crowded = grid.contains(data.antennas, grid.cell).any() or not is_within_wall(grid, data)
+    if grid.region or not crowded or not phantom.shapes:
+        return grid
+    top = data.frequencies[-1]
+    scene = Phantom(phantom.shapes, data.background)
+    filled = ~np.isclose(scene.image(grid, top).relative(top).T, data.background.relative(top))
+    return grid.masked(filled) if filled.any() else grid
 
 
 def _require_inside(phantom: Phantom, grid: Grid) -> None:
     if not phantom.shapes:
         return
-    corners = np.reshape(phantom.extent, (2, 2)).T
-    if not grid.contains(corners, 1e-6 * grid.cell).all():
+    corners = corners_of(phantom.extent)
+    if corners.shape[1] != len(grid.shape):
+        raise InputError(f"A {corners.shape[1]}-D phantom needs a grid and antennas to match.")
+    if not replace(grid, region=None).contains(corners, 1e-6 * grid.cell).all():
         extent = ",".join(f"{1e3 * edge:.6g}" for edge in phantom.extent)
         raise InputError(
             f"The phantom spans {extent} mm, beyond the grid of {grid}. Enlarge the domain."
         )
+    if grid.region:
+        solid = [replace(s, medium=Medium(2)) for s in phantom.shapes if isinstance(s, Uniform)]  # type: ignore[type-var]
+        if np.any(Phantom(solid).image(grid).permittivity.T[~grid.inside] > 1.75):
+            raise InputError(f"The phantom reaches beyond {grid.region}. Enlarge the domain.")

@@ -2,34 +2,36 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 
 from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.core.precision import complex_dtype
-from jaxccsi.core.resources import require_memory
-from jaxccsi.operators import embedded
+from jaxccsi.operators import embedded, receivers
+from jaxccsi.operators.confined import Confined, nodes_of, support_of
 from jaxccsi.operators.convolution import Convolution
 from jaxccsi.operators.fdfd import SparseSolve
 from jaxccsi.operators.interface import Operator
-from jaxccsi.operators.receivers import Receivers
+from jaxccsi.operators.limits import require_usable
+from jaxccsi.operators.sharded import Shard
 from jaxccsi.physics import calibration
 from jaxccsi.physics.antennas import Instrument, Space, direct_field
 from jaxccsi.physics.calibration import Calibration, Model
 from jaxccsi.physics.diagnosis import heed
 from jaxccsi.physics.polarizations import PHYSICS, Physics
-from jaxccsi.scene.grid import Grid, mesh
+from jaxccsi.physics.ports.calibrate import Ports, fitted_ports
+from jaxccsi.physics.ports.fit import PortFit
+from jaxccsi.physics.ports.weights import noise_weights
+from jaxccsi.physics.spectrum import Curve, Spectrum
+from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.layouts import Points
-from jaxccsi.scene.measurements import Measurements, Samples, gigahertz
+from jaxccsi.scene.measurements import Measurements, Samples
 from jaxccsi.scene.phantoms import Phantom, in_background
-
-# Arrays of the size (frequency, source, component, x, y) that an inversion holds at its peak.
-STACKS_AT_PEAK = 18
 
 
 class Assembly(NamedTuple):
@@ -52,13 +54,22 @@ class Setup:
     dtype: np.dtype
     tolerance: float
     is_new: bool = True  # its data have yet to be checked
+    ports: PortFit | None = None  # the flaws of the instrument, which ``data`` no longer have
+    weights: Float[np.ndarray, "frequency source receiver"] | None = None
+    spectrum: Spectrum | None = None  # how the contrast may vary, if not as in the paper
+    subcell: bool = False
+    shard: Shard = Shard.NO
 
     def __post_init__(self) -> None:
         require_choice("solver", self.solver, ("fft", "fdfd"))
         if not 1e-8 <= self.tolerance < 1:
             raise InputError(f"Φ's tolerance must lie between 1e-8 and 1, not {self.tolerance}.")
+        if self.solver == "fdfd" and self.data.dimension == 3:
+            raise InputError("The sparse solver 'fdfd' is 2-D only. Use 'fft' for 3-D data.")
         if not self.background.shapes:
             return
+        if self.data.enclosure or self.data.dimension == 3:
+            raise InputError("Known objects go with neither a metal wall nor 3-D. Leave them out.")
         if self.solver != "fdfd":
             raise InputError("An inhomogeneous background needs the solver 'fdfd'.")
         if self.data.source_type != "line" or isinstance(self.calibration, calibration.Multipole):
@@ -73,21 +84,39 @@ class Setup:
         data: Measurements,
         solver: str,
         precision: str | None,
-        chosen: Calibration | str | None,
+        chosen: Calibration | Ports | PortFit | str | None,
         background: Phantom | None,
         tolerance: float,
+        basis: Sequence[Curve] | None = None,
+        reference: float | None = None,
+        material: str = "paper",
     ) -> Setup:
         background = background or Phantom((), data.background)
         data, dtype = in_background(data, background), complex_dtype(precision)
-        return cls(data, calibration.resolve(chosen, data), background, solver, dtype, tolerance)
+        ports = fitted_ports(data, chosen, among_objects=bool(background.shapes))
+        if ports is None:
+            chosen, weights = calibration.resolve(chosen, data), None  # type: ignore[arg-type]
+        else:
+            ports.heed()
+            data, chosen = ports.apply(data), calibration.Known()
+            background, weights = (
+                replace(background, background=data.background),
+                noise_weights(data, ports),
+            )
+        require_choice("material model", material, ("paper", "subcell"))
+        later = ports, weights, Spectrum.of(data, basis, reference), material == "subcell"
+        if material == "subcell" and solver != "fft":
+            raise InputError("The material model 'subcell' needs the solver 'fft'.")
+        return cls(data, chosen, background, solver, dtype, tolerance, True, *later)
 
     @property
     def physics(self) -> Physics:
         return PHYSICS[self.data.polarization]
 
     def assemble(self, grid: Grid) -> Assembly:
-        self._check(grid)
-        return self._embedded(grid) if self.background.shapes else self._analytic(grid)
+        require_usable(grid, self.data, self.dtype)
+        assembly = self._embedded(grid) if self.background.shapes else self._analytic(grid)
+        return assembly._replace(green=Confined.build(assembly.green, grid, self.data, self.dtype))
 
     def _analytic(self, grid: Grid) -> Assembly:
         data = self.data
@@ -95,20 +124,19 @@ class Setup:
             Convolution.build(grid, data, self.dtype) if self.solver == "fft" else self._fdfd(grid)
         )
         model = cache(partial(direct_field, data))
-        instrument, scale = self._calibrate(model)
-        receivers = Receivers.analytic(data, grid, self.tolerance, self.dtype)
-        return Assembly(
-            green, receivers, self._incident(grid, instrument), scale, instrument, model(0)
-        )
+        instrument, scale = self.calibrated(model)
+        phi = receivers.analytic(data, grid, self.tolerance, self.dtype)
+        return Assembly(green, phi, self.incident(grid, instrument), scale, instrument, model(0))
 
     def _embedded(self, grid: Grid) -> Assembly:
         """Among known objects, the antennas' fields come from the FDFD operator too."""
         green = self._fdfd(grid, self.data.antennas)
         unit, direct, rows = embedded.antenna_fields(green, self.data, grid)
-        instrument, scale = self._calibrate(lambda order: direct)
-        incident = (instrument.amplitudes[..., None, None] * unit).astype(self.dtype)
-        receivers = Receivers.compress(rows, self.tolerance, self.dtype)
-        return Assembly(green, receivers, incident, scale, instrument, direct)
+        instrument, scale = self.calibrated(lambda order: direct)
+        support = support_of(grid, self.physics)
+        incident = (instrument.amplitudes[..., None, None] * unit * support).astype(self.dtype)
+        phi = receivers.Receivers.compress(rows * support, self.tolerance, self.dtype, (None, None))
+        return Assembly(green, phi, incident, scale, instrument, direct)
 
     def _fdfd(self, grid: Grid, enclosed: Points | None = None) -> SparseSolve:
         return SparseSolve.build(
@@ -117,13 +145,14 @@ class Setup:
 
     def at(self, frequencies: np.ndarray) -> Setup:
         """The same set-up at some of its frequencies."""
-        chosen = self.calibration
+        chosen, rows = self.calibration, np.isin(self.data.frequencies, frequencies)
         if isinstance(chosen, calibration.Known) and np.ndim(chosen.amplitude) == 2:
-            rows = np.isin(self.data.frequencies, frequencies)
             chosen = calibration.Known(np.asarray(chosen.amplitude)[rows])
-        return replace(self, data=self.data.select(frequencies), calibration=chosen, is_new=False)
+        weights = None if self.weights is None else self.weights[rows]
+        data = self.data.select(frequencies)
+        return replace(self, data=data, calibration=chosen, weights=weights, is_new=False)
 
-    def _calibrate(self, model: Model) -> tuple[Instrument, float]:
+    def calibrated(self, model: Model) -> tuple[Instrument, float]:
         """The instrument with amplitudes relative to the largest, and the largest."""
         amplitudes = calibration.calibrate(self.data, self.calibration, model)
         if self.is_new and not isinstance(self.calibration, calibration.Known):
@@ -131,38 +160,18 @@ class Setup:
         scale = float(np.abs(amplitudes).max())
         return Instrument.of(self.data)._replace(amplitudes=amplitudes / scale), scale
 
-    def _incident(self, grid: Grid, instrument: Instrument) -> np.ndarray:
+    def incident(
+        self, grid: Grid, instrument: Instrument
+    ) -> Complex[np.ndarray, "frequency source ..."]:
         amplitudes, spaces = instrument.amplitudes, Space.of(self.data)
-        field = np.zeros((*amplitudes.shape[:2], *self.physics.field_shape(grid)), self.dtype)
-        for component, axes in enumerate(self.physics.positions(grid)):
-            for index, column in np.ndindex(len(amplitudes), amplitudes.shape[-1]):
-                order = column - amplitudes.shape[-1] // 2
-                unit = spaces[index].emitted(instrument, mesh(*axes), order)[component]
-                field[index, :, component] += (amplitudes[index, :, column] * unit.T).T
+        support = support_of(grid, self.physics)
+        field = np.zeros((*amplitudes.shape[:2], *support.shape), self.dtype)
+        for component, points in enumerate(nodes_of(grid, self.physics, support)):
+            for index, space in enumerate(spaces):
+                field[index, :, component][:, support[component]] = sum(
+                    weights[:, None] * space.emitted(instrument, points, order)[component]
+                    for order, weights in enumerate(
+                        amplitudes[index].T, -(amplitudes.shape[-1] // 2)
+                    )
+                )
         return field
-
-    def _check(self, grid: Grid) -> None:
-        data = self.data
-        frequencies, sources, _ = data.mask.shape
-        samples = frequencies * sources * math.prod(self.physics.field_shape(grid))
-        require_memory(
-            STACKS_AT_PEAK * samples * self.dtype.itemsize,
-            f"A grid of {grid}, with {frequencies} frequencies and {sources} sources,",
-            "Check the unit of the cell size, or use larger cells, a smaller domain or fewer "
-            "frequencies.",
-        )
-        # TE components reach half a cell beyond the upper and the right edge.
-        inside = grid.contains(data.antennas, margin=grid.cell / 2)
-        if inside.any():
-            x, y = data.antennas[inside][0]
-            raise InputError(
-                f"The antenna at ({x:.6g}, {y:.6g}) m lies inside the domain ({grid}). "
-                "Choose a smaller domain, or check the units of the domain and the antennas."
-            )
-        wavelength = data.background.wavelength(data.frequencies[-1])
-        if grid.cell > wavelength / 2:
-            raise InputError(
-                f"Cells of {1e3 * grid.cell:.4g} mm cannot carry the wavelength of "
-                f"{1e3 * wavelength:.4g} mm at {gigahertz(data.frequencies[-1])}. "
-                f"Use cells of about {1e3 * wavelength / 15:.2g} mm, or check the units."
-            )

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
-import scipy.special
 from jax import lax
 from jaxtyping import Array, Complex
 
@@ -20,15 +20,16 @@ from jaxccsi.physics.polarizations import PHYSICS, Physics
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.measurements import Measurements
 
+PIECE = 16_000  # values that stay in a core's cache, with what the transforms make of them
 # XLA's CPU FFT uses one thread, but its runtime shares out more than eight independent tasks.
-CONCURRENT_FIELDS = range(9, 13)
-FEWEST_TO_UNROLL = 64  # fewer fields gain less than the longer compilation costs
+CONCURRENT_PIECES = range(9, 13)
+FEWEST_TO_UNROLL = 64  # fewer pieces gain less than the longer compilation costs
 
 
 class Convolution(Reciprocal):
     """The spectrum of the physics' scalar kernel, on a padded grid with its axes reversed."""
 
-    spectra: Complex[Array, "frequency padded_y padded_x"]
+    spectra: Complex[Array, " frequency *padded"]
     permittivities: Complex[Array, " frequency"]
     physics: Physics = eqx.field(static=True)
 
@@ -36,7 +37,7 @@ class Convolution(Reciprocal):
     def build(cls, grid: Grid, data: Measurements, dtype: np.dtype) -> Convolution:
         physics, medium = PHYSICS[data.polarization], data.background
         kernels = physics.kernels(grid, data.frequencies, medium)
-        spectra = np.stack([_spectrum(kernel).T for kernel in kernels]).astype(dtype)
+        spectra = np.stack([_spectrum(kernel).T.astype(dtype) for kernel in kernels])
         permittivities = medium.relative(data.frequencies).astype(dtype)
         return cls(jax.device_put(spectra), jax.device_put(permittivities), physics)
 
@@ -46,48 +47,60 @@ class Convolution(Reciprocal):
 
     @jax.jit
     def __call__(self, values: Stack) -> Stack:
+        if values.size <= PIECE:
+            return self._at_once(values)
         return lax.platform_dependent(
             self, values, cpu=Convolution._in_pieces, default=Convolution._at_once
         )
 
     def _at_once(self, values: Stack) -> Stack:
-        return jax.vmap(jax.vmap(self._apply, (0, None, None)))(
-            values, self.spectra, self.permittivities
-        )
+        return jax.vmap(self._apply)(values, self.spectra, self.permittivities)
 
     def _in_pieces(self, values: Stack) -> Stack:
-        """One field at a time, which stays in a CPU's cache."""
+        """A few fields at a time, which stay in a CPU's cache."""
+        frequencies, sources, *shape = values.shape
+        most = max(1, PIECE // math.prod(shape))
+        size = max(size for size in range(1, most + 1) if sources % size == 0)
 
-        def piece(_: None, item: tuple[Array, Array]) -> tuple[None, Array]:
-            field, frequency = item
-            return None, self._apply(field, self.spectra[frequency], self.permittivities[frequency])
+        def piece(_: None, item: tuple[Array, Any]) -> tuple[None, Array]:
+            fields, index = item
+            return None, self._apply(fields, self.spectra[index], self.permittivities[index])
 
-        fields = values.reshape(-1, *values.shape[2:])
-        frequencies = jnp.arange(len(fields), dtype=np.int32) // values.shape[1]
+        pieces = values.reshape(-1, size, *shape)
+        indices = np.arange(frequencies, dtype=np.int32).repeat(sources // size)
         unroll = 1
-        if len(fields) >= FEWEST_TO_UNROLL:
+        if len(pieces) >= FEWEST_TO_UNROLL and self.physics.dimension == 2:
             # A divisor of the count leaves no remainder to compile separately.
-            unroll = min(CONCURRENT_FIELDS, key=lambda count: len(fields) % count)
-        return lax.scan(piece, None, (fields, frequencies), unroll=unroll)[1].reshape(values.shape)
+            unroll = min(CONCURRENT_PIECES, key=lambda count: len(pieces) % count)
+        return lax.scan(piece, None, (pieces, indices), unroll=unroll)[1].reshape(values.shape)
 
-    def _apply(self, field: Array, spectrum: Array, permittivity: Array) -> Array:
-        return self.physics.radiated(field, partial(_convolve, spectrum=spectrum), permittivity)
+    def _apply(self, fields: Array, spectrum: Array, permittivity: Array) -> Array:
+        return self.physics.radiated(fields, partial(_convolve, spectrum=spectrum), permittivity)
 
 
 def _convolve(
-    values: Complex[Array, "x y"], spectrum: Complex[Array, "padded_y padded_x"]
-) -> Complex[Array, "x y"]:
+    values: Complex[Array, "..."], spectrum: Complex[Array, "..."]
+) -> Complex[Array, "..."]:
     """Axis by axis, which skips the rows that hold only padding."""
-    (nx, ny), (padded_y, padded_x) = values.shape, spectrum.shape
-    product = jnp.fft.fft(jnp.fft.fft(values, padded_y).T, padded_x) * spectrum
-    return jnp.fft.ifft(jnp.fft.ifft(product)[:, :nx].T)[:, :ny]
+    counts = values.shape[-spectrum.ndim :]
+    if values.ndim > 4:  # the components of a volume, which together would not fit the cache
+        fields = values.reshape(-1, *counts)
+        one_by_one = partial(lax.map, partial(_convolve, spectrum=spectrum))
+        at_once = partial(_convolve, spectrum=spectrum)
+        return lax.platform_dependent(fields, cpu=one_by_one, default=at_once).reshape(values.shape)
+    for axis, period in enumerate(spectrum.shape):
+        values = jnp.fft.fft(jnp.moveaxis(values, -1 - axis, -1), period)
+    values = values * jnp.broadcast_to(spectrum, values.shape)
+    for axis, count in enumerate(counts, -len(counts)):
+        values = jnp.moveaxis(jnp.fft.ifft(values)[..., :count], -1, axis)
+    return values
 
 
-def _spectrum(quadrant: Complex[np.ndarray, "x y"]) -> Complex[np.ndarray, "padded_x padded_y"]:
+def _spectrum(orthant: Complex[np.ndarray, "*lag"]) -> Complex[np.ndarray, "*padded"]:
     """The transform of an even kernel, on a period long enough that nothing wraps around."""
-    lags = []
-    for count in quadrant.shape:
-        period = 8 * scipy.fft.next_fast_len(math.ceil((2 * count - 2) / 8))
+    lags, step = [], 8 if orthant.ndim == 2 else 4
+    for count in orthant.shape:
+        period = step * scipy.fft.next_fast_len(math.ceil((2 * count - 2) / step))
         steps = np.arange(period)
         lags.append(np.minimum(steps, period - steps).clip(max=count - 1))
-    return scipy.fft.fft2(quadrant[np.ix_(*lags)])
+    return scipy.fft.fftn(orthant[np.ix_(*lags)])

@@ -51,11 +51,17 @@ class SparseSolve(Reciprocal):
             "Use larger cells or fewer frequencies.",
         )
         nx, ny = outer.shape
-        axes = physics.positions(outer)
-        materials = np.stack([background.means(x[:nx], y[:ny], grid.cell) for x, y in axes], axis=1)
+        axes = [(x[:nx], y[:ny]) for x, y in physics.positions(outer)]
+
+        @cache
+        def materials(frequency: float) -> np.ndarray:
+            plain = background.at_frequency(frequency)
+            return np.stack([plain.cell_means(own, grid.cell) for own in axes], axis=1)
+
         factors = []
         for frequency in frequencies:
-            permittivity = complex_permittivity(materials[0], materials[1], frequency)
+            layers = materials(frequency if background.is_dispersive else frequencies[0])
+            permittivity = complex_permittivity(layers[0], layers[1], frequency)
             system = Helmholtz(outer, frequency, background.background, permittivity, window)
             factors.append(Factors(system, dtype))
         return cls(Hosted.of(factors))

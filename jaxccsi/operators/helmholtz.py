@@ -7,18 +7,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Inexact
 from scipy import sparse
 
 from jaxccsi.operators.lu import LU
 from jaxccsi.scene.grid import Grid
-from jaxccsi.scene.materials import Medium, vacuum_wavenumber
+from jaxccsi.scene.materials import Substance, vacuum_wavenumber
 
 PML_CELLS = 8
 PML_ORDER = 3
 PML_LOG_REFLECTION = 10.0
 
-Columns = Complex[np.ndarray, "unknown column"]
+Unknowns = Complex[np.ndarray, "unknown column"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Helmholtz:
 
     grid: Grid
     frequency: float
-    medium: Medium
+    medium: Substance
     permittivity: Complex[np.ndarray, "component x y"]
     window: np.ndarray
 
@@ -97,7 +97,9 @@ class Factors:
         """SuperLU's factors cannot be pickled, so they are computed again."""
         return Factors, (self.system, self.dtype, self.contrast)
 
-    def scalar_field(self, sources: Columns | sparse.sparray) -> Columns:
+    def scalar_field(
+        self, sources: Inexact[np.ndarray, "unknown column"] | sparse.sparray
+    ) -> Unknowns:
         dense = sources if isinstance(sources, np.ndarray) else sources.toarray()
         return self.lu.solve(np.asfortranarray(dense, self.dtype))
 

@@ -23,10 +23,12 @@ class Operator(eqx.Module):
     """
 
     @abstractmethod
-    def __call__(self, values: Stack) -> Values: ...
+    def __call__(self, values: Stack) -> Values:
+        """Apply it to ``values``, stacked as (frequency, source, component, x, y[, z])."""
 
     @abstractmethod
-    def adjoint(self, values: Values) -> Stack: ...
+    def adjoint(self, values: Values) -> Stack:
+        """Apply its conjugate transpose to ``values``."""
 
     @property
     def divisible(self) -> bool:
@@ -38,7 +40,7 @@ class Operator(eqx.Module):
 
     @property
     def solves_directly(self) -> bool:
-        """Whether :meth:`in_contrast` exists, which spares the forward solve its iterations."""
+        """Whether ``in_contrast`` exists, which spares the forward solve its iterations."""
         return False
 
     def in_contrast(self, contrast: Diagonal, sources: Stack) -> Stack:
@@ -82,3 +84,35 @@ class Dense(Operator):
         stacked = values.shape[:2]
         product = contract(pattern, self.matrices, values.reshape(*stacked, -1))
         return product.reshape(*stacked, *shape)
+
+
+class LowRank(Operator):
+    """Φ as a small matrix times fields of unit norm."""
+
+    mixing: Mixing
+    patterns: Patterns
+
+    @property
+    def divisible(self) -> bool:
+        return True
+
+    def __call__(self, values: Stack) -> Values:
+        return contract("fsk,frk->fsr", projected(values, self.patterns), self.mixing)
+
+    def adjoint(self, values: Values) -> Stack:
+        return combined(contract("fsr,frk->fsk", values.conj(), self.mixing), self.patterns).conj()
+
+    def factors(self, shape: tuple[int, ...]) -> tuple[Mixing, Patterns]:
+        return self.mixing, self.patterns
+
+
+def projected(values: Stack, patterns: Patterns) -> Complex[Array, "frequency source rank"]:
+    """The bilinear product of each field with each pattern."""
+    flat = (stack.reshape(*stack.shape[:2], -1) for stack in (values, patterns))
+    return contract("fsn,fkn->fsk", *flat)
+
+
+def combined(weights: Complex[Array, "frequency source rank"], patterns: Patterns) -> Stack:
+    """The transpose of ``projected``."""
+    flat = contract("fsk,fkn->fsn", weights, patterns.reshape(*patterns.shape[:2], -1))
+    return flat.reshape(*flat.shape[:2], *patterns.shape[2:])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,77 +14,54 @@ from numpy.polynomial import chebyshev
 from jaxccsi.core.arrays import Data, Stack, contract
 from jaxccsi.core.precision import real_dtype
 from jaxccsi.core.resources import require_memory
-from jaxccsi.operators.interface import Mixing, Operator, Patterns
+from jaxccsi.operators.confined import Support, nodes_of, support_of
+from jaxccsi.operators.interface import LowRank, Mixing, Operator, Patterns
 from jaxccsi.physics.antennas import Instrument, Space
 from jaxccsi.physics.polarizations import PHYSICS
 from jaxccsi.scene.grid import Grid, mesh
+from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.materials import vacuum_wavenumber
 from jaxccsi.scene.measurements import Measurements
 
-Rows = Complex[np.ndarray, "frequency receiver component _a _b"]
+Rows = Complex[np.ndarray, "frequency receiver component ..."]
 Basis = Float[np.ndarray, "_cell _coefficient"]
+# Sizes are padded to multiples of these, so that similar problems share their compiled programs.
+RANK_STEP, BASIS_STEP = 8, 4
 
 
 class Receivers(Operator):
-    """Φ j = mixing · core · (along_x ⊗ along_y)ᵀ j, over all receiver positions.
+    """Φ j = mixing · core · (⊗ bases)ᵀ j, over all receiver positions.
 
     All factors are real and act on (real, imaginary) planes: XLA multiplies those much faster.
     """
 
     mixing: Float[Array, "frequency received ranks"]  # twice the receivers, twice the rank
-    core: Float[Array, "frequency ranks compressed"]  # 2 × component × b × a
-    along_x: Float[Array, "frequency x a"]
-    along_y: Float[Array, "frequency y b"]
-
-    @classmethod
-    def analytic(
-        cls, data: Measurements, grid: Grid, tolerance: float, dtype: np.dtype
-    ) -> Receivers:
-        """From Green's functions, sampled at just enough Chebyshev nodes to interpolate them."""
-        _, *counts = PHYSICS[data.polarization].field_shape(grid)
-        reach = np.abs(data.background.wavenumber(data.frequencies[-1])) * grid.cell / 2
-        orders = [int(reach * count + 3 * np.log10(1 / tolerance)) + 2 for count in counts]
-        while True:
-            nodes, bases = zip(*map(_nodes, orders, counts), strict=True)
-            rows = _sample(data, grid, *nodes)
-            rough = [_is_rough(rows, axis, counts[axis], tolerance) for axis in (0, 1)]
-            if not any(rough):
-                return cls.compress(rows, tolerance, dtype, *bases)
-            orders = [
-                int(order * (1.5 if grow else 1)) for order, grow in zip(orders, rough, strict=True)
-            ]
+    core: Float[Array, "frequency ranks compressed"]  # 2 × component × the bases, last axis first
+    bases: tuple[Float[Array, "frequency _node _mode"], ...]
 
     @classmethod
     def compress(
-        cls,
-        rows: Rows,
-        tolerance: float,
-        dtype: np.dtype,
-        along_x: Basis | None = None,
-        along_y: Basis | None = None,
+        cls, rows: Rows, tolerance: float, dtype: np.dtype, interpolations: Sequence[Basis | None]
     ) -> Receivers:
         """Drop singular values below ``tolerance`` times the largest, at each frequency."""
         norms = np.linalg.norm(rows.reshape(len(rows), -1), axis=1)
-        rows = rows / norms[:, None, None, None, None]
-        bases = []
-        for interpolation in (along_x, along_y):
-            rows, basis = _compress_axis(rows.swapaxes(-1, -2), interpolation, tolerance)
-            bases.append(np.broadcast_to(basis, (len(rows), *basis.shape)))
-        matrices = rows.swapaxes(-1, -2).reshape(*rows.shape[:2], -1)
-        mixing = _dominant(matrices @ matrices.conj().mT, tolerance)
-        core = mixing.conj().mT @ matrices
-        sizes = np.linalg.norm(core, axis=-1).clip(min=1e-30)
-        factors = mixing * (sizes * norms[:, None])[:, None], core / sizes[..., None]
-        arrays = [*map(_real_form, factors), *bases]
-        return cls(*jax.device_put([array.astype(real_dtype(dtype)) for array in arrays]))
+        rows = (rows.T / norms).T
+        bases: list[np.ndarray] = []
+        for interpolation in reversed(interpolations):
+            rows, basis = _compress_axis(
+                np.moveaxis(rows, -1 - len(bases), -1), interpolation, tolerance
+            )
+            bases.insert(0, np.broadcast_to(basis, (len(rows), *basis.shape)))
+        mixing, core = _factorized(rows, tolerance)
+        arrays = _real_form(mixing * norms[:, None, None]), _real_form(core), tuple(bases)
+        return cls(*jax.device_put(jax.tree.map(lambda a: a.astype(real_dtype(dtype)), arrays)))
 
     @property
     def divisible(self) -> bool:
         return True
 
     def __call__(self, values: Stack) -> Data:
-        planes = contract("fspcxy,fyb->fspcxb", _planes(values), self.along_y)
-        planes = contract("fspcxb,fxa->fspcba", planes, self.along_x)
+        planes = jax.vmap(_to_modes)(_planes(values), self.bases)
         planes = contract("fsn,fkn->fsk", planes.reshape(*values.shape[:2], -1), self.core)
         return _joined(
             contract("fsk,frk->fsr", planes, self.mixing).reshape(*values.shape[:2], 2, -1)
@@ -100,11 +79,60 @@ class Receivers(Operator):
         return mixing, self._expand(self.core[:, :rank]).conj()
 
     def _expand(self, flat: Float[Array, "frequency source compressed"]) -> Stack:
-        planes = flat.reshape(
-            *flat.shape[:2], 2, -1, self.along_y.shape[-1], self.along_x.shape[-1]
-        )
-        planes = contract("fspcba,fxa->fspcbx", planes, self.along_x)
-        return _joined(contract("fspcbx,fyb->fspcxy", planes, self.along_y))
+        modes = [basis.shape[-1] for basis in reversed(self.bases)]
+        planes = flat.reshape(*flat.shape[:2], 2, -1, *modes)
+        return _joined(jax.vmap(_from_modes)(planes, self.bases))
+
+
+def analytic(data: Measurements, grid: Grid, tolerance: float, dtype: np.dtype) -> Operator:
+    """From Green's functions, sampled at just enough Chebyshev nodes to interpolate them."""
+    physics = PHYSICS[data.polarization]
+    if grid.region:  # antennas may stand within its box, so no smooth basis will do
+        support = support_of(grid, physics)
+        rows = _sample(data, grid, nodes_of(grid, physics, support))
+        return on_support(rows, support, tolerance, dtype)
+    components, *counts = physics.field_shape(grid)
+    reach = np.abs(data.background.wavenumber(data.frequencies[-1])) * grid.cell / 2
+    orders = [int(reach * count + 3 * np.log10(1 / tolerance)) + 2 for count in counts]
+    while True:
+        nodes, bases = zip(*map(_nodes, orders, counts), strict=True)
+        offsets = grid.cell * mesh(*nodes).reshape(-1, len(nodes))
+        points = [offsets + [axis[0] for axis in axes] for axes in physics.positions(grid)]
+        rows = _sample(data, grid, points)
+        rows = rows.reshape(*rows.shape[:2], components, *map(len, nodes))
+        rough = [_is_rough(rows, axis, count, tolerance) for axis, count in enumerate(counts)]
+        if not any(rough):
+            return Receivers.compress(rows, tolerance, dtype, bases)
+        orders = [int(order * 1.5**grow) for order, grow in zip(orders, rough, strict=True)]
+
+
+def on_support(
+    rows: Complex[np.ndarray, "frequency receiver node"],
+    support: Support,
+    tolerance: float,
+    dtype: np.dtype,
+) -> LowRank:
+    mixing, core = _factorized(rows, tolerance)
+    patterns = np.zeros((*core.shape[:2], *support.shape), dtype)
+    patterns[:, :, support] = core
+    return LowRank(*jax.device_put((mixing.astype(dtype), patterns)))
+
+
+def _factorized(
+    rows: Complex[np.ndarray, "frequency receiver ..."], tolerance: float
+) -> tuple[Complex[np.ndarray, "frequency receiver rank"], Complex[np.ndarray, "frequency rank n"]]:
+    matrices = rows.reshape(*rows.shape[:2], -1)
+    mixing = _padded(_dominant(matrices @ matrices.conj().mT, tolerance), RANK_STEP)
+    core = mixing.conj().mT @ matrices
+    sizes = np.linalg.norm(core, axis=-1)
+    return mixing * sizes[:, None], core / sizes.clip(min=1e-300)[..., None]
+
+
+def _padded(
+    columns: Inexact[np.ndarray, "*batch n k"], step: int
+) -> Inexact[np.ndarray, "*batch n _"]:
+    rows, count = columns.shape[-2:]
+    return np.pad(columns, [(0, 0)] * (columns.ndim - 1) + [(0, min(-count % step, rows - count))])
 
 
 def _planes(
@@ -139,32 +167,40 @@ def _to_coefficients(order: int) -> Float[np.ndarray, "a a"]:
     return np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(order), order - 1))
 
 
+def _dominant(
+    gram: Inexact[np.ndarray, "*batch n n"], tolerance: float
+) -> Inexact[np.ndarray, "*batch n k"]:
+    """The singular vectors that any matrix of the batch needs, given their Gram matrices."""
+    values, vectors = np.linalg.eigh(gram)
+    rank = np.max(np.sum(values >= tolerance**2 * values[..., -1:], axis=-1))
+    return vectors[..., : -rank - 1 : -1]
+
+
 def _is_rough(rows: Rows, axis: int, count: int, tolerance: float) -> bool:
     """Whether the last Chebyshev coefficients along an axis still matter."""
     order = rows.shape[3 + axis]
     if order == count:
         return False
     tail = np.tensordot(rows, _to_coefficients(order)[-2:], (3 + axis, 1))
-    peaks = [np.abs(values).max(axis=(1, 2, 3, 4)) for values in (tail, rows)]
+    peaks = [np.abs(values).reshape(len(rows), -1).max(axis=1) for values in (tail, rows)]
     return bool(np.any(peaks[0] > tolerance * peaks[1]))
 
 
 def _sample(
-    data: Measurements, grid: Grid, a: Float[np.ndarray, " a"], b: Float[np.ndarray, " b"]
-) -> Rows:
-    starts = [(x[0], y[0]) for x, y in PHYSICS[data.polarization].positions(grid)]
-    shape = (len(data.frequencies), len(data.receivers), len(starts), len(a), len(b))
+    data: Measurements, grid: Grid, points: Sequence[Points]
+) -> Complex[np.ndarray, "frequency receiver node"]:
+    """Φ's rows at each component's points."""
+    shape = len(data.frequencies), len(data.receivers), sum(map(len, points))
     require_memory(
         80.0 * np.prod(shape, dtype=float) + 48.0 * shape[0] * shape[1] ** 2,
         f"Φ for {len(data.receivers)} receivers on {grid}",
         "Use larger cells or fewer frequencies, or keep the domain further from the antennas.",
     )
-    points, instrument = grid.cell * mesh(a, b), Instrument.of(data)
-    rows = np.empty(shape, complex)
-    for index, space in enumerate(Space.of(data)):
-        weight = (vacuum_wavenumber(data.frequencies[index]) * grid.cell) ** 2
-        for component, start in enumerate(starts):
-            rows[index, :, component] = weight * space.sensed(instrument, start + points)[component]
+    instrument, rows = Instrument.of(data), np.empty(shape, complex)
+    weights = vacuum_wavenumber(data.frequencies) ** 2 * grid.cell**data.dimension
+    for own, space, weight in zip(rows, Space.of(data), weights, strict=True):
+        parts = [space.sensed(instrument, nodes)[index] for index, nodes in enumerate(points)]
+        own[...] = weight * np.hstack(parts)
     return rows
 
 
@@ -173,14 +209,24 @@ def _compress_axis(rows: Rows, interpolation: Basis | None, tolerance: float) ->
     count = rows.shape[-1]
     frame, triangle = np.linalg.qr(np.eye(count) if interpolation is None else interpolation)
     flat = rows.reshape(-1, count)
-    basis = _dominant(triangle @ (flat.conj().T @ flat).real @ triangle.T, tolerance)
+    gram = triangle @ (flat.conj().T @ flat).real @ triangle.T
+    basis = _padded(_dominant(gram, tolerance), BASIS_STEP)
     return (flat @ (triangle.T @ basis)).reshape(*rows.shape[:-1], -1), frame @ basis
 
 
-def _dominant(
-    gram: Inexact[np.ndarray, "*batch n n"], tolerance: float
-) -> Inexact[np.ndarray, "*batch n k"]:
-    """The singular vectors that any matrix of the batch needs, given their Gram matrices."""
-    values, vectors = np.linalg.eigh(gram)
-    rank = np.max(np.sum(values >= tolerance**2 * values[..., -1:], axis=-1))
-    return vectors[..., : -rank - 1 : -1]
+def _to_modes(
+    planes: Float[Array, "..."], bases: Sequence[Float[Array, "..."]]
+) -> Float[Array, "..."]:
+    """Multiply each of the last axes by its (node, mode) basis. They come out reversed."""
+    for axis, basis in enumerate(reversed(bases)):
+        planes = contract("...n,nm->...m", jnp.moveaxis(planes, -1 - axis, -1), basis)
+    return planes
+
+
+def _from_modes(
+    planes: Float[Array, "..."], bases: Sequence[Float[Array, "..."]]
+) -> Float[Array, "..."]:
+    """The transpose of ``_to_modes``."""
+    for axis, basis in enumerate(bases, -len(bases)):
+        planes = jnp.moveaxis(contract("...m,nm->...n", planes, basis), -1, axis)
+    return planes

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxccsi.physics.polarizations import PHYSICS, Physics, Vectors
+from jaxccsi.physics.wall import Wall
 from jaxccsi.scene.measurements import Measurements, Samples
 
 # Coefficients of the multipoles −n … n about each transmitter.
@@ -17,27 +18,37 @@ AntennaField = Complex[Any, "component antenna ..."]
 
 
 class Instrument(NamedTuple):
-    """The antennas of a measurement, as a pytree of arrays.
+    """The antennas of a measurement, as a pytree of arrays. ``_replace`` changes one.
 
     Attributes:
         transmitters, receivers: Positions in m, as (antenna, axis).
-        directions: The unit vector that each receiver measures along, where the field has one.
+        transmitter_directions, receiver_directions: The unit vector that each radiates or measures
+            along; zero where the physics has none.
         amplitudes: Each source's pattern, as (frequency, source, multipole): the coefficients of
             the multipoles −n … n about it. A plain source has one, its gain.
+        gains: Each receiver's, as (frequency, receiver).
     """
 
     transmitters: Float[Any, "source axis"]
     receivers: Float[Any, "receiver axis"]
-    directions: Float[Any, "receiver axis"]
+    transmitter_directions: Float[Any, "source axis"]
+    receiver_directions: Float[Any, "receiver axis"]
     amplitudes: Amplitudes
+    gains: Complex[Any, "frequency receiver"]
 
     @classmethod
     def of(cls, data: Measurements) -> Instrument:
         """Unit antennas where the data say that they stand."""
-        is_vector = PHYSICS[data.polarization].is_vector
-        directions = data.directions if is_vector else np.zeros_like(data.receivers)
-        ones = np.ones((*data.mask.shape[:2], 1), complex)
-        return cls(data.transmitters, data.receivers, directions, ones)
+        frequencies, sources, receivers = data.mask.shape
+        sending = data.transmitter_directions
+        return cls(
+            data.transmitters,
+            data.receivers,
+            np.zeros_like(data.transmitters) if sending is None else sending,
+            data.directions if PHYSICS[data.polarization].is_vector else 0 * data.receivers,
+            np.ones((frequencies, sources, 1), complex),
+            np.ones((frequencies, receivers), complex),
+        )
 
 
 @dataclass(frozen=True)
@@ -47,33 +58,44 @@ class Space:
     physics: Physics
     wavenumber: complex
     plane_waves: bool
+    enclosure: float | None
 
     @classmethod
     def of(cls, data: Measurements) -> list[Space]:
         physics, plane_waves = PHYSICS[data.polarization], data.source_type == "plane"
         wavenumbers = data.background.wavenumber(data.frequencies).tolist()
-        return [cls(physics, wavenumber, plane_waves) for wavenumber in wavenumbers]
+        return [cls(physics, wavenumber, plane_waves, data.enclosure) for wavenumber in wavenumbers]
+
+    @property
+    def wall(self) -> Wall | None:
+        return (
+            Wall(self.enclosure, self.wavenumber, self.physics.is_vector)
+            if self.enclosure
+            else None
+        )
 
     def emitted(self, instrument: Instrument, points: Vectors, order: int = 0) -> AntennaField:
         """The field of each unit source; ``order`` picks a multipole."""
         positions = _against(instrument.transmitters, points)
+        directions = _against(instrument.transmitter_directions, points)
         if self.plane_waves:
             heading = -positions / np.linalg.norm(positions, axis=-1, keepdims=True)
-            return self.physics.plane_wave(self.wavenumber, heading, points[None])
-        return self.physics.emitted(self.wavenumber, points[None] - positions, order)
+            return self.physics.plane_wave(self.wavenumber, heading, directions, points[None])
+        field = self.physics.emitted(self.wavenumber, points[None] - positions, directions, order)
+        return field + self.wall.emitted(instrument.transmitters, points) if self.wall else field
 
     def sensed(self, instrument: Instrument, points: Vectors) -> AntennaField:
         """Each receiver's sensitivity to contrast sources, per k₀² and per unit of their volume."""
-        offsets = points[None] - _against(instrument.receivers, points)
-        return self.physics.sensed(
-            self.wavenumber, offsets, _against(instrument.directions, points)
-        )
+        positions, directions = instrument.receivers, instrument.receiver_directions
+        offsets = points[None] - _against(positions, points)
+        field = self.physics.sensed(self.wavenumber, offsets, _against(directions, points))
+        return field + self.wall.sensed(positions, directions, points) if self.wall else field
 
     def direct(self, instrument: Instrument, order: int = 0) -> Complex[Any, "source receiver"]:
         """Unit sources at the receivers; not finite where the two coincide."""
         with np.errstate(divide="ignore", invalid="ignore"):
             field = self.emitted(instrument, instrument.receivers, order)
-            return self.physics.received(field, instrument.directions)
+            return self.physics.received(field, instrument.receiver_directions)
 
 
 def direct_field(data: Measurements, order: int = 0) -> Samples:

@@ -13,7 +13,6 @@ from jaxtyping import Bool, Complex, Float, Inexact
 from jaxccsi.core.errors import InputError, QualityWarning, require_choice
 from jaxccsi.physics.antennas import Amplitudes, direct_field
 from jaxccsi.physics.polarizations import PHYSICS
-from jaxccsi.physics.waves import as_complex
 from jaxccsi.scene.measurements import Measurements, Samples, gigahertz
 
 Pairs = Bool[np.ndarray, "frequency source receiver"]
@@ -43,7 +42,11 @@ class Arc:
 
 @dataclass(frozen=True)
 class Multipole:
-    """Multipoles up to ``order`` about each transmitter, which model a directive antenna."""
+    """Multipoles up to ``order`` about each transmitter, which model a directive antenna.
+
+    Args:
+        degrees: The fit uses the receivers within this angle of the opposite one.
+    """
 
     order: int = 3
     degrees: float = 60.0
@@ -51,8 +54,11 @@ class Multipole:
     _stored_as = "Multipole(order={}, degrees={})"
 
     def __call__(self, data: Measurements, model: Model) -> Amplitudes:
-        if data.source_type == "plane":
-            raise InputError("Plane waves have no multipoles. Calibrate them over an arc.")
+        if data.source_type == "plane" or data.dimension == 3 or data.enclosure:
+            raise InputError(
+                "Plane waves have no multipoles, nor have sources in 3-D or within a wall. "
+                "Calibrate them over an arc."
+            )
         pairs = arc(data, self.degrees)
         if np.any(pairs.any(axis=-1) & (pairs.sum(axis=-1) <= 2 * self.order)):
             raise InputError(
@@ -93,8 +99,10 @@ class Presumed(Known):
 def usual_amplitudes(data: Measurements) -> dict[str, Complex[np.ndarray, " frequency"]]:
     ones = np.ones(len(data.frequencies), complex)
     if data.source_type == "plane":
-        return {"hankel": ones}
+        return {"hankel" if data.dimension == 2 else "green": ones}
     current = PHYSICS[data.polarization].unit_current(data.frequencies, data.background)
+    if data.dimension == 3:
+        return {"green": ones, "current": current * ones}
     return {"hankel": ones, "green": -0.25j * ones, "current": current * ones}
 
 
@@ -144,11 +152,7 @@ def fit(
 
 def arc(data: Measurements, degrees: float) -> Pairs:
     """The measured receivers at most ``degrees`` further from opposite than the best one."""
-    centre = as_complex(data.centre)
-    away = centre - as_complex(data.transmitters)
-    angles = np.abs(
-        np.angle((as_complex(data.receivers) - centre) * away.conj()[:, None], deg=True)
-    )
+    angles = 180 - data.angles
     usable = data.mask & ~data.coincident
     angles = np.where(usable, angles, np.inf)
     return usable & (angles <= angles.min(axis=-1, keepdims=True) + degrees + 0.01)

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from jaxccsi.core.errors import InputError
 from jaxccsi.physics.antennas import direct_field
-from jaxccsi.physics.waves import as_complex
 from jaxccsi.scene.measurements import Measurements
 
 
@@ -24,7 +23,12 @@ def experiment(
     """The measurements of an empty chamber with unit sources.
 
     Receivers less than ``gap`` degrees from a source, seen from the centre of the array, are left
-    out for it, as is one at the source itself. ``options`` go to :class:`Measurements`.
+    out for it, as is one at the source itself. ``options`` go to ``Measurements``.
+
+    Args:
+        frequencies: In Hz.
+        transmitters, receivers: Positions in m, as (x, y) or (x, y, z) rows.
+        polarization: ``"tm"`` or ``"te"``; ignored in 3-D.
 
     >>> from jaxccsi import ring
     >>> int(experiment([1e8], ring(12, 3.0), ring(72, 3.0), gap=60).mask[0, 0].sum())
@@ -35,9 +39,7 @@ def experiment(
     empty = Measurements(
         np.ravel(frequencies), positions[0], positions[1], zeros, polarization, **options
     )
-    sources, sensors = (as_complex(points - empty.centre) for points in positions)
-    apart = np.abs(np.angle(sensors * sources.conj()[:, None], deg=True)) >= gap - 1e-6
-    mask = empty.mask & apart & ~empty.coincident
+    mask = empty.mask & (empty.angles >= gap - 1e-6) & ~empty.coincident
     return replace(empty, incident=direct_field(empty), mask=mask)
 
 
@@ -45,6 +47,10 @@ def add_noise(data: Measurements, snr: float, seed: int = 0) -> Measurements:
     """Add complex Gaussian noise n, ``snr`` dB below the scattered field at each frequency.
 
     As in the paper, the total field gets +n/2 and the incident field −n/2.
+
+    Args:
+        data: The measurements.
+        seed: The same gives the same noise.
     """
     if np.isnan(snr) or seed < 0:
         raise InputError(f"Give the SNR in dB and a seed of at least 0, not {snr} and {seed}.")

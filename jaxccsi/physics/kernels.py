@@ -41,3 +41,21 @@ def lattice_green(shape: tuple[int, ...]) -> Float[np.ndarray, "x y"]:
     weights = weights / (4 * np.sinh(decay))
     along_x = np.exp(-np.outer(np.arange(shape[0]), decay))
     return (along_x * weights) @ np.cos(np.outer(angles, np.arange(shape[1]))) - weights.sum()
+
+
+def space_green(phase: complex, static: Float[np.ndarray, "x y z"]) -> Complex[np.ndarray, "x y z"]:
+    """exp(−ikr)/(4πr) as ``staggered_green`` has it in the plane."""
+    distances = np.linalg.norm(np.indices(static.shape), axis=0).clip(min=1e-9)
+    dynamic = np.expm1(-1j * phase * distances) / (4 * np.pi * distances)
+    kernel = static + (1 + phase**2 / 20) * dynamic
+    return kernel - kernel.mean()
+
+
+def space_lattice_green(shape: tuple[int, ...]) -> Float[np.ndarray, "x y z"]:
+    """The inverse of the negative seven-point Laplacian: its heat kernel, integrated over time."""
+    step = 0.2
+    times = np.exp(np.arange(-30, 19, step))
+    x, y, z = (special.ive(np.arange(count)[:, None], 2 * times) for count in shape)
+    # Later times, beyond the reach of SciPy's Bessel functions, add the same to every lag.
+    rest = 2 * (4 * np.pi) ** -1.5 / np.sqrt(times[-1] * np.exp(step / 2))
+    return (x[:, None] * y * (step * times)) @ z.T + rest

@@ -12,12 +12,19 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
+from jaxccsi.core.errors import InputError
 from jaxccsi.physics import staggered
-from jaxccsi.physics.kernels import lattice_green, plane_green, staggered_green
-from jaxccsi.physics.waves import as_complex, hankel, outgoing
+from jaxccsi.physics.kernels import (
+    lattice_green,
+    plane_green,
+    space_green,
+    space_lattice_green,
+    staggered_green,
+)
+from jaxccsi.physics.waves import as_complex, curl_of_waves, hankel, outgoing
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.layouts import Points
-from jaxccsi.scene.materials import VACUUM_IMPEDANCE, Medium, vacuum_wavenumber
+from jaxccsi.scene.materials import VACUUM_IMPEDANCE, Substance, vacuum_wavenumber
 
 Vectors = Float[np.ndarray, "... axis"]
 Field = Complex[np.ndarray, "component ..."]
@@ -28,7 +35,12 @@ Kernels = Complex[np.ndarray, " frequency *lag"]
 class Physics(ABC):
     offsets: ClassVar[tuple[tuple[float, ...], ...]]  # of each component from the centre, in cells
     is_vector: ClassVar[bool]  # the field crosses interfaces, and receivers have a direction
-    resolution: ClassVar[float]  # the cells per wavelength that it needs, relative to TM
+    resolution: ClassVar[float]  # the cells per wavelength that it gets, relative to TM
+    coarseness: ClassVar[float]  # the misfit that its grid leaves, per squared phase across a cell
+
+    @property
+    def dimension(self) -> int:
+        return len(self.offsets[0])
 
     def field_shape(self, grid: Grid) -> tuple[int, ...]:
         return len(self.offsets), *(count + self.is_vector for count in grid.shape)
@@ -54,14 +66,18 @@ class Physics(ABC):
 
     @abstractmethod
     def to_cells(self, components: Inexact[Any, "..."]) -> Inexact[Any, "..."]:
-        """The transpose of :meth:`to_components`."""
+        """The transpose of ``to_components``."""
 
     @abstractmethod
-    def emitted(self, wavenumber: complex, offsets: Vectors, order: int = 0) -> Field:
+    def emitted(
+        self, wavenumber: complex, offsets: Vectors, direction: Vectors, order: int = 0
+    ) -> Field:
         """E of a unit source, or of a multipole about it."""
 
     @abstractmethod
-    def plane_wave(self, wavenumber: complex, heading: Vectors, points: Vectors) -> Field:
+    def plane_wave(
+        self, wavenumber: complex, heading: Vectors, direction: Vectors, points: Vectors
+    ) -> Field:
         """A wave along the unit vector ``heading``, of unit amplitude at the origin."""
 
     @abstractmethod
@@ -69,22 +85,23 @@ class Physics(ABC):
         """A receiver's sensitivity to contrast sources, per k₀² and per unit of their volume."""
 
     @abstractmethod
-    def unit_current(self, frequencies: np.ndarray, medium: Medium) -> np.ndarray:
+    def unit_current(self, frequencies: np.ndarray, medium: Substance) -> np.ndarray:
         """The amplitude of a source that carries a current of one SI unit."""
 
     @abstractmethod
-    def kernels(self, grid: Grid, frequencies: np.ndarray, medium: Medium) -> Kernels:
-        """The even, scalar kernel that :meth:`radiated` convolves with, at lags from 0 up."""
+    def kernels(self, grid: Grid, frequencies: np.ndarray, medium: Substance) -> Kernels:
+        """The even, scalar kernel that ``radiated`` convolves with, at lags from 0 up."""
 
     @abstractmethod
     def radiated(self, sources: Any, convolve: Callable[[Any], Any], permittivity: Any) -> Any:
-        """G j for one (component, *node) array."""
+        """G j of (*batch, component, *node), with a permittivity that broadcasts against it."""
 
 
 class TM(Physics):
     """Ez at the cell centres, from electric line currents. G j = k₀² g ∗ j."""
 
     offsets, is_vector, resolution = ((0.0, 0.0),), False, 1.0
+    coarseness = 0.01
 
     def to_components(self, cells: Inexact[Any, "*batch x y"]) -> Inexact[Any, "*batch 1 x y"]:
         return cells[..., None, :, :]
@@ -92,49 +109,63 @@ class TM(Physics):
     def to_cells(self, components: Inexact[Any, "*batch 1 x y"]) -> Inexact[Any, "*batch x y"]:
         return components[..., 0, :, :]
 
-    def emitted(self, wavenumber: complex, offsets: Vectors, order: int = 0) -> Field:
+    def emitted(
+        self, wavenumber: complex, offsets: Vectors, direction: Vectors, order: int = 0
+    ) -> Field:
         return outgoing(order, wavenumber, as_complex(offsets))[None]
 
-    def plane_wave(self, wavenumber: complex, heading: Vectors, points: Vectors) -> Field:
+    def plane_wave(
+        self, wavenumber: complex, heading: Vectors, direction: Vectors, points: Vectors
+    ) -> Field:
         return np.exp(-1j * wavenumber * (heading * points).sum(axis=-1))[None]
 
     def sensed(self, wavenumber: complex, offsets: Vectors, direction: Vectors) -> Field:
-        return -0.25j * self.emitted(wavenumber, offsets)
+        return -0.25j * self.emitted(wavenumber, offsets, direction)
 
-    def unit_current(self, frequencies: np.ndarray, medium: Medium) -> np.ndarray:
+    def unit_current(self, frequencies: np.ndarray, medium: Substance) -> np.ndarray:
         return -vacuum_wavenumber(frequencies) * VACUUM_IMPEDANCE / 4  # −ωμ₀/4
 
-    def kernels(self, grid: Grid, frequencies: np.ndarray, medium: Medium) -> Kernels:
+    def kernels(self, grid: Grid, frequencies: np.ndarray, medium: Substance) -> Kernels:
         factors = (vacuum_wavenumber(frequencies) * grid.cell) ** 2
         phases = medium.wavenumber(frequencies) * grid.cell
         return factors[:, None, None] * np.stack([plane_green(k, grid.shape) for k in phases])
 
     def radiated(self, sources: Any, convolve: Callable[[Any], Any], permittivity: Any) -> Any:
-        return convolve(sources[0])[None]
+        return convolve(sources)
 
 
-class TE(Physics):
+class Staggered(Physics):
+    """A vector field on the cells' edges."""
+
+    is_vector = True
+
+    def to_components(self, cells: Inexact[Any, "..."]) -> Inexact[Any, "..."]:
+        return staggered.to_edges(cells, self.dimension)
+
+    def to_cells(self, components: Inexact[Any, "..."]) -> Inexact[Any, "..."]:
+        first, *others = staggered.to_centres(components, self.dimension)
+        return sum(others, first)
+
+
+class TE(Staggered):
     """(Ex, Ey) on the cells' edges, from magnetic line currents.
 
     G j = (∇×g ∗ ∇×j − j)/ε, which needs one convolution, not two.
     """
 
-    offsets, is_vector, resolution = ((0.0, -0.5), (-0.5, 0.0)), True, 1.4
+    offsets, resolution = ((0.0, -0.5), (-0.5, 0.0)), 1.4
+    coarseness = 0.04
 
-    def to_components(self, cells: Inexact[Any, "*batch x y"]) -> Inexact[Any, "*batch 2 x+1 y+1"]:
-        return staggered.to_edges(cells)
-
-    def to_cells(self, components: Inexact[Any, "*batch 2 u v"]) -> Inexact[Any, "*batch u-1 v-1"]:
-        along_x, along_y = staggered.to_centres(components)
-        return along_x + along_y
-
-    def emitted(self, wavenumber: complex, offsets: Vectors, order: int = 0) -> Field:
-        """(∂y, −∂x)/k of the scalar wave, from the waves one order below and above it."""
+    def emitted(
+        self, wavenumber: complex, offsets: Vectors, direction: Vectors, order: int = 0
+    ) -> Field:
         below, above = (outgoing(order + step, wavenumber, as_complex(offsets)) for step in (-1, 1))
-        return np.stack([1j * (below + above), above - below]) / 2
+        return curl_of_waves(below, above)
 
-    def plane_wave(self, wavenumber: complex, heading: Vectors, points: Vectors) -> Field:
-        (phase,) = TM().plane_wave(wavenumber, heading, points)
+    def plane_wave(
+        self, wavenumber: complex, heading: Vectors, direction: Vectors, points: Vectors
+    ) -> Field:
+        (phase,) = TM().plane_wave(wavenumber, heading, direction, points)
         return np.stack([-heading[..., 1] * phase, heading[..., 0] * phase])
 
     def sensed(self, wavenumber: complex, offsets: Vectors, direction: Vectors) -> Field:
@@ -146,17 +177,62 @@ class TE(Physics):
         parts = [(far - near) * direction[..., axis] + radial * unit[..., axis] for axis in (0, 1)]
         return -0.25j * np.stack(parts)
 
-    def unit_current(self, frequencies: np.ndarray, medium: Medium) -> np.ndarray:
+    def unit_current(self, frequencies: np.ndarray, medium: Substance) -> np.ndarray:
         return 0.25j * medium.wavenumber(frequencies)  # the curl of Hz = −(ωε/4) H₀⁽²⁾, over iωε
 
-    def kernels(self, grid: Grid, frequencies: np.ndarray, medium: Medium) -> Kernels:
+    def kernels(self, grid: Grid, frequencies: np.ndarray, medium: Substance) -> Kernels:
         static = lattice_green(tuple(count + 2 for count in grid.shape))
         phases = medium.wavenumber(frequencies) * grid.cell
         return np.stack([staggered_green(phase, static) for phase in phases])
 
     def radiated(self, sources: Any, convolve: Callable[[Any], Any], permittivity: Any) -> Any:
-        curled = staggered.curl_of_hz(convolve(staggered.curl_of_e(sources)))
+        curled = staggered.curl_of_hz(convolve(staggered.curl_to_hz(sources)))
         return (curled - sources) * (1 / permittivity)
 
 
-PHYSICS: dict[str, Physics] = {"tm": TM(), "te": TE()}
+class Full(Staggered):
+    """(Ex, Ey, Ez) in space, from electric dipoles. G j = (∇×g ∗ ∇×j − j)/ε."""
+
+    offsets, resolution = ((0.0, -0.5, -0.5), (-0.5, 0.0, -0.5), (-0.5, -0.5, 0.0)), 0.8
+    coarseness = 0.12
+
+    def emitted(
+        self, wavenumber: complex, offsets: Vectors, direction: Vectors, order: int = 0
+    ) -> Field:
+        """(1 + ∇∇·/k²) exp(−ikr)/(4πr), applied to the direction."""
+        distance = np.sqrt(np.einsum("...i,...i", offsets, offsets))
+        inverse, along = 1 / (wavenumber * distance), np.einsum("...i,...i", offsets, direction)
+        wave = np.exp(-1j * wavenumber * distance) / (4 * np.pi * distance)
+        near = wave * inverse * (1j + inverse)
+        radial, across = (3 * near - wave) * (along / distance**2), wave - near
+        return np.stack([across * direction[..., i] + radial * offsets[..., i] for i in range(3)])
+
+    def plane_wave(
+        self, wavenumber: complex, heading: Vectors, direction: Vectors, points: Vectors
+    ) -> Field:
+        if np.abs((heading * direction).sum(axis=-1)).max() > 1e-3:
+            raise InputError(
+                "A plane wave's direction is that of its electric field. Give one at right angles "
+                "to the line from its position to the origin."
+            )
+        return np.moveaxis(direction, -1, 0) * TM().plane_wave(
+            wavenumber, heading, direction, points
+        )
+
+    def sensed(self, wavenumber: complex, offsets: Vectors, direction: Vectors) -> Field:
+        return self.emitted(wavenumber, offsets, direction)
+
+    def unit_current(self, frequencies: np.ndarray, medium: Substance) -> np.ndarray:
+        return -1j * vacuum_wavenumber(frequencies) * VACUUM_IMPEDANCE  # −iωμ₀, for 1 A·m
+
+    def kernels(self, grid: Grid, frequencies: np.ndarray, medium: Substance) -> Kernels:
+        static = space_lattice_green(tuple(count + 2 for count in grid.shape))
+        phases = medium.wavenumber(frequencies) * grid.cell
+        return np.stack([space_green(phase, static) for phase in phases])
+
+    def radiated(self, sources: Any, convolve: Callable[[Any], Any], permittivity: Any) -> Any:
+        curled = staggered.curl_of_h(convolve(staggered.curl_to_h(sources)))
+        return (curled - sources) * (1 / permittivity)
+
+
+PHYSICS: dict[str, Physics] = {"tm": TM(), "te": TE(), "3d": Full()}

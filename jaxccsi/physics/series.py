@@ -1,119 +1,112 @@
-"""The exact field of concentric circular layers, and calibration on such a cylinder."""
+"""Exact fields of concentric layers, in the plane and in space, and calibration on them."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from jaxtyping import Complex, Int
-from scipy import special
+from jaxtyping import Float
 
 from jaxccsi.core.errors import InputError, SolverError
-from jaxccsi.physics import calibration
-from jaxccsi.physics.antennas import Amplitudes, Instrument, direct_field
-from jaxccsi.physics.polarizations import PHYSICS
-from jaxccsi.physics.waves import as_complex
+from jaxccsi.physics import calibration, cylinder, sphere
+from jaxccsi.physics.antennas import Amplitudes, Instrument, Space, direct_field
+from jaxccsi.physics.layers import Layered
 from jaxccsi.scene.measurements import Measurements
 from jaxccsi.scene.shapes import Disk
+from jaxccsi.scene.solids import Sphere
 
-Orders = Int[np.ndarray, " order"]
+Layers = Disk | Sphere | Sequence[Disk] | Sequence[Sphere]
 
 
 def exact_cylinder(layers: Disk | Sequence[Disk], experiment: Measurements) -> Measurements:
     """What the antennas of ``experiment`` measure of concentric disks, with unit sources.
 
-    A smaller disk covers a larger one. The series is cut where its terms fall below 1e-10.
+    The series is cut where its terms fall below 1e-10; within a metal wall, below 1e-6.
+
+    Args:
+        layers: One disk or several. A smaller one covers a larger one.
+        experiment: 2-D antennas and frequencies, as from ``experiment``.
     """
-    given = [layers] if isinstance(layers, Disk) else layers
-    if not given or any(
-        not isinstance(d, Disk) or tuple(d.centre) != tuple(given[0].centre) for d in given
-    ):
-        raise InputError(
-            "The exact series needs concentric disks. Simulate other shapes on a grid."
-        )
-    disks = sorted(given, key=lambda disk: disk.radius)
-    centre = complex(*disks[0].centre)
-    if np.abs(as_complex(experiment.antennas) - centre).min() <= disks[-1].radius:
-        raise InputError("An antenna lies inside the cylinder. Check its radius and its unit.")
-    scattered = [_scattered(disks, centre, experiment, f) for f in experiment.frequencies]
-    return replace(experiment, scattered=np.stack(scattered), incident=direct_field(experiment))
+    return _exact(layers, experiment, Disk, cylinder.scattered)
+
+
+def exact_sphere(layers: Sphere | Sequence[Sphere], experiment: Measurements) -> Measurements:
+    """What the dipoles of ``experiment`` measure of concentric spheres, by Mie's series.
+
+    Args:
+        layers: One sphere or several. A smaller one covers a larger one.
+        experiment: 3-D antennas and frequencies, as from ``experiment``.
+    """
+    return _exact(layers, experiment, Sphere, sphere.scattered)
+
+
+def exact(layers: Any, experiment: Measurements) -> Measurements:
+    return (exact_cylinder if experiment.dimension == 2 else exact_sphere)(layers, experiment)
 
 
 @dataclass(frozen=True)
 class Reference:
-    """Calibrate on the scattered field of a known cylinder, measured with the same antennas."""
+    """Calibrate on the scattered field of a known cylinder or sphere.
+
+    Args:
+        measurements: Of that target, with the same antennas.
+        layers: Its concentric disks or spheres.
+    """
 
     measurements: Measurements
-    layers: Disk | Sequence[Disk]
+    layers: Layers
 
     _stored_as = "Reference(measurements={}, layers={})"
 
     def __call__(self, data: Measurements, model: calibration.Model) -> Amplitudes:
         measured = self.measurements.select(data.frequencies)
-        gaps = np.abs(as_complex(data.transmitters)[:, None] - as_complex(measured.transmitters))
-        if gaps.min(axis=1).max() > 1e-6 or measured.polarization != data.polarization:
+        alike = measured.polarization == data.polarization
+        if not alike or (gaps := _gaps(data, measured)).min(axis=1).max() > 1e-6:
             raise InputError(
                 "Measure the reference with the same sources and polarization as the target."
             )
-        measured = replace(measured.select(sources=gaps.argmin(axis=1)), background=data.background)
-        unit = exact_cylinder(self.layers, measured).scattered
+        measured = measured.select(sources=gaps.argmin(axis=1))
+        measured = replace(measured, background=data.background, enclosure=data.enclosure)
+        unit = exact(self.layers, measured).scattered
         return calibration.fit(unit[..., None], measured.scattered, measured.mask)
 
 
-def _scattered(
-    disks: Sequence[Disk], centre: complex, experiment: Measurements, frequency: float
-) -> Complex[np.ndarray, "source receiver"]:
-    wavenumber = complex(experiment.background.wavenumber(frequency))
-    size = abs(wavenumber) * disks[-1].radius
-    # Beyond the wave-like orders, terms fall as (radius² / the two antennas' distances) ^ order.
-    nearness = disks[-1].radius / np.abs(as_complex(experiment.antennas) - centre).min()
-    highest = int(size + 4 * size ** (1 / 3) + min(-12 / np.log(nearness), 40)) + 4
-    orders = np.arange(-highest, highest + 1)
-
-    sources = as_complex(experiment.transmitters)[:, None]
-    if experiment.source_type == "plane":
-        heading = -sources / np.abs(sources)
-        arriving = (
-            np.exp(-1j * wavenumber * (centre * heading.conj()).real) * (-1j / heading) ** orders
-        )
-        arriving = arriving * (-1j if experiment.polarization == "te" else 1)
-    else:
-        offsets = sources - centre
-        arriving = special.hankel2(orders, wavenumber * np.abs(offsets)) * np.exp(
-            -1j * orders * np.angle(offsets)
-        )
-    leaving = arriving * _reflection(disks, experiment, frequency, np.abs(orders))
-
-    physics, offsets = PHYSICS[experiment.polarization], experiment.receivers - disks[0].centre
-    waves = np.stack([physics.emitted(wavenumber, offsets, int(m)) for m in orders])
-    directions = Instrument.of(experiment).directions
-    field = physics.received(np.einsum("sm,mcr->csr", leaving, waves), directions)
-    if not np.isfinite(field).all():
-        raise SolverError("The series overflows for this cylinder. Use measure() instead.")
-    return field
+def _gaps(first: Measurements, second: Measurements) -> Float[np.ndarray, "source other"]:
+    a, b = (
+        np.hstack([i.transmitters, i.transmitter_directions])
+        for i in map(Instrument.of, (first, second))
+    )
+    return np.linalg.norm(a[:, None] - b, axis=-1)
 
 
-def _reflection(
-    disks: Sequence[Disk], experiment: Measurements, frequency: float, orders: Orders
-) -> Complex[np.ndarray, " order"]:
-    """In each layer the field is J + reflection · H; carry that ratio outward."""
-    media = [disk.medium for disk in disks] + [experiment.background]
-    reflection = np.zeros(len(orders), complex)
-    for index, disk in enumerate(disks):
-        inner, outer = (
-            complex(m.wavenumber(frequency)) * disk.radius for m in media[index : index + 2]
+def _exact(layers: Any, experiment: Measurements, kind: Any, series: Callable) -> Measurements:
+    given: list[Any] = list(layers) if isinstance(layers, Sequence) else [layers]
+    if not given or any(
+        not isinstance(s, kind) or tuple(s.centre) != tuple(given[0].centre) for s in given
+    ):
+        raise InputError(
+            f"The exact series needs concentric {kind.__name__.lower()}s. "
+            "Simulate other shapes on a grid."
         )
-        value, slope = special.jv(orders, inner), special.jvp(orders, inner)
-        if index:
-            value = value + reflection * special.hankel2(orders, inner)
-            slope = slope + reflection * special.h2vp(orders, inner)
-        # Continuous across the interface: Ez and ∂Ez/∂r, or Hz and ∂Hz/(ε ∂r).
-        admittance = (
-            slope / value * (inner / outer) ** (1 if experiment.polarization == "tm" else -1)
-        )
-        regular = admittance * special.jv(orders, outer) - special.jvp(orders, outer)
-        reflection = regular / (
-            special.h2vp(orders, outer) - admittance * special.hankel2(orders, outer)
-        )
-    return reflection
+    shapes = sorted(given, key=lambda shape: shape.radius)
+    centre, radius = shapes[0].centre, shapes[-1].radius
+    if len(centre) != experiment.dimension:
+        raise InputError(f"This target needs antennas with {len(centre)} coordinates.")
+    body = "cylinder" if kind is Disk else "sphere"
+    if (nearest := np.linalg.norm(experiment.antennas - centre, axis=1).min()) <= radius:
+        raise InputError(f"An antenna lies inside the {body}. Check its radius and its unit.")
+    if experiment.enclosure and np.hypot(*centre) + radius >= experiment.enclosure:
+        raise InputError("The cylinder reaches beyond the wall. Check their radii and units.")
+    fields = []
+    for frequency, space in zip(experiment.frequencies, Space.of(experiment), strict=True):
+        size = abs(space.wavenumber) * radius
+        # Beyond the wave-like orders, terms fall as (radius² / the antennas' distances) ^ order.
+        highest = int(size + 4 * size ** (1 / 3) + min(-12 / np.log(radius / nearest), 40)) + 4
+        inner = [complex(shape.medium.wavenumber(frequency)) for shape in shapes]
+        body_at = Layered(np.array(centre), [s.radius for s in shapes], [*inner, space.wavenumber])
+        fields.append(series(body_at, space, Instrument.of(experiment), highest))
+    if not np.isfinite(fields).all():
+        raise SolverError(f"The series overflows for this {body}. Use measure() instead.")
+    return replace(experiment, scattered=np.stack(fields), incident=direct_field(experiment))

@@ -1,52 +1,105 @@
 """Differences and averages on a staggered grid, for NumPy and JAX arrays alike.
 
-Ex lives on the lower and Ey on the left edge of each cell. The nodes reach one beyond the cells, to
-the domain's upper and right edge.
-Hz lives at the centres of the nodes' cells and of one more row and column before them.
+Each component of E lives on the lowest of the cell's edges along its axis: in 2-D, Ex on the lower
+and Ey on the left edge. The nodes reach one beyond the cells, to the domain's far sides.
+H lives on the faces between those edges, and reaches one further, before them.
 """
 
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 from jaxtyping import Inexact
 
-Planar = Inexact[Any, "*batch x y"]
-Components = Inexact[Any, "*batch component u v"]
+Scalars = Inexact[Any, "..."]  # (*batch, *cell)
+Components = Inexact[Any, "..."]  # (*batch, component, *node)
 
 
-def to_edges(cells: Planar) -> Components:
-    """The mean of the two cells beside each edge."""
-    padded = _pad(cells, (1, 1), (1, 1))
-    own, below, left = padded[..., 1:, 1:], padded[..., 1:, :-1], padded[..., :-1, 1:]
-    return _stack([own + below, own + left]) / 2
+def to_edges(cells: Scalars, dimension: int) -> Components:
+    """The mean of the cells around each edge."""
+    return _stack([to_edge(cells, axis, dimension) for axis in range(dimension)], dimension)
 
 
-def to_centres(field: Components) -> tuple[Planar, Planar]:
-    """Each component's mean over a cell's two edges. Their sum is the transpose of ``to_edges``."""
-    ex, ey = field[..., 0, :-1, :], field[..., 1, :, :-1]
-    return (ex[..., 1:] + ex[..., :-1]) / 2, (ey[..., 1:, :] + ey[..., :-1, :]) / 2
+def to_edge(cells: Scalars, component: int, dimension: int) -> Scalars:
+    values = _pad(cells, *((int(axis != component), 1) for axis in range(dimension)))
+    return _means_across(values, component, dimension)
 
 
-def couple(coupling: Inexact[Any, "... x y"], field: Components) -> Components:
-    """The off-diagonal part of a symmetric contrast tensor, which lives at cell centres."""
-    along_x, along_y = to_centres(field)
-    to_x, to_y = to_edges(coupling * along_y), to_edges(coupling * along_x)
-    return _stack([to_x[..., 0, :, :], to_y[..., 1, :, :]])
+def to_centres(field: Components, dimension: int) -> list[Scalars]:
+    """Each component's mean over a cell's edges. Their sum is the transpose of ``to_edges``."""
+    return [
+        _means_across(_cut(part, axis - dimension, 0, -1), axis, dimension)
+        for axis, part in enumerate(_unstack(field, dimension))
+    ]
+
+
+def pairs(dimension: int) -> list[tuple[int, int]]:
+    """The off-diagonal entries of a symmetric tensor."""
+    return list(itertools.combinations(range(dimension), 2))
+
+
+def couple(coupling: Components, field: Components, dimension: int) -> Components:
+    """Apply the off-diagonal part of a symmetric contrast tensor, which lives at cell centres."""
+    centred, sums = to_centres(field, dimension), [0] * dimension
+    for (a, b), entry in zip(pairs(dimension), _unstack(coupling, dimension), strict=True):
+        sums[a], sums[b] = sums[a] + entry * centred[b], sums[b] + entry * centred[a]
+    return _stack([to_edge(total, axis, dimension) for axis, total in enumerate(sums)], dimension)
 
 
 def curl_of_hz(hz: Inexact[Any, "*batch p q"]) -> Components:
     own = hz[..., 1:, 1:]
-    return _stack([own - hz[..., 1:, :-1], hz[..., :-1, 1:] - own])
+    return _stack([own - hz[..., 1:, :-1], hz[..., :-1, 1:] - own], 2)
 
 
-def curl_of_e(field: Components) -> Inexact[Any, "*batch u+1 v+1"]:
-    """The transpose of :func:`curl_of_hz`."""
-    ex, ey = field[..., 0, :, :], field[..., 1, :, :]
+def curl_to_hz(field: Inexact[Any, "*batch 2 u v"]) -> Inexact[Any, "*batch u+1 v+1"]:
+    """The transpose of ``curl_of_hz``."""
+    ex, ey = _unstack(field, 2)
     return _pad(ex - ey, (1, 0), (1, 0)) - _pad(ex, (1, 0), (0, 1)) + _pad(ey, (0, 1), (1, 0))
 
 
-def _stack(components: list[Any]) -> Any:
-    return components[0].__array_namespace__().stack(components, axis=-3)
+def curl_of_h(field: Inexact[Any, "*batch 3 p q r"]) -> Components:
+    def slope(values: Scalars, axis: int) -> Scalars:
+        before = (slice(0, -1) if own == axis else slice(1, None) for own in range(3))
+        return values[..., 1:, 1:, 1:] - values[..., *before]
+
+    return _curl(field, slope)
 
 
-def _pad(values: Any, x: tuple[int, int], y: tuple[int, int]) -> Any:
-    return values.__array_namespace__().pad(values, [(0, 0)] * (values.ndim - 2) + [x, y])
+def curl_to_h(field: Inexact[Any, "*batch 3 u v w"]) -> Inexact[Any, "*batch 3 u+1 v+1 w+1"]:
+    """The transpose of ``curl_of_h``."""
+
+    def slope(values: Scalars, axis: int) -> Scalars:
+        after = ((0, 1) if own == axis else (1, 0) for own in range(3))
+        return _pad(values, *after) - _pad(values, *[(1, 0)] * 3)
+
+    return _curl(field, slope)
+
+
+def _curl(field: Components, slope: Callable[[Scalars, int], Scalars]) -> Components:
+    parts = _unstack(field, 3)
+    return _stack([slope(parts[b], a) - slope(parts[a], b) for a, b in ((1, 2), (2, 0), (0, 1))], 3)
+
+
+def _means_across(values: Scalars, component: int, dimension: int) -> Scalars:
+    for axis in (axis - dimension for axis in range(dimension) if axis != component):
+        values = (_cut(values, axis, 1, None) + _cut(values, axis, 0, -1)) * 0.5
+    return values
+
+
+def _cut(values: Scalars, axis: int, start: int, stop: int | None) -> Scalars:
+    return values[..., start:stop, *[slice(None)] * (-axis - 1)]
+
+
+def _unstack(field: Components, dimension: int) -> list[Scalars]:
+    count = field.shape[-dimension - 1]
+    return [field[..., index, *[slice(None)] * dimension] for index in range(count)]
+
+
+def _stack(components: list[Any], dimension: int) -> Components:
+    return components[0].__array_namespace__().stack(components, axis=-dimension - 1)
+
+
+def _pad(values: Any, *widths: tuple[int, int]) -> Any:
+    return values.__array_namespace__().pad(
+        values, [(0, 0)] * (values.ndim - len(widths)) + [*widths]
+    )

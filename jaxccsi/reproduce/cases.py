@@ -41,7 +41,7 @@ AUSTRIA1 = Scene(
     cell=0.03,
 )
 AUSTRIA2 = replace(AUSTRIA1, name="austria2", phantom=cs.Phantom.named("austria2"))
-_FAINT = [replace(shape, medium=cs.Medium(1.5, 0.001)) for shape in AUSTRIA1.phantom.shapes]  # type: ignore[arg-type]
+_FAINT = [replace(shape, medium=cs.Medium(1.5, 0.001)) for shape in AUSTRIA1.phantom.shapes]  # type: ignore[type-var]
 FAINT_AUSTRIA = replace(AUSTRIA1, name="faint-austria", phantom=cs.Phantom(_FAINT))
 TWIN = Scene(
     "foam-twin-diel",

@@ -1,26 +1,53 @@
 """The figure of a result."""
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.files import replacing
 from jaxccsi.io.versions import NEWEST_VERSION
-from jaxccsi.results.record import Assessment, Record
+from jaxccsi.results import panels, volumes
+from jaxccsi.results.record import Record, Verdict
+from jaxccsi.scene.drawing import CONDUCTIVITY, PERMITTIVITY, Slice, Style, draw_map
 from jaxccsi.scene.measurements import gigahertz
 
-SIZE = (10.5, 7.5)
+WIDTH, MAP_HEIGHT, SLICE_HEIGHT, PANEL_HEIGHT = 10.5, 4.3, 2.9, 3.0  # inches
 FORMATS = (".png", ".pdf", ".svg")
+STYLES = {
+    "permittivity": PERMITTIVITY,
+    "conductivity": CONDUCTIVITY,
+    "permittivity_change": Style(
+        "Change in permittivity", r"$\Delta\varepsilon_r$", "RdBu_r", True
+    ),
+    "conductivity_change": Style("Change in conductivity", r"$\Delta\sigma$ (S/m)", "RdBu_r", True),
+    "permittivity_std": Style("Uncertainty of permittivity", "one deviation", "cividis"),
+    "conductivity_std": Style("Uncertainty of conductivity", "one deviation (S/m)", "cividis"),
+    "point_spread": Style("Point spread", "of its peak", "RdBu_r", True),
+}
+VERDICTS = {Verdict.FALSE: " · LIKELY A FALSE SOLUTION", Verdict.UNCERTAIN: " · UNCERTAIN"}
 
 
-def show(result: Record) -> Figure:
+def render(draw: Callable[[Figure], None], path: str | Path | None, overwrite: bool) -> Figure:
+    """Into a file, or without one onto the screen."""
+    if path is None:
+        return _show(draw)
+    if (suffix := Path(path).suffix.lower()) not in FORMATS:
+        raise InputError(f"Cannot draw into {path}. End its name in {', '.join(FORMATS)}.")
+    draw(figure := Figure(layout="constrained"))
+    with replacing(Path(path), overwrite) as scratch:
+        metadata = {"Creator": f"jaxccsi, format version {NEWEST_VERSION}"}
+        figure.savefig(scratch, format=suffix[1:], dpi=100, metadata=metadata)
+    return figure
+
+
+def _show(draw: Callable[[Figure], None]) -> Figure:
     from matplotlib import pyplot
 
-    figure = pyplot.figure(figsize=SIZE, layout="constrained")
-    _draw_result(figure, result)
+    draw(figure := pyplot.figure(layout="constrained"))
     if figure.canvas.required_interactive_framework:
         pyplot.show()
     else:
@@ -28,91 +55,60 @@ def show(result: Record) -> Figure:
     return figure
 
 
-def save(result: Record, path: Path, overwrite: bool) -> Figure:
-    if path.suffix.lower() not in FORMATS:
-        raise InputError(f"Cannot draw into {path}. End its name in {', '.join(FORMATS)}.")
-    figure = Figure(figsize=SIZE, layout="constrained")
-    _draw_result(figure, result)
-    with replacing(path, overwrite) as scratch:
-        metadata = {"Creator": f"jaxccsi, format version {NEWEST_VERSION}"}
-        figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=100, metadata=metadata)
-    return figure
-
-
-def _draw_result(figure: Figure, result: Record) -> None:
-    upper, lower = figure.subfigures(2, height_ratios=(3, 2), squeeze=False)[:, 0]
-    result.draw(*upper.subplots(1, 2))
-    panels = np.atleast_1d(lower.subplots(1, 3 if result.assessment else 1))
-    _convergence(panels[0], result)
-    parts = [str(result.settings.get(name, "")) for name in ("input", "method", "polarization")]
-    title = " · ".join(filter(None, [*parts[:2], parts[2].upper(), _band(result.frequencies)]))
-    if result.assessment:
-        _comparison(panels[1], result.assessment, result.frequencies)
-        _misfit(panels[2], result.assessment, result.frequencies)
-        title += " · LIKELY A FALSE SOLUTION" * result.assessment.likely_false
-    # A file's name is text, never mathematics.
-    figure.suptitle(_drawable(title), parse_math=False, usetex=False)
-
-
-def _convergence(axes: Axes, result: Record) -> None:
-    iterations = np.arange(1, len(result.cost) + 1)
-    if len(result.stages) == 1:
-        curves = {"cost": result.cost} | result.history
-        curves.pop("monitor", None)
-        marker = "." if len(iterations) < 20 else ""
-        lines = [axes.plot(iterations, values, marker=marker)[0] for values in curves.values()]
-        names = list(curves)
+def draw_result(figure: Figure, result: Record, slices: Mapping[str, float]) -> None:
+    names = [name for name in STYLES if getattr(result, name) is not None]
+    if result.permittivity_change is not None:  # the deviations are the baseline's
+        names = [name for name in names if not name.endswith("_std")]
+    if is_volume := result.grid.z is not None:
+        names = [name for name in names if name != "conductivity_std"]
+    elif slices:
+        raise InputError("This image is 2-D, so it has no slices. Leave out --slice.")
+    height = SLICE_HEIGHT * len(names) if is_volume else MAP_HEIGHT * -(-len(names) // 2)
+    figure.set_size_inches(WIDTH * (1.4 if is_volume else 1), height + PANEL_HEIGHT)
+    upper, lower = figure.subfigures(2, height_ratios=(height, PANEL_HEIGHT), squeeze=False)[:, 0]
+    if is_volume:
+        _draw_volume(upper, result, names, slices)
     else:
-        kinds = np.array(result.solvers or result.stages)[result.stage]
-        names = list(dict.fromkeys(kinds))
-        lines = [
-            axes.plot(iterations[kinds == name], result.cost[kinds == name], ".", ms=3)[0]
-            for name in names
-        ]
-    legend = axes.legend(lines, [_drawable(name) for name in names], fontsize="small")
-    for text in legend.get_texts():
-        text.set_parse_math(False)
-    scale = "log" if result.cost.max(initial=0) > 0 else "linear"
-    axes.set(title="Convergence", xlabel="iteration", ylabel="cost", yscale=scale)
+        for place, name in enumerate(names, 1):
+            _draw_layer(upper.add_subplot(-(-len(names) // 2), 2, place), result, name)
+    row = np.atleast_1d(lower.subplots(1, 3 if result.assessment else 1))
+    panels.convergence(row[0], result)
+    parts = [str(result.settings.get(name, "")) for name in ("input", "method", "polarization")]
+    title = " · ".join(filter(None, [*parts[:2], parts[2].upper(), _band(result)]))
+    if result.assessment:
+        panels.comparison(row[1], result.assessment, result.frequencies)
+        panels.fit(row[2], result.assessment, result.frequencies)
+        title += VERDICTS.get(result.assessment.verdict, "")
+    # A file's name is text, never mathematics.
+    figure.suptitle(panels.drawable(title), parse_math=False, usetex=False)
 
 
-def _comparison(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> None:
-    source = int(assessment.mask[-1].sum(axis=1).argmax())
-    (heard,) = np.nonzero(assessment.mask[-1, source])
-    # The curve runs on past receivers that are left out regularly, and breaks at a blind sector.
-    steps = np.diff(heard)
-    breaks = 1 + np.flatnonzero(steps > 2 * np.median(steps) if len(steps) else [])
-    receivers = np.insert(heard + 1.0, breaks, np.nan)
-    for field, style, label in (
-        (assessment.measured, ".", "measured"),
-        (assessment.predicted, "-", "predicted"),
-    ):
-        sizes = np.insert(np.abs(field[-1, source, heard]), breaks, np.nan)
-        axes.plot(receivers, sizes, style, ms=3, label=label)
-    title = f"Source {source + 1} at {gigahertz(frequencies[-1])}"
-    axes.set(title=title, xlabel="receiver", ylabel="|scattered field|")
-    axes.legend(fontsize="small")
+def _draw_layer(axes: Any, result: Record, name: str, cut: Slice | None = None) -> None:
+    outline = None
+    if STYLES[name].diverging:
+        outline = result.permittivity - (
+            0 if result.permittivity_change is None else result.permittivity_change
+        )
+    draw_map(axes, result.grid, getattr(result, name), STYLES[name], cut, outline)
 
 
-def _misfit(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> None:
-    axes.plot(frequencies / 1e9, 100 * assessment.misfit, "o-", label="misfit of the image")
-    axes.plot(frequencies / 1e9, 100 * assessment.noise, "s--", label="noise")
-    axes.set(
-        title="Forward solve against the data",
-        xlabel="frequency (GHz)",
-        ylabel="% of the scattered field",
+def _draw_volume(
+    figure: SubFigure, result: Record, names: list[str], slices: Mapping[str, float]
+) -> None:
+    change = result.permittivity_change
+    sizes = np.abs(result.contrast if change is None else change.T)
+    cuts, cells = (
+        volumes.slices_through(result.grid, sizes, slices),
+        figure.add_gridspec(len(names), 4),
     )
-    axes.set_ylim(bottom=0, top=1.1 * axes.get_ylim()[1])
-    axes.legend(fontsize="small")
+    for row, name in enumerate(names):
+        for column, cut in enumerate(cuts):
+            _draw_layer(figure.add_subplot(cells[row, column]), result, name, cut)
+    volumes.draw_surface(figure.add_subplot(cells[:, 3], projection="3d"), result.grid, sizes)
 
 
-def _band(frequencies: np.ndarray) -> str:
+def _band(result: Record) -> str:
+    frequencies = result.frequencies
     lowest = f"{frequencies[0] / 1e9:.4g}–" if len(frequencies) > 1 else ""
-    return lowest + gigahertz(frequencies[-1])
-
-
-def _drawable(text: str) -> str:
-    """Keep to what the default font has: Latin, Greek, Cyrillic and dashes."""
-    return "".join(
-        c if c.isprintable() and (ord(c) < 0x500 or c in "–—") else "?" for c in text[:200]
-    )
+    shown = f", shown at {gigahertz(result.dispersion.reference)}" if result.dispersion else ""
+    return lowest + gigahertz(frequencies[-1]) + shown

@@ -3,6 +3,8 @@
 import json
 import re
 
+import numpy as np
+
 from jaxccsi.core.errors import InputError
 from jaxccsi.io.netcdf import Group
 from jaxccsi.io.versions import NEWEST_VERSION
@@ -33,6 +35,9 @@ def upgraded(root: Group) -> Group:
 def _from_version_1(root: Group) -> None:
     attributes = root.attributes
     attributes["stop_cause"] = _cause(attributes["stop_reason"])
+    band = np.ravel(root.variables.get("frequency", []))
+    if len(band):
+        attributes["reference_frequency_hz"] = float(band[len(band) // 2])
     labels = json.loads(attributes["stages"])
     attributes["solvers"] = json.dumps([label.rsplit(" on ", 1)[0] for label in labels])
     if "known_objects" in attributes:  # a result that served as one was spelled out in full

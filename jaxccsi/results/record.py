@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
+from jaxccsi.physics.ports.fit import PortFit
 from jaxccsi.results.leg import Cause
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import Medium
@@ -18,15 +20,37 @@ if TYPE_CHECKING:
     from jaxccsi.model.problem import Fields
 
 Setting = str | int | float
+Pixels = Float[np.ndarray, "*pixel"]
+LAYERS = {  # the optional ones, with their units
+    "permittivity_std": "1",
+    "conductivity_std": "S/m",
+    "permittivity_change": "1",
+    "conductivity_change": "S/m",
+    "point_spread": "1",
+}
 History = Float[np.ndarray, " iteration"]
+
+
+class Verdict(StrEnum):
+    """Whether to trust an image. The values are stored in files."""
+
+    PLAUSIBLE = "plausible"  # all the evidence agrees with it
+    UNCERTAIN = "uncertain"  # the evidence is weak, or mixed
+    FALSE = "false"  # it does not explain the data, and the instrument is not to blame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Assessment:
     """Whether to trust an image: a full forward solve on it, against the measurements.
 
-    ``misfit`` and ``noise`` are relative to the scattered field, per frequency. ``noise`` is NaN
-    if the data have too few receivers to estimate it.
+    Attributes:
+        misfit, noise: Relative to the scattered field, per frequency. ``noise`` is NaN if the data
+            do not tell it.
+        measured, predicted, mask: The calibrated scattered field, as (frequency, source, receiver).
+        likely_false: Whether the ``verdict`` is ``FALSE``.
+        warnings: Each doubt, in words.
+        uncertain: Whether the ``verdict`` is ``UNCERTAIN``.
+        evidence: The figures behind the verdict, by name.
     """
 
     misfit: Float[np.ndarray, " frequency"]
@@ -36,6 +60,18 @@ class Assessment:
     mask: Bool[np.ndarray, "frequency source receiver"]
     likely_false: bool
     warnings: tuple[str, ...]
+    uncertain: bool = False
+    evidence: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def verdict(self) -> Verdict:
+        return (
+            Verdict.FALSE
+            if self.likely_false
+            else Verdict.UNCERTAIN
+            if self.uncertain
+            else Verdict.PLAUSIBLE
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,17 +90,28 @@ class Record(Image):
     parameters: Any = None
     solvers: tuple[str, ...] = ()
     stop_cause: Cause = Cause.FINISHED
+    reference_frequency: float | None = None
+    calibration: PortFit | None = None
+    permittivity_std: Pixels | None = None
+    conductivity_std: Pixels | None = None
+    permittivity_change: Pixels | None = None
+    conductivity_change: Pixels | None = None
+    point_spread: Pixels | None = None
 
     @property
     def contrast(self) -> Complex[np.ndarray, "*cell"]:
-        """χ at the lowest frequency, in the solver's (x, y) order."""
+        """χ at the lowest frequency, in the solver's (x, y[, z]) order."""
         return (self.relative(self.frequencies[0]) - self.background).T
 
     def error(self, truth: Phantom) -> float:
-        """The paper's measure: ‖χ − χ_true‖/‖χ_true‖ at the highest frequency."""
+        """The paper's measure: ‖χ − χ_true‖/‖χ_true‖ at the highest frequency.
+
+        A dispersive image is compared with ``truth`` at its reference frequency.
+        """
         permittivity = float(self.settings.get("background_permittivity", 1.0))
         medium = Medium(permittivity, float(self.settings.get("background_conductivity", 0.0)))
-        return Phantom(truth.shapes, medium).error(self, self.frequencies[-1])
+        frequency = self.dispersion.reference if self.dispersion else self.frequencies[-1]
+        return Phantom(truth.shapes, medium).error(self, frequency)
 
     def __repr__(self) -> str:
         return f"Result({self.grid}; {len(self.cost)} iterations; {self.stop_reason})"

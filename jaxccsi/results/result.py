@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jaxccsi.core.errors import InputError
 from jaxccsi.core.files import by_suffix, reading, replacing
 from jaxccsi.io import netcdf
 from jaxccsi.io.measurements import write_measurements
@@ -13,6 +16,7 @@ from jaxccsi.results import storage
 from jaxccsi.results.migrations import upgraded
 from jaxccsi.results.record import Record
 from jaxccsi.scene.measurements import Measurements
+from jaxccsi.scene.regions import Region
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,6 +26,8 @@ if TYPE_CHECKING:
 class Result(Record):
     """An image with its history. ``permittivity`` and ``conductivity`` (S/m) are (y, x) arrays.
 
+    In 3-D they are (z, y, x).
+
     Attributes:
         background: The complex relative permittivity without the target, at the lowest frequency.
         cost: The cost after each iteration.
@@ -29,26 +35,61 @@ class Result(Record):
             iterations that have none.
         stage: For each iteration, its index in ``stages``.
         solvers: The solver of each of the ``stages``.
-        stop_reason, stop_cause: Why the run ended, in words and as a :class:`Cause`.
+        stop_reason, stop_cause: Why the run ended, in words and as a ``Cause``.
+        reference_frequency: In Hz, at which a dispersive image is given; ``at`` gives any other.
+        assessment: Whether to trust it.
+        calibration: What was fitted to the empty tank, if anything.
+        permittivity_std, conductivity_std: One standard deviation, if it was estimated.
+        permittivity_change, conductivity_change: Since a ``Baseline``.
+        point_spread: If one was asked for.
         fields: j, e and χ of a contrast-source run on one device. They are not saved.
-        parameters: Those that :func:`minimize` fitted. They are not saved.
+        parameters: Those that ``minimize`` fitted. They are not saved.
+        grid, dispersion: As in ``Image``.
+        frequencies: Those of the data, in Hz.
+        seconds: How long the run took.
+        settings: Every setting of the run, as stored in its file.
     """
 
-    def plot(self, path: str | Path | None = None, *, overwrite: bool = False) -> Figure:
-        """Draw the image, the convergence and the fit to the data; into a file if one is named."""
+    def plot(
+        self,
+        path: str | Path | None = None,
+        *,
+        overwrite: bool = False,
+        slices: Mapping[str, float] | None = None,
+    ) -> Figure:
+        """Draw the image, the convergence and the fit to the data.
+
+        Args:
+            path: A ``.png``, ``.pdf`` or ``.svg`` file to draw into, in place of the screen.
+            overwrite: Replace that file if it exists.
+            slices: In 3-D, where to cut, as in ``{"z": 0.01}`` in m; by default through the
+                strongest contrast.
+        """
         from jaxccsi.results import figures  # Matplotlib is slow to load
 
-        return figures.show(self) if path is None else figures.save(self, Path(path), overwrite)
+        return figures.render(
+            partial(figures.draw_result, result=self, slices=slices or {}), path, overwrite
+        )
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write NetCDF (``.nc``) or export to MATLAB (``.mat``), atomically."""
+        """Write it atomically.
+
+        Args:
+            path: NetCDF (``.nc``), or an export to MATLAB (``.mat``) or ParaView (``.vti``).
+            overwrite: Replace the file if it exists.
+        """
         store = by_suffix(storage.WRITERS, Path(path))
         with replacing(Path(path), overwrite) as scratch:
             store(self, scratch)
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C, SIGTERM or SIGHUP ended an inversion. ``result`` holds the image so far."""
+    """Ctrl-C, SIGTERM or SIGHUP ended an inversion. ``result`` holds the image so far.
+
+    Args:
+        message: What to print.
+        signal: The number of the signal.
+    """
 
     def __init__(self, message: str, signal: int, result: Result) -> None:
         super().__init__(message)
@@ -56,7 +97,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 def load(path: str | Path) -> Result:
-    """Open a result file, or the image in a checkpoint."""
+    """Open the result file at ``path``, or the image in a checkpoint."""
     with reading(Path(path), "result file"):
         return Result(**vars(storage.from_group(upgraded(netcdf.read(Path(path))))))
 
@@ -65,8 +106,24 @@ def write(content: Measurements | Result, path: str | Path, *, overwrite: bool =
     """Write atomically, in the format that the suffix names.
 
     Measurements go to ``.nc``, ``.csv``, ``.npz``, ``.mat`` or Touchstone.
-    Results go to ``.nc`` or ``.mat``.
+    Results go to ``.nc``, ``.mat`` or ``.vti``.
+
+    Args:
+        content: Measurements or a result.
+        path: The file.
+        overwrite: Replace it if it exists.
     """
     if isinstance(content, Result):
         return content.save(path, overwrite=overwrite)
     write_measurements(content, Path(path), overwrite)
+
+
+def load_region(path: Path) -> Region:
+    """The cells at which a NetCDF file's variable ``inside`` is not zero."""
+    with reading(path, "NetCDF mask"):
+        region = storage.grid_from_group(netcdf.read(path)).region
+        if region is None:
+            raise InputError(
+                "A mask needs the variable 'inside' over x and y, with some cells set."
+            )
+        return region

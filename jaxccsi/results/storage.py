@@ -1,8 +1,8 @@
 """The result file."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,47 +13,79 @@ from jaxccsi.io.matlab import write_mat
 from jaxccsi.io.names import METRES
 from jaxccsi.io.netcdf import STACKED, Group
 from jaxccsi.io.versions import NEWEST_VERSION
+from jaxccsi.results import port_storage
 from jaxccsi.results.leg import Cause
-from jaxccsi.results.record import Assessment, Record
+from jaxccsi.results.record import LAYERS, Assessment, Record, Verdict
 from jaxccsi.scene.grid import Grid
-from jaxccsi.scene.image import Image
+from jaxccsi.scene.image import Dispersion, Image
 
 HISTORY = "history_"
 
 
 def image_to_group(image: Image) -> Group:
     grid = image.grid
-    group = Group({"x_min": grid.x_min, "y_min": grid.y_min, "cell": grid.cell})
-    group.add("x", grid.x, "x", units="m", long_name="cell centre")
-    group.add("y", grid.y, "y", units="m", long_name="cell centre")
+    names = "xyz"[: len(grid.shape)]
+    group = Group({f"{axis}_min": start for axis, start in zip(names, grid.corner, strict=True)})
+    group.attributes["cell"], pixels = grid.cell, names[::-1]
+    for axis, centres in zip(names, grid.axes, strict=True):
+        group.add(axis, centres, axis, units="m", long_name="cell centre")
     group.add(
-        "permittivity", image.permittivity, "y", "x", units="1", long_name="relative permittivity"
+        "permittivity", image.permittivity, *pixels, units="1", long_name="relative permittivity"
     )
-    group.add("conductivity", image.conductivity, "y", "x", units="S/m", long_name="conductivity")
+    group.add("conductivity", image.conductivity, *pixels, units="S/m", long_name="conductivity")
+    if grid.region:
+        group.add("inside", grid.inside.T, *pixels, long_name="1 where the cell was unknown")
+    if dispersion := image.dispersion:
+        group.attributes["reference_frequency_hz"] = dispersion.reference
+        group.add("table_frequency", dispersion.frequencies, "table_frequency", units="Hz")
+        group.add("dispersion_curve", dispersion.curves, "curve", "table_frequency")
+        group.add("dispersion_map", dispersion.maps, "curve", *pixels)
     return group
 
 
 def image_from_group(group: Group) -> Image:
-    layers = (_pixels(group, name) for name in ("permittivity", "conductivity"))
-    return Image(_grid(group), *layers)
+    layers, dispersion = (_pixels(group, name) for name in ("permittivity", "conductivity")), None
+    if "dispersion_map" in group.variables:
+        dispersion = Dispersion(
+            float(group.attributes["reference_frequency_hz"]),
+            group.arranged("table_frequency", "table_frequency"),
+            group.arranged("dispersion_curve", "curve", "table_frequency"),
+            _pixels(group, "dispersion_map", "curve"),
+        )
+    return Image(grid_from_group(group), *layers, dispersion=dispersion)
 
 
-def _pixels(group: Group, name: str) -> np.ndarray:
-    """A map with y and x ascending, however the file has been turned."""
-    orders = (np.argsort(group.arranged(axis, axis)) for axis in "yx")
-    return group.arranged(name, "y", "x")[np.ix_(*orders)]
+def _axes(group: Group) -> str:
+    """A volume of which one z was selected is a plane."""
+    return "xyz" if np.ndim(group.variables.get("z", 0)) else "xy"
 
 
-def _grid(group: Group) -> Grid:
+def _pixels(group: Group, name: str, *leading: str) -> np.ndarray:
+    """A map with its axes ascending, however the file has been turned."""
+    axes = _axes(group)[::-1]
+    orders = (np.argsort(group.arranged(axis, axis)) for axis in axes)
+    values = group.arranged(name, *leading, *axes)
+    for axis, order in enumerate(orders, len(leading)):
+        values = values.take(order, axis)
+    return values
+
+
+def grid_from_group(group: Group) -> Grid:
     """From the coordinates, which follow when the file is cropped, as its attributes do not."""
-    x, y = (np.sort(group.arranged(name, name)) * group.unit(name, METRES, "m") for name in "xy")
-    cell = float(np.ptp(x)) / max(len(x) - 1, 1)
-    found = Grid(float(x[0]) - cell / 2, float(y[0]) - cell / 2, cell, (len(x), len(y)))
-    stated = {name: group.attributes.pop(name, 0.0) for name in ("x_min", "y_min", "cell")}
+    names = _axes(group)
+    axes = [np.sort(group.arranged(name, name)) * group.unit(name, METRES, "m") for name in names]
+    cell, shape = float(np.ptp(axes[0])) / max(len(axes[0]) - 1, 1), tuple(map(len, axes))
+    candidates = [Grid.from_corner([float(axis[0]) - cell / 2 for axis in axes], cell, shape)]
+    *corner, stated = (
+        group.attributes.pop(name, 0.0) for name in ("x_min", "y_min", "z_min", "cell")
+    )
     # Where the attributes agree, they have the last digits, by which a checkpoint knows its grid.
-    for grid in ([replace(found, **stated)] if stated["cell"] > 0 else []) + [found]:
-        if np.allclose(np.concatenate(grid.axes), [*x, *y], rtol=0, atol=1e-3 * cell):
-            return grid
+    if stated > 0:
+        candidates.insert(0, Grid.from_corner(corner[: len(shape)], stated, shape))
+    for grid in candidates:
+        if np.allclose(np.concatenate(grid.axes), np.concatenate(axes), rtol=0, atol=1e-3 * cell):
+            inside = _pixels(group, "inside").T > 0 if "inside" in group.variables else None
+            return grid if inside is None or not inside.any() else grid.masked(inside)
     raise InputError("Its x and y are not one even step apart. Crop or thin both axes alike.")
 
 
@@ -69,7 +101,15 @@ def to_group(result: Record) -> Group:
         "stages": json.dumps(result.stages),
     }
     group.add("frequency", result.frequencies, "frequency", units="Hz")
-    group.add("background", result.background, "y", "x")
+    pixels = "zyx"[-len(result.grid.shape) :]
+    group.add("background", result.background, *pixels)
+    for name, unit in LAYERS.items():
+        if (layer := getattr(result, name)) is not None:
+            group.add(name, layer, *pixels, units=unit)
+    if result.reference_frequency:
+        group.attributes["reference_frequency_hz"] = result.reference_frequency
+    if result.calibration:
+        port_storage.store(result.calibration, group)
     group.add("iteration", np.arange(1, len(result.cost) + 1), "iteration")
     group.add("cost", result.cost, "iteration")
     group.add("stage", result.stage, "iteration")
@@ -78,6 +118,8 @@ def to_group(result: Record) -> Group:
     if assessment := result.assessment:
         group.attributes |= {
             "likely_false": int(assessment.likely_false),
+            "verdict": assessment.verdict.value,
+            "evidence": json.dumps(assessment.evidence),
             "warnings": json.dumps(assessment.warnings),
         }
         for name in ("misfit", "noise"):
@@ -97,8 +139,11 @@ def from_group(group: Group) -> Record:
             **{name: group.arranged(name, *STACKED) for name in ("measured", "predicted")},
             mask=group.arranged("mask", *STACKED).astype(bool),
             likely_false=bool(attributes.pop("likely_false")),
+            uncertain=attributes.pop("verdict", "") == Verdict.UNCERTAIN,
+            evidence=json.loads(attributes.pop("evidence", "{}")),
             warnings=tuple(json.loads(attributes.pop("warnings"))),
         )
+    layers: dict[str, Any] = {name: _pixels(group, name) for name in LAYERS if name in variables}
     return Record(
         **vars(image),
         frequencies=group.arranged("frequency", "frequency"),
@@ -115,6 +160,9 @@ def from_group(group: Group) -> Record:
         stop_cause=Cause(attributes.pop("stop_cause")),
         solvers=tuple(json.loads(attributes.pop("solvers"))),
         seconds=attributes.pop("seconds"),
+        reference_frequency=attributes.pop("reference_frequency_hz", None),
+        calibration=port_storage.fetch(group),
+        **layers,
         settings=attributes,
         assessment=assessment,
     )
@@ -130,4 +178,18 @@ def _export_mat(result: Record, path: Path) -> None:
     write_mat(group.variables | versions | {"attributes": group.attributes}, path)
 
 
-WRITERS = {".nc": write_netcdf, ".mat": _export_mat}
+def _export_vtk(result: Record, path: Path) -> None:
+    """Image data for ParaView, in metres. A plane becomes one layer of cells."""
+    from pyevtk.hl import imageToVTK
+
+    grid, names = result.grid, ["permittivity", "conductivity", *LAYERS]
+    layers = {name: getattr(result, name) for name in names}
+    cells = {
+        n: np.ascontiguousarray(np.atleast_3d(v.T)) for n, v in layers.items() if v is not None
+    }
+    version = {"format_version": np.array([NEWEST_VERSION], np.int32)}
+    origin = (*grid.corner, 0.0)[:3]
+    Path(imageToVTK(str(path), origin, (grid.cell,) * 3, cells, fieldData=version)).replace(path)
+
+
+WRITERS = {".nc": write_netcdf, ".mat": _export_mat, ".vti": _export_vtk}

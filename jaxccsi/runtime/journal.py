@@ -113,6 +113,7 @@ class Journal:
         legs = [leg for leg in self.legs if leg.done]
         names = dict.fromkeys(["cost", *(name for leg in legs for name in leg.names)])
         history = {n: np.concatenate([[], *(leg.column(n) for leg in legs)]) for n in names}
+        spectrum = (setup := problem.setup) and setup.spectrum
         return Result(
             **vars(image),
             frequencies=np.array(problem.frequencies),
@@ -126,4 +127,8 @@ class Journal:
             stop_cause=stop.cause,
             seconds=self.seconds,
             settings=self._settings,
+            reference_frequency=spectrum.reference
+            if spectrum
+            else problem.frequencies[len(problem.frequencies) // 2],
+            calibration=setup.ports if setup else None,
         )

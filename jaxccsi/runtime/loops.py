@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxccsi.core.arrays import Contrast
+from jaxccsi.core.arrays import Contrast, Stack
 from jaxccsi.model.problem import Problem
+from jaxccsi.operators.interface import Patterns
 from jaxccsi.results.leg import Records
 from jaxccsi.scene.image import Image
 
@@ -44,6 +45,10 @@ class Loop(ABC):
     def extras(self, state: PyTree) -> dict[str, Any]:
         """Attributes of the result beyond its image."""
         return {}
+
+    def warm_start(self, state: PyTree) -> tuple[Stack | None, Patterns | None]:
+        """Guesses of the sources' and of the receivers' total fields."""
+        return None, None
 
     def image(self, state: PyTree) -> Image:
         return self.problem.image(self.contrast(state))

@@ -1,21 +1,29 @@
 """Decide whether, and how, a run may go on from a checkpoint."""
 
 import dataclasses
+import math
 import re
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from jaxccsi.core.errors import InputError, QualityWarning
 from jaxccsi.core.files import about
+from jaxccsi.model.problem import Problem
+from jaxccsi.physics.calibration import Arc
+from jaxccsi.physics.spectrum import Spectrum
 from jaxccsi.results import checkpoints
 from jaxccsi.results.checkpoints import Checkpoint
 from jaxccsi.results.leg import Cause, Stop
 from jaxccsi.results.record import Setting
+from jaxccsi.runtime.settings import describe
 from jaxccsi.scene.image import Image
+from jaxccsi.scene.phantoms import Phantom
 
 # These may change when a run is resumed, since they do not alter the path that it has taken.
 FREE = {"iterations", "stop", "shard", "input"}
+OPTIONAL = ("enclosure_m", "material", "basis")  # absent where they do not apply
 
 
 def restore(path: Path | None, settings: dict[str, Setting], iterations: int | None) -> Checkpoint:
@@ -26,16 +34,21 @@ def restore(path: Path | None, settings: dict[str, Setting], iterations: int | N
         )
     saved = checkpoints.read(path)
     before = saved.record.settings
-    changed = [name for name in settings if name not in FREE and before.get(name) != settings[name]]
+    names = [name for name in (*settings, *OPTIONAL) if name not in FREE]
+    changed = [name for name in names if not _agree(before.get(name), settings.get(name))]
     with about(path):
         if iterations is not None and len(saved.record.cost) > iterations:
             raise InputError(
                 f"It is already at iteration {len(saved.record.cost)}. Ask for at least as many."
             )
-        if changed == ["method_settings"] and _is_another_auto(before, settings):
+        # Another release of auto may also have chosen another grid to start from.
+        chosen = {"initial_grid"} if settings["adapt"] != "nothing" else set()
+        if set(changed) - chosen == {"method_settings"} and _is_another_auto(before, settings):
             return _inherited(saved, path)
         for name in changed:
-            other = f"other settings: {name} was {before.get(name)}, and is now {settings[name]}"
+            other = (
+                f"other settings: {name} was {before.get(name)}, and is now {settings.get(name)}"
+            )
             raise InputError(
                 f"This checkpoint is from {'other data' if name == 'data_digest' else other}. "
                 "Resume with the original data and settings, or start afresh under another name."
@@ -62,3 +75,33 @@ def _inherited(saved: Checkpoint, path: Path) -> Checkpoint:
     legs = [replace(leg, inherited=True) for leg in saved.legs]
     legs[-1] = replace(legs[-1], stop=Stop(Cause.INTERRUPTED, ""), image=image, state=[])
     return saved._replace(legs=legs)
+
+
+def _agree(before: Setting | None, now: Setting | None) -> bool:
+    """Fitted numbers differ in their last digits from one machine to the next."""
+    if isinstance(before, float) and isinstance(now, float):
+        return math.isclose(before, now, rel_tol=1e-6)
+    return before == now
+
+
+def as_first_built(problem: Problem, grid_is_free: bool, path: Path | None) -> Problem | None:
+    """The problem with the defaults of the release that wrote the checkpoint, where they differ."""
+    if path is None or not path.exists() or (setup := problem.setup) is None:
+        return None
+    record = checkpoints.read(path).record
+    before, grid = record.settings, problem.grid
+    if setup.ports and setup.ports.data and before.get("calibration") == describe(Arc(0.0)):
+        data, liquid = setup.ports.data, setup.ports.data.background
+        plain: dict[str, Any] = {
+            "calibration": Arc(0.0),
+            "ports": None,
+            "weights": None,
+            "is_new": False,
+        }
+        setup = replace(
+            setup, data=data, background=Phantom((), liquid), spectrum=Spectrum.of(data), **plain
+        )  # type: ignore[arg-type]
+    if grid_is_free and before.get("initial_grid") == str(record.grid) != str(grid):
+        grid = record.grid
+    unchanged = grid is problem.grid and setup.ports is (problem.setup or setup).ports
+    return None if unchanged else Problem.from_setup(setup, grid)

@@ -10,16 +10,16 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxccsi.analysis.noise import estimate_noise
+from jaxccsi.analysis.noise import estimate_noise, unexplainable
 from jaxccsi.core.signals import Signalled, Signals
 from jaxccsi.model.forward import Levels, overall, overall_misfit
 from jaxccsi.model.problem import Problem
+from jaxccsi.operators.sharded import AXES, Shard
 from jaxccsi.results.leg import Cause, Leg, Stop
 from jaxccsi.runtime import sharding
 from jaxccsi.runtime.journal import Journal, Live
 from jaxccsi.runtime.loops import Loop
 from jaxccsi.runtime.progress import reporting
-from jaxccsi.runtime.sharding import Shard
 from jaxccsi.runtime.stop import Rule, Status, period
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Image
@@ -41,12 +41,17 @@ class Options:
 
 
 class Run:
-    """What a stage may ask of the inversion that it is part of."""
+    """What a stage may ask of the inversion that it is part of.
+
+    Args:
+        options, journal, signals: Internal. ``invert`` makes the run.
+    """
 
     def __init__(self, options: Options, journal: Journal, signals: Signals) -> None:
         self._options, self._journal, self._signals = options, journal, signals
         self._ended: Stop | None = None
         self._noise: dict[tuple[Grid, tuple[float, ...]], Levels] = {}
+        self._errors: dict[tuple[Grid, tuple[float, ...]], Levels] = {}
 
     @property
     def ended(self) -> Stop | None:
@@ -57,13 +62,24 @@ class Run:
     def shard(self) -> Shard:
         return self._options.shard
 
+    @property
+    def budget(self) -> int | None:
+        """The iterations that the user asked for over all stages, if any."""
+        return self._options.iterations
+
     def noise_levels(self, problem: Problem) -> Levels:
-        """The noise at each frequency, relative to the scattered field; NaN if unknown."""
+        """The noise at each frequency of a ``problem``, relative to its data; NaN if unknown."""
         if self._options.noise is not None:
             return np.full(len(problem.frequencies), float(self._options.noise))
         if (key := (problem.grid, problem.frequencies)) not in self._noise:
             self._noise[key] = estimate_noise(problem)
         return self._noise[key]
+
+    def error_levels(self, problem: Problem) -> Levels:
+        """The same for a ``problem``, together with the instrument's errors; 0 if unknown."""
+        if (key := (problem.grid, problem.frequencies)) not in self._errors:
+            self._errors[key] = unexplainable(problem, self.noise_levels(problem))
+        return self._errors[key]
 
     def iterate(self, loop: Loop, limit: int, rules: Sequence[Rule] = ()) -> Leg:
         """Run a loop for at most ``limit`` iterations."""
@@ -146,7 +162,7 @@ class Run:
             self._journal.save(Stop(Cause.UNFINISHED, "the run was still going"))
 
     def _agree(self, value: float) -> float:
-        return sharding.agree(value) if self.shard in sharding.AXES else value
+        return sharding.agree(value) if self.shard in AXES else value
 
     def _observe(self, leg: Leg) -> None:
         loop, state = self._live

@@ -28,6 +28,8 @@ def describe(value: Any) -> str:
             if array.ndim == 0
             else hashlib.sha256(array.tobytes()).hexdigest()[:16]
         )
+    if isinstance(value, bytes):
+        return hashlib.sha256(value).hexdigest()[:16]
     if isinstance(value, Method):
         terms = (
             f"{term.name}({describe(term.weight)}{_parameters(term.function)})"
@@ -57,17 +59,33 @@ def of_problem(problem: Problem) -> dict[str, Setting]:
             "solver": "dense",
             "data_digest": describe([problem.scattered, problem.incident, *operators]),
         }
-    data = setup.data
-    return settings | {
-        "solver": setup.solver,
-        "phi_tolerance": setup.tolerance,
-        "calibration": describe(setup.calibration),
-        "background_permittivity": float(data.background.permittivity),
-        "background_conductivity": float(data.background.conductivity),
-        "known_objects": describe(setup.background.shapes),
-        "source_type": data.source_type,
-        "data_digest": hashlib.sha256(describe(data).encode()).hexdigest()[:32],
+    data, spectrum = setup.data, setup.spectrum
+    assert spectrum
+    liquid = data.background.at(spectrum.reference)
+    optional = {
+        "enclosure_m": data.enclosure,
+        "material": "subcell" * problem.subcell,
+        "basis": "" if spectrum.is_plain else describe(spectrum.curves.round(4) + 0),
     }
+    # A fit's last digits depend on the machine, so a checkpoint goes by what went into it.
+    if setup.ports and setup.ports.data and setup is problem.setup_key.objects[0]:
+        data = setup.ports.data
+    return (
+        settings
+        | {name: value for name, value in optional.items() if value}
+        | {
+            "solver": setup.solver,
+            "phi_tolerance": setup.tolerance,
+            "calibration": "ports: " + "; ".join(setup.ports.findings)
+            if setup.ports
+            else describe(setup.calibration),
+            "background_permittivity": float(liquid.permittivity),
+            "background_conductivity": float(liquid.conductivity),
+            "known_objects": describe(setup.background.shapes),
+            "source_type": data.source_type,
+            "data_digest": hashlib.sha256(describe(data).encode()).hexdigest()[:32],
+        }
+    )
 
 
 def _members(value: Any) -> str:

@@ -4,54 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from enum import StrEnum
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from jaxccsi.model.listening import Listening
 from jaxccsi.model.problem import Fields, Problem
-from jaxccsi.operators.interface import Operator
+from jaxccsi.operators.sharded import AXES, Shard, Sharded, stacks_over, unspread
 
 SMALLEST_SHARE = 50_000  # values of a stack per device, below which waiting costs what is gained
-
-
-class Shard(StrEnum):
-    AUTO = "auto"
-    NO = "no"
-    FREQUENCIES = "frequencies"
-    SOURCES = "sources"
-
-
-AXES = (Shard.FREQUENCIES, Shard.SOURCES)  # in the order of a stack's
-
-
-class Sharded(Operator):
-    """Each device applies the operator to its own share, with no communication."""
-
-    local: Operator
-    stacks: NamedSharding = eqx.field(static=True)
-
-    def __call__(self, values: Array) -> Array:
-        return self._map(lambda local, share: local(share), values)
-
-    def adjoint(self, values: Array) -> Array:
-        return self._map(lambda local, share: local.adjoint(share), values)
-
-    def _map(self, function: Any, values: Array) -> Array:
-        spec = self.stacks.spec
-        mapped = jax.shard_map(
-            function,
-            mesh=self.stacks.mesh,
-            in_specs=(PartitionSpec(spec[0]), spec),
-            out_specs=spec,
-            check_vma=False,
-        )
-        return mapped(self.local, values)
 
 
 class Placement:
@@ -63,10 +28,8 @@ class Placement:
         self.original, self.axis = problem, AXES.index(axis)
         self.count = problem.mask.shape[self.axis]
         self.padding = -self.count % len(devices)
-        mesh = Mesh(np.array(devices), ("devices",))
-        spec = ("devices", None) if axis is Shard.FREQUENCIES else (None, "devices")
-        self.stacks = NamedSharding(mesh, PartitionSpec(*spec))
-        self.replicated = NamedSharding(mesh, PartitionSpec())
+        self.stacks = stacks_over(devices, axis)
+        self.replicated = NamedSharding(self.stacks.mesh, PartitionSpec())
 
     def problem(self) -> Problem:
         problem, by_frequency = self.original, self.axis == 0
@@ -75,12 +38,18 @@ class Placement:
             return self._shard(leaf, "edge") if by_frequency else _put(leaf, self.replicated)
 
         operators: dict[str, Any] = {
-            name: Sharded(jax.tree.map(per_frequency, getattr(problem, name)), self.stacks)
+            name: Sharded(
+                jax.tree.map(per_frequency, unspread(getattr(problem, name))), self.stacks
+            )
             for name in ("green", "receivers")
         }
         stacks = ("incident", "scattered", "mask")
         arrays: dict[str, Any] = {name: self._shard(getattr(problem, name)) for name in stacks}
-        arrays["background"] = _put(problem.background, self.replicated)
+        arrays["weights"] = jax.tree.map(lambda own: self._shard(own, "edge"), problem.weights)
+        for name in ("background", "inside", "basis"):
+            arrays[name] = jax.tree.map(
+                lambda leaf: _put(leaf, self.replicated), getattr(problem, name)
+            )
         arrays["illumination"] = (self._shard if by_frequency else per_frequency)(
             problem.illumination
         )
@@ -92,12 +61,29 @@ class Placement:
         return self._each(self._shard, lambda leaf: _put(leaf, self.replicated), tree)
 
     def layout(self, tree: PyTree) -> PyTree:
-        """The shardings that :meth:`scatter` gives."""
+        """The shardings that ``scatter`` gives."""
         return self._each(lambda _: self.stacks, lambda _: self.replicated, tree)
 
     def gather(self, tree: PyTree) -> PyTree:
-        return self._each(
-            lambda leaf: _whole(leaf).take(range(self.count), self.axis), _whole, tree
+        return self._each(self.unpadded, whole, tree)
+
+    def unpadded(self, stack: Array) -> np.ndarray:
+        return whole(stack).take(range(self.count), self.axis)
+
+    def replicate(self, values: Array | np.ndarray) -> Array:
+        return _put(values, self.replicated)
+
+    def listening(self, listening: Listening) -> Listening:
+        """The receivers' excitations are shared out as the sources are."""
+        mixing, excitations = jax.device_get(listening)
+        if self.axis == 0:
+            return jax.tree.map(self._shard, listening)
+        padding = -mixing.shape[-1] % self.stacks.mesh.size
+        if excitations is not None:
+            widths = [(0, padding * (axis == 1)) for axis in range(excitations.ndim)]
+            excitations = _put(np.pad(excitations, widths), self.stacks)
+        return Listening(
+            self.replicate(np.pad(mixing, [(0, 0), (0, 0), (0, padding)])), excitations
         )
 
     def _each(self, stacked: Callable, contrast: Callable, tree: PyTree) -> PyTree:
@@ -138,11 +124,11 @@ def agree(value: float) -> float:
 
 
 def _put(values: Any, sharding: NamedSharding) -> Array:
-    whole = np.asarray(values)
-    return jax.make_array_from_callback(whole.shape, sharding, lambda index: whole[index])
+    array = np.asarray(values)
+    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
 
-def _whole(leaf: Array) -> np.ndarray:
+def whole(leaf: Array) -> np.ndarray:
     if leaf.is_fully_addressable:
         return np.asarray(leaf)
     return multihost_utils.process_allgather(leaf, tiled=True)

@@ -1,19 +1,22 @@
 """Polak-Ribière and Gauss-Newton as loops for the driver."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from jaxccsi.core.arrays import Contrast
+from jaxccsi.core.arrays import Contrast, Stack
 from jaxccsi.cost.method import Method
 from jaxccsi.model.forward import misfit, overall, predict
 from jaxccsi.model.problem import Fields, Problem
+from jaxccsi.operators.interface import Patterns
+from jaxccsi.operators.sharded import AXES, Shard
 from jaxccsi.results.leg import Records
 from jaxccsi.runtime.loops import Loop
-from jaxccsi.runtime.sharding import Shard, place
+from jaxccsi.runtime.sharding import place, whole
 from jaxccsi.solvers import gauss_newton, polak_ribiere
 from jaxccsi.solvers.polak_ribiere import Conjugate, State
 
@@ -23,7 +26,12 @@ def initial_fields(problem: Problem, contrast: Contrast | None) -> Fields | None
     if contrast is None:
         return None
     field, received, _ = predict(problem, contrast)
-    return Fields(problem.spread(contrast) * field, field, received, contrast)
+    return Fields(_induced(problem.placeless, contrast, field), field, received, contrast)
+
+
+@jax.jit
+def _induced(problem: Problem, contrast: Contrast, field: Stack) -> Stack:
+    return problem.material(contrast)(field)
 
 
 class ContrastSourceLoop(Loop):
@@ -37,6 +45,8 @@ class ContrastSourceLoop(Loop):
         self.solver, self.names = method.name, method.names
         self.placement = place(problem, shard)
         self.placed = self.placement.problem() if self.placement else problem
+        if all(term.is_built_in for term in method.terms):  # a user's term may ask for the grid
+            self.placed = self.placed.placeless
 
     def start(self) -> State:
         fields = self._scatter(initial_fields(self.problem, self.initial))
@@ -87,22 +97,46 @@ class ContrastSourceLoop(Loop):
 
 
 class GaussNewtonLoop(Loop):
-    solver, stride = "gauss-newton", 1
+    stride = 1
 
-    def __init__(self, descent: gauss_newton.Descent, initial: Contrast, tolerance: float) -> None:
-        self.problem, self.names = descent.problem, ["misfit"]
-        self.descent, self.initial, self.tolerance = descent, initial, tolerance
+    def __init__(
+        self,
+        descent: gauss_newton.Descent,
+        initial: Contrast,
+        tolerance: float,
+        shard: Shard = Shard.NO,
+        step: Callable[
+            [gauss_newton.Descent, gauss_newton.State], gauss_newton.State
+        ] = gauss_newton.step,
+        solver: str = "gauss-newton",
+    ) -> None:
+        self.problem, self.solver, self.names = descent.problem, solver, ["misfit"]
+        self.initial, self.tolerance, self.step = initial, tolerance, step
+        # On one machine's cores, threads share the solves better than devices do.
+        self.placement = place(self.problem, shard) if shard in AXES else None
+        if self.placement:
+            listening = self.placement.listening(descent.listening)
+            descent = descent._replace(problem=self.placement.problem(), listening=listening)
+            self.initial = self.placement.replicate(whole(initial))
+        self.descent = descent
 
     def start(self) -> gauss_newton.State:
-        return gauss_newton.init(self.descent, self.initial)
+        if self.placement or self.step is not gauss_newton.step:
+            return gauss_newton.init(self.descent, self.initial)
+        with ThreadPoolExecutor(1) as pool:  # one compilation leaves a core idle
+            pool.submit(gauss_newton.lowered(self.descent, self.initial).compile)
+            return gauss_newton.init(self.descent, self.initial)
 
     def advance(self, state: gauss_newton.State, count: int) -> tuple[gauss_newton.State, Records]:
-        state = gauss_newton.step(self.descent, state)
-        levels = misfit(self.problem, state.predicted)
+        state = self.step(self.descent, state)
+        levels = misfit(self.problem, self._gather(state.predicted))
         return state, np.array([[np.sum(levels**2), overall(levels)]])
 
     def contrast(self, state: gauss_newton.State) -> Contrast:
-        return state.contrast
+        return jax.device_put(whole(state.contrast)) if self.placement else state.contrast
+
+    def warm_start(self, state: gauss_newton.State) -> tuple[Stack | None, Patterns | None]:
+        return (None, None) if self.placement else (state.field, state.patterns)
 
     def finished(self, state: gauss_newton.State) -> str | None:
         if state.length == 0:
@@ -112,7 +146,49 @@ class GaussNewtonLoop(Loop):
         return None
 
     def pack(self, state: gauss_newton.State) -> list[np.ndarray]:
-        return [*map(np.asarray, state[:4]), np.array(state[4:])]
+        stacks = self._gather(state.field), self._gather(state.predicted)
+        patterns = whole(state.patterns)[: len(self.problem.frequencies)]
+        return [whole(state.contrast), *stacks, patterns, np.array(state[4:])]
 
     def unpack(self, arrays: list[np.ndarray]) -> gauss_newton.State:
+        excitations = self.descent.listening.excitations
+        fits = arrays[3].shape == (arrays[1] if excitations is None else excitations).shape
+        if self.placement or not fits:  # from other devices or an earlier release: solve again
+            start = (
+                self.placement.replicate(arrays[0]) if self.placement else jax.device_put(arrays[0])
+            )
+            return gauss_newton.State(
+                *gauss_newton.init(self.descent, start)[:4], *arrays[4].tolist()
+            )
         return gauss_newton.State(*jax.device_put(arrays[:4]), *arrays[4].tolist())
+
+    def _gather(self, stack: Array) -> np.ndarray:
+        return self.placement.unpadded(stack) if self.placement else np.asarray(stack)
+
+
+class DirectLoop(Loop):
+    """One step, which makes the image."""
+
+    stride = 1
+
+    def __init__(self, problem: Problem, solver: str, image: Callable[[], Contrast]) -> None:
+        self.problem, self.solver, self.names, self.make = problem, solver, ["misfit"], image
+
+    def start(self) -> Contrast:
+        return self.problem.model.zero
+
+    def advance(self, state: Contrast, count: int) -> tuple[Contrast, Records]:
+        levels = misfit(self.problem, predict(self.problem, contrast := self.make()).data)
+        return contrast, np.array([[np.sum(levels**2), overall(levels)]])
+
+    def contrast(self, state: Contrast) -> Contrast:
+        return state
+
+    def finished(self, state: Contrast) -> str | None:
+        return "the method has only one step"
+
+    def pack(self, state: Contrast) -> list[np.ndarray]:
+        return [np.asarray(state)]
+
+    def unpack(self, arrays: list[np.ndarray]) -> Contrast:
+        return jax.device_put(arrays[0])

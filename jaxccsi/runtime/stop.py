@@ -28,7 +28,7 @@ class Status(NamedTuple):
 
 
 class Rule(Protocol):
-    """A function from a :class:`Status` to its reason for stopping, or to None.
+    """A function from a ``Status`` to its reason for stopping, or to None.
 
     It is asked after every iteration. Two optional attributes change how: ``every = n`` asks it
     after each n-th only, and ``ends_run = True`` makes it skip the remaining stages too.

@@ -2,24 +2,74 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from jaxccsi.scene.grid import Grid
+from jaxccsi.scene.regions import corners_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+class Style(NamedTuple):
+    title: str
+    label: str
+    colours: str
+    diverging: bool = False
+
+
+class Slice(NamedTuple):
+    """The plane of cells with one index along x (0), y (1) or z (2)."""
+
+    axis: int
+    layer: int
+
+
+PERMITTIVITY = Style("Relative permittivity", r"$\varepsilon_r$", "viridis")
+CONDUCTIVITY = Style("Conductivity", r"$\sigma$ (S/m)", "magma")
+
+
+def length_unit(grid: Grid) -> tuple[str, float]:
+    return ("mm", 1e3) if np.abs(grid.domain).max() < 1 else ("m", 1.0)
+
+
 def draw_map(
-    axes: Axes, grid: Grid, values: Float[np.ndarray, "y x"], title: str, label: str, colours: str
+    axes: Axes,
+    grid: Grid,
+    values: Float[np.ndarray, "*pixel"],
+    style: Style,
+    cut: Slice | None = None,
+    outline: Float[np.ndarray, "*pixel"] | None = None,
 ) -> None:
-    unit, factor = ("mm", 1e3) if np.abs(grid.domain).max() < 1 else ("m", 1.0)
-    x_min, x_max, y_min, y_max = (factor * edge for edge in grid.domain)
-    extent = x_min, x_max, y_min, y_max
-    shown = axes.imshow(values, colours, origin="lower", extent=extent, interpolation="nearest")
-    shown.set_clim(values.min(), values.max() if np.ptp(values) else values.max() + 1)
-    axes.set(title=title, xlabel=f"x ({unit})", ylabel=f"y ({unit})")
-    axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
+    """All slices of one array share their scale. ``outline`` is drawn over it as contours."""
+    unit, factor = length_unit(grid)
+    kept = [axis for axis in range(values.ndim) if not cut or axis != cut.axis]
+    extent: Any = tuple(factor * corners_of(grid.domain).T[kept].ravel())
+
+    def plane(whole: np.ndarray) -> Shaped[np.ndarray, "v u"]:
+        return whole.take(cut.layer, 2 - cut.axis) if cut else whole
+
+    shown = axes.imshow(plane(values), style.colours, origin="lower", extent=extent)
+    shown.set_interpolation("nearest")
+    low, high = values.min(), values.max() if np.ptp(values) else values.max() + 1
+    reach = np.abs([low, high]).max()
+    shown.set_clim(*((-reach, reach) if style.diverging else (low, high)))
+    if outline is not None and np.ptp(plane(outline)):
+        levels = np.linspace(outline.min(), outline.max(), 4)[1:-1]
+        axes.contour(plane(outline), levels, colors="0.3", linewidths=0.6, **_placed(extent))
+    if not plane(inside := grid.inside.T).all() and plane(inside).any():
+        axes.contour(plane(inside), [0.5], colors="0.6", linewidths=0.5, **_placed(extent))
+    title = style.title
+    if cut:
+        place = f"{'xyz'[cut.axis]} = {factor * grid.axes[cut.axis][cut.layer]:.3g} {unit}"
+        title = f"{title}\n{place}"
+    across, up = (f"{'xyz'[axis]} ({unit})" for axis in kept)
+    axes.set(title=title, xlabel=across, ylabel=up)
+    axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=style.label)
+
+
+def _placed(extent: Any) -> dict[str, Any]:
+    return {"origin": "lower", "extent": extent}

@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from jaxccsi.core.errors import InputError
-from jaxccsi.scene.layouts import Point, Points
-
-Domain = tuple[float, float, float, float]
+from jaxccsi.scene.regions import Domain, Mask, Outline, Positions, Region, Round, corners_of
 
 
 @dataclass(frozen=True)
 class Grid:
-    """``shape = (nx, ny)`` square cells of side ``cell``, from the corner ``(x_min, y_min)``.
+    """Square or cubic cells. The constructors below are easier than these arguments.
+
+    Args:
+        x_min, y_min: The lowest corner, in m.
+        cell: The side of a cell, in m.
+        shape: The number of cells along (x, y), or (x, y, z).
+        z_min: The corner's third coordinate, in 3-D.
+        region: Cells whose centres lie outside it hold the background.
 
     >>> Grid.covering((-0.1, 0.1, 0.0, 0.1), cell=0.01).shape
     (20, 10)
@@ -25,65 +33,141 @@ class Grid:
     x_min: float
     y_min: float
     cell: float
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
+    z_min: float | None = None
+    region: Region | None = None
 
     _stored_as = "Grid(x_min={}, y_min={}, cell={}, shape={})"
 
     def __post_init__(self) -> None:
-        if not (0 < self.cell < math.inf and math.isfinite(self.x_min + self.y_min)):
+        if len(self.shape) != len(self.corner):
+            raise InputError(f"A grid has two counts, or three and z_min, not {self.shape}.")
+        if not (0 < self.cell < math.inf and math.isfinite(sum(self.corner))):
             raise InputError(f"A grid needs a finite corner and a positive cell size, not {self}.")
         if min(self.shape) < 2:
             raise InputError(
                 f"A grid of {self} is too small: it needs at least 2 cells each way. "
                 "Check the units of the domain and the cell size."
             )
+        if self.region and len(self.region.bounds) != len(self.domain):
+            raise InputError(f"A grid of {self} mixes 2-D and 3-D. Give both the same dimension.")
 
     @classmethod
-    def square(cls, side: float, cells: int, centre: Point = (0.0, 0.0)) -> Grid:
-        """A square of ``cells`` × ``cells`` about ``centre``."""
-        return cls(centre[0] - side / 2, centre[1] - side / 2, side / max(cells, 1), (cells, cells))
+    def square(cls, side: float, cells: int, centre: Sequence[float] = (0.0, 0.0)) -> Grid:
+        """A square of ``cells`` a side about ``centre``; a cube if that has three coordinates.
+
+        Args:
+            side: In m.
+        """
+        corner = [middle - side / 2 for middle in centre]
+        return cls.from_corner(corner, side / max(cells, 1), (cells,) * len(corner))
 
     @classmethod
-    def covering(cls, domain: Domain, cell: float) -> Grid:
-        """The smallest grid centred on ``domain = (xmin, xmax, ymin, ymax)`` that covers it."""
-        x_min, x_max, y_min, y_max = map(float, domain)
-        if not (x_min < x_max and y_min < y_max and math.isfinite(sum(domain))):
-            raise InputError(f"The domain {domain} is empty. Give it as xmin, xmax, ymin, ymax.")
+    def covering(cls, domain: Domain | Region, cell: float) -> Grid:
+        """The smallest grid centred on ``domain`` = (xmin, xmax, ymin, ymax[, zmin, zmax]).
+
+        Args:
+            cell: The side of a cell, in m.
+        """
+        region: Any = domain if hasattr(domain, "covers") else None
+        edges = [float(edge) for edge in (region.bounds if region else domain)]  # type: ignore[union-attr]
+        pairs = list(zip(edges[::2], edges[1::2], strict=False))
+        if len(edges) not in (4, 6) or not all(0 < high - low < math.inf for low, high in pairs):
+            raise InputError(
+                f"The domain {domain} is empty. Give it as xmin, xmax, ymin, ymax, "
+                "and in 3-D zmin, zmax."
+            )
         if not 0 < cell < math.inf:
             raise InputError(f"The cell size must be positive, not {cell} m.")
-        nx, ny = (math.ceil(span / cell - 1e-6) for span in (x_max - x_min, y_max - y_min))
-        corner = (x_min + x_max - nx * cell) / 2, (y_min + y_max - ny * cell) / 2
-        return cls(*corner, float(cell), (nx, ny))
+        shape = tuple(math.ceil((high - low) / cell - 1e-6) for low, high in pairs)
+        corner = [(sum(pair) - count * cell) / 2 for pair, count in zip(pairs, shape, strict=True)]
+        return replace(cls.from_corner(corner, float(cell), shape), region=region)
+
+    @classmethod
+    def circle(cls, radius: float, cell: float, centre: Sequence[float] = (0.0, 0.0)) -> Grid:
+        """The cells within ``radius`` of ``centre``; a sphere if that has three coordinates.
+
+        Args:
+            cell: The side of a cell, in m.
+
+        >>> int(Grid.circle(1.0, cell=0.1).inside.sum())
+        316
+        """
+        return cls.covering(Round(float(radius), tuple(map(float, centre))), cell)
+
+    @classmethod
+    def polygon(cls, vertices: Iterable[Sequence[float]], cell: float) -> Grid:
+        """The cells within a polygon of (x, y) ``vertices``.
+
+        Args:
+            cell: The side of a cell, in m.
+        """
+        return cls.covering(Outline(tuple(tuple(map(float, v)) for v in vertices)), cell)
+
+    @classmethod
+    def from_corner(cls, corner: Sequence[float], cell: float, shape: tuple[int, ...]) -> Grid:
+        return cls(corner[0], corner[1], cell, shape, corner[2] if len(corner) > 2 else None)
+
+    def masked(self, mask: ArrayLike) -> Grid:
+        """This grid, with only those cells unknown where the (x, y[, z]) ``mask`` is true."""
+        marks = np.asarray(mask, bool)
+        if marks.shape != self.shape or not marks.any():
+            raise InputError(
+                f"Give a mask of shape {self.shape}, x first, with some cells marked. "
+                f"This one has shape {marks.shape}, and {marks.sum()} marked."
+            )
+        return replace(self, region=Mask(self.domain, self.shape, marks.tobytes()))
 
     @property
-    def x(self) -> Float[np.ndarray, " x"]:
-        """Cell centres along x."""
-        return self.x_min + self.cell * (np.arange(self.shape[0]) + 0.5)
-
-    @property
-    def y(self) -> Float[np.ndarray, " y"]:
-        """Cell centres along y."""
-        return self.y_min + self.cell * (np.arange(self.shape[1]) + 0.5)
+    def corner(self) -> tuple[float, ...]:
+        return self.x_min, self.y_min, *([] if self.z_min is None else [self.z_min])
 
     @property
     def axes(self) -> tuple[Float[np.ndarray, " _cell"], ...]:
         """Cell centres along each axis."""
-        return self.x, self.y
+        pairs = zip(self.corner, self.shape, strict=True)
+        return tuple(start + self.cell * (np.arange(count) + 0.5) for start, count in pairs)
+
+    @property
+    def x(self) -> Float[np.ndarray, " x"]:
+        """Cell centres along x."""
+        return self.axes[0]
+
+    @property
+    def y(self) -> Float[np.ndarray, " y"]:
+        """Cell centres along y."""
+        return self.axes[1]
+
+    @property
+    def z(self) -> Float[np.ndarray, " z"] | None:
+        """Cell centres along z; None in 2-D."""
+        return None if self.z_min is None else self.axes[2]
 
     @property
     def domain(self) -> Domain:
-        width, height = (count * self.cell for count in self.shape)
-        return self.x_min, self.x_min + width, self.y_min, self.y_min + height
+        """(xmin, xmax, ymin, ymax[, zmin, zmax]) of the whole box."""
+        pairs = zip(self.corner, self.shape, strict=True)
+        return tuple(edge for start, count in pairs for edge in (start, start + count * self.cell))
 
-    def contains(self, points: Points, margin: float = 0.0) -> Bool[np.ndarray, " antenna"]:
-        x_min, x_max, y_min, y_max = self.domain
-        return np.all(
-            (points + margin >= (x_min, y_min)) & (points - margin <= (x_max, y_max)), axis=1
-        )
+    @property
+    def inside(self) -> Bool[np.ndarray, "*cell"]:
+        """The unknown cells, as an (x, y[, z]) array."""
+        return self.region.covers(mesh(*self.axes)) if self.region else np.ones(self.shape, bool)
+
+    def contains(self, points: Positions, margin: float = 0.0) -> Bool[np.ndarray, "*point"]:
+        """Whether each point lies within ``margin`` of an unknown cell."""
+        if self.region is None:
+            low, high = corners_of(self.domain)
+            return np.all((points + margin >= low) & (points - margin <= high), axis=-1)
+        from scipy.spatial import KDTree  # slow to load
+
+        distances, _ = KDTree(mesh(*self.axes)[self.inside]).query(points, p=np.inf)
+        return distances <= self.cell / 2 + margin
 
     def __str__(self) -> str:
         domain = ",".join(f"{round(1e3 * edge, 6) + 0:.6g}" for edge in self.domain)
-        return f"{self.shape[0]} × {self.shape[1]} cells of {1e3 * self.cell:.4g} mm on {domain} mm"
+        counts, within = " × ".join(map(str, self.shape)), f", in {self.region}" * bool(self.region)
+        return f"{counts} cells of {1e3 * self.cell:.4g} mm on {domain} mm{within}"
 
 
 def mesh(*axes: Float[np.ndarray, " _count"]) -> Float[np.ndarray, "*count axis"]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,9 +18,31 @@ VACUUM_PERMITTIVITY = 8.8541878188e-12
 VACUUM_IMPEDANCE = 1 / (VACUUM_PERMITTIVITY * SPEED_OF_LIGHT)
 
 
+class Substance(ABC):
+    """Anything with a complex permittivity, which may depend on frequency."""
+
+    @abstractmethod
+    def relative(self, frequencies: ArrayLike) -> Complex[np.ndarray, "..."]:
+        """The complex relative permittivity at frequencies in Hz."""
+
+    def at(self, frequency: float) -> Medium:
+        """The material without dispersion that equals this one at a frequency."""
+        return Medium(*map(float, split_permittivity(self.relative(frequency), frequency)))
+
+    def wavenumber(self, frequencies: ArrayLike) -> Complex[np.ndarray, "..."]:
+        return vacuum_wavenumber(frequencies) * np.sqrt(self.relative(frequencies))
+
+    def wavelength(self, frequency: float) -> float:
+        return float(2 * np.pi / self.wavenumber(frequency).real)
+
+
 @dataclass(frozen=True)
-class Medium:
-    """A material: relative permittivity, and conductivity in S/m.
+class Medium(Substance):
+    """A material whose properties do not depend on frequency.
+
+    Args:
+        permittivity: Relative.
+        conductivity: In S/m.
 
     >>> Medium(3.0, 0.005).relative(0.1e9).round(3)
     np.complex128(3-0.899j)
@@ -41,11 +64,8 @@ class Medium:
         """The complex relative permittivity."""
         return complex_permittivity(self.permittivity, self.conductivity, frequencies)
 
-    def wavenumber(self, frequencies: ArrayLike) -> Complex[np.ndarray, "..."]:
-        return vacuum_wavenumber(frequencies) * np.sqrt(self.relative(frequencies))
-
-    def wavelength(self, frequency: float) -> float:
-        return float(2 * np.pi / self.wavenumber(frequency).real)
+    def at(self, frequency: float) -> Medium:
+        return self
 
 
 VACUUM = Medium()
@@ -57,6 +77,13 @@ def complex_permittivity(
     """ε_r − iσ/(ωε₀), for the time factor exp(+iωt)."""
     omega = 2 * np.pi * np.asarray(frequency, float)
     return np.asarray(permittivity) - 1j * (np.asarray(conductivity) / omega / VACUUM_PERMITTIVITY)
+
+
+def split_permittivity(
+    relative: Complex[np.ndarray, "..."], frequency: ArrayLike
+) -> tuple[Float[np.ndarray, "..."], Float[np.ndarray, "..."]]:
+    """ε_r and σ of a complex permittivity."""
+    return relative.real, relative.imag / complex_permittivity(0, 1, frequency).imag + 0.0
 
 
 def vacuum_wavenumber(frequencies: ArrayLike) -> Float[np.ndarray, "..."]:

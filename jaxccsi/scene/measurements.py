@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.scene.layouts import Points, circle_centre
-from jaxccsi.scene.materials import VACUUM, Medium
+from jaxccsi.scene.materials import VACUUM, Substance
 
 Samples = Complex[np.ndarray, "frequency source receiver"]
 
@@ -25,17 +25,19 @@ class Measurements:
 
     Attributes:
         frequencies: In Hz. They are sorted on construction, together with the fields.
-        transmitters, receivers: Positions in m.
+        transmitters, receivers: Positions in m, as (x, y) or (x, y, z) rows.
         scattered: Total minus incident field.
-        polarization: ``"tm"`` or ``"te"``.
+        polarization: ``"tm"`` or ``"te"``. Antennas with three coordinates make it ``"3d"``.
         incident: The field without the target, or None if it was not measured.
         mask: True for the pairs that were measured; all of them if left out.
-        receiver_directions: For TE, the field component that each receiver measures.
-            By default the counter-clockwise tangent of their circle.
+        receiver_directions: The field component that each receiver measures. 3-D needs them; in
+            TE they are by default the counter-clockwise tangent of the receivers' circle.
         background: The medium in which the antennas stand.
         source_type: ``"line"``, or ``"plane"`` for waves that travel from each
             transmitter's position towards the origin.
         convention_stated: The user vouches for the time factor, so no check may refuse it.
+        transmitter_directions: In 3-D, the direction of each dipole, or of a plane wave's E.
+        enclosure: The radius in m of a circular metal wall about the origin, if there is one.
 
     >>> import jaxccsi as cs
     >>> data = Measurements([1e9, 2e9], cs.ring(4, 1), cs.ring(8, 1), np.ones((2, 4, 8)), "tm")
@@ -51,9 +53,11 @@ class Measurements:
     incident: Samples | None = None
     mask: Bool[np.ndarray, "frequency source receiver"] = None  # type: ignore[assignment]
     receiver_directions: Points | None = None
-    background: Medium = VACUUM
+    background: Substance = VACUUM
     source_type: str = "line"
     convention_stated: bool = dataclasses.field(default=False, compare=False)
+    transmitter_directions: Points | None = None
+    enclosure: float | None = None
 
     _stored_as = (
         "Measurements(frequencies={}, transmitters={}, receivers={}, scattered={}, "
@@ -65,8 +69,9 @@ class Measurements:
         def store(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)
 
-        store("polarization", str(self.polarization).lower())
-        require_choice("polarization", self.polarization, ("tm", "te"))
+        for name in ("transmitters", "receivers"):
+            store(name, _points(name, getattr(self, name)))
+        store("polarization", _polarization(self))
         require_choice("source type", self.source_type, ("line", "plane"))
         frequencies = np.asarray(self.frequencies, float).ravel()
         valid = np.isfinite(frequencies) & (frequencies > 0)
@@ -74,10 +79,10 @@ class Measurements:
             raise InputError(f"Frequencies must be distinct, positive and in Hz: {frequencies}.")
         order = np.argsort(frequencies)
         store("frequencies", frequencies[order])
-        for name in ("transmitters", "receivers"):
-            store(name, _points(name, getattr(self, name)))
-        if self.receiver_directions is not None:
-            store("receiver_directions", _directions(self.receiver_directions, self.receivers))
+        for end, points in (("transmitter", self.transmitters), ("receiver", self.receivers)):
+            if (directions := getattr(self, f"{end}_directions")) is not None:
+                store(f"{end}_directions", _directions(directions, points, end))
+        _check_enclosure(self)
 
         shape = (len(frequencies), len(self.transmitters), len(self.receivers))
         mask = np.ones(shape, bool) if self.mask is None else _mask(self.mask, shape)
@@ -87,20 +92,25 @@ class Measurements:
                 store(name, _field(name, field, mask)[order])
 
     @property
+    def dimension(self) -> int:
+        return self.receivers.shape[1]
+
+    @property
     def total(self) -> Samples | None:
+        """The field with the target, or None without an incident field."""
         return None if self.incident is None else self.incident + self.scattered
 
     @property
     def directions(self) -> Points:
-        """The unit vector that each TE receiver measures along."""
+        """The unit vector that each receiver measures along."""
         if self.receiver_directions is not None:
             return self.receiver_directions
         centre = circle_centre(self.receivers)
         outward = self.receivers - (0 if centre is None else centre)
-        return _directions(outward[:, ::-1] * (-1, 1), self.receivers)
+        return _directions(outward[:, ::-1] * (-1, 1), self.receivers, "receiver")
 
     @property
-    def centre(self) -> Float[np.ndarray, " 2"]:
+    def centre(self) -> Float[np.ndarray, " axis"]:
         """The point that the antennas surround."""
         if (centre := circle_centre(self.receivers)) is not None:
             return centre
@@ -118,10 +128,18 @@ class Measurements:
         gaps = np.linalg.norm(self.transmitters[:, None] - self.receivers, axis=-1)
         return (gaps <= 1e-6 * gaps.max()) & (self.source_type == "line")
 
+    @property
+    def angles(self) -> Float[np.ndarray, "source receiver"]:
+        """Between each source and receiver in degrees, seen from the centre of the array."""
+        ends = (points - self.centre for points in (self.transmitters, self.receivers))
+        a, b = (end / np.linalg.norm(end, axis=1, keepdims=True).clip(min=1e-300) for end in ends)
+        apart, along = (np.linalg.norm(a[:, None] + sign * b, axis=-1) for sign in (-1, 1))
+        return np.degrees(2 * np.arctan2(apart, along))
+
     def select(
         self, frequencies: ArrayLike | None = None, sources: ArrayLike | None = None
     ) -> Measurements:
-        """Keep some frequencies (in Hz) and some sources (by index)."""
+        """Keep some ``frequencies`` (in Hz) and some ``sources`` (by index)."""
         rows = np.arange(len(self.frequencies))
         if frequencies is not None:
             rows = np.unique([self._index(f) for f in np.ravel(frequencies)]).astype(int)
@@ -130,11 +148,12 @@ class Measurements:
             columns = columns if sources is None else columns[np.ravel(sources)]
         except IndexError:
             raise InputError(f"Select sources by an index below {len(columns)}.") from None
-        keep = np.ix_(rows, columns)
+        keep, directions = np.ix_(rows, columns), self.transmitter_directions
         return replace(
             self,
             frequencies=self.frequencies[rows],
             transmitters=self.transmitters[columns],
+            transmitter_directions=None if directions is None else directions[columns],
             scattered=self.scattered[keep],
             incident=None if self.incident is None else self.incident[keep],
             mask=self.mask[keep],
@@ -183,17 +202,56 @@ def require_signal(frequencies: ArrayLike, scattered: Samples) -> None:
 
 def _points(name: str, values: ArrayLike) -> Points:
     points = np.atleast_2d(np.asarray(values, float))
-    if points.shape[1:] != (2,) or not points.size or not np.isfinite(points).all():
-        raise InputError(f"Give {name} as finite (x, y) rows; these have shape {points.shape}.")
+    if points.shape[1:] not in ((2,), (3,)) or not points.size or not np.isfinite(points).all():
+        raise InputError(
+            f"Give {name} as finite (x, y) or (x, y, z) rows; these have shape {points.shape}."
+        )
     return points
 
 
-def _directions(values: ArrayLike, receivers: Points) -> Points:
-    vectors = _points("receiver_directions", values)
-    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
-    if len(vectors) not in (1, len(receivers)) or not lengths.all():
-        raise InputError("Give receiver_directions as one non-zero (x, y) vector per receiver.")
-    return np.broadcast_to(vectors / lengths, receivers.shape).copy()
+def _polarization(data: Measurements) -> str:
+    stated = str(data.polarization).lower()
+    if data.transmitters.shape[1] != data.dimension:
+        raise InputError(
+            "Only one of the transmitters and the receivers has z coordinates. "
+            "Give them for both, or for neither."
+        )
+    if data.dimension == 2:
+        require_choice("polarization", stated, ("tm", "te"))
+        if data.transmitter_directions is not None:
+            raise InputError("2-D sources have no direction. Leave it out, or give z as well.")
+        return stated
+    if data.transmitter_directions is None or data.receiver_directions is None:
+        raise InputError(
+            "Antennas with z coordinates are dipoles, and need directions, as (x, y, z), for both "
+            "the transmitters and the receivers. For 2-D data, leave out z."
+        )
+    return "3d"
+
+
+def _check_enclosure(data: Measurements) -> None:
+    if data.enclosure is None:
+        return
+    if data.dimension == 3 or data.source_type == "plane":
+        raise InputError("A metal wall needs 2-D line sources. Leave out the enclosure.")
+    if not (reach := np.linalg.norm(data.antennas, axis=1).max()) < data.enclosure < np.inf:
+        raise InputError(
+            f"An antenna stands {1e3 * reach:.4g} mm from the origin, outside the wall at "
+            f"{1e3 * data.enclosure:.4g} mm. Give the wall's radius with its unit, and positions "
+            "about its centre."
+        )
+
+
+def _directions(values: ArrayLike, antennas: Points, end: str) -> Points:
+    vectors = _points(f"{end}_directions", values)
+    if vectors.shape not in (antennas.shape, antennas[:1].shape):
+        axes = ", ".join("xyz"[: antennas.shape[1]])
+        raise InputError(f"Give {end}_directions as one non-zero ({axes}) vector per {end}.")
+    if not (lengths := np.linalg.norm(vectors, axis=1, keepdims=True)).all():
+        raise InputError(
+            f"The direction of {end} {lengths.argmin() + 1} is zero. Give a non-zero vector."
+        )
+    return np.broadcast_to(vectors / lengths, antennas.shape).copy()
 
 
 def _mask(values: ArrayLike, shape: tuple[int, int, int]) -> Bool[np.ndarray, "f s r"]:

@@ -9,23 +9,33 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from jaxccsi.core.errors import InputError, require_choice
-from jaxccsi.scene.grid import Domain, Grid
+from jaxccsi.scene.catalogue import BACKGROUNDS, NAMED
+from jaxccsi.scene.grid import Grid, mesh
 from jaxccsi.scene.image import Image
-from jaxccsi.scene.materials import VACUUM, Medium
+from jaxccsi.scene.materials import VACUUM, Medium, Substance
 from jaxccsi.scene.measurements import Measurements
-from jaxccsi.scene.shapes import Coordinates, Disk, Materials, Polygon, Rectangle, Ring
+from jaxccsi.scene.regions import Domain, bounding_box, corners_of
+from jaxccsi.scene.shapes import Coordinates, Materials, Uniform
 
 # A tilted lattice in the unit cell: it resolves straight edges far better than rows do.
-SUBCELL_POINTS = ((np.outer(np.arange(149), (1, 44)) + 74) % 149 - 74) / 149
+SUBCELL_POINTS = {
+    len(generator): ((np.outer(np.arange(149), generator) + 74) % 149 - 74) / 149
+    for generator in ((1, 44), (1, 16, 26))
+}
 
 
-Shape = Disk | Ring | Rectangle | Polygon | Image
+Shape = Uniform | Image
 
 
 @dataclass(frozen=True)
 class Phantom:
     """Shapes in a background; a later shape covers an earlier one.
 
+    Args:
+        shapes: 2-D shapes, or solids. An ``Image`` serves as either.
+        background: The material around them.
+
+    >>> from jaxccsi import Disk
     >>> rod = Phantom([Disk((0, 0), 0.25, Medium(3.0))])
     >>> area = (rod.image(Grid.square(1.0, 20)).permittivity - 1).mean() / 2
     >>> round(float(area / 0.25**2), 2)
@@ -33,69 +43,113 @@ class Phantom:
     """
 
     shapes: Sequence[Shape]
-    background: Medium = VACUUM
+    background: Substance = VACUUM
 
     @staticmethod
     def named(name: str) -> Phantom:
-        """The Austria profiles, and the Institut Fresnel's targets in the frame of their files.
+        """The Austria profiles, Fresnel's targets, a ``limb`` in salt water, or two ``spheres``.
 
         The Fresnel targets stand where images of the measurements put them, which is up to 5 mm
         from where they were published. ``"foam-twin-diel-published"`` has the published positions.
+
+        Args:
+            name: ``austria1``, ``austria2``, ``foam-twin-diel``, ``foam-twin-diel-published``,
+                ``foam-diel-ext``, ``diel``, ``rect``, ``u-shape``, ``limb`` or ``spheres``.
         """
         require_choice("phantom", name, NAMED)
-        return Phantom(NAMED[name])
+        return Phantom(NAMED[name], BACKGROUNDS.get(name, VACUUM))
+
+    def __post_init__(self) -> None:
+        if len({shape.corners.shape[-1] for shape in self.shapes}) > 1:
+            raise InputError("This phantom mixes 2-D and 3-D shapes. Keep to one kind.")
 
     @property
     def extent(self) -> Domain:
-        """The bounding box of the shapes, as (xmin, xmax, ymin, ymax)."""
-        x, y = np.concatenate([shape.corners for shape in self.shapes]).T
-        return x.min(), x.max(), y.min(), y.max()
+        """The bounding box of the shapes, as (xmin, xmax, ymin, ymax[, zmin, zmax])."""
+        return bounding_box(np.concatenate([shape.corners for shape in self.shapes]))
+
+    @property
+    def is_dispersive(self) -> bool:
+        return not isinstance(self.background, Medium) or any(
+            s.dispersion if isinstance(s, Image) else not isinstance(s.medium, Medium)
+            for s in self.shapes
+        )
+
+    def at_frequency(self, frequency: float) -> Phantom:
+        """The phantom with every material as it is at one frequency, in Hz."""
+        return Phantom([s.at(frequency) for s in self.shapes], self.background.at(frequency))
 
     def grid(self, frequency: float, cells_per_wavelength: float = 30.0) -> Grid:
-        """A grid to simulate on, which resolves the wave in the densest material and the shapes."""
-        materials = [shape if isinstance(shape, Image) else shape.medium for shape in self.shapes]
+        """A grid to simulate on, which resolves the wave in the densest material and the shapes.
+
+        Args:
+            frequency: The highest, in Hz.
+            cells_per_wavelength: In the densest material.
+        """
+        materials = [
+            s.at(frequency) if isinstance(s, Image) else s.medium.at(frequency) for s in self.shapes
+        ]
         permittivity = max(float(np.max(material.permittivity)) for material in materials)
         conductivity = max(float(np.max(material.conductivity)) for material in materials)
-        densest = Medium(max(permittivity, self.background.permittivity), conductivity)
-        x_min, x_max, y_min, y_max = self.extent
+        densest = Medium(
+            max(permittivity, self.background.at(frequency).permittivity), conductivity
+        )
         lossless = Medium(densest.permittivity).wavelength(frequency)
         wavelength = max(densest.wavelength(frequency), lossless / 2)  # metal has no wave inside
-        shorter_side = min(x_max - x_min, y_max - y_min)
+        shorter_side = np.ptp(corners_of(self.extent), axis=0).min()
         return Grid.covering(self.extent, min(wavelength / cells_per_wavelength, shorter_side / 24))
 
-    def at(self, x: Coordinates, y: Coordinates) -> Materials:
-        x, y = np.broadcast_arrays(x, y)
-        canvas = np.empty((2, *x.shape))
-        canvas[0], canvas[1] = self.background.permittivity, self.background.conductivity
+    def at(self, x: Coordinates, y: Coordinates, *z: Coordinates) -> Materials:
+        """Permittivity and conductivity at points."""
+        coordinates = x, y, *z
+        if not isinstance(medium := self.background, Medium):
+            raise InputError(f"{medium} depends on frequency. Name one, as in image(grid, 1e9).")
+        if self.shapes and (own := len(self.extent) // 2) != len(coordinates):
+            raise InputError(f"A {own}-D phantom needs a {own}-D grid, and data to match.")
+        points = np.broadcast_arrays(*coordinates)
+        canvas = np.empty((2, *points[0].shape))
+        canvas[0], canvas[1] = medium.permittivity, medium.conductivity
         for shape in self.shapes:
-            shape.paint(canvas, x, y)
+            shape.paint(canvas, *points)
         return canvas
 
-    def average(
+    def reduced(
         self,
-        x: Float[np.ndarray, " x"],
-        y: Float[np.ndarray, " y"],
+        axes: Sequence[Float[np.ndarray, " _cell"]],
         cell: float,
-        reduce: Callable[[Float[np.ndarray, "2 y sample"]], np.ndarray],
-    ) -> Inexact[np.ndarray, "x ... y"]:
-        """Reduce the materials at SUBCELL_POINTS of each cell, one column of cells at a time."""
-        dx, dy = cell * SUBCELL_POINTS.T
-        return np.stack([reduce(self.at(centre + dx, y[:, None] + dy)) for centre in x])
+        reduce: Callable[[Float[np.ndarray, "2 cell sample"]], np.ndarray],
+    ) -> Inexact[np.ndarray, "..."]:
+        """Reduce the materials at SUBCELL_POINTS of each cell to (..., *cell), slab by slab."""
+        slabs, offsets = [], cell * SUBCELL_POINTS[len(axes)].T[:, None]
+        for index in range(len(axes[0])):
+            centres = mesh(axes[0][index : index + 1], *axes[1:]).reshape(-1, len(axes))
+            slabs.append(reduce(self.at(*(centres.T[..., None] + offsets))))
+        return np.concatenate(slabs, axis=-1).reshape(*slabs[0].shape[:-1], *map(len, axes))
+
+    def cell_means(self, axes: Sequence[Float[np.ndarray, " _cell"]], cell: float) -> Materials:
+        if not self.shapes:
+            return self.at(*np.ix_(*axes))
+        return self.reduced(axes, cell, lambda samples: samples.mean(axis=-1))
 
     def means(
         self, x: Float[np.ndarray, " x"], y: Float[np.ndarray, " y"], cell: float
-    ) -> Float[np.ndarray, "2 x y"]:
-        if not self.shapes:
-            return self.at(x[:, None], y)
-        return self.average(x, y, cell, lambda samples: samples.mean(axis=-1)).swapaxes(0, 1)
+    ) -> Materials:
+        return self.cell_means((x, y), cell)
 
-    def image(self, grid: Grid) -> Image:
-        """Permittivity and conductivity averaged over each cell."""
-        return Image(grid, *self.means(grid.x, grid.y, grid.cell).swapaxes(1, 2))
+    def average(
+        self, x: Float[np.ndarray, " x"], y: Float[np.ndarray, " y"], cell: float, reduce: Callable
+    ) -> Inexact[np.ndarray, "x ... y"]:
+        return np.moveaxis(self.reduced((x, y), cell, reduce), -2, 0)
+
+    def image(self, grid: Grid, frequency: float | None = None) -> Image:
+        """The materials averaged over each cell of ``grid``; dispersive ones at ``frequency``."""
+        plain = self if frequency is None else self.at_frequency(frequency)
+        permittivity, conductivity = plain.cell_means(grid.axes, grid.cell)
+        return Image(grid, permittivity.T, conductivity.T)
 
     def error(self, image: Image, frequency: float) -> float:
-        """‖χ − χ_true‖/‖χ_true‖ of an image against this phantom, averaged over its cells."""
-        truth = self.image(image.grid).relative(frequency)
+        """‖χ − χ_true‖/‖χ_true‖ of an ``image`` at a ``frequency``, against the cell averages."""
+        truth = self.image(image.grid, frequency).relative(frequency)
         size = np.linalg.norm(truth - self.background.relative(frequency))
         if size == 0:
             raise InputError(
@@ -104,36 +158,7 @@ class Phantom:
         return float(np.linalg.norm(image.relative(frequency) - truth) / size)
 
 
-def _austria(medium: Medium) -> tuple[Shape, ...]:
-    disks = [Disk((x, 0.6), 0.2, medium) for x in (-0.3, 0.3)]
-    return (*disks, Ring((0.0, -0.2), 0.3, 0.6, medium))
-
-
-_ROD, _FOAM = Medium(3.0), Medium(1.45)
 # Opaque at these sizes, while a fine grid can still resolve its skin depth.
-_METAL = Medium(1.0, 30.0)
-
-NAMED: dict[str, tuple[Shape, ...]] = {
-    "austria1": _austria(Medium(3.0, 0.005)),
-    "austria2": _austria(Medium(10.0, 0.010)),
-    "foam-twin-diel": (
-        Disk((-0.0025, 0.0), 0.04, _FOAM),
-        Disk((-0.0075, 0.0), 0.0155, _ROD),
-        Disk((-0.058, 0.004), 0.0155, _ROD),
-    ),
-    "foam-twin-diel-published": (
-        Disk((0.0, 0.0), 0.04, _FOAM),
-        Disk((-0.005, 0.0), 0.0155, _ROD),
-        Disk((-0.0555, 0.0), 0.0155, _ROD),
-    ),
-    "foam-diel-ext": (Disk((0.0, 0.0), 0.04, _FOAM), Disk((-0.0555, 0.0), 0.0155, _ROD)),
-    "diel": (Disk((0.001, 0.026), 0.015, _ROD),),
-    "rect": (Rectangle((0.0, 0.0), (0.0127, 0.025), _METAL),),
-    "u-shape": (
-        Rectangle((0.0, 0.0), (0.08, 0.05), _METAL),
-        Rectangle((0.0025, 0.0), (0.075, 0.04), VACUUM),
-    ),
-}
 
 
 def in_background(data: Measurements, phantom: Phantom) -> Measurements:

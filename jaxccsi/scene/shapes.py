@@ -1,13 +1,16 @@
 """Shapes of one material."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxccsi.core.errors import InputError
 from jaxccsi.scene.layouts import Point, Points
-from jaxccsi.scene.materials import Medium
+from jaxccsi.scene.materials import Medium, Substance
+from jaxccsi.scene.regions import Outline
 
 Coordinates = Float[np.ndarray, "..."]
 Materials = Float[np.ndarray, "2 ..."]  # relative permittivity, conductivity
@@ -17,20 +20,31 @@ _SQUARE = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
 class Uniform:
     """A shape of one material."""
 
-    medium: Medium
+    medium: Substance
+    covers: Callable[..., Bool[np.ndarray, "..."]]  # of x and y, or of x, y and z
 
-    def covers(self, x: Coordinates, y: Coordinates) -> Bool[np.ndarray, "..."]:
+    @property
+    def corners(self) -> Points:
+        """Points that have the shape's bounding box."""
         raise NotImplementedError
 
-    def paint(self, canvas: Materials, x: Coordinates, y: Coordinates) -> None:
-        canvas[:, self.covers(x, y)] = [[self.medium.permittivity], [self.medium.conductivity]]
+    def paint(self, canvas: Materials, x: Coordinates, y: Coordinates, *z: Coordinates) -> None:
+        if not isinstance(medium := self.medium, Medium):
+            raise InputError(f"{medium} depends on frequency. Name one, as in image(grid, 1e9).")
+        canvas[:, self.covers(x, y, *z)] = [[medium.permittivity], [medium.conductivity]]
+
+    def at(self, frequency: float) -> Self:
+        """The same shape, with its material as it is at one frequency."""
+        return replace(self, medium=self.medium.at(frequency))  # type: ignore[type-var]
 
 
 @dataclass(frozen=True)
 class Disk(Uniform):
+    """A disk of ``medium``, with its (x, y) ``centre`` and its ``radius`` in m."""
+
     centre: Point
     radius: float
-    medium: Medium
+    medium: Substance
 
     _stored_as = "Disk(centre={}, radius={}, medium={})"
 
@@ -44,10 +58,12 @@ class Disk(Uniform):
 
 @dataclass(frozen=True)
 class Ring(Uniform):
+    """``medium`` between ``inner_radius`` and ``outer_radius`` about ``centre``, in m."""
+
     centre: Point
     inner_radius: float
     outer_radius: float
-    medium: Medium
+    medium: Substance
 
     _stored_as = "Ring(centre={}, inner_radius={}, outer_radius={}, medium={})"
 
@@ -62,11 +78,14 @@ class Ring(Uniform):
 
 @dataclass(frozen=True)
 class Rectangle(Uniform):
-    """``size`` is (width, height) before turning counter-clockwise by ``angle`` degrees."""
+    """A rectangle of ``medium`` about ``centre``.
+
+    ``size`` is (width, height) in m, before turning counter-clockwise by ``angle`` degrees.
+    """
 
     centre: Point
     size: Point
-    medium: Medium
+    medium: Substance
     angle: float = 0.0
 
     _stored_as = "Rectangle(centre={}, size={}, medium={}, angle={})"
@@ -82,9 +101,36 @@ class Rectangle(Uniform):
 
 
 @dataclass(frozen=True)
+class Ellipse(Uniform):
+    """An ellipse of ``medium`` about ``centre``.
+
+    ``radii`` are its semi-axes along x and y in m, before turning counter-clockwise by ``angle``
+    degrees.
+    """
+
+    centre: Point
+    radii: Point
+    medium: Substance
+    angle: float = 0.0
+
+    _stored_as = "Ellipse(centre={}, radii={}, medium={}, angle={})"
+
+    @property
+    def corners(self) -> Points:
+        axes = np.multiply(self.radii, (1, 1j)) * np.exp(1j * np.radians(self.angle))
+        return np.add(self.centre, _SQUARE * (np.hypot(*axes.real), np.hypot(*axes.imag)))
+
+    def covers(self, x: Coordinates, y: Coordinates) -> Bool[np.ndarray, "..."]:
+        local = (x + 1j * y - complex(*self.centre)) * np.exp(-1j * np.radians(self.angle))
+        return np.hypot(local.real / self.radii[0], local.imag / self.radii[1]) < 1
+
+
+@dataclass(frozen=True)
 class Polygon(Uniform):
+    """``medium`` within a closed line through the (x, y) ``vertices``, in m."""
+
     vertices: Sequence[Point]
-    medium: Medium
+    medium: Substance
 
     _stored_as = "Polygon(vertices={}, medium={})"
 
@@ -93,7 +139,4 @@ class Polygon(Uniform):
         return np.asarray(self.vertices, float)
 
     def covers(self, x: Coordinates, y: Coordinates) -> Bool[np.ndarray, "..."]:
-        from matplotlib.path import Path
-
-        points = np.column_stack([x.ravel(), y.ravel()])
-        return Path(np.asarray(self.vertices)).contains_points(points).reshape(x.shape)
+        return Outline(tuple(map(tuple, self.vertices))).covers(np.stack([x, y], axis=-1))

@@ -2,78 +2,134 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxccsi.core.arrays import Cells, Contrast, Data, Scalar, cell_energy, energy, lead, ratio
+from jaxccsi.core.arrays import (
+    Cells,
+    Contrast,
+    Data,
+    Maps,
+    Scalar,
+    cell_energy,
+    energy,
+    lead,
+    ratio,
+    squared,
+)
 from jaxccsi.cost.variation import squared_slope
 from jaxccsi.model.problem import Problem
-from jaxccsi.scene.materials import vacuum_wavenumber
 
-ROUNDING = 0.1  # δ² of the total variation, per unit of squared misfit
 MARGIN = 3  # times the target's area
 FAIR_MISFIT = 0.15
+LOSS_SHARE = 0.6  # what the loss is made to weigh in the penalty, against the permittivity
+
+
+class Prior(NamedTuple):
+    """How to smooth.
+
+    Errors of the model are correlated, and need the whole ``smoothing``. Noise averages out over
+    the data, and needs only ``noise_smoothing``.
+    """
+
+    smoothing: Any
+    sparsity: Float[Any, "*cell"]
+    phase: Any  # of the shortest wave in the background, across one cell
+    noise: Any = 0.0
+    noise_smoothing: Any = 0.0
+    model_error: Any = 0.0  # that is known to be there, however well an image fits
+    power: Any = 1.0  # of |∇χ|; below 1, one sharp edge costs less than a ramp
+    rounding: Any = 0.1  # δ² of the penalty, per unit of squared misfit
+    most_loss_weight: Any = 1.0
 
 
 class Objective(NamedTuple):
-    """misfit² × penalty^smoothing, relative to its value where the step starts.
+    """misfit² × penalty^exponent, relative to its value where the step starts.
 
-    The penalty is Σ |∇χ| + sparsity · kh · Σ |χ|. As a factor, it needs no weight that depends on
-    the noise, the contrast or the grid.
+    The penalty is Σ |∇χ|^power + Σ (sparsity · kh · |χ|)^power.
+    As a factor, it needs no weight that depends on
+    the contrast or the grid.
     """
 
-    smoothing: Scalar
+    exponent: Scalar
+    power: Scalar
     sparsity: Cells
+    balance: Maps
     delta_squared: Scalar
     emptiness: Scalar  # the part of the sums that only empty cells, rounded off, account for
     squared_misfit: Scalar
     penalty: Scalar
 
-    @staticmethod
-    @jax.jit
-    def at(
-        problem: Problem,
-        contrast: Contrast,
-        predicted: Data,
-        smoothing: Scalar | float,
-        sparsity: Cells,
-    ) -> Objective:
-        squared_misfit = energy(weighted_residual(problem, predicted))
+    @classmethod
+    def at(cls, problem: Problem, contrast: Contrast, predicted: Data, prior: Prior) -> Objective:
+        model, squared_misfit = problem.model, energy(weighted_residual(problem, predicted))
+        noise = jnp.minimum(prior.noise**2, squared_misfit)
+        unexplained = jnp.maximum(squared_misfit - noise, prior.model_error**2)
         # The product tends to 0 with the contrast, so a poor fit must not be smoothed as much.
-        smoothing = smoothing * jnp.minimum(1, FAIR_MISFIT / jnp.sqrt(squared_misfit))
-        in_vacuum = float(vacuum_wavenumber(problem.frequencies[-1])) * problem.grid.cell
-        phase = in_vacuum * jnp.sqrt(problem.background.real.mean())
-        sizes = cell_energy(problem.model.balanced(contrast))
-        typical = jnp.where(sizes.any(), ratio(jnp.sum(sizes**2), sizes.sum()), 1)
-        delta_squared = ROUNDING * squared_misfit * typical * phase**2
+        fairness = jnp.minimum(
+            1, jnp.maximum(FAIR_MISFIT, prior.model_error) / jnp.sqrt(unexplained)
+        )
+        weight = prior.smoothing * fairness * unexplained + prior.noise_smoothing * prior.noise**2
+        maps = model.maps(contrast)
+        balance = model.maps(model.balanced(model.join(jnp.ones_like(maps))))
+        # In a target of little loss, any loss that the data ask for is suspect.
+        sizes = jnp.sqrt(energy(balance * maps, keep=1))
+        loss_weight = LOSS_SHARE * ratio(sizes[0], sizes[1:2].sum() + 1e-3 * sizes[0])
+        balance = balance.at[1:2].multiply(loss_weight.clip(1, prior.most_loss_weight))
+        sizes = jnp.sum((balance * maps) ** 2, axis=0)
+        background = jnp.mean(squared(problem.background))
+        typical = jnp.where(sizes.any(), ratio(jnp.sum(sizes**2), sizes.sum()), background)
+        delta_squared = (
+            prior.rounding * jnp.maximum(squared_misfit, unexplained) * typical * prior.phase**2
+        )
         # Beyond a margin around the target, a larger domain must not dilute the penalty.
         empty = (sizes.size - MARGIN * sizes.sum() / typical).clip(0, 0.95 * sizes.size)
-        emptiness = empty * jnp.sqrt(delta_squared)
-        objective = Objective(
-            smoothing, phase * sparsity, delta_squared, emptiness, squared_misfit, squared_misfit
+        emptiness = empty * delta_squared ** (prior.power / 2)
+        sparsity, exponent = prior.phase * prior.sparsity, weight / squared_misfit
+        objective = cls(
+            exponent,
+            prior.power,
+            sparsity,
+            balance,
+            delta_squared,
+            emptiness,
+            squared_misfit,
+            squared_misfit,
         )
-        return objective._replace(penalty=objective.shares(problem, contrast).sum() - emptiness)
+        return objective._replace(penalty=objective.shares(maps).sum() - emptiness)
 
     @jax.jit
     def relative(self, problem: Problem, contrast: Contrast, predicted: Data) -> Scalar:
-        penalty = (self.shares(problem, contrast).sum() - self.emptiness) / self.penalty
-        return (
-            energy(weighted_residual(problem, predicted))
-            / self.squared_misfit
-            * penalty**self.smoothing
-        )
+        penalty = (self.shares(problem.model.maps(contrast)).sum() - self.emptiness) / self.penalty
+        misfit = energy(weighted_residual(problem, predicted)) / self.squared_misfit
+        return misfit * penalty ** (self.exponent / self.power)
 
-    def squares(self, problem: Problem, contrast: Contrast) -> Float[Array, " 2 *cell"]:
-        balanced = problem.model.balanced(contrast)
+    def squares(self, maps: Maps) -> Float[Array, " 2 *cell"]:
+        balanced = jnp.moveaxis(self.balance * maps, 0, -1)
         return jnp.stack([squared_slope(balanced), self.sparsity**2 * cell_energy(balanced)])
 
-    def shares(self, problem: Problem, contrast: Contrast) -> Float[Array, " 2 *cell"]:
+    def shares(self, maps: Maps) -> Float[Array, " 2 *cell"]:
         """Each cell's part of the two sums, rounded off at zero."""
         counted = jnp.stack([jnp.ones_like(self.sparsity), self.sparsity > 0])
-        return counted * jnp.sqrt(self.squares(problem, contrast) + self.delta_squared)
+        return counted * (self.squares(maps) + self.delta_squared) ** (self.power / 2)
+
+    def stiffness(self, maps: Maps) -> Float[Array, " 2 *cell"]:
+        """The weights of a quadratic that touches the penalty at ``maps``, and lies above it."""
+        return ratio(
+            self.squared_misfit * self.exponent * self.shares(maps),
+            2 * self.penalty * (self.squares(maps) + self.delta_squared),
+        )
+
+    def pull(self, stiffness: Float[Array, " 2 *cell"], maps: Maps) -> Maps:
+        """Half the gradient of that quadratic."""
+        return jax.grad(lambda maps: jnp.sum(stiffness * self.squares(maps)) / 2)(maps)
+
+    def diagonal(self, stiffness: Float[Array, " 2 *cell"]) -> Maps:
+        neighbours = 2 * self.sparsity.ndim
+        return self.balance**2 * (neighbours * stiffness[0] + self.sparsity**2 * stiffness[1])[None]
 
 
 def weighted_residual(problem: Problem, predicted: Data) -> Data:
@@ -81,6 +137,5 @@ def weighted_residual(problem: Problem, predicted: Data) -> Data:
 
 
 def frequency_weights(problem: Problem) -> Float[Array, "frequency 1 1"]:
-    return lead(
-        (len(problem.frequencies) * energy(problem.scattered, keep=1)) ** -0.5, problem.scattered
-    )
+    powers = energy(problem.scattered, keep=1)  # zero for those that sharding pads
+    return lead(jnp.sqrt(ratio(1, jnp.sum(powers > 0) * powers)), problem.scattered)

@@ -74,8 +74,12 @@ def closed_form_contrast(problem: Problem, fields: Fields) -> Contrast:
 def init(problem: Problem, method: Method, fields: Fields | None = None) -> State:
     """Start from ``fields``, or from back-propagation."""
     if fields is None:
-        fields = problem.fields(back_propagate(problem), problem.model.zero)
+        sources = method.subspace.determined if method.subspace else back_propagate(problem)
+        fields = problem.fields(sources, problem.model.zero)
         fields = fields._replace(contrast=closed_form_contrast(problem, fields))
+    elif method.subspace:
+        sources = method.subspace.determined + method.subspace.free_part(fields.sources)
+        fields = problem.fields(sources, fields.contrast)
     fields = fields._replace(contrast=method.bounds.clip(problem, fields.contrast))
     searches = (
         Conjugate(jnp.zeros_like(x), jnp.zeros_like(x)) for x in (fields.sources, fields.contrast)
@@ -86,7 +90,9 @@ def init(problem: Problem, method: Method, fields: Fields | None = None) -> Stat
 def step(problem: Problem, method: Method, state: State) -> tuple[State, Costs]:
     """One iteration. The record is that of the state before it, which the gradient needs anyway."""
     cost = method.frozen_at(problem, state.fields)
-    source_search = state.source_search.next(cost.source_gradient(), keep=1)
+    gradient = cost.source_gradient()
+    gradient = method.subspace.free_part(gradient) if method.subspace else gradient
+    source_search = state.source_search.next(gradient, keep=1)
     direction = follow(problem, source_search.direction)
     steps = source_steps(cost, source_search.gradient, direction)
     fields = state.fields._replace(**moved(state.fields._asdict(), direction, steps))
@@ -155,6 +161,11 @@ def iterate(
 
     Returns the final fields and the cost after each iteration. The backward pass recomputes
     iterations, and keeps about 2√iterations states.
+
+    Args:
+        problem: The data on a grid.
+        method: Such as ``cc_csi()``.
+        iterations: How many; a new number compiles again.
     """
     if iterations < 1:
         raise InputError(f"The number of iterations must be at least 1, not {iterations}.")
@@ -178,7 +189,8 @@ def iterate(
 
 def _update_contrast(method: Method, cost: Cost, search: Conjugate) -> tuple[Contrast, Conjugate]:
     problem, fields = cost.problem, cost.fields
-    if method.closed_form and [term.name for term in cost.terms_in(["contrast"])] == ["state"]:
+    is_linear = method.closed_form and not problem.subcell
+    if is_linear and [term.name for term in cost.terms_in(["contrast"])] == ["state"]:
         return closed_form_contrast(problem, fields), search
     search = search.next(precondition(problem, fields, cost.contrast_gradient()))
     return fields.contrast + contrast_step(cost, search.direction) * search.direction, search

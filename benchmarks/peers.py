@@ -1,0 +1,132 @@
+"""Forward solves beside other open solvers, at equal accuracy against the exact series."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxccsi as cs
+from benchmarks.report import header, row
+
+
+def deepinv() -> None:
+    """The data of a disk three wavelengths wide, and the gradient of their energy."""
+    import torch
+    from deepinv.physics import Scattering
+
+    disk, grid, frequency = cs.Disk((0, 0), 0.3, cs.Medium(2.0)), cs.Grid.square(1.0, 96), 1.53e9
+    exact = cs.exact_cylinder(
+        disk, cs.experiment([frequency], cs.ring(12, 3.0, 7), cs.ring(32, 3.0))
+    )
+    contrast = cs.Phantom([disk]).image(grid).permittivity - 1
+    antennas = [torch.tensor(points.T).float() for points in (exact.receivers, exact.transmitters)]
+    wavenumber = float(cs.Medium().wavenumber(frequency).real)
+
+    def theirs(tolerance: float) -> tuple[float, float]:
+        config = Scattering.SolverConfig(tol=tolerance)
+        physics = Scattering(96, *antennas, wavenumber, config, dtype=torch.complex64)
+
+        def run() -> np.ndarray:
+            image = torch.tensor(contrast[None, None], dtype=torch.complex64, requires_grad=True)
+            data = physics.A(image)
+            data.abs().square().sum().backward()
+            return data.detach().numpy().conj()
+
+        return _timed(run, exact)
+
+    def ours(cells: int) -> tuple[float, float]:
+        problem = cs.Problem.from_measurements(exact, cs.Grid.square(1.0, cells))
+
+        def energy(contrast: jax.Array, problem: cs.Problem) -> tuple[jax.Array, jax.Array]:
+            data = cs.simulate(problem, contrast, tolerance=3e-3).scattered
+            return jnp.sum(jnp.abs(data) ** 2), data
+
+        gradient, point = (
+            jax.jit(jax.grad(energy, has_aux=True)),
+            problem.contrast_of(cs.Phantom([disk])),
+        )
+        return _timed(lambda: jax.block_until_ready(gradient(point, problem))[1], exact)
+
+    trials = [theirs(tolerance) for tolerance in (1e-1, 3e-2, 1e-2, 1e-3, 1e-4)]
+    best = min(trial for trial in trials if trial[1] < 1.1 * trials[-1][1])
+    _compare("deepinv, 96² cells", best, ours, (24, 32, 40, 48, 64, 96), "²")
+
+
+def macromax() -> None:
+    """One dipole beside a sphere. macromax also needs the empty space, and absorbing walls."""
+    from macromax import Grid, solve
+    from macromax.bound import LinearBound
+
+    cell, ball, frequency = 0.004, cs.Sphere((0, 0, 0), 0.018, cs.Medium(2.6)), 4e9
+    source, steps = (
+        np.array([-10, 0, 0]),
+        np.array([(10, 0, 0), (7, 7, 0), (0, 10, 0), (7, 0, 7), (-7, 7, 0)]),
+    )
+    along_z = {"transmitter_directions": [(0, 0, 1)], "receiver_directions": [(0, 0, 1)]}
+    exact = cs.exact_sphere(
+        ball, cs.experiment([frequency], cell * source, cell * steps, **along_z)
+    )
+    grid = Grid([64] * 3, cell)
+    permittivity = (
+        cs.Phantom([ball]).image(cs.Grid.square(64 * cell, 64, [-cell / 2] * 3)).permittivity.T
+    )
+    current = np.zeros((3, 64, 64, 64))
+    current[2, *(32 + source)] = 1
+
+    def field(epsilon: np.ndarray) -> np.ndarray:
+        solution = solve(
+            grid,
+            vacuum_wavelength=cs.Medium().wavelength(frequency),
+            current_density=current,
+            epsilon=epsilon,
+            bound=LinearBound(grid, 20 * cell, 0.6),
+            dtype=np.complex64,
+            callback=lambda state: state.iteration < 2000 and state.residue > 1e-3,
+        )
+        return solution.E[2, *(32 + steps.T)].conj()
+
+    empty, start = field(np.ones_like(permittivity)), time.perf_counter()
+    total = field(permittivity)
+    theirs = time.perf_counter() - start, _error(total - empty, exact)
+
+    def ours(cells: int) -> tuple[float, float]:
+        own = cs.Grid.square(0.0361, cells, (0, 0, 0))
+        return _timed(lambda: cs.measure(cs.Phantom([ball]), exact, own).scattered, exact)
+
+    _compare("macromax, 64³ cells", theirs, ours, (6, 9, 13, 19), "³")
+
+
+def _compare(
+    name: str,
+    theirs: tuple[float, float],
+    ours: Callable[[int], tuple[float, float]],
+    counts: tuple[int, ...],
+    power: str,
+) -> None:
+    """Our coarsest grid that is as accurate, and our finest."""
+    found = {cells: ours(cells) for cells in counts}
+    equal = next((cells for cells in counts if found[cells][1] <= theirs[1]), counts[-1])
+    header("Solver", "Error", "Speed")
+    row(name, f"{100 * theirs[1]:.1f} %", 1)
+    for cells in sorted({equal, counts[-1]}):
+        seconds, error = found[cells]
+        row(f"jaxccsi, {cells}{power} cells", f"{100 * error:.1f} %", f"{theirs[0] / seconds:.0f}")
+
+
+def _timed(run: Callable[[], Any], exact: cs.Measurements) -> tuple[float, float]:
+    """Seconds once it is compiled, and the error."""
+    error, start = _error(run(), exact), time.perf_counter()
+    run(), run()
+    return (time.perf_counter() - start) / 2, error
+
+
+def _error(data: Any, exact: cs.Measurements) -> float:
+    """After the best complex factor, since each solver has its own unit of source."""
+    found, wanted = np.ravel(data), exact.scattered.ravel()
+    return float(
+        np.linalg.norm(found * np.vdot(found, wanted) / np.vdot(found, found) - wanted)
+        / np.linalg.norm(wanted)
+    )

@@ -1,0 +1,113 @@
+"""Seeded scenes with their simulated data. Seeds below 100 were used to develop the defaults."""
+
+import numpy as np
+
+import jaxccsi as cs
+
+
+def random_shapes(rng: np.random.Generator) -> cs.Phantom:
+    """One to four, of permittivity 1.3 to 12."""
+    shapes = []
+    for _ in range(rng.integers(1, 5)):
+        centre, size = tuple(rng.uniform(-0.45, 0.45, 2)), rng.uniform(0.15, 0.4)
+        medium = cs.Medium(np.exp(rng.uniform(np.log(1.3), np.log(12))), rng.uniform(0, 0.008))
+        corners = cs.ring(rng.integers(3, 7), 1.2 * size, rng.uniform(0, 360), centre)
+        options = (
+            cs.Disk(centre, size, medium),
+            cs.Ring(centre, size / 2, size, medium),
+            cs.Rectangle(centre, (2 * size, size), medium, rng.uniform(0, 180)),
+            cs.Polygon(corners.tolist(), medium),
+        )
+        shapes.append(options[rng.integers(4)])
+    return cs.Phantom(shapes)
+
+
+def random_phantom(seed: int) -> tuple[cs.Phantom, cs.Measurements]:
+    """At three frequencies from 0.1 to 0.5 GHz and 15 to 35 dB, in TM or TE."""
+    rng = np.random.default_rng(seed)
+    phantom, frequencies = random_shapes(rng), 1e8 * (rng.integers(1, 4) + np.arange(3))
+    setup = cs.experiment(
+        frequencies, cs.ring(12, 3.0), cs.ring(72, 3.0), ("tm", "te")[seed % 2], gap=60
+    )
+    data = cs.measure(phantom, setup, phantom.grid(frequencies[-1], 16))
+    return phantom, cs.add_noise(data, rng.uniform(15, 35), seed)
+
+
+def small_austria(permittivity: float) -> tuple[cs.Phantom, cs.Measurements]:
+    """Austria at half size and without loss, in TM at 0.3 to 0.5 GHz and 20 dB."""
+    medium = cs.Medium(permittivity)
+    disks = [cs.Disk((x, 0.3), 0.1, medium) for x in (-0.15, 0.15)]
+    phantom = cs.Phantom([*disks, cs.Ring((0.0, -0.1), 0.15, 0.3, medium)])
+    setup = cs.experiment([3e8, 4e8, 5e8], cs.ring(12, 3.0), cs.ring(72, 3.0), gap=60)
+    return phantom, cs.add_noise(cs.measure(phantom, setup, phantom.grid(5e8)), 20)
+
+
+LIQUIDS = (
+    cs.Debye(5, 72, 9e-12, 0.6),
+    cs.Debye(6, 38, 1.4e-10, 0.06),
+    cs.Debye(5, 20, 2e-11, 0.15),
+)
+BANDS = ((0.8, 1.0, 1.2), (0.7, 0.95, 1.2, 1.45, 1.7), (0.5, 0.7, 0.9, 1.1))  # GHz, by liquid
+
+
+def random_tank(seed: int) -> tuple[cs.Phantom, cs.Measurements]:
+    """A body with inclusions, among 16 to 32 flawed ports in a dispersive liquid, at 30 to 40 dB.
+
+    Every third tank has a metal wall, and every fourth is TE.
+    """
+    rng, kind = np.random.default_rng(seed), seed % 3
+
+    def tissue(is_wet: bool) -> cs.Debye:
+        water = rng.uniform(0.6, 1.0) if is_wet else rng.uniform(0.05, 0.2)
+        return cs.Debye(3 + 17 * water, 2 + 40 * water, rng.uniform(1.4e-11, 3e-11), 0.9 * water)
+
+    radius = rng.uniform(0.07, 0.095) + 0.02 * (kind == 2)
+    size, centre, turn = (
+        radius * rng.uniform(0.4, 0.7),
+        rng.uniform(-4e-3, 4e-3, 2),
+        rng.uniform(0, 180),
+    )
+    radii, is_wet = size * np.array([1, rng.uniform(0.75, 1)]), bool(rng.random() < 0.6)
+    shapes = [cs.Ellipse(centre, radii, tissue(False), turn)]
+    if is_wet:  # beneath a layer of fat or bone
+        shapes.append(cs.Ellipse(centre, radii - rng.uniform(3e-3, 8e-3), tissue(True), turn))
+    for _ in range(rng.integers(1, 4)):
+        place, own = centre + size * rng.uniform(-0.35, 0.35, 2), size * rng.uniform(0.13, 0.3, 2)
+        shapes.append(cs.Ellipse(place, own, tissue(not is_wet), rng.uniform(0, 180)))
+    phantom, band = cs.Phantom(shapes, LIQUIDS[kind]), 1e9 * np.array(BANDS[kind])
+    ports, wall = cs.ring(rng.choice([16, 24, 32]), radius), 1.2 * radius if kind == 2 else None
+    setup = cs.experiment(
+        band,
+        ports,
+        ports,
+        "te" if seed % 4 == 3 else "tm",
+        background=LIQUIDS[kind],
+        enclosure=wall,
+    )
+    flaws = cs.Flaws(seed=seed)
+    data = cs.measure(phantom, setup, cs.Grid.covering(phantom.extent, size / 40), flaws=flaws)
+    return phantom, cs.add_noise(data, rng.uniform(30, 40), seed)
+
+
+def three_cylinders(polarization: str) -> tuple[cs.Phantom, cs.Measurements]:
+    """Permittivities of 7 to 11, at 0.2 to 0.4 GHz and 30 dB."""
+    rows = ((-0.3, 0.25), 0.22, 7.0), ((0.3, 0.2), 0.18, 9.0), ((0.0, -0.3), 0.2, 11.0)
+    phantom = cs.Phantom(
+        [cs.Disk(at, radius, cs.Medium(value, 0.003)) for at, radius, value in rows]
+    )
+    setup = cs.experiment([2e8, 3e8, 4e8], cs.ring(12, 3.0), cs.ring(72, 3.0), polarization, gap=60)
+    return phantom, cs.add_noise(cs.measure(phantom, setup, phantom.grid(4e8, 20)), 30)
+
+
+def coverage(result: cs.Result, phantom: cs.Phantom) -> float:
+    """The share of the target's cells whose permittivity is within two deviations of the truth."""
+    frequency = result.reference_frequency
+    truth = phantom.image(result.grid, frequency)
+    target = ~np.isclose(truth.relative(frequency), phantom.background.relative(frequency))
+    return float(
+        np.mean(
+            (np.abs(result.permittivity - truth.permittivity) <= 2 * result.permittivity_std)[
+                target
+            ]
+        )
+    )

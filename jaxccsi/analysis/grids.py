@@ -1,0 +1,121 @@
+"""Choose a domain and a cell size from the data alone."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxccsi.analysis.localization import locate, room
+from jaxccsi.core.errors import QualityWarning
+from jaxccsi.operators.limits import is_within_wall
+from jaxccsi.physics.ports.calibrate import fitted_ports, is_switched
+from jaxccsi.results import checkpoints
+from jaxccsi.scene.grid import Grid, mesh
+from jaxccsi.scene.materials import VACUUM
+from jaxccsi.scene.measurements import Measurements, require_signal
+from jaxccsi.scene.regions import Domain, Region, Round, bounding_box, corners_of, longer_side
+
+CELLS_PER_WAVELENGTH = {2: 15, 3: 8}  # by dimension
+CELLS_PER_SIDE = {2: (40, 128), 3: (20, 40)}
+DENSE_SWEEP, KEPT_OF_A_SWEEP = 64, 9
+WIDEST_TANK = 8  # wavelengths at the lowest frequency
+# Few shapes, so that runs share their compiled programs, and ones that suit the FFT.
+STANDARD_COUNTS = {
+    2: (16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128),
+    3: (9, 11, 13, 15, 17, 19, 23, 27, 31, 35, 39),
+}
+
+
+def choose_grid(
+    data: Measurements, domain: Domain | Region | None = None, cell: float | None = None
+) -> Grid:
+    """A grid for ``data``, with whichever of ``domain`` and ``cell`` is left out chosen.
+
+    Args:
+        data: The measurements.
+        domain: (xmin, xmax, ymin, ymax[, zmin, zmax]) in m, or a grid's ``region``. By default it
+            is the region inside the antennas in a tank, and else surrounds where the scattered
+            field comes from.
+        cell: In m. By default a fifteenth of the shortest wavelength in the background, as far as
+            that gives 40 to 128 along the longer side; in 3-D an eighth, and 20 to 40.
+    """
+    if domain is None and (ports := fitted_ports(data)):
+        data = ports.apply(data)
+    extent: Any = domain
+    if domain is None:
+        box, region = _domain(data)
+    else:
+        box, region = (extent.bounds, extent) if hasattr(extent, "covers") else (extent, None)
+    if cell is None:
+        side, wavelength = longer_side(box), data.background.wavelength(data.frequencies[-1])
+        cells = np.ceil(side / wavelength * CELLS_PER_WAVELENGTH[data.dimension])
+        cell = min(side / np.clip(cells, *CELLS_PER_SIDE[data.dimension]), wavelength / 6)
+    if domain is not None:
+        return Grid.covering(extent, cell)
+    while region and Grid.covering(region, cell).contains(data.antennas, cell).any():
+        region = replace(region, radius=0.98 * region.radius)
+        box = bounding_box(corners_of(box).clip(*corners_of(region.bounds)))
+    return clear_of(data, box, cell, region)
+
+
+def _domain(data: Measurements) -> tuple[Domain, Round | None]:
+    require_signal(data.frequencies, data.scattered)
+    region = room(data)
+    is_small = 2 * region.radius < WIDEST_TANK * data.background.wavelength(data.frequencies[0])
+    # A whole sphere would have too many cells.
+    if is_switched(data) and data.background != VACUUM and is_small and data.dimension == 2:
+        return region.bounds, region
+    box = locate(data)
+    if region.covers(mesh(*corners_of(box).T)).all() or not is_small:
+        return box, None
+    return region.bounds if data.dimension == 2 else box, region
+
+
+def clear_of(data: Measurements, domain: Domain, cell: float, region: Region | None = None) -> Grid:
+    """A grid over ``domain`` that keeps a cell away from every antenna, and within the wall.
+
+    A region loses the cells that are too near. A plain box shrinks.
+    """
+    edges = np.reshape(domain, (-1, 2))
+    while True:
+        grid = replace(Grid.covering(tuple(edges.ravel()), cell), region=region)
+        if not grid.contains(data.antennas, cell).any() and is_within_wall(grid, data):
+            return grid
+        if region:
+            centres = mesh(*grid.axes)
+            free = grid.inside & (np.linalg.norm(centres, axis=-1) < (data.enclosure or np.inf))
+            for antenna in data.antennas:
+                free &= np.abs(centres - antenna).max(axis=-1) > 1.01 * cell
+            return grid.masked(free)
+        edges = edges + 0.03 * (edges.mean(axis=1, keepdims=True) - edges)
+
+
+def standard(domain: Domain, cell: float, may_grow: bool) -> tuple[Domain, float]:
+    """About this cell, and if allowed a slightly larger domain, with counts from a short list."""
+    corners, counts = corners_of(domain), np.array(STANDARD_COUNTS[len(domain) // 2])
+    if (wanted := longer_side(domain) / cell) > counts[-1]:
+        return domain, cell
+    cell = longer_side(domain) / counts[np.searchsorted(counts, 0.95 * wanted)]
+    if may_grow:
+        sides = cell * counts[np.searchsorted(counts, np.ptp(corners, axis=0) / cell - 1e-6)]
+        domain = bounding_box(corners.mean(axis=0) + np.outer([-0.5, 0.5], sides))
+    return domain, cell
+
+
+def manageable(data: Measurements, resumed: str | Path | None = None) -> Measurements:
+    """An analyser's sweep has far more points than an image needs, or than memory holds."""
+    if len(data.frequencies) <= DENSE_SWEEP:
+        return data
+    if resumed and Path(resumed).exists():  # an earlier release used them all
+        used = str(checkpoints.read(Path(resumed)).record.settings["frequencies"])
+        if used.count(",") >= DENSE_SWEEP:
+            return data
+    warnings.warn(
+        f"Of the {len(data.frequencies)} frequencies, {KEPT_OF_A_SWEEP} evenly spread ones are "
+        "used. Choose others with --frequencies, or with select().",
+        QualityWarning,
+        stacklevel=3,
+    )
+    return data.thinned(KEPT_OF_A_SWEEP)

@@ -1,0 +1,41 @@
+"""Errors of the instrument that no image can explain, since they break reciprocity.
+
+Over the domain, one source's field is a combination of the receivers' sensitivities. The same
+combination of another source's data is what the first would have received. The two ways round must
+agree for any target, however wrong an image of it may be.
+"""
+
+import jax
+import numpy as np
+
+from jaxccsi.model.forward import Levels
+from jaxccsi.model.jacobian import phi_factors
+from jaxccsi.model.problem import Problem
+
+REACH = 1e-2  # singular values of Φ below this would amplify noise
+LARGEST_MISS = 0.05  # of the combination, against the source's field
+FEWEST_PAIRS = 6
+
+
+def nonreciprocity(problem: Problem) -> Levels:
+    """Relative to the scattered field, with the noise that it lets through; NaN if unknown."""
+    mixings, patterns = jax.device_get(phi_factors(problem.placeless))
+    fields, measured = np.asarray(problem.incident), problem.as_measured(problem.scattered)
+    levels = []
+    for mixing, pattern, field, data, masks in zip(
+        mixings, patterns, fields, measured, np.asarray(problem.mask), strict=True
+    ):
+        field = field.reshape(len(field), -1)
+        sizes = np.linalg.norm(field, axis=1).clip(min=1e-30)
+        shares = field @ pattern.reshape(len(pattern), -1).conj().T / sizes[:, None]
+        heard, valid = np.zeros((2, len(field), len(field)), complex)
+        for source in np.flatnonzero(masks.any(axis=1)):
+            rows = mixing[masks[source]]
+            weights = shares @ np.linalg.pinv(rows, REACH)
+            heard[source] = weights @ data[source, masks[source]] / sizes[source]
+            valid[source] = np.linalg.norm(weights @ rows, axis=1) ** 2 > 1 - LARGEST_MISS**2
+        pairs = np.triu((valid * valid.T).astype(bool), 1)
+        size = np.linalg.norm([heard[pairs], heard.T[pairs]])
+        is_known = pairs.sum() >= FEWEST_PAIRS and size > 0
+        levels.append(np.linalg.norm((heard - heard.T)[pairs]) / size if is_known else np.nan)
+    return np.array(levels)

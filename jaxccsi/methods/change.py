@@ -1,0 +1,183 @@
+"""Image what has changed since a baseline, about the baseline's own image."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxccsi.analysis.grids import manageable
+from jaxccsi.analysis.noise import estimate_noise
+from jaxccsi.core.errors import InputError, QualityWarning
+from jaxccsi.methods.inversion import invert
+from jaxccsi.model.forward import Levels, overall, predict
+from jaxccsi.model.jacobian import Jacobian
+from jaxccsi.model.listening import Listening
+from jaxccsi.model.problem import Problem
+from jaxccsi.operators.interface import LowRank
+from jaxccsi.physics.antennas import Instrument
+from jaxccsi.physics.ports.gains import fit_gains
+from jaxccsi.physics.ports.geometry import relative_norms
+from jaxccsi.results.record import Assessment, Verdict
+from jaxccsi.results.result import Result
+from jaxccsi.scene.grid import mesh
+from jaxccsi.scene.measurements import Measurements, Samples
+from jaxccsi.solvers.linear_inverse import LinearInverse
+
+DRIFT = 3.0  # times the noise; two sweeps of the empty tank that differ by more are not alike
+UNKNOWN_NOISE = 0.02
+LINEAR_ERROR = 0.1  # of the change in the data, which the baseline's image and one step cannot get
+LARGEST_CHANGE, POOR_FIT = 0.3, 0.5  # of the baseline's scattered field; of the change in it
+FAINT_CHANGE = 0.1  # of the scattered field: the one for which a point's spread is worked out
+
+
+class Baseline:
+    """A measurement against which later ones are imaged, each in milliseconds.
+
+    The data are linearized about the baseline's image, so whatever the instrument and that image
+    get wrong mostly cancels. It suits changes of up to about a third of the scattered field.
+
+    Args:
+        before: The baseline's measurements, or a problem of them.
+        result: Its image; by default ``invert`` makes one.
+        options: For ``invert``.
+
+    Attributes:
+        result: The baseline's image.
+    """
+
+    def __init__(
+        self, before: Measurements | Problem, result: Result | None = None, **options: Any
+    ) -> None:
+        if isinstance(before, Measurements):
+            before = manageable(before)
+        self.result = result or invert(before, **options)
+        if isinstance(before, Measurements):
+            before = Problem.from_measurements(before, self.result.grid)
+        if (setup := before.setup) is None:
+            raise InputError("A baseline needs a problem that was made from measurements.")
+        problem = (
+            before
+            if before.grid == self.result.grid
+            else Problem.from_setup(replace(setup, is_new=False), self.result.grid)
+        )
+        problem = replace(problem, subcell=problem.physics.is_vector and setup.solver == "fft")
+        self._setup, self._problem = setup, problem
+        self._contrast = problem.model.of(self.result.relative)
+        field, listening = predict(problem, self._contrast).field, Listening.of(problem)
+        receivers = LowRank(
+            listening.mixing, listening.patterns(problem, self._contrast, field, None)
+        )
+        self._inverse = LinearInverse.of(
+            _linearized(problem.placeless, self._contrast, field, receivers)
+        )
+        noise = options.get("noise") or overall(estimate_noise(problem))
+        self._noise = max(noise, 1e-4) if np.isfinite(noise) else UNKNOWN_NOISE
+
+    def change(self, frame: Measurements) -> Result:
+        """The image of ``frame``, with ``permittivity_change`` and ``conductivity_change``.
+
+        Its assessment compares the change in the data with what the change in the image explains.
+        """
+        started, problem = time.monotonic(), self._problem
+        measured, noise = self._difference(frame)
+        weights = 1.0 if self._setup.weights is None else self._setup.weights
+        data = (weights * measured / float(problem.scale)).astype(problem.scattered.dtype)
+        sizes = relative_norms(data, np.asarray(problem.scattered))
+        weight = self._inverse.likeliest_weight(
+            data, np.hypot(noise, LINEAR_ERROR * overall(sizes))
+        )
+        change, predicted = jax.device_get(self._inverse(data, weight))
+        image = problem.image(np.asarray(self._contrast) + change)
+        assessment = self._assess(measured, problem.as_measured(predicted), sizes, noise)
+        for message in assessment.warnings:
+            warnings.warn(message, QualityWarning, stacklevel=2)
+        before = problem.image(self._contrast)
+        return replace(
+            self.result,
+            **vars(image),
+            permittivity_change=image.permittivity - before.permittivity,
+            conductivity_change=image.conductivity - before.conductivity,
+            assessment=assessment,
+            seconds=self.result.seconds + time.monotonic() - started,
+            fields=None,
+        )
+
+    def point_spread(self, position: Sequence[float]) -> Float[np.ndarray, "*pixel"]:
+        """How a small change in permittivity at ``position``, in m, would appear; 1 at its peak."""
+        problem, grid = self._problem, self._problem.grid
+        if len(position) != len(grid.shape) or not grid.contains(np.array([position], float)).all():
+            raise InputError(
+                f"The point {tuple(position)} m is not in the domain ({grid}). Check its unit."
+            )
+        distances = np.where(
+            grid.inside, np.linalg.norm(mesh(*grid.axes) - position, axis=-1), np.inf
+        )
+        maps = np.zeros(np.shape(self._inverse.scale), self._inverse.scale.dtype)
+        maps[0].flat[distances.argmin()] = 1
+        data = self._inverse.jacobian(problem.model.join(jnp.asarray(maps)))
+        change, _ = self._inverse(data, self._inverse.weight_for(FAINT_CHANGE, self._noise))
+        spread = np.asarray(problem.model.maps(change)[0], float).T
+        return spread / np.abs(spread).max()
+
+    def _difference(self, frame: Measurements) -> tuple[Samples, float]:
+        """The calibrated change in the data, and its noise relative to the baseline's field."""
+        ports, before = self._setup.ports, self._setup.data
+        frame = require_alike(ports.data if ports and ports.data else before, frame)
+        frame = ports.apply(frame) if ports else frame
+        mask = before.mask & frame.mask
+        if frame.incident is None or before.incident is None:
+            return mask * (frame.scattered - before.scattered), np.sqrt(2) * self._noise
+        drift = mask * (frame.incident - before.incident)
+        if overall(relative_norms(drift, before.scattered)) < DRIFT * self._noise:
+            return mask * (
+                frame.scattered - before.scattered
+            ) + drift, self._noise  # the totals alone
+        gains = fit_gains(frame.incident, before.incident, 1.0 * mask).pairs
+        scattered = frame.scattered / np.where(gains != 0, gains, np.inf)
+        return mask * (scattered - before.scattered), np.sqrt(2) * self._noise
+
+    def _assess(
+        self, measured: Samples, predicted: Samples, sizes: Levels, noise: float
+    ) -> Assessment:
+        left = relative_norms(measured - predicted, self._setup.data.scattered)
+        size, doubts = overall(sizes), []
+        if (
+            size > LARGEST_CHANGE
+            or overall(left) ** 2 - (1.2 * noise) ** 2 > (POOR_FIT * size) ** 2
+        ):
+            doubts.append(
+                f"The change is uncertain: it is {size:.0%} of the scattered field, and one linear "
+                f"step leaves {overall(left):.0%}. Invert the later data by themselves, or check "
+                "that nothing else has moved."
+            )
+        if (baseline := self.result.assessment) and baseline.verdict is not Verdict.PLAUSIBLE:
+            doubts.append("The change is uncertain, since the baseline's own image is in doubt.")
+        evidence = {"misfit": overall(left), "noise": noise, "change": size}
+        levels, mask = np.full(len(left), noise), np.asarray(self._problem.mask)
+        return Assessment(
+            left, levels, measured, predicted, mask, False, tuple(doubts), bool(doubts), evidence
+        )
+
+
+def require_alike(before: Measurements, frame: Measurements) -> Measurements:
+    """The frame at the baseline's frequencies, if both are of one instrument."""
+    ends = zip(Instrument.of(before)[:4], Instrument.of(frame)[:4], strict=True)
+    if before.polarization != frame.polarization or not all(
+        a.shape == b.shape and np.allclose(a, b, atol=1e-6) for a, b in ends
+    ):
+        raise InputError(
+            f"The baseline is from other antennas: {before}, against {frame}, or at other "
+            "positions. Measure both with one array, and read both with the same options."
+        )
+    return frame.select(before.frequencies)
+
+
+_linearized = jax.jit(Jacobian.at, static_argnames="exact")

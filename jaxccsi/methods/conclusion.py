@@ -1,0 +1,63 @@
+"""From the last estimate of a run to its result."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+from jaxccsi.analysis import assessment
+from jaxccsi.analysis.grids import clear_of
+from jaxccsi.analysis.posterior import posterior
+from jaxccsi.core.arrays import Stack
+from jaxccsi.core.errors import InputError, QualityWarning
+from jaxccsi.methods.estimate import Adapt, Estimate
+from jaxccsi.model.forward import predict
+from jaxccsi.results.leg import Stop
+from jaxccsi.results.result import Result
+from jaxccsi.runtime.journal import Journal
+from jaxccsi.runtime.run import Run
+from jaxccsi.scene.grid import Grid
+
+
+def conclude(
+    estimate: Estimate, run: Run, journal: Journal, assess: bool, uncertainty: bool
+) -> Result:
+    estimate = estimate.on(_final_grid(estimate), estimate.given.frequencies)
+    problem, image, contrast = estimate.problem, estimate.image, estimate.contrast
+    if image is None or contrast is None:
+        raise InputError(
+            "These stages made no image. Include a ContrastSource or a GaussNewton stage."
+        )
+    # The last loop's state belongs to the result only if no other attempt, grid or band won.
+    extras: dict[str, Any] = {}
+    guesses: tuple[Stack | None, Stack | None] = None, None
+    live = journal.live
+    if live and live.loop.problem is problem and journal.legs[-1].image is image:
+        extras, guesses = live.loop.extras(live.state), live.loop.warm_start(live.state)
+    journal.live = live = None  # frees the search directions before the forward solve
+    if assess or uncertainty:
+        guess = extras["fields"].total_field if "fields" in extras else guesses[0]
+        prediction, noise = predict(problem, contrast, guess), run.noise_levels(problem)
+        spread = posterior(problem, image, prediction, noise, guesses[1]) if uncertainty else None
+        if spread:
+            extras |= {
+                "permittivity_std": spread.permittivity,
+                "conductivity_std": spread.conductivity,
+            }
+    if assess:
+        evidence = noise, run.error_levels(problem), spread, estimate.disagreements
+        extras["assessment"] = assessment.assess(problem, prediction, image, *evidence)
+        for message in extras["assessment"].warnings:
+            warnings.warn(message, QualityWarning, stacklevel=4)
+    stop = run.ended or Stop(estimate.cause, estimate.reason)
+    return replace(journal.result(problem, image, stop), **extras)
+
+
+def _final_grid(estimate: Estimate) -> Grid:
+    """A run that ended early may be on a grid that the user or the top frequency rules out."""
+    grid, problem = estimate.problem.grid, estimate.given
+    if estimate.adapt is Adapt.NOTHING:
+        return problem.grid
+    lacks_top_frequency = estimate.problem.frequencies[-1] != problem.frequencies[-1]
+    if (not estimate.adapt.frees_cell or lacks_top_frequency) and grid.cell != problem.grid.cell:
+        return clear_of(estimate.data, grid.domain, problem.grid.cell, problem.grid.region)
+    return grid

@@ -1,0 +1,126 @@
+"""The stage that fills an image's outline with one material."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+from jaxtyping import Complex, Int
+from scipy.ndimage import binary_fill_holes, gaussian_filter, label
+
+from jaxccsi.core.arrays import Contrast
+from jaxccsi.core.errors import InputError
+from jaxccsi.methods.estimate import Estimate
+from jaxccsi.model import forward
+from jaxccsi.model.forward import overall, predict
+from jaxccsi.model.problem import Problem
+from jaxccsi.runtime.run import Run
+from jaxccsi.scene.image import Image
+from jaxccsi.scene.materials import split_permittivity
+from jaxccsi.scene.measurements import evenly
+
+# The share of the typical peak at which to draw an outline, and whether to fill its hollows.
+OUTLINES = ((0.45, True), (0.4, False), (0.52, False), (0.65, False), (0.8, True))
+INDICES = np.arange(1.3, 3.8, 0.2)  # refractive, in air
+LIQUID_PERMITTIVITIES = np.geomspace(4, 80, 12)
+DAMPING = 0.06  # a loss tangent, which keeps a resonance from hiding between two values
+TOLERANCE, MOST_STEPS, FREQUENCIES, SOURCES = 0.05, 150, 2, 6  # enough to rank the trials
+MOST_PARTS = 3
+OPENING = 0.02  # of the longer side
+
+
+@dataclass(frozen=True)
+class Fill:
+    """Replace the image by its own outline, filled with whichever material fits the data best.
+
+    A false solution usually has the right outline, and the wrong number of waves inside it. Each of
+    the largest separate parts gets a material of its own.
+
+    Args:
+        rank: Of the outlines that it draws, take the best (0), the second best (1), and so on.
+    """
+
+    rank: int = 0
+
+    _stored_as = "Fill(rank={})"
+
+    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        if estimate.image is None:
+            raise InputError("Fill needs an image. Put a ContrastSource stage before it.")
+        trials, relative = (
+            Trials(estimate.problem),
+            estimate.image.relative(estimate.problem.frequencies[0]),
+        )
+        outside, materials = trials.outside, trials.materials
+
+        def filled(
+            parts: Int[np.ndarray, "*pixel"], values: list[complex]
+        ) -> Complex[np.ndarray, "*pixel"]:
+            return gaussian_filter(np.choose(parts, [outside, *values]), 0.5)
+
+        outlines = np.unique([_parts(relative, outside, *own) for own in OUTLINES], axis=0)
+        scores = np.array(
+            [[trials.misfit(filled(p, [value] * p.max())) for value in materials] for p in outlines]
+        )
+        chosen = np.argsort(scores.min(axis=1))[min(self.rank, len(outlines) - 1)]
+        parts = outlines[chosen]
+        values = [materials[scores[chosen].argmin()]] * parts.max()
+        for index in range(len(values) if len(values) > 1 else 0):
+            others = [[*values[:index], value, *values[index + 1 :]] for value in materials]
+            values = min(others, key=lambda own: trials.misfit(filled(parts, own)))
+        return estimate.with_contrast(trials.contrast(filled(parts, values)))
+
+
+class Trials:
+    """Rank images quickly, each given as its complex permittivity at the lowest frequency."""
+
+    def __init__(self, problem: Problem) -> None:
+        sources = evenly(problem.mask.shape[1], SOURCES)
+        stacks = {
+            name: getattr(problem, name) for name in ("incident", "scattered", "mask", "weights")
+        }
+        stacks = jax.tree.map(lambda stack: np.asarray(stack)[:, sources], stacks)
+        stacks["incident"][FREQUENCIES:] = 0  # which spares their solves
+        self.problem, self.outside = (
+            replace(problem, **jax.device_put(stacks)),
+            np.asarray(problem.background).T,
+        )
+
+    @property
+    def materials(self) -> list[complex]:
+        if (background := complex(self.outside.mean())).real < 2:
+            return (background * INDICES**2 * (1 - 1j * DAMPING)).tolist()
+        return (LIQUID_PERMITTIVITIES * background / background.real).tolist()
+
+    def contrast(self, relative: Complex[np.ndarray, "*pixel"]) -> Contrast:
+        problem = self.problem
+        image = Image(problem.grid, *split_permittivity(relative, problem.frequencies[0]))
+        empty = problem.image(problem.model.zero)
+        changed = problem.grid.inside.T & ~np.isclose(relative, self.outside)
+        return problem.model.of(lambda f: np.where(changed, image.relative(f), empty.relative(f)))
+
+    def misfit(self, relative: Complex[np.ndarray, "*pixel"]) -> float:
+        data = predict(self.problem, self.contrast(relative), None, TOLERANCE, MOST_STEPS).data
+        return overall(forward.misfit(self.problem, data)[:FREQUENCIES])
+
+
+def _parts(
+    relative: Complex[np.ndarray, "*pixel"],
+    outside: Complex[np.ndarray, "*pixel"],
+    level: float,
+    solid: bool,
+) -> Int[np.ndarray, "*pixel"]:
+    """The separate solids of an image, numbered from 1 by size. The smallest share a number."""
+    sizes = gaussian_filter(np.abs(relative - outside) / (np.abs(relative) + np.abs(outside)), 0.7)
+    marked = sizes > level * np.quantile(sizes, 0.98)
+    # Opening cuts the thin bridges by which a false solution joins separate objects.
+    marked = (
+        binary_fill_holes(marked)
+        if solid
+        else gaussian_filter(1.0 * marked, OPENING * max(marked.shape)) > 0.6
+    )
+    labels, count = label(marked)
+    areas = np.bincount(labels.ravel(), minlength=count + 1)[1:]
+    ranks = np.minimum(np.argsort(np.argsort(-areas)) + 1, MOST_PARTS)
+    return np.r_[0, np.where(areas > 0.05 * areas.max(initial=0), ranks, 0)].astype(int)[labels]

@@ -1,0 +1,58 @@
+"""Choose how Gauss-Newton smooths, from the data alone."""
+
+import numpy as np
+
+from jaxccsi.analysis import features
+from jaxccsi.analysis.noise import LARGEST_PORT_ERROR
+from jaxccsi.model.problem import Problem
+from jaxccsi.scene.image import Image
+from jaxccsi.scene.materials import vacuum_wavenumber
+from jaxccsi.solvers.gauss_newton import Effort
+from jaxccsi.solvers.objective import Prior
+
+# Noise is fitted by about this many edges' worth of variation, however many data there are.
+EDGES, SHARP_EDGES = 200, 300
+SHARP = {"power": 0.45, "rounding": 0.08}
+MOST_LOSS_WEIGHT = 40.0
+COARSE_GRID_MISFIT = 0.06  # what an image may have from the grid that it was found on
+SHARP_SPARSITY = 0.4
+NOISE_LIMITED = 1.4  # times the noise; a misfit within it leaves room for fine detail
+LARGE_STACK = 1_500_000  # values, beyond which thoroughness would take minutes
+COSTLY_STEPS = 5  # the most on such a problem; later ones hardly change the image
+THOROUGH = Effort(rounds=3, inner_steps=50, accuracy=1 / 150, tolerance=3e-4)
+
+
+def plain_prior(problem: Problem, smoothing: float, sparsity: np.ndarray) -> Prior:
+    index = np.sqrt(np.asarray(problem.background).real.mean())
+    return Prior(
+        smoothing, sparsity, vacuum_wavenumber(problem.frequencies[-1]) * index * problem.grid.cell
+    )
+
+
+def adapted(
+    prior: Prior, problem: Problem, image: Image, noise: float, edges: float = EDGES
+) -> Prior:
+    """With ``noise`` relative to the data, and NaN if unknown."""
+    ports = problem.setup and problem.setup.ports
+    return prior._replace(
+        noise=np.nan_to_num(noise),
+        noise_smoothing=min(prior.smoothing, edges / np.asarray(problem.mask).sum()),
+        model_error=max(
+            min(ports.error, LARGEST_PORT_ERROR) if ports else 0,
+            features.grid_error(problem, image),
+        ),
+    )
+
+
+def sharpened(
+    prior: Prior, problem: Problem, image: Image, noise: float, misfit: float
+) -> tuple[Prior, Effort]:
+    """For a last descent within the right basin, since this penalty is not convex."""
+    prior = adapted(prior, problem, image, noise, SHARP_EDGES)
+    if prior.model_error > features.LARGEST_GRID_ERROR:
+        return prior, Effort()
+    prior = prior._replace(most_loss_weight=MOST_LOSS_WEIGHT)
+    if not (misfit < max(NOISE_LIMITED * noise, COARSE_GRID_MISFIT) and noise > prior.model_error):
+        return prior, Effort()  # sharper edges would only follow the model's errors
+    effort = THOROUGH if problem.incident.size < LARGE_STACK else Effort(accuracy=THOROUGH.accuracy)
+    return prior._replace(sparsity=np.maximum(prior.sparsity, SHARP_SPARSITY), **SHARP), effort

@@ -1,0 +1,54 @@
+"""The fields that the receivers would radiate, which reciprocity turns into a Jacobian."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxccsi.core.arrays import Contrast, Stack
+from jaxccsi.model.forward import material_of, solve_fields
+from jaxccsi.model.jacobian import phi_factors
+from jaxccsi.model.problem import Problem
+from jaxccsi.operators.interface import Mixing, Patterns
+
+RANK_TOLERANCE = 5e-3
+RANK_STEP = 6  # ranks are padded to a multiple, so that similar problems share compiled programs
+# A rough Jacobian only slows a descent, whose line search has the true cost.
+TOLERANCE, MOST_STEPS = 4e-2, 200
+
+
+class Listening(NamedTuple):
+    """Φ as ``mixing`` times ``excitations``, or times the incident fields if those will do."""
+
+    mixing: Mixing
+    excitations: Patterns | None
+
+    @classmethod
+    def of(cls, problem: Problem) -> Listening:
+        mixing, patterns = jax.device_get(phi_factors(problem.placeless))
+        sizes = np.linalg.norm(mixing, axis=1)
+        needed = sizes > RANK_TOLERANCE * sizes[:, :1]
+        rank = min(-(-needed.sum(axis=1).max() // RANK_STEP) * RANK_STEP, needed.shape[1])
+        if problem.mask.shape[1] >= needed.sum(axis=1).max():
+            # Antennas that both send and receive spare half of the solves.
+            rows, fields = (np.reshape(s, (*s.shape[:2], -1)) for s in (patterns, problem.incident))
+            gram, overlaps = (a.astype(complex) @ fields.conj().mT for a in (fields, mixing @ rows))
+            shares = overlaps @ np.linalg.pinv(gram, 1e-10, hermitian=True)
+            missed = np.linalg.norm(mixing @ rows - shares @ fields, axis=(1, 2))
+            if np.all(missed < RANK_TOLERANCE * sizes[:, 0]):
+                return cls(jax.device_put(shares.astype(mixing.dtype)), None)
+        return cls(*jax.device_put((mixing[..., :rank], (patterns.T * needed.T).T[:, :rank])))
+
+    def patterns(
+        self, problem: Problem, contrast: Contrast, field: Stack, guess: Patterns | None
+    ) -> Patterns:
+        """The excitations' total fields in a contrast, in which the sources' is ``field``."""
+        if self.excitations is None:
+            return field
+        material, like = material_of(problem.placeless, contrast), problem.mask.shape[1]
+        guess = self.excitations if guess is None else guess
+        return solve_fields(
+            problem.green, material, self.excitations, guess, TOLERANCE, MOST_STEPS, like
+        ).field

@@ -1,0 +1,1 @@
+"""Self-calibration of a laboratory array, from the measurement of its empty tank."""

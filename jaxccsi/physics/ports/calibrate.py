@@ -1,0 +1,216 @@
+"""The self-calibration as a whole, and when it is the default."""
+
+from __future__ import annotations
+
+import hashlib
+import pickle
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxccsi.core.errors import InputError
+from jaxccsi.physics.antennas import direct_field
+from jaxccsi.physics.calibration import fit
+from jaxccsi.physics.diagnosis import CONJUGATED, SWAPPED
+from jaxccsi.physics.ports import selection
+from jaxccsi.physics.ports.fit import PortFit
+from jaxccsi.physics.ports.geometry import Tank, Trial, Unknown, relative_norms
+from jaxccsi.physics.ports.selection import GOOD_ERROR, Swap
+from jaxccsi.physics.stations import Stations
+from jaxccsi.scene.materials import VACUUM
+from jaxccsi.scene.measurements import Measurements, gigahertz
+
+MOST_STATIONS = 128  # more than any switch has; a turntable has no ports
+FITTED_FREQUENCIES = 6  # for the geometry, which all share
+MOST_SWAPS = 3
+EXACT = 1e-6
+CLEARLY = 3.0
+ENDS = {"both": "", "sending": " when they send", "sensing": " when they receive"}
+POOR = (
+    "Ideal antennas explain the empty tank poorly in either time convention, so values in the "
+    "image are rough. Likely causes are directive antennas, their positions and order, and "
+    "the background's permittivity; check those."
+)
+
+
+@dataclass(frozen=True)
+class Ports:
+    """Calibrate a laboratory array on its own empty tank, which is the data's incident field.
+
+    Each argument allows something to be fitted. It is fitted only if the data call for it.
+
+    Args:
+        gains: A complex gain for each port, direction and frequency; else one per frequency.
+        positions: A small shift of each antenna.
+        radius: The distance from the centre at which all antennas seem to radiate.
+        liquid: The background's permittivity and conductivity, and their course over frequency.
+
+    >>> import jaxccsi as cs
+    >>> ports = cs.ring(16, 0.1)
+    >>> drawn = cs.experiment([1e9], ports, ports, background=cs.Medium(20, 0.2))
+    >>> flaws = cs.Flaws(position=0)
+    >>> Ports().fit(flaws.distort(drawn, drawn)).findings
+    ('a gain for each port',)
+    """
+
+    gains: bool = True
+    positions: bool = True
+    radius: bool = True
+    liquid: bool = True
+
+    _stored_as = "Ports(gains={}, positions={}, radius={}, liquid={})"
+
+    def fit(self, data: Measurements) -> PortFit:
+        """Fit the instrument to the incident field of ``data``."""
+        if data.incident is None or data.source_type == "plane":
+            raise InputError(
+                "Calibrating the ports needs the empty tank's field, between antennas that are not "
+                "plane waves. Measure it, or choose another calibration."
+            )
+        key = hashlib.sha256(pickle.dumps((self, data))).digest()
+        if key not in _recent:  # choosing a grid and building a problem both need the fit
+            _recent.clear()
+            _recent[key] = self._fit(data)
+        return _recent[key]
+
+    def _allowed(self, data: Measurements) -> frozenset[Unknown]:
+        liquid = self.liquid and data.background != VACUUM
+        flags = self.gains, self.positions, self.radius, liquid, liquid
+        return frozenset(unknown for unknown, flag in zip(Unknown, flags, strict=True) if flag)
+
+    def _fit(self, given: Measurements) -> PortFit:
+        stations, allowed = Stations.of(given), self._allowed(given)
+        dead = selection.dead_ports(_tank(given))
+        data = replace(given, mask=given.mask & ~dead[0][:, None] & ~dead[1])
+        swaps: list[Swap] = []
+        trial = selection.best(selection.start(_tank(data), allowed), allowed)
+        while len(swaps) < MOST_SWAPS and (swap := selection.find_swap(trial)):
+            data, swaps = selection.swapped(data, stations, swap), [*swaps, swap]
+            trial = selection.best(selection.start(_tank(data), allowed), allowed)
+        whole = replace(trial.tank, data=data, pairs=data.mask & ~data.coincident)
+        final = trial
+        if len(data.frequencies) > len(trial.fitted):
+            final = Trial.at(whole, trial.unknowns, trial.values)
+            if not whole.is_directive:
+                final = Trial.at(whole, trial.unknowns, trial.values, final.weights)
+        built = whole.as_built(trial.values)
+        doubts = [
+            *_dead(stations, *dead),
+            *(
+                f"Ports {stations.name(a)} and {stations.name(b)} seem to be swapped{ENDS[ends]}, "
+                "and were exchanged in the data. Check their cables, and the antenna table."
+                for a, b, ends in swaps
+            ),
+            *_mix_ups(trial, allowed),
+        ]
+        return PortFit(
+            data.frequencies,
+            final.gains.sending * ~dead[0],
+            final.gains.sensing * ~dead[1],
+            stations.positions,
+            Stations.of(built).positions,
+            _misfit_by_source(given),
+            relative_norms(whole.measured - final.fitted, whole.measured),
+            trial.spread,
+            tuple(_findings(trial, built)),
+            tuple(doubts),
+            tuple(swaps),
+            None if built.background is given.background else built.background,
+            given,
+        )
+
+
+_recent: dict[bytes, PortFit] = {}
+
+
+def fitted_ports(
+    data: Measurements, chosen: object = None, among_objects: bool = False
+) -> PortFit | None:
+    """The fit that a choice of calibration asks for. By default, one where it helps."""
+    chosen = Ports() if isinstance(chosen, str) and chosen == "ports" else chosen
+    if isinstance(chosen, Ports | PortFit):
+        if among_objects:
+            raise InputError(
+                "Ports cannot be calibrated among known objects. Calibrate over an arc."
+            )
+        return chosen.fit(data) if isinstance(chosen, Ports) else replace(chosen, data=data)
+    if chosen is not None or among_objects or data.incident is None or data.source_type == "plane":
+        return None
+    if (
+        len(data.receivers) > MOST_STATIONS
+        or not (data.incident * ~data.coincident).any(axis=(1, 2)).all()
+    ):
+        return None
+    before = np.mean(_misfit_by_source(data.thinned(FITTED_FREQUENCIES)))
+    if before < EXACT:
+        return None
+    if is_switched(data):
+        return Ports().fit(data)
+    # Separate sources and receivers: only if the receivers' own gains explain much.
+    trial = selection.start(_tank(data), frozenset({Unknown.GAINS}))
+    if (
+        np.mean(relative_norms(trial.tank.measured - trial.fitted, trial.tank.measured))
+        > 0.6 * before
+    ):
+        return None
+    return found if np.mean((found := Ports().fit(data)).misfit) < GOOD_ERROR else None
+
+
+def is_switched(data: Measurements) -> bool:
+    """Whether most of the receivers also send, as behind a switch."""
+    return bool(data.coincident.any(axis=0).mean() > 0.5)
+
+
+def _tank(data: Measurements) -> Tank:
+    few, band = data.thinned(FITTED_FREQUENCIES), (data.frequencies[0], data.frequencies[-1])
+    return Tank(few, few.mask & ~few.coincident, Stations.of(few), band)
+
+
+def _misfit_by_source(data: Measurements) -> Float[np.ndarray, " frequency"]:
+    pairs, unit = data.mask & ~data.coincident, direct_field(data)
+    measured = data.incident * pairs
+    return relative_norms(measured - pairs * unit * fit(unit[..., None], measured, pairs), measured)
+
+
+def _dead(stations: Stations, sending: np.ndarray, sensing: np.ndarray) -> Iterator[str]:
+    mute, deaf = set(stations.sending[sending]), set(stations.sensing[sensing])
+    for port in sorted(mute | deaf):
+        ends = "both" if port in mute & deaf else "sending" if port in mute else "sensing"
+        when = {"both": "", "sending": " when it sends", "sensing": " when it receives"}[ends]
+        yield f"Port {stations.name(port)} seems dead{when}, and is left out. Check its cable."
+
+
+def _mix_ups(trial: Trial, allowed: frozenset[Unknown]) -> Iterator[str]:
+    """Would the conjugate, or the total field, make a far better empty tank?"""
+    if trial.error < 0.015:
+        return
+    data = trial.tank.data
+
+    def error(other: Measurements) -> float:
+        return selection.best(selection.start(_tank(other), allowed), allowed).error
+
+    if trial.error > GOOD_ERROR and CLEARLY * error(data.conjugated()) < trial.error:
+        yield CONJUGATED
+    elif CLEARLY * (other := error(replace(data, incident=data.total))) + 0.005 < trial.error:
+        yield SWAPPED.format(trial.error, other)
+    elif trial.tank.is_directive:
+        yield POOR
+
+
+def _findings(trial: Trial, built: Measurements) -> Iterator[str]:
+    shifts, change, _ = trial.tank.unpacked(trial.values)
+    yield "a gain for each port" if Unknown.GAINS in trial.unknowns else "one gain for all ports"
+    if Unknown.POSITIONS in trial.unknowns:
+        yield f"positions, moved by {1e3 * np.linalg.norm(shifts, axis=1).mean():.2g} mm on average"
+    if Unknown.RADIUS in trial.unknowns:
+        stated = 1e3 * trial.tank.stations.radii.mean()
+        yield f"an effective radius of {(1 + change) * stated:.1f} mm in place of {stated:.1f}"
+    if trial.unknowns & {Unknown.LIQUID, Unknown.DISPERSION}:
+        middle = built.frequencies[len(built.frequencies) // 2]
+        liquid = built.background.at(middle)
+        yield (
+            f"a liquid of permittivity {liquid.permittivity:.3g} and {liquid.conductivity:.3g} S/m "
+            f"at {gigahertz(middle)}"
+        )

@@ -1,0 +1,93 @@
+"""What a self-calibration found, and how it corrects data."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxccsi.core.errors import InputError, QualityWarning
+from jaxccsi.physics.diagnosis import CONJUGATED
+from jaxccsi.physics.ports.gains import Gains
+from jaxccsi.physics.ports.selection import swapped
+from jaxccsi.physics.stations import Stations
+from jaxccsi.scene.layouts import Points
+from jaxccsi.scene.materials import Substance
+from jaxccsi.scene.measurements import Measurements, gigahertz
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PortFit:
+    """The instrument that explains an empty tank. ``print`` it for a summary.
+
+    Attributes:
+        frequencies: In Hz.
+        sending, sensing: The ports' gains, as (frequency, source) and (frequency, receiver).
+        stated, positions: Of each antenna in m, as (antenna, axis), before and after the fit.
+        misfit_before, misfit: Of the empty tank at each frequency: with one factor for each source,
+            and with all that was fitted.
+        error: How far a typical pair is from the model, relative to it and beyond the noise.
+        findings: What was fitted, in words.
+        liquid: The background, if it was fitted.
+        doubts: What the user should check, such as a dead port.
+        swaps: The ports that were exchanged, counted from 0, and at which ends.
+        data: The measurements that were fitted. They are not stored.
+    """
+
+    frequencies: Float[np.ndarray, " frequency"]
+    sending: Complex[np.ndarray, "frequency source"]
+    sensing: Complex[np.ndarray, "frequency receiver"]
+    stated: Points
+    positions: Points
+    misfit_before: Float[np.ndarray, " frequency"]
+    misfit: Float[np.ndarray, " frequency"]
+    error: float
+    findings: tuple[str, ...]
+    doubts: tuple[str, ...]
+    swaps: tuple[tuple[int, int, str], ...] = ()
+    liquid: Substance | None = None
+    data: Measurements | None = None
+
+    def apply(self, data: Measurements) -> Measurements:
+        """``data`` of this instrument as ideal antennas would have given them."""
+        stations = Stations.of(data)
+        rows = np.abs(self.frequencies[:, None] / data.frequencies - 1).argmin(axis=0)
+        alike = data.mask.shape[1:] == (self.sending.shape[1], self.sensing.shape[1])
+        alike = alike and stations.positions.shape == self.stated.shape
+        if not (alike and np.allclose(stations.positions, self.stated, atol=1e-6)):
+            raise InputError("This calibration is of other antennas. Calibrate on these data.")
+        if not np.allclose(self.frequencies[rows], data.frequencies, rtol=1e-6):
+            raise InputError(
+                f"This calibration has only {gigahertz(self.frequencies)}. Select those."
+            )
+        for swap in self.swaps:
+            data = swapped(data, stations, swap)
+        gains = Gains(self.sending[rows], self.sensing[rows]).pairs
+        inverse = 1 / np.where(gains != 0, gains, np.inf)
+        if not np.array_equal(self.positions, self.stated):
+            data = stations.moved(data, self.positions - self.stated)
+        return replace(
+            data,
+            scattered=inverse * data.scattered,
+            incident=None if data.incident is None else inverse * data.incident,
+            mask=data.mask & (gains != 0),
+            background=self.liquid or data.background,
+        )
+
+    def heed(self) -> None:
+        """Warn of each doubt. Refuse the wrong time convention, unless the user has stated it."""
+        for doubt in self.doubts:
+            if doubt == CONJUGATED and not (self.data and self.data.convention_stated):
+                raise InputError(doubt)
+            warnings.warn(doubt, QualityWarning, stacklevel=4)
+
+    def __repr__(self) -> str:
+        before, after = (
+            np.sqrt(np.mean(levels**2)) for levels in (self.misfit_before, self.misfit)
+        )
+        return (
+            f"Fitted to the empty tank: {'; '.join(self.findings)}. "
+            f"Its misfit is now {100 * after:.2g} %, from {100 * before:.3g} %."
+        )

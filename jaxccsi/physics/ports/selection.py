@@ -1,0 +1,181 @@
+"""Choose what the empty tank's data determine, and find ports that are dead or swapped."""
+
+import itertools
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxccsi.core.errors import InputError
+from jaxccsi.physics.antennas import direct_field
+from jaxccsi.physics.ports.gains import fit_gains
+from jaxccsi.physics.ports.geometry import LIQUID_TERMS, RADIUS_PRIOR, Tank, Trial, Unknown
+from jaxccsi.physics.stations import Stations
+from jaxccsi.scene.materials import Medium
+from jaxccsi.scene.measurements import Measurements
+
+RADII = np.linspace(
+    -0.4, 0.12, 37
+)  # relative changes to try; phases wrap, so descent needs a start
+# Likewise, for the logarithms of the permittivity and the conductivity.
+LIQUIDS = np.array(list(itertools.product(np.linspace(-0.5, 0.5, 15), (-0.6, 0.0, 0.6))))
+FAIR_ERROR = 0.3  # above it, positions would only be fitted to the model's own failings
+ALIKE_PORTS = 0.25  # a poor model cannot resolve gains that differ by less
+IN_PHASE = 1.2  # times the coherence of the stated radius, which another must reach
+GOOD_ERROR = 0.1  # only a model this good says anything about the liquid
+PAIRS_PER_GAIN = 1.5
+DEAD_BELOW = 0.06  # of the typical port's gain
+SUSPECTS, SWAP_GAIN = 4, 0.15  # a swap must gain this much log-likelihood per datum
+
+Swap = tuple[int, int, str]  # two stations, and the ends at which they are exchanged
+
+
+def start(tank: Tank, allowed: frozenset[Unknown]) -> Trial:
+    """The drawing as it is, with a gain per port if there are pairs enough."""
+    live = sum(tank.pairs.any(axis=(0, axis)).sum() for axis in (1, 2))
+    enough = np.median(tank.pairs.sum(axis=(1, 2))) >= PAIRS_PER_GAIN * live
+    unknowns = allowed & {Unknown.GAINS} if enough else frozenset()
+    return Trial.at(tank, unknowns, tank.priors(frozenset())).refined(unknowns)
+
+
+def scaled(first: Trial, allowed: frozenset[Unknown]) -> list[Trial]:
+    """Other radii and liquids. Without a wall, the two differ in the waves' decay alone."""
+    trials, is_far = [first], first.error > GOOD_ERROR
+    if Unknown.RADIUS in allowed:
+        trials.append(
+            (_other_radius(first) if is_far else first).refined(first.unknowns | {Unknown.RADIUS})
+        )
+    if Unknown.LIQUID in allowed and is_far and isinstance(first.tank.data.background, Medium):
+        other = _other_liquid(first)
+        trials.append(other.refined(other.unknowns))
+    return trials
+
+
+def _other_radius(first: Trial) -> Trial:
+    starts, stations = [first], first.tank.stations
+    for change in RADII:
+        values = first.tank.packed(0 * stations.positions, change, np.zeros((2, LIQUID_TERMS)))
+        with suppress(InputError):  # beyond the wall
+            starts.append(Trial.at(first.tank, first.unknowns | {Unknown.RADIUS}, values))
+    return min(starts, key=lambda trial: trial.cost)
+
+
+def _other_liquid(first: Trial) -> Trial:
+    """Each frequency picks its own liquid, and a line is drawn through those."""
+    tank, shifts, costs = first.tank, 0 * first.tank.stations.positions, []
+    for scales in LIQUIDS:
+        values = tank.packed(shifts, 0.0, np.outer(scales, np.eye(LIQUID_TERMS)[0]))
+        errors = tank.measured - Trial.at(tank, first.unknowns, values).fitted
+        costs.append(np.sum(tank.plain_weights * np.abs(errors) ** 2, axis=(1, 2)))
+    powers = tank.powers(tank.data.frequencies) * [1, 1, 0]
+    liquid = np.linalg.lstsq(powers, LIQUIDS[np.argmin(costs, axis=0)], rcond=None)[0].T
+    unknowns = first.unknowns | {Unknown.LIQUID, *[Unknown.DISPERSION] * (len(powers) > 1)}
+    return Trial.at(tank, unknowns, tank.packed(shifts, 0.0, liquid))
+
+
+def best(first: Trial, allowed: frozenset[Unknown]) -> Trial:
+    """Add or drop one kind of unknown at a time, and keep what the criterion favours."""
+
+    def toggled(trial: Trial, unknown: Unknown) -> Trial:
+        if unknown not in allowed:
+            return trial
+        return _favoured([trial, trial.refined(trial.unknowns ^ {unknown})])
+
+    trials = sorted(scaled(first, allowed), key=lambda trial: trial.score)
+    trials = [t for t in trials if t.error < 2 * trials[0].error + 0.01]
+    trials = [toggled(t, Unknown.POSITIONS) if t.spread < 2 * FAIR_ERROR else t for t in trials]
+    trial = _favoured([first, *trials])
+    if trial.spread > FAIR_ERROR:
+        return by_phase(first, allowed)
+    for unknown in (Unknown.LIQUID, Unknown.DISPERSION, Unknown.RADIUS):
+        if unknown is not Unknown.DISPERSION or len(trial.fitted) > 1:
+            trial = toggled(trial, unknown)
+    return toggled(trial, Unknown.GAINS) if Unknown.GAINS in trial.unknowns else trial
+
+
+def by_phase(first: Trial, allowed: frozenset[Unknown]) -> Trial:
+    """For antennas far from ideal: the radius at which the phases agree, and nothing finer."""
+    tank, per_port = replace(first.tank, is_directive=True), Unknown.GAINS in first.unknowns
+    weights = tank.plain_weights * np.abs(tank.measured) ** 2 * (1.2 - tank.obliquity)
+    phases, none = np.exp(1j * np.angle(tank.measured)), tank.priors(frozenset())
+
+    def values(change: float) -> Float[np.ndarray, " value"]:
+        return none + change / RADIUS_PRIOR * tank.priors(frozenset({Unknown.RADIUS}))
+
+    def coherence(change: float) -> float:
+        try:
+            model = np.exp(1j * np.angle(direct_field(tank.as_built(values(change)))))
+        except InputError:  # beyond the wall
+            return 0.0
+        fitted = model * np.exp(1j * np.angle(fit_gains(phases, model, weights, per_port).pairs))
+        return float(np.sum(weights * phases * fitted.conj()).real)
+
+    change = max(RADII, key=coherence) if Unknown.RADIUS in allowed else 0.0
+    moved = coherence(change) > IN_PHASE * coherence(0.0)
+    unknowns = first.unknowns | ({Unknown.RADIUS} if moved else set())
+    trial = Trial.at(tank, unknowns, values(change * moved))
+    gains = np.where(tank.pairs, trial.gains.pairs, np.nan)
+    if np.nanstd(gains / np.nanmean(gains, axis=(1, 2), keepdims=True)) > ALIKE_PORTS:
+        return trial
+    return Trial.at(tank, unknowns - {Unknown.GAINS}, trial.values)
+
+
+def dead_ports(tank: Tank) -> tuple[Bool[np.ndarray, " source"], Bool[np.ndarray, " receiver"]]:
+    """Those that pass far less than the others do, against the model."""
+    powers = [np.abs(field * tank.pairs) ** 2 for field in (tank.measured, direct_field(tank.data))]
+    found = []
+    for axis in (2, 1):
+        measured, model = (power.sum(axis=axis) for power in powers)
+        levels = np.sqrt(measured / np.where(model > 0, model, np.inf))
+        typical = np.quantile(levels, 0.75, axis=1, keepdims=True)
+        found.append((levels <= DEAD_BELOW * typical).all(axis=0) & model.any(axis=0))
+    return found[0], found[1]
+
+
+def swapped(data: Measurements, stations: Stations, swap: Swap) -> Measurements:
+    """The data with two ports' columns, rows or both put back in place."""
+    *pair, ends = swap
+    orders = []
+    for end, index in (("sending", stations.sending), ("sensing", stations.sensing)):
+        order, (a, b) = np.arange(len(index)), (np.flatnonzero(index == own) for own in pair)
+        if ends in (end, "both") and len(a) == len(b):
+            order[a], order[b] = b, a
+        orders.append(order)
+    keep = np.ix_(np.arange(len(data.frequencies)), *orders)
+    assert data.incident is not None
+    mask = data.mask[keep] & ~data.coincident
+    return replace(data, scattered=data.scattered[keep], incident=data.incident[keep], mask=mask)
+
+
+def find_swap(trial: Trial) -> Swap | None:
+    """Try exchanging the ports that the fit explains worst."""
+    tank, stations = trial.tank, trial.tank.stations
+    # Unweighted, since the weights have adapted to the fault.
+    errors, powers = np.abs(tank.measured - trial.fitted) ** 2, np.abs(tank.measured) ** 2
+    shares = np.zeros(len(stations.positions))
+    for axis, index in ((2, stations.sending), (1, stations.sensing)):
+        left, whole = (values.sum(axis=(0, axis)) for values in (errors, powers))
+        np.maximum.at(shares, index, left / np.where(whole > 0, whole, np.inf))
+    if shares.max() < max(3 * np.median(shares), 0.1):
+        return None
+
+    def cost(data: Measurements) -> float:
+        own = Trial.at(
+            replace(tank, data=data, pairs=data.mask & ~data.coincident),
+            trial.unknowns,
+            trial.values,
+        )
+        return own.cost / own.tank.pairs.sum()
+
+    suspects = itertools.combinations(sorted(np.argsort(-shares)[:SUSPECTS].tolist()), 2)
+    swaps = [(a, b, ends) for a, b in suspects for ends in ("both", "sending", "sensing")]
+    costs = [cost(swapped(tank.data, stations, swap)) for swap in swaps]
+    return swaps[int(np.argmin(costs))] if min(costs) < cost(tank.data) - SWAP_GAIN else None
+
+
+def _favoured(trials: Sequence[Trial]) -> Trial:
+    liquid = {Unknown.LIQUID, Unknown.DISPERSION}
+    credible = [t for t in trials if t.error < GOOD_ERROR or not t.unknowns & liquid]
+    return min(credible or trials, key=lambda trial: trial.score)

@@ -1,0 +1,67 @@
+"""The places at which antennas stand. One may send, receive or do both."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxccsi.physics.polarizations import PHYSICS
+from jaxccsi.scene.layouts import Points, circle_centre
+from jaxccsi.scene.measurements import Measurements
+
+
+class Stations(NamedTuple):
+    positions: Points
+    sending: Int[np.ndarray, " source"]  # each source's station
+    sensing: Int[np.ndarray, " receiver"]
+    centre: Float[np.ndarray, " axis"]
+
+    @classmethod
+    def of(cls, data: Measurements) -> Stations:
+        """Numbered as the sources are, and then as the remaining receivers."""
+        points = np.concatenate([data.transmitters, data.receivers])
+        gaps = np.linalg.norm(points[:, None] - points, axis=-1)
+        first, index = np.unique((gaps <= 1e-6 * gaps.max()).argmax(axis=1), return_inverse=True)
+        sending, sensing = np.split(index, [len(data.transmitters)])
+        return cls(points[first], sending, sensing, middle(data))
+
+    @property
+    def radii(self) -> Float[np.ndarray, " station"]:
+        return np.linalg.norm(self.positions - self.centre, axis=1)
+
+    @property
+    def outward(self) -> Points:
+        return (self.positions - self.centre) / self.radii.clip(min=1e-300)[:, None]
+
+    def name(self, station: int) -> str:
+        """Its number with its position, since not every format numbers its ports."""
+        return (
+            f"{station + 1} at ({', '.join(f'{1e3 * x:z.1f}' for x in self.positions[station])}) mm"
+        )
+
+    def moved(self, data: Measurements, shifts: Points) -> Measurements:
+        """The antennas keep their directions."""
+        positions, is_vector = self.positions + shifts, PHYSICS[data.polarization].is_vector
+        return replace(
+            data,
+            transmitters=positions[self.sending],
+            receivers=positions[self.sensing],
+            receiver_directions=data.directions if is_vector else data.receiver_directions,
+        )
+
+
+def partners(data: Measurements) -> Int[np.ndarray, " source"]:
+    """The receiver that is the same antenna as each source, or −1."""
+    same = data.coincident
+    if data.transmitter_directions is not None:
+        same = same & (data.transmitter_directions @ data.directions.T > 1 - 1e-6)
+    return np.where(same.any(axis=1), same.argmax(axis=1), -1)
+
+
+def middle(data: Measurements) -> Float[np.ndarray, " axis"]:
+    """The centre of an array that is only roughly round, or else of its box."""
+    centre = circle_centre(data.antennas, tolerance=0.15)
+    return data.centre if centre is None else centre

@@ -1,0 +1,146 @@
+"""Materials whose permittivity and conductivity depend on frequency."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Complex, Float
+from numpy.typing import ArrayLike
+
+from jaxccsi.core.errors import InputError
+from jaxccsi.scene.materials import Medium, Substance, complex_permittivity, split_permittivity
+
+
+@dataclass(frozen=True)
+class ColeCole(Substance):
+    """ε(ω) = ε_∞ + Σ Δε / (1 + (iωτ)^(1 − α)) − iσ/(ωε₀).
+
+    Args:
+        permittivity: ε_∞, far above the relaxations.
+        step: Δε, or a sequence with one for each pole.
+        relaxation_time: τ in s, likewise.
+        conductivity: The static σ in S/m.
+        broadening: α, from 0 to below 1; one for all poles, or one for each.
+
+    >>> round(ColeCole(4.0, 50.0, 7e-12, 0.2, 0.1).at(1e9).permittivity, 1)
+    53.4
+    """
+
+    permittivity: float
+    step: float | Sequence[float]
+    relaxation_time: float | Sequence[float]
+    conductivity: float = 0.0
+    broadening: float | Sequence[float] = 0.0
+
+    _stored_as = (
+        "ColeCole(permittivity={}, step={}, relaxation_time={}, conductivity={}, broadening={})"
+    )
+
+    def __post_init__(self) -> None:
+        Medium(self.permittivity, self.conductivity)
+        for name in ("step", "relaxation_time", "broadening"):
+            if np.ndim(value := getattr(self, name)):
+                object.__setattr__(self, name, tuple(map(float, value)))
+        steps, times, broadenings = self._poles
+        if not np.all((steps >= 0) & (steps < math.inf) & (broadenings >= 0) & (broadenings < 1)):
+            raise InputError(f"{self} needs steps of at least 0, and a broadening from 0 to 1.")
+        if not np.all((times >= 0) & (times < 1)):
+            raise InputError(f"Give the relaxation time in seconds, as in 9e-12, not {times}.")
+
+    @property
+    def _poles(self) -> Float[np.ndarray, "3 pole"]:
+        try:
+            poles = np.broadcast_arrays(self.step, self.relaxation_time, self.broadening)
+        except ValueError:
+            raise InputError(f"{self} needs one relaxation time for each step.") from None
+        return np.array(poles, float).reshape(3, -1)
+
+    def relative(self, frequencies: ArrayLike) -> Complex[np.ndarray, "..."]:
+        steps, times, broadenings = self._poles
+        omega = 2 * np.pi * np.asarray(frequencies, float)[..., None]
+        relaxing = np.sum(steps / (1 + (1j * omega * times) ** (1 - broadenings)), axis=-1)
+        return relaxing + complex_permittivity(self.permittivity, self.conductivity, frequencies)
+
+
+@dataclass(frozen=True)
+class Debye(ColeCole):
+    """ε(ω) = ε_∞ + Σ Δε / (1 + iωτ) − iσ/(ωε₀).
+
+    Args:
+        permittivity: ε_∞, far above the relaxations.
+        step: Δε, or a sequence with one for each pole.
+        relaxation_time: τ in s, likewise.
+        conductivity: The static σ in S/m.
+
+    >>> water = Debye(5.2, 73.2, 8.3e-12)
+    >>> round(water.at(1e9).conductivity, 2)
+    0.21
+    """
+
+    broadening: float = field(default=0.0, init=False, repr=False)
+
+
+@dataclass(frozen=True, repr=False)
+class Tabulated(Substance):
+    """A material as a dielectric probe reports it, interpolated linearly and never extrapolated.
+
+    Args:
+        frequencies: In Hz, in any order.
+        permittivity: Relative, at each frequency.
+        conductivity: In S/m, at each frequency, with all losses counted in.
+
+    >>> Tabulated([1e9, 2e9], [40, 30], [0.5, 1.5]).at(1.5e9).permittivity
+    35.0
+    """
+
+    frequencies: Sequence[float]
+    permittivity: Sequence[float]
+    conductivity: Sequence[float]
+
+    _stored_as = "Tabulated(frequencies={}, permittivity={}, conductivity={})"
+
+    def __post_init__(self) -> None:
+        columns = [np.ravel(column).astype(float) for column in vars(self).values()]
+        frequencies = columns[0]
+        distinct = len(np.unique(frequencies[np.isfinite(frequencies) & (frequencies > 0)]))
+        if not distinct or any(len(column) != distinct for column in columns):
+            raise InputError(
+                "A material's table needs distinct, positive frequencies, each with one "
+                "permittivity and one conductivity."
+            )
+        for row in zip(*columns[1:], strict=True):
+            Medium(*map(float, row))
+        for name, column in zip(list(vars(self)), columns, strict=True):
+            object.__setattr__(self, name, tuple(column[np.argsort(frequencies)].tolist()))
+
+    @classmethod
+    def of(cls, substance: Substance, frequencies: ArrayLike) -> Tabulated:
+        """Any material, sampled."""
+        columns = frequencies, *split_permittivity(substance.relative(frequencies), frequencies)
+        return cls(*(np.ravel(column).tolist() for column in columns))
+
+    def relative(self, frequencies: ArrayLike) -> Complex[np.ndarray, "..."]:
+        wanted = np.asarray(frequencies, float)
+        require_within(wanted, self.frequencies, "The material's table")
+        columns = (np.interp(wanted, self.frequencies, c) for c in list(vars(self).values())[1:])
+        return complex_permittivity(next(columns), next(columns), wanted)
+
+    def __repr__(self) -> str:
+        return f"Tabulated({len(self.frequencies)} rows, {_band(self.frequencies)})"
+
+
+def require_within(wanted: ArrayLike, known: ArrayLike, subject: str) -> None:
+    low, high = np.min(known) * (1 - 1e-6), np.max(known) * (1 + 1e-6)
+    if not low <= np.min(wanted) <= np.max(wanted) <= high:  # type: ignore[arg-type]
+        raise InputError(
+            f"{subject} covers {_band(known)}, and not {_band(wanted)}. Check the unit of the "
+            "frequencies; then extend it, or keep to its band, as with --frequencies."
+        )
+
+
+def _band(frequencies: ArrayLike) -> str:
+    ends = dict.fromkeys(f"{end / 1e9:.6g}" for end in np.sort(np.ravel(frequencies))[[0, -1]])
+    return f"{' to '.join(ends)} GHz"

@@ -1,0 +1,110 @@
+"""Self-calibration finds the flaws that were put in, and only those."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import jaxccsi as cs
+from jaxccsi.analysis.noise import estimate_noise
+from jaxccsi.physics.ports.calibrate import fitted_ports
+from tests import rod, tank
+
+
+@pytest.mark.parametrize(("polarization", "enclosure"), [("tm", None), ("te", None), ("tm", 0.11)])
+def test_calibrated_data_are_those_of_ideal_antennas(polarization, enclosure):
+    data = tank.data(polarization, enclosure=enclosure)
+    fit = cs.Ports().fit(data)
+    corrected = fit.apply(data)
+    ideal = cs.exact_cylinder(tank.ROD, corrected)
+    assert (
+        rod.error(corrected.scattered, ideal.scattered)
+        < 0.03
+        < 0.3
+        < rod.error(data.scattered, ideal.scattered)
+    )
+    true = cs.Flaws().displace(tank.experiment()).receivers
+    assert np.abs(fit.positions - true).mean() < 0.4 * np.abs(fit.stated - true).mean()
+    assert "radius" not in str(fit) and "liquid" not in str(fit) and not fit.doubts
+
+
+def test_only_what_is_there_is_fitted():
+    assert cs.Ports().fit(tank.data(flaws=cs.Flaws(0, 0, 0))).findings == (
+        "one gain for all ports",
+    )
+    assert cs.Ports(positions=False).fit(tank.data()).findings[0] == "a gain for each port"
+    assert fitted_ports(cs.add_noise(rod.data(), 30)) is None
+
+
+def test_the_effective_radius():
+    fit = cs.Ports().fit(tank.data(flaws=cs.Flaws(radius=-0.012)))
+    assert np.linalg.norm(fit.positions, axis=1).mean() == pytest.approx(0.063, abs=5e-4)
+
+
+def test_a_liquid_that_is_known_only_roughly():
+    fit = cs.Ports().fit(replace(tank.data(), background=cs.Medium(30, 0.6)))
+    assert rod.error(fit.liquid.relative(tank.BAND), tank.LIQUID.relative(tank.BAND)) < 0.02
+
+
+def test_a_dead_port_is_named_and_left_out():
+    data = tank.data(flaws=cs.Flaws(dead=[5]))
+    with pytest.warns(cs.QualityWarning, match=r"Port 5 at \(0.0, 75.0\) mm seems dead"):
+        mask = np.asarray(cs.Problem.from_measurements(data, tank.GRID).mask)
+    assert not mask[:, 4].any() and not mask[..., 4].any() and mask.sum() == 3 * 15 * 14
+
+
+@pytest.mark.parametrize("pair", [(2, 3), (1, 9)])
+def test_swapped_ports_are_named_and_put_back(pair):
+    data, order = tank.data(), np.arange(16)
+    order[list(pair)] = pair[::-1]
+    mixed = {name: getattr(data, name)[:, order][..., order] for name in ("scattered", "incident")}
+    fit = cs.Ports().fit(swapped := replace(data, **mixed))
+    assert f"Ports {pair[0] + 1} at" in fit.doubts[0] and f"and {pair[1] + 1} at" in fit.doubts[0]
+    assert (
+        rod.error(fit.apply(swapped).scattered, cs.Ports().fit(data).apply(data).scattered) < 1e-3
+    )
+
+
+def test_mix_ups_show_through_the_ports():
+    data = tank.data()
+    with pytest.raises(cs.InputError, match="opposite time convention"):
+        cs.Problem.from_measurements(data.conjugated(), tank.GRID)
+    with pytest.warns(cs.QualityWarning, match="seem to be swapped"):
+        cs.Problem.from_measurements(
+            replace(data, incident=data.total, scattered=-data.scattered), tank.GRID
+        )
+
+
+@pytest.mark.parametrize("polarization", ["tm", "te"])
+def test_a_small_array_knows_its_noise(polarization):
+    clean, first, second = (
+        tank.data(polarization, snr=snr, seed=s) for s, snr in enumerate((200, 27, 27))
+    )
+    incident, total = first.incident, second.total  # two sweeps, each with noise of its own
+    data = replace(clean, incident=incident, scattered=total - incident)
+    problem = cs.Problem.from_measurements(data, tank.GRID)
+    np.testing.assert_allclose(estimate_noise(problem), 10**-1.5, rtol=0.25)
+
+
+def test_noisy_pairs_weigh_less():
+    clean = tank.data(flaws=cs.Flaws(gain=5), snr=80)
+    noise = np.random.default_rng(0).normal(size=(*clean.mask.shape, 2)) @ (1, 1j)
+    data = replace(clean, scattered=clean.scattered + 0.01 * np.abs(clean.scattered).mean() * noise)
+    problem, fit = cs.Problem.from_measurements(data, tank.GRID), cs.Ports().fit(data)
+    gains = np.abs(fit.sending[0, :, None] * fit.sensing[0])[data.mask[0]]
+    assert (
+        np.corrcoef(
+            np.asarray(problem.weights)[0][data.mask[0]], gains.clip(max=3 * np.median(gains))
+        )[0, 1]
+        > 0.95
+    )
+    assert cs.check_adjoint(problem.radiate, problem.incident, problem.radiate_adjoint)
+    assert cs.Problem.from_measurements(tank.data(), tank.GRID).weights is None
+
+
+def test_a_fit_serves_only_its_own_instrument():
+    fit = cs.Ports().fit(tank.data())
+    with pytest.raises(cs.InputError, match="other antennas"):
+        fit.apply(rod.data())
+    with pytest.raises(cs.InputError, match="empty tank"):
+        cs.Ports().fit(replace(tank.data(), incident=None))

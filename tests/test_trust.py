@@ -1,0 +1,109 @@
+"""The second-order material, the search, the verdict and the uncertainty."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import jaxccsi as cs
+from jaxccsi.analysis.assessment import Evidence
+from jaxccsi.analysis.posterior import posterior
+from jaxccsi.analysis.reciprocity import nonreciprocity
+from jaxccsi.methods.estimate import Adapt, Estimate
+from jaxccsi.methods.filling import Fill
+from jaxccsi.methods.search import FirstToFit, FromBest
+from jaxccsi.model.forward import predict
+from tests import rod, tank
+
+
+@pytest.mark.long
+def test_the_subcell_material_is_of_second_order():
+    dense = cs.Disk((0.004, -0.003), 0.04, cs.Medium(8.0, 0.02))
+    data = cs.exact_cylinder(dense, rod.experiment("te").select([1e9]))
+
+    def error(material, cells):
+        problem = cs.Problem.from_measurements(data, cs.Grid.square(0.12, cells), material=material)
+        simulated = cs.simulate(problem, problem.contrast_of(cs.Phantom([dense]))).scattered
+        return rod.error(simulated, problem.scattered)
+
+    coarse, fine = error("subcell", 16), error("subcell", 32)
+    assert np.log2(coarse / fine) > 1.6 and fine < error("paper", 32) / 2.5
+
+
+def test_fill_finds_the_material_of_an_outline(problem):
+    hollow = cs.Phantom([cs.Ring(rod.DISK.centre, 0.02, 0.04, cs.Medium(6.0))])
+    filled = Fill()(Estimate(problem, problem, Adapt.NOTHING, hollow.image(rod.GRID)), None)
+    assert rod.mean_within(filled.image, rod.DISK.centre, 0.025) == pytest.approx(2.0, abs=0.35)
+
+
+def test_a_persistent_search_goes_on_and_mends_its_best(problem):
+    seen = []
+
+    def attempt(value, misfit):
+        def stage(estimate, run):
+            seen.append(estimate.known_misfit)
+            return replace(
+                estimate.with_contrast(np.full(rod.GRID.shape, value, float)), known_misfit=misfit
+            )
+
+        return stage
+
+    attempts = [attempt(1, 0.5), attempt(2, 0.6), FromBest(attempt(3, 0.48)), attempt(4, 0.7)]
+    result = rod.invert(problem, FirstToFit(attempts, 0.05, persist=True))
+    assert seen == [None, None, 0.5, None] and result.permittivity.max() == 4
+
+
+def test_reciprocity_shows_the_instruments_errors_whatever_the_target():
+    setup = cs.experiment([2e9], cs.ring(8, 0.5, 7), cs.ring(40, 0.55), gap=30)
+    data, gains = cs.exact_cylinder(rod.DISK, setup), 1 + 0.2 * (-1) ** np.arange(8)
+    levels = [
+        nonreciprocity(cs.Problem.from_measurements(own, rod.GRID))[0]
+        for own in (data, replace(data, scattered=data.scattered * gains[:, None]))
+    ]
+    assert levels[0] < 0.02 and 0.12 < levels[1] < 0.3
+
+
+@pytest.mark.parametrize(
+    ("evidence", "is_false", "doubt"),
+    [
+        (Evidence(0.033, 0.03, 0.03, 0.04, 0.2), False, None),
+        (Evidence(0.4, 0.1, 0.1), True, "misses the data"),
+        (Evidence(0.06, 0.03, 0.03), False, "misses the data"),
+        (Evidence(0.49, 0.15, 0.27), False, "misses the data"),  # a poor instrument
+        (Evidence(0.95, 0.15, 0.27), True, "misses the data"),
+        (Evidence(0.3, 0.02, 0.7), False, "fits the instrument only"),
+        (Evidence(0.03, 0.03, 0.03, 0.2), False, "held out"),
+        (Evidence(0.03, 0.03, 0.03, 0.03, 0.8), False, "open"),
+        (Evidence(0.03, 0.03, 0.03, disagreement=0.9), False, "another start"),
+        (Evidence(np.nan, 0.03, 0.03), True, None),
+    ],
+)
+def test_the_verdict(evidence, is_false, doubt):
+    doubts = list(evidence.doubts())
+    assert evidence.is_false == is_false
+    assert doubt in " ".join(doubts) if doubt else not doubts
+
+
+def test_deviations_show_what_one_side_cannot_see():
+    brine, body = cs.Medium(40, 1.5), cs.Disk((0, 0), 0.035, cs.Medium(34, 1.3))
+    ports = cs.ring(48, 0.075)[np.abs(np.arange(48) - 24) < 8]  # on the left only
+    data = cs.exact_cylinder(body, cs.experiment([1e9], ports, ports, background=brine))
+    problem = cs.Problem.from_measurements(cs.add_noise(data, 30), tank.GRID, calibration="none")
+    contrast = problem.contrast_of(cs.Phantom([body]))
+    spread = posterior(
+        problem, problem.image(contrast), predict(problem, contrast), np.array([0.03])
+    )
+    image = cs.Image(tank.GRID, spread.permittivity, spread.conductivity)
+    near, far = (rod.mean_within(image, (x, 0), 0.008) for x in (-0.018, 0.018))
+    assert far > 1.3 * near
+
+
+@pytest.mark.long
+def test_auto_recovers_a_high_contrast_and_knows_how_well():
+    from benchmarks.scenes import coverage, small_austria
+
+    phantom, data = small_austria(8.0)
+    problem = cs.Problem.from_measurements(data, cs.Grid.square(1.0, 40), precision="single")
+    result = cs.invert(problem, progress=False)  # any warning is an error here
+    assert result.error(phantom) < 0.2
+    assert 0.85 < coverage(result, phantom) < 0.995
