@@ -19,7 +19,7 @@ BENCHMARKS = {
     "contrast": lambda: accuracy.high_contrast(given.output, data(), given.only),
     "phantoms": lambda: accuracy.random_phantoms(given.output, range(100, 200)[given.only]),
     "methods": lambda: accuracy.all_methods(given.output),
-    "volumes": lambda: volumes.inversions(given.output, data()),
+    "volumes": lambda: volumes.inversions(given.output, data(), given.only),
     "gallery": lambda: gallery.draw(given.output),
 }
 

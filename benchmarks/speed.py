@@ -116,10 +116,10 @@ def against_numpy() -> None:
 
 
 def volumes() -> None:
-    header("Cells", "Sources", "Frequencies", "Iteration (yardsticks)", "Peak memory (GB)")
+    header("Cells", "Sources", "Frequencies", "Iteration (s)", "Peak memory (GB)")
     for cells in (16, 32, 64):
         timing = isolated(_time_loop, VolumeJob(cells=cells, sources=48, frequencies=3))
-        row(f"{cells}³", 48, 3, f"{timing.iteration / yardstick():.2g}", f"{timing.gigabytes:.1f}")
+        row(f"{cells}³", 48, 3, f"{timing.iteration:.2g}", f"{timing.gigabytes:.1f}")
 
 
 def isolated(function: Callable[[Any], Any], job: Any) -> Any:

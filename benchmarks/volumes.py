@@ -1,12 +1,14 @@
 """3-D: the forward solve and ``auto``, on exact data of spheres."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import jaxccsi as cs
 from benchmarks.report import header, row
-from benchmarks.runs import command, verdict
+from benchmarks.runs import kept, verdict
+from benchmarks.speed import peak_gigabytes
 
 SCENES = {  # from which the reference data were computed
     "pair": cs.Phantom([cs.Sphere((x, 0, 0), 0.025, cs.Medium(2.6)) for x in (-0.026, 0.026)]),
@@ -39,12 +41,13 @@ def forward(data: Path) -> None:
         row(name, *(f"{100 * e:.2g} %" for e in errors), f"{np.log2(errors[0] / errors[1]):.1f}")
 
 
-def inversions(folder: Path, data: Path) -> None:
-    header("Scene", "Cells", "Error", "Verdict", "Yardsticks", "GB")
-    for name, phantom in SCENES.items():
+def inversions(folder: Path, data: Path, chosen: slice) -> None:
+    header("Scene", "Cells", "Error", "Verdict", "Seconds", "GB")
+    for name, phantom in list(SCENES.items())[chosen]:
         exact = cs.read(data / f"exact3d/{name}.csv", background=phantom.background)
-        cs.write(cs.add_noise(exact, 30), noisy := folder / f"runs/{name}_data.nc", overwrite=True)
-        result, *costs = command(folder, name, "invert", noisy)
+        noisy = cs.add_noise(exact, 30)
+        result = kept(folder, name, partial(cs.invert, noisy, progress=False))
+        costs = f"{result.seconds:.0f}", f"{peak_gigabytes():.1f}"
         row(
             name,
             " × ".join(map(str, result.grid.shape)),

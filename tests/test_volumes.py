@@ -91,6 +91,21 @@ def test_every_format_keeps_the_dipoles(suffix, tmp_path):
     assert rod.error(read.scattered, cs.exact_sphere(BALL, read).scattered) < 1e-6
 
 
+def test_paraview_gets_the_image_in_its_place(tmp_path):
+    grid = cs.Grid.from_corner(np.array([-0.1, 0.2, 0.3]), np.float64(0.05), (2, 3, 4))
+    layer = np.arange(24.0).reshape(4, 3, 2)
+    none = np.zeros(0)
+    cs.Result(grid, layer, 0 * layer, np.ones(1), layer + 0j, none, {}, none, (), "", 0.0).save(
+        tmp_path / "a.vti"
+    )
+    content = (tmp_path / "a.vti").read_bytes()
+    assert (
+        b'WholeExtent="0 2 0 3 0 4" Origin="-0.1 0.2 0.3' in content
+        and b'Spacing="0.05 0.05' in content
+    )
+    assert layer.tobytes() in content  # x runs fastest
+
+
 @pytest.mark.parametrize(
     ("edit", "words"),
     [

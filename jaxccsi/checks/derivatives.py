@@ -73,9 +73,10 @@ def check_gradient(
         point: Where to check.
         tolerance: Of the relative error; by default 1e-4 in single precision and 1e-10 in double.
 
-    >>> z = jnp.array([1 + 2j, 3 - 1j])
-    >>> check_gradient(lambda z: jnp.sum(jnp.abs(z) ** 2), lambda z: z, z).diagnosis
-    'The gradient is too small by a factor of 2.'
+    Examples:
+        >>> z = jnp.array([1 + 2j, 3 - 1j])
+        >>> check_gradient(lambda z: jnp.sum(jnp.abs(z) ** 2), lambda z: z, z).diagnosis
+        'The gradient is too small by a factor of 2.'
     """
     point = jax.tree.map(jnp.asarray, point)
     require_real_scalar(function(point), "The function")
@@ -116,8 +117,9 @@ def check_step(
         direction: Shaped like the point.
         tolerance: Of the relative error; by default 1e-4 in single precision and 1e-10 in double.
 
-    >>> check_step(lambda x: (x - 3.0) ** 2, -3.0, 0.0, 1.0).diagnosis
-    'The step has the wrong sign.'
+    Examples:
+        >>> check_step(lambda x: (x - 3.0) ** 2, -3.0, 0.0, 1.0).diagnosis
+        'The step has the wrong sign.'
     """
     point, direction = jax.tree.map(jnp.asarray, (point, direction))
     dtype = require_real_scalar(jnp.asarray(function(point)), "The function").dtype
@@ -160,8 +162,9 @@ def check_adjoint(
         operator: A linear function, or an ``Operator``.
         tolerance: Of the relative error; by default 1e-4 in single precision and 1e-10 in double.
 
-    >>> check_adjoint(lambda x: 2j * x, jnp.ones(3) + 0j, lambda y: -2j * y).passed
-    True
+    Examples:
+        >>> check_adjoint(lambda x: 2j * x, jnp.ones(3) + 0j, lambda y: -2j * y).passed
+        True
     """
     adjoint = adjoint or operator.adjoint  # type: ignore[attr-defined]
     rng, products = np.random.default_rng(0), []

@@ -24,8 +24,9 @@ class Bounds(eqx.Module):
         permittivity: The (lowest, highest) relative permittivity.
         conductivity: The same in S/m.
 
-    >>> Bounds(conductivity=(0, 0)).permittivity
-    (1.0, inf)
+    Examples:
+        >>> Bounds(conductivity=(0, 0)).permittivity
+        (1.0, inf)
     """
 
     permittivity: tuple[float, float] = eqx.field(default=(1.0, math.inf), static=True)

@@ -28,8 +28,9 @@ def landscape(
         true, first, second: The three points.
         beta1, beta2: The values at which to evaluate. The result is a (beta2, beta1) array.
 
-    >>> landscape(lambda x: x, 10.0, 20.0, 30.0, [-1, 0, 1], [0, 1]).tolist()
-    [[-30.0, 0.0, 30.0], [10.0, 20.0, 30.0]]
+    Examples:
+        >>> landscape(lambda x: x, 10.0, 20.0, 30.0, [-1, 0, 1], [0, 1]).tolist()
+        [[-30.0, 0.0, 30.0], [10.0, 20.0, 30.0]]
     """
 
     @jax.jit

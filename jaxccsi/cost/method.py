@@ -32,8 +32,9 @@ class Method(eqx.Module):
         name: In results and progress lines.
         subspace: The part of the sources that stays fixed; ``som`` sets it.
 
-    >>> [term.name for term in cc_csi().without_term("cross").with_term(built_in.tikhonov()).terms]
-    ['data', 'state', 'tikhonov']
+    Examples:
+        >>> cc_csi().without_term("cross").with_term(built_in.tikhonov()).names
+        ['data', 'state', 'tikhonov']
     """
 
     terms: tuple[Term, ...]
@@ -112,8 +113,9 @@ def cc_csi(bounds: Bounds = PHYSICAL, gradients: str = "hand") -> Method:
         bounds: On the permittivity and the conductivity.
         gradients: ``"hand"`` for the paper's derivatives, or ``"autodiff"`` for JAX's.
 
-    >>> cc_csi().names
-    ['data', 'state', 'cross']
+    Examples:
+        >>> cc_csi().names
+        ['data', 'state', 'cross']
     """
     terms = built_in.data(), built_in.state(), built_in.cross()
     return Method(terms, bounds, gradients, name="cc-csi")
@@ -128,8 +130,9 @@ def mr_csi(bounds: Bounds = PHYSICAL, gradients: str = "hand") -> Method:
         bounds: On the permittivity and the conductivity.
         gradients: ``"hand"`` for the paper's derivatives, or ``"autodiff"`` for JAX's.
 
-    >>> mr_csi().names
-    ['data', 'state', 'multiplicative_tv']
+    Examples:
+        >>> mr_csi().names
+        ['data', 'state', 'multiplicative_tv']
     """
     terms = built_in.data(), built_in.state(), built_in.multiplicative_tv()
     return Method(terms, bounds, gradients, name="mr-csi")
@@ -144,8 +147,9 @@ def csi(bounds: Bounds = PHYSICAL, gradients: str = "hand") -> Method:
         bounds: On the permittivity and the conductivity.
         gradients: ``"hand"`` for the paper's derivatives, or ``"autodiff"`` for JAX's.
 
-    >>> csi().names
-    ['data', 'state']
+    Examples:
+        >>> csi().names
+        ['data', 'state']
     """
     return Method(
         (built_in.data(), built_in.state()), bounds, gradients, closed_form=True, name="csi"
@@ -162,7 +166,8 @@ def cie(bounds: Bounds = PHYSICAL, beta: float = 2.0) -> Method:
         bounds: On the permittivity and the conductivity.
         beta: β. Near 0 the cost is that of CSI.
 
-    >>> cie().names
-    ['data', 'state']
+    Examples:
+        >>> cie().names
+        ['data', 'state']
     """
     return Method((built_in.data(), built_in.contracted_state(beta)), bounds, name="cie")

@@ -49,9 +49,10 @@ class Term(eqx.Module):
         multiplicative: The term multiplies the sum of the additive terms.
         by_hand: Hand-derived derivatives, as the paper's three terms have.
 
-    >>> size = Term(lambda problem, fields: fields.contrast, 1e-3, name="size", residual=True)
-    >>> size.name
-    'size'
+    Examples:
+        >>> size = Term(lambda problem, fields: fields.contrast, 1e-3, name="size", residual=True)
+        >>> size.name
+        'size'
     """
 
     function: Callable[..., Any]

@@ -28,8 +28,9 @@ class FresnelLayout:
         sources, receivers: How many there are on each ring.
         source_radius, receiver_radius: In m.
 
-    >>> FresnelLayout.named("2001").receivers
-    72
+    Examples:
+        >>> FresnelLayout.named("2001").receivers
+        72
     """
 
     sources: int

@@ -28,7 +28,7 @@ def read_material(path: str | Path) -> Tabulated:
             ``loss_tangent`` may replace the conductivity, which is in S/m.
     """
     with reading(Path(path), "table of a material"):
-        table = Table.parse(decode(Path(path)), lambda name: bool(_NAME.fullmatch(name)), 3)
+        table = Table.parse(decode(Path(path)), lambda name: bool(_NAME.fullmatch(name)), 2)
         if table.header is None:
             raise InputError(
                 "It has no header. Begin it with frequency_hz,permittivity,conductivity."

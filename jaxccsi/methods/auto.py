@@ -34,8 +34,9 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
     Args:
         bounds: On the permittivity and the conductivity.
 
-    >>> auto().name
-    'auto'
+    Examples:
+        >>> auto().name
+        'auto'
     """
     newton = partial(GaussNewton, bounds=bounds, adaptive=True, material="subcell")
     descend = newton(**ROUGH)

@@ -93,8 +93,9 @@ def back_propagation(bounds: Bounds = PHYSICAL) -> Stage:
     Args:
         bounds: On the permittivity and the conductivity.
 
-    >>> back_propagation().name
-    'back-propagation'
+    Examples:
+        >>> back_propagation().name
+        'back-propagation'
     """
     return Direct(_back_propagated, bounds, "back-propagation")
 
@@ -106,8 +107,9 @@ def born(bounds: Bounds = PHYSICAL, regularization: float = 0.01) -> Stage:
         bounds: On the permittivity and the conductivity.
         regularization: λ, relative to the first term's curvature along its gradient.
 
-    >>> born().name
-    'born'
+    Examples:
+        >>> born().name
+        'born'
     """
     return DistortedBorn(1, regularization, bounds, "born")
 
@@ -122,8 +124,9 @@ def dbim(bounds: Bounds = PHYSICAL, regularization: float = 0.1, steps: int = 30
         regularization: Of each update, as in ``born``.
         steps: The most to take.
 
-    >>> dbim().name
-    'dbim'
+    Examples:
+        >>> dbim().name
+        'dbim'
     """
     return DistortedBorn(steps, regularization, bounds, "dbim")
 
@@ -137,8 +140,9 @@ def linear_sampling(bounds: Bounds = PHYSICAL) -> Stage:
     Args:
         bounds: On the permittivity and the conductivity.
 
-    >>> linear_sampling().name
-    'lsm'
+    Examples:
+        >>> linear_sampling().name
+        'lsm'
     """
     return Direct(_sampled, bounds, "lsm")
 
@@ -151,8 +155,9 @@ def som(bounds: Bounds = PHYSICAL, level: float = 0.2, iterations: int = 512) ->
         level: Singular values of Φ above this share of the largest determine their part of j.
         iterations: How many to run, unless ``invert`` is given a number.
 
-    >>> som().name
-    'som'
+    Examples:
+        >>> som().name
+        'som'
     """
     return SubspaceOptimization(level, iterations, bounds)
 

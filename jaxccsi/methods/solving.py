@@ -24,9 +24,10 @@ from jaxccsi.solvers.gauss_newton import Descent, Effort
 class Pipeline:
     """Run ``stages`` in turn, as a method called ``name``.
 
-    >>> method = Pipeline([ContrastSource(iterations=128), GaussNewton(steps=5)])
-    >>> len(method.stages)
-    2
+    Examples:
+        >>> method = Pipeline([ContrastSource(iterations=128), GaussNewton(steps=5)])
+        >>> len(method.stages)
+        2
     """
 
     stages: Sequence[Stage]

@@ -30,9 +30,10 @@ def experiment(
         transmitters, receivers: Positions in m, as (x, y) or (x, y, z) rows.
         polarization: ``"tm"`` or ``"te"``; ignored in 3-D.
 
-    >>> from jaxccsi import ring
-    >>> int(experiment([1e8], ring(12, 3.0), ring(72, 3.0), gap=60).mask[0, 0].sum())
-    49
+    Examples:
+        >>> from jaxccsi import ring
+        >>> int(experiment([1e8], ring(12, 3.0), ring(72, 3.0), gap=60).mask[0, 0].sum())
+        49
     """
     positions = [np.atleast_2d(np.asarray(points, float)) for points in (transmitters, receivers)]
     zeros = np.zeros((np.size(frequencies), *map(len, positions)), complex)

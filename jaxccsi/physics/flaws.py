@@ -29,11 +29,12 @@ class Flaws:
         dead: The numbers, from 1, of antennas that pass next to nothing.
         seed: The same seed gives the same instrument.
 
-    >>> import jaxccsi as cs
-    >>> drawn = cs.experiment([1e9], cs.ring(8, 0.1), cs.ring(8, 0.1))
-    >>> built = Flaws(position=0, radius=-0.01).displace(drawn)
-    >>> built.receivers[0].round(9)
-    array([0.09, 0.  ])
+    Examples:
+        >>> import jaxccsi as cs
+        >>> drawn = cs.experiment([1e9], cs.ring(8, 0.1), cs.ring(8, 0.1))
+        >>> built = Flaws(position=0, radius=-0.01).displace(drawn)
+        >>> built.receivers[0].round(9)
+        array([0.09, 0.  ])
     """
 
     gain: float = 1.5

@@ -188,8 +188,10 @@ def _export_vtk(result: Record, path: Path) -> None:
         n: np.ascontiguousarray(np.atleast_3d(v.T)) for n, v in layers.items() if v is not None
     }
     version = {"format_version": np.array([NEWEST_VERSION], np.int32)}
-    origin = (*grid.corner, 0.0)[:3]
-    Path(imageToVTK(str(path), origin, (grid.cell,) * 3, cells, fieldData=version)).replace(path)
+    origin = tuple(map(float, (*grid.corner, 0)[:3]))  # it writes each number's repr
+    Path(imageToVTK(str(path), origin, (float(grid.cell),) * 3, cells, fieldData=version)).replace(
+        path
+    )
 
 
 WRITERS = {".nc": write_netcdf, ".mat": _export_mat, ".vti": _export_vtk}

@@ -25,8 +25,9 @@ class ColeCole(Substance):
         conductivity: The static σ in S/m.
         broadening: α, from 0 to below 1; one for all poles, or one for each.
 
-    >>> round(ColeCole(4.0, 50.0, 7e-12, 0.2, 0.1).at(1e9).permittivity, 1)
-    53.4
+    Examples:
+        >>> round(ColeCole(4.0, 50.0, 7e-12, 0.2, 0.1).at(1e9).permittivity, 1)
+        53.4
     """
 
     permittivity: float
@@ -75,9 +76,10 @@ class Debye(ColeCole):
         relaxation_time: τ in s, likewise.
         conductivity: The static σ in S/m.
 
-    >>> water = Debye(5.2, 73.2, 8.3e-12)
-    >>> round(water.at(1e9).conductivity, 2)
-    0.21
+    Examples:
+        >>> water = Debye(5.2, 73.2, 8.3e-12)
+        >>> round(water.at(1e9).conductivity, 2)
+        0.21
     """
 
     broadening: float = field(default=0.0, init=False, repr=False)
@@ -92,8 +94,9 @@ class Tabulated(Substance):
         permittivity: Relative, at each frequency.
         conductivity: In S/m, at each frequency, with all losses counted in.
 
-    >>> Tabulated([1e9, 2e9], [40, 30], [0.5, 1.5]).at(1.5e9).permittivity
-    35.0
+    Examples:
+        >>> Tabulated([1e9, 2e9], [40, 30], [0.5, 1.5]).at(1.5e9).permittivity
+        35.0
     """
 
     frequencies: Sequence[float]

@@ -26,8 +26,9 @@ class Grid:
         z_min: The corner's third coordinate, in 3-D.
         region: Cells whose centres lie outside it hold the background.
 
-    >>> Grid.covering((-0.1, 0.1, 0.0, 0.1), cell=0.01).shape
-    (20, 10)
+    Examples:
+        >>> Grid.covering((-0.1, 0.1, 0.0, 0.1), cell=0.01).shape
+        (20, 10)
     """
 
     x_min: float
@@ -90,8 +91,9 @@ class Grid:
         Args:
             cell: The side of a cell, in m.
 
-        >>> int(Grid.circle(1.0, cell=0.1).inside.sum())
-        316
+        Examples:
+            >>> int(Grid.circle(1.0, cell=0.1).inside.sum())
+            316
         """
         return cls.covering(Round(float(radius), tuple(map(float, centre))), cell)
 

@@ -18,8 +18,9 @@ def ring(count: int, radius: float, start: float = 0.0, centre: Point = (0.0, 0.
         count: How many.
         radius, centre: Of the circle, in m.
 
-    >>> ring(4, 2.0)[1].round(9)
-    array([0., 2.])
+    Examples:
+        >>> ring(4, 2.0)[1].round(9)
+        array([0., 2.])
     """
     angles = np.radians(start + np.linspace(0, 360, count, endpoint=False))
     return np.asarray(centre) + radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)
@@ -28,8 +29,9 @@ def ring(count: int, radius: float, start: float = 0.0, centre: Point = (0.0, 0.
 def line(count: int, start: Point, end: Point) -> Points:
     """``count`` antennas evenly spaced from ``start`` to ``end``, as (x, y) rows in m.
 
-    >>> line(3, (0, 1), (4, 1))[1]
-    array([2., 1.])
+    Examples:
+        >>> line(3, (0, 1), (4, 1))[1]
+        array([2., 1.])
     """
     return np.linspace(start, end, count)
 
@@ -45,9 +47,10 @@ def dome(count: int, radius: float, coverage: float = 1.0) -> tuple[Points, Poin
     Returns:
         The positions and the directions, each as (antenna, 3).
 
-    >>> positions, directions = dome(12, 0.2)
-    >>> positions.shape, float(abs((positions * directions).sum(axis=1)).max().round(9))
-    ((24, 3), 0.0)
+    Examples:
+        >>> positions, directions = dome(12, 0.2)
+        >>> positions.shape, float(abs((positions * directions).sum(axis=1)).max().round(9))
+        ((24, 3), 0.0)
     """
     if not (count > 0 and radius > 0 and 0 < coverage <= 1):
         raise InputError("A dome needs a positive count and radius, and a coverage of up to 1.")

@@ -44,8 +44,9 @@ class Medium(Substance):
         permittivity: Relative.
         conductivity: In S/m.
 
-    >>> Medium(3.0, 0.005).relative(0.1e9).round(3)
-    np.complex128(3-0.899j)
+    Examples:
+        >>> Medium(3.0, 0.005).relative(0.1e9).round(3)
+        np.complex128(3-0.899j)
     """
 
     permittivity: float = 1.0

@@ -39,10 +39,11 @@ class Measurements:
         transmitter_directions: In 3-D, the direction of each dipole, or of a plane wave's E.
         enclosure: The radius in m of a circular metal wall about the origin, if there is one.
 
-    >>> import jaxccsi as cs
-    >>> data = Measurements([1e9, 2e9], cs.ring(4, 1), cs.ring(8, 1), np.ones((2, 4, 8)), "tm")
-    >>> data.select(frequencies=[2e9], sources=[0, 2]).scattered.shape
-    (1, 2, 8)
+    Examples:
+        >>> import jaxccsi as cs
+        >>> data = Measurements([1e9, 2e9], cs.ring(4, 1), cs.ring(8, 1), np.ones((2, 4, 8)), "tm")
+        >>> data.select(frequencies=[2e9], sources=[0, 2]).scattered.shape
+        (1, 2, 8)
     """
 
     frequencies: Float[np.ndarray, " frequency"]

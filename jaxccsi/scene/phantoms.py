@@ -35,11 +35,12 @@ class Phantom:
         shapes: 2-D shapes, or solids. An ``Image`` serves as either.
         background: The material around them.
 
-    >>> from jaxccsi import Disk
-    >>> rod = Phantom([Disk((0, 0), 0.25, Medium(3.0))])
-    >>> area = (rod.image(Grid.square(1.0, 20)).permittivity - 1).mean() / 2
-    >>> round(float(area / 0.25**2), 2)
-    3.14
+    Examples:
+        >>> from jaxccsi import Disk
+        >>> rod = Phantom([Disk((0, 0), 0.25, Medium(3.0))])
+        >>> area = (rod.image(Grid.square(1.0, 20)).permittivity - 1).mean() / 2
+        >>> round(float(area / 0.25**2), 2)
+        3.14
     """
 
     shapes: Sequence[Shape]

@@ -47,12 +47,13 @@ class Ports:
         radius: The distance from the centre at which all antennas seem to radiate.
         liquid: The background's permittivity and conductivity, and their course over frequency.
 
-    >>> import jaxccsi as cs
-    >>> ports = cs.ring(16, 0.1)
-    >>> drawn = cs.experiment([1e9], ports, ports, background=cs.Medium(20, 0.2))
-    >>> flaws = cs.Flaws(position=0)
-    >>> Ports().fit(flaws.distort(drawn, drawn)).findings
-    ('a gain for each port',)
+    Examples:
+        >>> import jaxccsi as cs
+        >>> ports = cs.ring(16, 0.1)
+        >>> drawn = cs.experiment([1e9], ports, ports, background=cs.Medium(20, 0.2))
+        >>> flaws = cs.Flaws(position=0)
+        >>> Ports().fit(flaws.distort(drawn, drawn)).findings
+        ('a gain for each port',)
     """
 
     gains: bool = True
