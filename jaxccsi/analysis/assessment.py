@@ -19,7 +19,7 @@ FALSE_EXCESS, SUSPECT_EXCESS, POOR_FREQUENCY = 0.25, 0.035, 0.5
 NOISY_EXCESS = 0.35  # the first grows to five times the noise, as far as this
 MARGIN = 1.12  # the noise and the instrument's errors are estimates
 POOR_INSTRUMENT, POOR_MARGIN = 0.15, 2.5  # such an instrument has many errors that go unseen
-ROUGH_MODEL = 0.3
+ROUGH_MODEL = 0.5  # a chamber can err by 45 % at its highest frequencies, and still image well
 LOOSE_IMAGE = 0.55  # deviations of this share of the contrast
 OVERFITTED = 2.0  # times the misfit, for sources that were held out
 DISAGREEING = 0.5  # the distance between two images that fit alike
@@ -95,6 +95,11 @@ def assess(
         grid_error=features.grid_error(problem, image),
     )
     doubts, warnings = list(evidence.doubts()), []
+    if features.is_too_dense(problem, image):
+        doubts.append(
+            f"its permittivity reaches {image.permittivity.max():.0f}, which unless there is metal "
+            "in the tank is the mark of a false solution"
+        )
     if evidence.is_false:
         against = f", against {overall(noise):.0%} of noise" * bool(np.isfinite(noise).all())
         warnings.append(

@@ -2,7 +2,13 @@
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
-from scipy.ndimage import binary_dilation, binary_erosion, binary_fill_holes, uniform_filter
+from scipy.ndimage import (
+    binary_dilation,
+    binary_erosion,
+    binary_fill_holes,
+    maximum_filter,
+    uniform_filter,
+)
 
 from jaxccsi.model.problem import Problem
 from jaxccsi.physics.stations import middle
@@ -12,6 +18,8 @@ from jaxccsi.scene.materials import Medium
 
 EDGE_SHARE = 0.25  # of the peak contrast
 LARGEST_GRID_ERROR = 0.2
+GOOD_CONDUCTOR = 4.0  # the least loss, as an imaginary permittivity
+WATER, DENSEST = 80.0, 1.6  # no tissue is denser than water, but an image's edges overshoot
 ROOM = 0.15  # of the antennas' distance from the centre; a smaller gap is not worth closing
 Marks = Bool[np.ndarray, "*cell"]
 
@@ -24,6 +32,13 @@ def conducts(
     return (-relative.imag > 0.6 * relative.real) & (
         -relative.imag > (background > 2) * 2 * background
     )
+
+
+def is_too_dense(problem: Problem, image: Image) -> bool:
+    """In a liquid, a patch far denser than water mimics a light body, or else stands for metal."""
+    liquid = np.median(np.asarray(problem.background).real)
+    peak = uniform_filter(image.permittivity, 3, mode="nearest").max()
+    return bool(liquid > 2 and peak > DENSEST * max(WATER, liquid))
 
 
 def shortest_wavelength(problem: Problem, image: Image, frequency: float) -> float:
@@ -68,6 +83,18 @@ def near_conductors(problem: Problem, image: Image) -> Marks:
     found = conducts(problem, image.relative(problem.frequencies[0]).T)
     enclosed = binary_fill_holes(found & ~conducts(problem, np.asarray(problem.background)))
     return binary_dilation(enclosed, iterations=2)
+
+
+def permittivity_ceiling(problem: Problem, image: Image) -> Float[np.ndarray, "*cell"]:
+    """The most that keeps the good conductors of an image in air conducting; elsewhere infinite.
+
+    A dense dielectric reflects much as metal does, but its resonances slow every solve tenfold.
+    """
+    relative = image.relative(problem.frequencies[-1]).T
+    is_in_air = np.median(np.abs(problem.background)) < 2
+    good = is_in_air & (-relative.imag > np.maximum(relative.real, GOOD_CONDUCTOR))
+    loss = maximum_filter(np.where(good, -relative.imag, 0), 5)
+    return np.where(loss > 0, loss, np.inf)
 
 
 def grid_error(problem: Problem, image: Image) -> float:

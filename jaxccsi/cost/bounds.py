@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxccsi.core.arrays import Contrast, Maps
+from jaxccsi.core.arrays import Cells, Contrast, Maps
 from jaxccsi.core.errors import InputError
 from jaxccsi.model.problem import Problem
 
@@ -39,8 +39,11 @@ class Bounds(eqx.Module):
             if not (isinstance(limits, tuple) and len(limits) == 2 and limits[0] <= limits[1]):
                 raise InputError(f"Give bounds as a tuple (lowest, highest), not {limits}.")
 
-    def box(self, problem: Problem) -> Limits:
-        limits = problem.model.limits(self.permittivity, self.conductivity)
+    def box(self, problem: Problem, ceiling: Cells | None = None) -> Limits:
+        """A ``ceiling`` lowers the highest permittivity, cell by cell."""
+        lowest, highest = self.permittivity
+        top: Any = highest if ceiling is None else jnp.clip(ceiling, lowest, highest)
+        limits = problem.model.limits((lowest, top), self.conductivity)
         if (inside := problem.inside) is None:
             return Limits(*limits)
         return Limits(*(jnp.where(inside[None], limit, 0) for limit in limits))
@@ -50,8 +53,8 @@ class Bounds(eqx.Module):
         low, high = self.box(problem)
         return problem.model.join(low), problem.model.join(high)
 
-    def clip(self, problem: Problem, contrast: Contrast) -> Contrast:
-        return problem.model.join(self.box(problem).clip(problem.model.maps(contrast)))
+    def clip(self, problem: Problem, contrast: Contrast, ceiling: Cells | None = None) -> Contrast:
+        return problem.model.join(self.box(problem, ceiling).clip(problem.model.maps(contrast)))
 
 
 PHYSICAL = Bounds()

@@ -70,7 +70,11 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
         then_descend(Fill(2)),
         FromBest(then_descend(short, coarse)),
     )
-    continuation = FrequencyContinuation(ByBackground(in_air, in_liquid), later, refine=coarse)
+    # Where the lowest frequency has misled, only a search on all of them is worth another try.
+    afresh = ByBackground(then_descend(short, coarse), in_liquid)
+    continuation = FrequencyContinuation(
+        ByBackground(in_air, in_liquid), later, refine=coarse, afresh=afresh
+    )
     polish: list[Stage] = [
         Refine(
             cells_per_wavelength=10.0,

@@ -41,6 +41,7 @@ def adapted(
             min(ports.error, LARGEST_PORT_ERROR) if ports else 0,
             features.grid_error(problem, image),
         ),
+        ceiling=features.permittivity_ceiling(problem, image),
     )
 
 

@@ -21,7 +21,9 @@ MISFIT_GROWTH = 1.4
 REAL_GAIN = 0.97
 PERSISTENT_GROWTH = 1.15
 ERROR_MARGIN = 1.1  # the estimates of the noise and of the errors are this uncertain
+ROUGH_INSTRUMENT = 0.1  # with errors this large, a misfit that no start lowers is the instrument's
 RIVAL = 1.15  # times the best misfit; an image within it explains the data about as well
+TOO_DENSE = 2.0  # an image that is denser than any tissue must fit this much better to be kept
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,8 @@ class FirstToFit:
     Args:
         attempts: The stages, the cheapest first.
         excess: Relative to the scattered field.
-        persist: Never give up early, and allow for the instrument's errors as well as the noise.
+        persist: Allow for the instrument's errors as well as the noise, and give up early only if
+            they are large.
     """
 
     attempts: Sequence[Stage]
@@ -59,20 +62,30 @@ class FirstToFit:
         tried: list[tuple[float, Estimate]] = []
         for attempt in self.attempts:
             mends = isinstance(attempt, FromBest) and tried
-            outcome = attempt(min(tried, key=lambda pair: pair[0])[1] if mends else estimate, run)
+            outcome = attempt(min(tried, key=self._rank)[1] if mends else estimate, run)
             misfit = outcome.misfit()
             no_better = any(misfit > REAL_GAIN * earlier for earlier, _ in tried)
             tried.append((misfit, outcome))
             if run.ended or self._suffices(misfit, estimate, outcome, run):
                 break
-            if no_better and not self.persist:
+            if no_better and not (self.persist and _is_precise(outcome, run)):
                 break
-        misfit, best = min(tried, key=lambda pair: pair[0])
+        misfit, best = min(tried, key=self._rank)
         rivals = [rival for own, rival in tried if rival is not best and own < RIVAL * misfit]
         gaps = tuple(_distance(best, rival) for rival in rivals) or best.disagreements
         return replace(best, accepted_misfit=misfit, disagreements=gaps)
 
+    def _rank(self, tried: tuple[float, Estimate]) -> float:
+        misfit, outcome = tried
+        return misfit * (TOO_DENSE if self._distrusts(outcome) else 1)
+
+    def _distrusts(self, outcome: Estimate) -> bool:
+        image = outcome.image
+        return self.persist and image is not None and features.is_too_dense(outcome.problem, image)
+
     def _suffices(self, misfit: float, start: Estimate, outcome: Estimate, run: Run) -> bool:
+        if self._distrusts(outcome):
+            return False
         if misfit <= _above_noise(self.excess, outcome if self.persist else start, run):
             return True
         if not self.persist:
@@ -92,7 +105,8 @@ class FrequencyContinuation:
 
     Each band reaches ``growth`` times as high as the one before, has at most ``most`` frequencies,
     and gets its grid from ``refine``. An image whose misfit exceeds the noise by more than
-    ``excess`` would mislead the next band, so ``first`` then starts afresh on the widest.
+    ``excess`` would mislead the next band, so ``afresh``, or else ``first``, then starts again on
+    the widest.
     """
 
     first: Stage
@@ -101,6 +115,7 @@ class FrequencyContinuation:
     most: int = 4
     refine: Refine | None = Refine()  # noqa: RUF009 (it is frozen)
     excess: float = 0.3
+    afresh: Stage | None = None
 
     _stored_as = (
         "FrequencyContinuation(first={}, then={}, growth={}, most={}, refine={}, excess={})"
@@ -116,7 +131,7 @@ class FrequencyContinuation:
         count = 0
         while count < len(frequencies) and not run.ended:
             if count and self._misleads(estimate, run):
-                return self.first(on_lowest(len(frequencies), start), run)
+                return (self.afresh or self.first)(on_lowest(len(frequencies), start), run)
             stage = self.then if count else self.first
             top = frequencies[max(count - 1, 0)]
             count = max(count + 1, np.sum(frequencies <= self.growth * top))
@@ -165,6 +180,11 @@ class ByBackground:
 def _above_noise(excess: float, estimate: Estimate, run: Run) -> float:
     noise = overall(run.noise_levels(estimate.problem))
     return float(np.hypot(np.nan_to_num(noise), excess))
+
+
+def _is_precise(estimate: Estimate, run: Run) -> bool:
+    errors = overall(run.error_levels(estimate.problem))
+    return errors < _above_noise(ROUGH_INSTRUMENT, estimate, run)
 
 
 def _distance(best: Estimate, rival: Estimate) -> float:

@@ -65,7 +65,7 @@ class State(NamedTuple):
 
 
 def init(descent: Descent, contrast: Contrast, guess: Stack | None = None) -> State:
-    contrast = _clipped(descent.bounds, descent.problem.placeless, contrast)
+    contrast = _clipped(descent.bounds, descent.problem.placeless, contrast, descent.prior.ceiling)
     field, predicted, _ = predict(descent.problem, contrast, guess, descent.effort.tolerance)
     excitations = descent.listening.excitations
     return State(
@@ -100,7 +100,7 @@ def propose(descent: Descent, state: State) -> tuple[Objective, Contrast]:
         Jacobian.at(
             problem, contrast, state.field, LowRank(descent.listening.mixing, state.patterns)
         ),
-        descent.bounds.box(problem),
+        descent.bounds.box(problem, descent.prior.ceiling),
         objective,
         model.maps(contrast),
         weighted_residual(problem, state.predicted),

@@ -44,6 +44,7 @@ class Prior(NamedTuple):
     power: Any = 1.0  # of |∇χ|; below 1, one sharp edge costs less than a ramp
     rounding: Any = 0.1  # δ² of the penalty, per unit of squared misfit
     most_loss_weight: Any = 1.0
+    ceiling: Float[Any, "*cell"] | None = None  # of the permittivity
 
 
 class Objective(NamedTuple):
