@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.analysis.assessment import Evidence
+from jaxccsi.analysis.assessment import Evidence, assess
+from jaxccsi.analysis.features import permittivity_ceiling
 from jaxccsi.analysis.posterior import posterior
 from jaxccsi.analysis.reciprocity import nonreciprocity
 from jaxccsi.methods.estimate import Adapt, Estimate
 from jaxccsi.methods.filling import Fill
 from jaxccsi.methods.search import FirstToFit, FromBest
-from jaxccsi.model.forward import predict
+from jaxccsi.model.forward import misfit, predict
 from tests import rod, tank
 
 
@@ -36,21 +37,58 @@ def test_fill_finds_the_material_of_an_outline(problem):
     assert rod.mean_within(filled.image, rod.DISK.centre, 0.025) == pytest.approx(2.0, abs=0.35)
 
 
+def offering(value, misfit):
+    def stage(estimate, run):
+        contrast = np.full(estimate.problem.grid.shape, value, float)
+        return replace(estimate.with_contrast(contrast), known_misfit=misfit)
+
+    return stage
+
+
 def test_a_persistent_search_goes_on_and_mends_its_best(problem):
     seen = []
 
     def attempt(value, misfit):
         def stage(estimate, run):
             seen.append(estimate.known_misfit)
-            return replace(
-                estimate.with_contrast(np.full(rod.GRID.shape, value, float)), known_misfit=misfit
-            )
+            return offering(value, misfit)(estimate, run)
 
         return stage
 
     attempts = [attempt(1, 0.5), attempt(2, 0.6), FromBest(attempt(3, 0.48)), attempt(4, 0.7)]
     result = rod.invert(problem, FirstToFit(attempts, 0.05, persist=True))
     assert seen == [None, None, 0.5, None] and result.permittivity.max() == 4
+
+
+def test_a_search_gives_up_on_a_rough_instrument(problem, monkeypatch):
+    monkeypatch.setattr("jaxccsi.runtime.run.unexplainable", lambda *_: np.array([0.2]))
+    attempts = [offering(1, 0.5), offering(2, 0.495), offering(3, 0.1)]
+    assert rod.invert(problem, FirstToFit(attempts, 0.05, persist=True)).permittivity.max() == 3
+
+
+def test_a_patch_denser_than_water_is_doubted_and_passed_over():
+    brine = cs.Medium(75, 0.6)
+    ports, body = cs.ring(12, 0.075), cs.Disk((0, 0), 0.02, cs.Medium(60, 0.6))
+    data = cs.exact_cylinder(body, cs.experiment([8e8], ports, ports, background=brine))
+    problem = cs.Problem.from_measurements(data, tank.GRID, calibration="none")
+    attempts = [offering(200, 0.02), offering(-15, 0.03)]
+    assert rod.invert(problem, FirstToFit(attempts, 0.05, persist=True)).permittivity.max() == 60
+    image = problem.image(dense := problem.model.zero + 200)
+    levels = misfit(problem, (prediction := predict(problem, dense)).data)
+    assert assess(problem, prediction, image, levels, levels).verdict is cs.Verdict.UNCERTAIN
+
+
+def test_only_good_conductors_cap_the_permittivity(problem):
+    def ceiling(medium):
+        image = cs.Phantom([cs.Disk((0, 0), 0.02, medium)]).image(rod.GRID)
+        return permittivity_ceiling(problem, image)
+
+    metal = cs.Medium(3.0, 5.0)
+    assert np.isinf(ceiling(cs.Medium(40.0, 0.5))).all() and np.isinf(ceiling(metal)[0, 0])
+    centre = tuple(np.array(rod.GRID.shape) // 2)
+    assert ceiling(metal)[centre] == pytest.approx(-metal.relative(problem.frequencies[-1]).imag)
+    capped = cs.Bounds().clip(problem, problem.model.zero + 500, ceiling(metal)).real
+    assert capped[0, 0] == 500 and capped[centre] == pytest.approx(ceiling(metal)[centre] - 1)
 
 
 def test_reciprocity_shows_the_instruments_errors_whatever_the_target():

@@ -71,7 +71,8 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
         FromBest(then_descend(short, coarse)),
     )
     # Where the lowest frequency has misled, only a search on all of them is worth another try.
-    afresh = ByBackground(then_descend(short, coarse), in_liquid)
+    # A few steps then show the conductors, which the descent must know in order to keep them.
+    afresh = ByBackground(then_descend(short, coarse, newton(steps=4)), in_liquid)
     continuation = FrequencyContinuation(
         ByBackground(in_air, in_liquid), later, refine=coarse, afresh=afresh
     )

@@ -16,6 +16,7 @@ SHARP = {"power": 0.45, "rounding": 0.08}
 MOST_LOSS_WEIGHT = 40.0
 COARSE_GRID_MISFIT = 0.06  # what an image may have from the grid that it was found on
 SHARP_SPARSITY = 0.4
+METAL_SPARSITY = 3  # times the hollowing; with less, metal keeps a lid over its openings
 NOISE_LIMITED = 1.4  # times the noise; a misfit within it leaves room for fine detail
 LARGE_STACK = 1_500_000  # values, beyond which thoroughness would take minutes
 COSTLY_STEPS = 5  # the most on such a problem; later ones hardly change the image
@@ -50,6 +51,8 @@ def sharpened(
 ) -> tuple[Prior, Effort]:
     """For a last descent within the right basin, since this penalty is not convex."""
     prior = adapted(prior, problem, image, noise, SHARP_EDGES)
+    if np.isfinite(np.asarray(prior.ceiling)).any():
+        prior = prior._replace(sparsity=METAL_SPARSITY * prior.sparsity)
     if prior.model_error > features.LARGEST_GRID_ERROR:
         return prior, Effort()
     prior = prior._replace(most_loss_weight=MOST_LOSS_WEIGHT)

@@ -12,7 +12,7 @@ from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.cost.method import Method, cc_csi
 from jaxccsi.methods.estimate import Estimate, Stage
 from jaxccsi.methods.priors import COSTLY_STEPS, LARGE_STACK, adapted, plain_prior, sharpened
-from jaxccsi.model.forward import overall
+from jaxccsi.model.forward import misfit, overall, predict
 from jaxccsi.model.problem import Problem
 from jaxccsi.runtime.run import Run
 from jaxccsi.runtime.solver_loops import ContrastSourceLoop, GaussNewtonLoop
@@ -103,16 +103,16 @@ class GaussNewton:
         start = problem.model.zero if contrast is None else contrast
         image = problem.image(start)
         sparsity = self.hollowing * features.near_conductors(problem, image)
-        prior, effort = plain_prior(problem, self.smoothing, sparsity), Effort()
+        prior, effort, guess = plain_prior(problem, self.smoothing, sparsity), Effort(), None
         if self.sharpen:
-            prior, effort = sharpened(
-                prior, problem, image, overall(run.noise_levels(problem)), estimate.misfit()
-            )
+            guess, predicted, _ = predict(problem, start)
+            levels = run.noise_levels(problem), misfit(problem, predicted)
+            prior, effort = sharpened(prior, problem, image, *map(overall, levels))
         elif self.adaptive:
             prior = adapted(prior, problem, image, overall(run.noise_levels(problem)))
         descent = Descent.of(problem, self.bounds, prior, effort)
 
-        loop = GaussNewtonLoop(descent, start, self.tolerance, run.shard)
+        loop = GaussNewtonLoop(descent, start, self.tolerance, run.shard, guess=guess)
         rules = [at_noise_level(problem, self.discrepancy)] if self.discrepancy else []
         is_costly = self.sharpen and problem.incident.size >= LARGE_STACK
         leg = run.iterate(loop, min(self.steps, COSTLY_STEPS) if is_costly else self.steps, rules)
@@ -123,7 +123,7 @@ def at_noise_level(problem: Problem, factor: float) -> Rule:
     """For a loop whose cost is the sum of the frequencies' squared misfits."""
 
     def fits(status: Status) -> str | None:
-        misfit = np.sqrt(status.cost[-1] / len(problem.frequencies))
-        return "the misfit reached the noise level" if misfit <= factor * status.noise() else None
+        level = np.sqrt(status.cost[-1] / len(problem.frequencies))
+        return "the misfit reached the noise level" if level <= factor * status.noise() else None
 
     return fits

@@ -109,6 +109,7 @@ class GaussNewtonLoop(Loop):
             [gauss_newton.Descent, gauss_newton.State], gauss_newton.State
         ] = gauss_newton.step,
         solver: str = "gauss-newton",
+        guess: Stack | None = None,  # of the first total field
     ) -> None:
         self.problem, self.solver, self.names = descent.problem, solver, ["misfit"]
         self.initial, self.tolerance, self.step = initial, tolerance, step
@@ -118,14 +119,15 @@ class GaussNewtonLoop(Loop):
             listening = self.placement.listening(descent.listening)
             descent = descent._replace(problem=self.placement.problem(), listening=listening)
             self.initial = self.placement.replicate(whole(initial))
-        self.descent = descent
+        self.descent, self.guess = descent, None if self.placement else guess
 
     def start(self) -> gauss_newton.State:
+        guess, self.guess = self.guess, None
         if self.placement or self.step is not gauss_newton.step:
-            return gauss_newton.init(self.descent, self.initial)
+            return gauss_newton.init(self.descent, self.initial, guess)
         with ThreadPoolExecutor(1) as pool:  # one compilation leaves a core idle
             pool.submit(gauss_newton.lowered(self.descent, self.initial).compile)
-            return gauss_newton.init(self.descent, self.initial)
+            return gauss_newton.init(self.descent, self.initial, guess)
 
     def advance(self, state: gauss_newton.State, count: int) -> tuple[gauss_newton.State, Records]:
         state = self.step(self.descent, state)
