@@ -19,13 +19,15 @@ from scipy.sparse.linalg import splu
 import jaxccsi as cs
 
 
-@cache
 def yardstick() -> float:
-    """Seconds for the linear algebra of one textbook CC-CSI iteration on the paper's case.
+    """Seconds for the linear algebra of one textbook CC-CSI iteration on the paper's case, now."""
+    return float(np.median([_textbook_iteration()() for _ in range(3)]))
 
-    That is, at each of 4 frequencies, two solves with a factorized 110² FDFD matrix and seven
-    products with a dense Φ of 360 receivers, for 18 sources in double precision.
-    """
+
+@cache
+def _textbook_iteration() -> Callable[[], float]:
+    """At each of 4 frequencies, two solves with a factorized 110² FDFD matrix and seven products
+    with a dense Φ of 360 receivers, for 18 sources in double precision."""
     rng, second = np.random.default_rng(0), sparse.diags([1.0, -2, 1], [-1, 0, 1], (110, 110))
     systems = []
     for phase in 2 * np.pi * np.arange(7, 11) * 1e9 / 299792458 * 1.5e-3:
@@ -41,7 +43,7 @@ def yardstick() -> float:
             [adjoint @ own for own in data[:3]]
         return time.perf_counter() - start
 
-    return float(np.median([once() for _ in range(5)]))
+    return once
 
 
 def kept(folder: Path, name: str, invert: Callable[[], cs.Result]) -> cs.Result:
@@ -75,7 +77,8 @@ def command(
                 time.sleep(0.05)
         if process.returncode:
             sys.exit(f"{name} failed.")
-        record.write_text(json.dumps([(time.perf_counter() - start) / unit, peak / 1e9]))
+        elapsed, unit = time.perf_counter() - start, (unit + yardstick()) / 2
+        record.write_text(json.dumps([elapsed / unit, peak / 1e9]))
     yardsticks, gigabytes = json.loads(record.read_text())
     return cs.load(path), f"{yardsticks:.0f}", f"{gigabytes:.1f}"
 

@@ -75,8 +75,17 @@ class Timing:
 
 
 def ratios(folder: Path, data: Path | None) -> None:
-    unit, paper = yardstick(), isolated(_time_loop, Job())
-    print(f"A yardstick is {unit:.2f} s.\n")
+    def timed(job: Job, runs: int = 1) -> Timing:
+        """The median run, with its iteration in yardsticks."""
+        timings = [timed_once(job) for _ in range(runs)]
+        return sorted(timings, key=lambda timing: timing.iteration)[runs // 2]
+
+    def timed_once(job: Job) -> Timing:
+        before, timing = yardstick(), isolated(_time_loop, job)
+        return replace(timing, iteration=2 * timing.iteration / (before + yardstick()))
+
+    paper = timed(Job(), runs=3)
+    print(f"A yardstick is {yardstick():.2f} s.\n")
     header("What", "Ratio", "Peak memory (GB)")
     for label, job in (
         ("A CC-CSI iteration in TM, from the command", None),
@@ -84,10 +93,10 @@ def ratios(folder: Path, data: Path | None) -> None:
         ("In TE", Job("te")),
         ("In TM with `fdfd`", Job(solver="fdfd")),
     ):
-        timing = isolated(_time_loop, job) if job else paper
-        row(label, f"{unit / timing.iteration:.1f} per yardstick", f"{timing.gigabytes:.1f}")
+        timing = timed(job) if job else paper
+        row(label, f"{1 / timing.iteration:.1f} per yardstick", f"{timing.gigabytes:.1f}")
     for label, job in (("sources", Job(sources=180)), ("cells", Job(cells=348))):
-        timing = isolated(_time_loop, job)
+        timing = timed(job)
         row(
             f"Ten times the {label}",
             f"{timing.iteration / paper.iteration:.1f} times as long",

@@ -1,5 +1,7 @@
 """The ``jaxccsi`` command. It parses, calls the public API and prints; it holds no numerics."""
 
+import atexit
+import gc
 import sys
 import warnings
 
@@ -48,7 +50,15 @@ def _options(
     pass
 
 
+def _collect_garbage_rarely() -> None:
+    """Imports and tracing make millions of lasting objects. Scanning them took a fifth of a run."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:  # the process is ours
+        _collect_garbage_rarely()
     with prompt_exit(owns_process=arguments is None), warnings.catch_warnings():
         warnings.simplefilter("always", QualityWarning)
         warnings.showwarning = lambda message, *where, **more: note(f"Warning: {message}")

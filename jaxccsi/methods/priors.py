@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxccsi.analysis import features
-from jaxccsi.analysis.noise import LARGEST_PORT_ERROR
 from jaxccsi.model.problem import Problem
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import vacuum_wavenumber
@@ -14,6 +13,7 @@ from jaxccsi.solvers.objective import Prior
 EDGES, SHARP_EDGES = 200, 300
 SHARP = {"power": 0.45, "rounding": 0.08}
 MOST_LOSS_WEIGHT = 40.0
+SMOOTHED_PORT_ERROR = 0.5  # smoothing for a larger error flattens the target more than the clutter
 COARSE_GRID_MISFIT = 0.06  # what an image may have from the grid that it was found on
 SHARP_SPARSITY = 0.4
 METAL_SPARSITY = 3  # times the hollowing; with less, metal keeps a lid over its openings
@@ -39,7 +39,7 @@ def adapted(
         noise=np.nan_to_num(noise),
         noise_smoothing=min(prior.smoothing, edges / np.asarray(problem.mask).sum()),
         model_error=max(
-            min(ports.error, LARGEST_PORT_ERROR) if ports else 0,
+            min(ports.error, SMOOTHED_PORT_ERROR) if ports else 0,
             features.grid_error(problem, image),
         ),
         ceiling=features.permittivity_ceiling(problem, image),
