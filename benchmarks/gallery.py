@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
+from matplotlib.patches import Circle, Rectangle
 
 import jaxccsi as cs
 from jaxccsi.results import figures, port_figure, volumes
@@ -13,7 +13,7 @@ from jaxccsi.scene.drawing import PERMITTIVITY, draw_map
 
 
 def draw(folder: Path) -> None:
-    names = "invert-first", "arm", "stroke", "pair", "demo-first"
+    names = "invert-first0", "arm", "stroke", "pair", "demo-first0"
     twin, arm, stroke, pair, demo = (cs.load(folder / f"runs/{name}.nc") for name in names)
     for name, result in {"change": stroke, "volume": pair, "tutorial": demo}.items():
         result.plot(folder / f"{name}.png", overwrite=True)
@@ -39,7 +39,7 @@ def _gallery(figure: Figure, twin: cs.Result, arm: cs.Result, pair: cs.Result) -
 
 def _setup(figure: Figure) -> None:
     """The real part of the three fields, by the exact series."""
-    figure.set_size_inches(10.5, 3.7)
+    figure.set_size_inches(10.5, 4)
     disk, axis = cs.Disk((0, 0), 0.2, cs.Medium(2.5)), np.linspace(-1, 1, 60)
     points = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
     outside, ring = np.hypot(*points.T) > 0.21, cs.ring(12, 0.9)
@@ -62,7 +62,7 @@ def _setup(figure: Figure) -> None:
         )
         axes.plot(*ring.T, "kv", *ring[6], "y*", ms=9)
         axes.add_patch(Rectangle((-0.35, -0.35), 0.7, 0.7, fill=False, ls="--"))
-        axes.annotate("domain", (0, 0.39), ha="center")
-        axes.annotate("source", (-0.82, -0.17), ha="center")
-        axes.annotate("target" * (field is not data.incident), (0, 0), ha="center", va="center")
+        axes.add_patch(Circle((0, 0), 0.245, color="0.85"))
+        for label, point in ("domain", (0, 0.43)), ("source", (-0.8, -0.2)), ("target", (0, 0)):
+            axes.annotate(label, point, ha="center", va="center", bbox={"fc": "0.85", "lw": 0})
         axes.set(title=title, xticks=[], yticks=[])

@@ -23,6 +23,7 @@ from jaxccsi.operators.sharded import Shard
 from jaxccsi.runtime.solver_loops import ContrastSourceLoop
 
 LAYERS = [cs.Disk((0, 0), 0.04, cs.Medium(1.45)), cs.Disk((0, 0), 0.0155, cs.Medium(3.0))]
+RUNS = 3  # of which the median counts, since a shared machine's speed varies
 COMPARED_AFTER = 5  # iterations
 
 
@@ -75,16 +76,16 @@ class Timing:
 
 
 def ratios(folder: Path, data: Path | None) -> None:
-    def timed(job: Job, runs: int = 1) -> Timing:
+    def timed(job: Job) -> Timing:
         """The median run, with its iteration in yardsticks."""
-        timings = [timed_once(job) for _ in range(runs)]
-        return sorted(timings, key=lambda timing: timing.iteration)[runs // 2]
+        timings = [timed_once(job) for _ in range(RUNS)]
+        return sorted(timings, key=lambda timing: timing.iteration)[RUNS // 2]
 
     def timed_once(job: Job) -> Timing:
         before, timing = yardstick(), isolated(_time_loop, job)
         return replace(timing, iteration=2 * timing.iteration / (before + yardstick()))
 
-    paper = timed(Job(), runs=3)
+    paper = timed(Job())
     print(f"A yardstick is {yardstick():.2f} s.\n")
     header("What", "Ratio", "Peak memory (GB)")
     for label, job in (
@@ -113,7 +114,11 @@ def ratios(folder: Path, data: Path | None) -> None:
         ]
     for label, line in lines.items():
         for run in ("first", "second"):
-            _, cost, memory = command(folder, f"{line[0]}-{run}", *line, cache=str(line[0]))
+            costs = [
+                command(folder, f"{line[0]}-{run}{n}", *line, cache=f"{line[0]}{n}")[1:]
+                for n in range(RUNS)
+            ]
+            cost, memory = sorted(costs, key=lambda own: int(own[0]))[RUNS // 2]
             row(f"{label}, {run} run", f"{cost} yardsticks", memory)
 
 

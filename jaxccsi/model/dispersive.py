@@ -114,15 +114,15 @@ class DispersiveModel(ContrastModel):
 
     def limits(self, permittivity: Range, conductivity: Range) -> tuple[Maps, Maps]:
         """They hold at the reference frequency, and leave free the maps that vanish there."""
-        own, loss = self.basis.background[None], self._reference_loss
-        values = lead(self.basis.curves[:, self.basis.row], own)
+        own, loss = self.basis.background, self._reference_loss
+        values = lead(self.basis.curves[:, self.basis.row], own[None])
         lows, highs = [], []
         for part, ends in (
             (values.real, [end - own.real for end in permittivity]),
             (values.imag, [-loss * end - own.imag for end in conductivity]),
         ):
             moves = jnp.abs(part) > 1e-4
-            first, second = (end / jnp.where(moves, part, 1) for end in ends)
+            first, second = (end[None] / jnp.where(moves, part, 1) for end in ends)
             lows.append(jnp.where(moves, jnp.minimum(first, second), -jnp.inf))
             highs.append(jnp.where(moves, jnp.maximum(first, second), jnp.inf))
         return jnp.maximum(*lows), jnp.minimum(*highs)

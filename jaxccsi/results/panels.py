@@ -43,7 +43,8 @@ def comparison(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> N
         sizes = np.insert(np.abs(field[-1, source, heard]), breaks, np.nan)
         axes.plot(receivers, sizes, style, ms=3, label=label)
     title = f"Source {source + 1} at {gigahertz(frequencies[-1])}"
-    axes.set(title=title, xlabel="receiver", ylabel="|scattered field|")
+    quantity = "change in the field" if "change" in assessment.evidence else "scattered field"
+    axes.set(title=title, xlabel="receiver", ylabel=f"|{quantity}|")
     axes.legend(fontsize="small")
 
 

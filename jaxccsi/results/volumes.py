@@ -48,5 +48,6 @@ def draw_surface(axes: Any, grid: Grid, sizes: Float[np.ndarray, "x y z"]) -> No
     for name, limits in zip("xyz", factor * corners_of(grid.domain).T, strict=True):
         axes.set(**{f"{name}lim": limits, f"{name}label": f"{name} ({unit})"})
     axes.set_box_aspect(grid.shape, zoom=0.8)
+    axes.locator_params(nbins=3)
     axes.tick_params(labelsize="x-small")
     axes.set_title(f"Surface at {SURFACE_LEVEL:.0%} of the peak")

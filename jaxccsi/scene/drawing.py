@@ -64,8 +64,8 @@ def draw_map(
         axes.contour(plane(inside), [0.5], colors="0.6", linewidths=0.5, **_placed(extent))
     title = style.title
     if cut:
-        place = f"{'xyz'[cut.axis]} = {factor * grid.axes[cut.axis][cut.layer]:.3g} {unit}"
-        title = f"{title}\n{place}"
+        place = round(factor * grid.axes[cut.axis][cut.layer], 6) + 0.0  # neither 1e-14 nor −0
+        title = f"{title}\n{'xyz'[cut.axis]} = {place:.3g} {unit}"
     across, up = (f"{'xyz'[axis]} ({unit})" for axis in kept)
     axes.set(title=title, xlabel=across, ylabel=up)
     axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=style.label)
