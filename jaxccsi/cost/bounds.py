@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ class Bounds(eqx.Module):
     def box(self, problem: Problem, ceiling: Cells | None = None) -> Limits:
         """A ``ceiling`` lowers the highest permittivity, cell by cell."""
         lowest, highest = self.permittivity
-        top: Any = highest if ceiling is None else jnp.clip(ceiling, lowest, highest)
+        top = highest if ceiling is None else jnp.clip(ceiling, lowest, highest)
         limits = problem.model.limits((lowest, top), self.conductivity)
         if (inside := problem.inside) is None:
             return Limits(*limits)

@@ -10,13 +10,13 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.arrays import Contrast, Maps, contract, lead, ratio
+from jaxccsi.core.arrays import Cells, Contrast, Maps, contract, lead, ratio
 from jaxccsi.core.precision import real_dtype
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import complex_permittivity
 
-Range = tuple[float, float]
+Range = tuple[float, float | Cells]  # its upper end may differ from cell to cell
 Sums = Float[Array, " frequency *cell"]  # a stack, summed over its sources onto the cells
 Relative = Callable[[float], Complex[np.ndarray, "*pixel"]]  # an image's ε at any frequency
 
