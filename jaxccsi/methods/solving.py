@@ -114,16 +114,31 @@ class GaussNewton:
 
         loop = GaussNewtonLoop(descent, start, self.tolerance, run.shard, guess=guess)
         rules = [at_noise_level(problem, self.discrepancy)] if self.discrepancy else []
+        if self.sharpen:
+            rules.append(at_grid_error(problem, features.grid_error(problem, image)))
         is_costly = self.sharpen and problem.incident.size >= LARGE_STACK
         leg = run.iterate(loop, min(self.steps, COSTLY_STEPS) if is_costly else self.steps, rules)
         return estimate.after(leg, leg.column("misfit")[-1])
 
 
 def at_noise_level(problem: Problem, factor: float) -> Rule:
-    """For a loop whose cost is the sum of the frequencies' squared misfits."""
-
     def fits(status: Status) -> str | None:
-        level = np.sqrt(status.cost[-1] / len(problem.frequencies))
-        return "the misfit reached the noise level" if level <= factor * status.noise() else None
+        is_down = _misfit(problem, status) <= factor * status.noise()
+        return "the misfit reached the noise level" if is_down else None
 
     return fits
+
+
+def at_grid_error(problem: Problem, level: float) -> Rule:
+    """A closer fit would distort the image to make up for its coarse cells."""
+
+    def fits(status: Status) -> str | None:
+        is_down = _misfit(problem, status) <= level
+        return "the misfit is as low as these cells allow" if is_down else None
+
+    return fits
+
+
+def _misfit(problem: Problem, status: Status) -> float:
+    """Of a loop whose cost is the sum of the frequencies' squared misfits."""
+    return float(np.sqrt(status.cost[-1] / len(problem.frequencies)))

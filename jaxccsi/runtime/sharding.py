@@ -128,7 +128,7 @@ def _put(values: Any, sharding: NamedSharding) -> Array:
     return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
 
-def whole(leaf: Array) -> np.ndarray:
-    if leaf.is_fully_addressable:
+def whole(leaf: Array | np.ndarray) -> np.ndarray:
+    if isinstance(leaf, np.ndarray) or leaf.is_fully_addressable:
         return np.asarray(leaf)
     return multihost_utils.process_allgather(leaf, tiled=True)
