@@ -114,7 +114,10 @@ def test_the_warning_fires_on_mr_csis_failure(reference_data):
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("case", "polarization", "band", "limit"),
-    [(1, "te", [3e8, 4e8, 5e8], 0.20), (2, "tm", [1e8, 2e8], 0.35)],
+    [
+        pytest.param(1, "te", [3e8, 4e8, 5e8], 0.20, marks=pytest.mark.longest),
+        (2, "tm", [1e8, 2e8], 0.35),
+    ],
 )
 def test_auto_on_austria(reference_data, case, polarization, band, limit):
     data = austria(reference_data, case, polarization, band)

@@ -107,7 +107,9 @@ def test_reciprocity_shows_the_instruments_errors_whatever_the_target():
         (Evidence(0.033, 0.03, 0.03, 0.04, 0.2), False, None),
         (Evidence(0.4, 0.1, 0.1), True, "misses the data"),
         (Evidence(0.06, 0.03, 0.03), False, "misses the data"),
-        (Evidence(0.49, 0.15, 0.27), False, "misses the data"),  # a poor instrument
+        (Evidence(0.47, 0.24, 0.28), False, "misses the data"),  # a poor instrument
+        (Evidence(0.49, 0.15, 0.27), False, "misses the data"),
+        (Evidence(0.47, 0.24, 0.24), True, "misses the data"),
         (Evidence(0.95, 0.15, 0.27), True, "misses the data"),
         (Evidence(0.3, 0.02, 0.7), False, "fits the instrument only"),
         (Evidence(0.03, 0.03, 0.03, 0.2), False, "held out"),

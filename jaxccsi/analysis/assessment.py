@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxccsi.analysis import features
+from jaxccsi.analysis.noise import ROUGH_INSTRUMENT
 from jaxccsi.analysis.posterior import Posterior
 from jaxccsi.model.forward import PREDICTION_TOLERANCE, Levels, Prediction, misfit, overall
 from jaxccsi.model.problem import Problem
@@ -18,7 +19,8 @@ from jaxccsi.scene.measurements import gigahertz
 FALSE_EXCESS, SUSPECT_EXCESS, POOR_FREQUENCY = 0.25, 0.035, 0.5
 NOISY_EXCESS = 0.35  # the first grows to five times the noise, as far as this
 MARGIN = 1.12  # the noise and the instrument's errors are estimates
-POOR_INSTRUMENT, POOR_MARGIN = 0.15, 2.5  # such an instrument has many errors that go unseen
+# Where a rough instrument errs by this much in all, its "noise" is drift, of which much goes unseen.
+POOR_INSTRUMENT, POOR_MARGIN = 0.2, 2.5
 ROUGH_MODEL = 0.5  # a chamber can err by 45 % at its highest frequencies, and still image well
 LOOSE_IMAGE = 0.55  # deviations of this share of the contrast
 OVERFITTED = 2.0  # times the misfit, for sources that were held out
@@ -45,13 +47,15 @@ class Evidence(NamedTuple):
         )
 
     @property
+    def systematic(self) -> float:
+        return math.sqrt(max(self.unexplainable**2 - np.nan_to_num(self.noise) ** 2, 0))
+
+    @property
     def is_false(self) -> bool:
-        systematic = self.unexplainable**2 - np.nan_to_num(self.noise) ** 2
         if not math.isfinite(self.misfit):
             return True
-        if systematic > POOR_INSTRUMENT**2 and self.misfit < min(
-            POOR_MARGIN * self.unexplainable, 0.9
-        ):
+        is_poor = self.systematic > ROUGH_INSTRUMENT and self.unexplainable > POOR_INSTRUMENT
+        if is_poor and self.misfit < min(POOR_MARGIN * self.unexplainable, 0.9):
             return False
         return bool(
             self.excess > np.clip(5 * np.nan_to_num(self.noise, nan=1), FALSE_EXCESS, NOISY_EXCESS)
@@ -63,7 +67,7 @@ class Evidence(NamedTuple):
                 f"it misses the data by {self.misfit:.1%}, where the noise and the instrument's "
                 f"errors account for {self.unexplainable:.1%}"
             )
-        if self.unexplainable**2 - np.nan_to_num(self.noise) ** 2 > ROUGH_MODEL**2:
+        if self.systematic > ROUGH_MODEL:
             yield f"the model fits the instrument only to {self.unexplainable:.0%}"
         if self.held_out > max(
             OVERFITTED * self.misfit, MARGIN * self.unexplainable, 2 * SUSPECT_EXCESS

@@ -16,11 +16,10 @@ from jaxccsi.physics.ports.geometry import relative_norms
 from jaxccsi.physics.ports.weights import asymmetry
 
 RANGE_TOLERANCE = 1e-3  # Φ's range, for the noise estimate, ends at this relative singular value
-
-
 FEWEST_SAMPLES = 10
 LARGEST_PORT_ERROR = 0.7  # even a poor model leaves the data some worth
 LARGEST_BEAM_ERROR = 0.12  # what a good chamber's horns cost a 2-D model
+ROUGH_INSTRUMENT = 0.1  # with errors this large, a misfit that no start lowers is the instrument's
 UNSEEN_ERRORS = 1.25  # some of an instrument's errors keep reciprocity
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxccsi.analysis import features
+from jaxccsi.analysis.noise import ROUGH_INSTRUMENT
 from jaxccsi.methods.estimate import Estimate, Stage, resample
 from jaxccsi.methods.refinement import Refine
 from jaxccsi.model.forward import overall
@@ -21,7 +22,6 @@ MISFIT_GROWTH = 1.4
 REAL_GAIN = 0.97
 PERSISTENT_GROWTH = 1.15
 ERROR_MARGIN = 1.1  # the estimates of the noise and of the errors are this uncertain
-ROUGH_INSTRUMENT = 0.1  # with errors this large, a misfit that no start lowers is the instrument's
 RIVAL = 1.15  # times the best misfit; an image within it explains the data about as well
 TOO_DENSE = 2.0  # an image that is denser than any tissue must fit this much better to be kept
 
