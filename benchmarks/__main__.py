@@ -15,7 +15,7 @@ BENCHMARKS = {
     "forward-3d": lambda: volumes.forward(data()),
     "fresnel": lambda: accuracy.fresnel_files(given.output, data() / "fresnel"),
     "tanks": lambda: tanks.reference(given.output, data()),
-    "seeded-tanks": lambda: tanks.seeded(given.output, range(100, 112)[given.only]),
+    "seeded-tanks": lambda: tanks.seeded(given.output, range(200, 212)[given.only]),
     "contrast": lambda: accuracy.high_contrast(given.output, data(), given.only),
     "phantoms": lambda: accuracy.random_phantoms(given.output, range(100, 200)[given.only]),
     "methods": lambda: accuracy.all_methods(given.output),

@@ -1,4 +1,4 @@
-"""Seeded scenes with their simulated data. Seeds below 100 were used to develop the defaults."""
+"""Seeded scenes and their data. The defaults were developed on seeds that no table reports."""
 
 import numpy as np
 

@@ -19,7 +19,7 @@ from jaxccsi.scene.measurements import gigahertz
 FALSE_EXCESS, SUSPECT_EXCESS, POOR_FREQUENCY = 0.25, 0.035, 0.5
 NOISY_EXCESS = 0.35  # the first grows to five times the noise, as far as this
 MARGIN = 1.12  # the noise and the instrument's errors are estimates
-# Where a rough instrument errs by this much in all, its "noise" is drift, of which much goes unseen.
+# Where a rough instrument errs by this much in all, its "noise" is drift, and much goes unseen.
 POOR_INSTRUMENT, POOR_MARGIN = 0.2, 2.5
 ROUGH_MODEL = 0.5  # a chamber can err by 45 % at its highest frequencies, and still image well
 LOOSE_IMAGE = 0.55  # deviations of this share of the contrast

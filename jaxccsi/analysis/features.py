@@ -85,15 +85,20 @@ def near_conductors(problem: Problem, image: Image) -> Marks:
     return binary_dilation(enclosed, iterations=2)
 
 
+def good_conductors(problem: Problem, image: Image, frequency: float) -> Float[np.ndarray, "*cell"]:
+    """Their imaginary permittivity, and 0 elsewhere. Only in air do they stand out."""
+    relative = image.relative(frequency).T
+    is_in_air = np.median(np.abs(problem.background)) < 2
+    good = is_in_air & (-relative.imag > np.maximum(relative.real, GOOD_CONDUCTOR))
+    return np.where(good, -relative.imag, 0)
+
+
 def permittivity_ceiling(problem: Problem, image: Image) -> Float[np.ndarray, "*cell"]:
     """The most that keeps the good conductors of an image in air conducting; elsewhere infinite.
 
     A dense dielectric reflects much as metal does, but its resonances slow every solve tenfold.
     """
-    relative = image.relative(problem.frequencies[-1]).T
-    is_in_air = np.median(np.abs(problem.background)) < 2
-    good = is_in_air & (-relative.imag > np.maximum(relative.real, GOOD_CONDUCTOR))
-    loss = maximum_filter(np.where(good, -relative.imag, 0), 5)
+    loss = maximum_filter(good_conductors(problem, image, problem.frequencies[-1]), 5)
     return np.where(loss > 0, loss, np.inf)
 
 
