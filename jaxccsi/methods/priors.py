@@ -3,7 +3,10 @@
 import numpy as np
 
 from jaxccsi.analysis import features
+from jaxccsi.analysis.noise import ROUGH_INSTRUMENT
+from jaxccsi.model.forward import overall
 from jaxccsi.model.problem import Problem
+from jaxccsi.runtime.run import Run
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import vacuum_wavenumber
 from jaxccsi.solvers.gauss_newton import Effort
@@ -16,6 +19,7 @@ MOST_LOSS_WEIGHT = 40.0
 SMOOTHED_PORT_ERROR = 0.5  # smoothing for a larger error flattens the target more than the clutter
 COARSE_GRID_MISFIT = 0.06  # what an image may have from the grid that it was found on
 SHARP_SPARSITY = 0.4
+DENSE_DIELECTRIC = 30.0  # a permittivity, with room for the overshoot at edges
 METAL_LOSS = 12.0  # as an imaginary permittivity
 METAL_SPARSITY = 3  # times the hollowing; with less, metal keeps a lid over its openings
 NOISE_LIMITED = 1.4  # times the noise; a misfit within it leaves room for fine detail
@@ -43,8 +47,20 @@ def adapted(
             min(ports.error, SMOOTHED_PORT_ERROR) if ports else 0,
             features.grid_error(problem, image),
         ),
-        ceiling=features.permittivity_ceiling(problem, image),
     )
+
+
+def capped(prior: Prior, problem: Problem, image: Image, run: Run) -> Prior:
+    """Precise data tell metal from a dense dielectric, which an early image shows as lossy."""
+    ceiling = features.permittivity_ceiling(problem, image)
+    if np.isfinite(ceiling).any() and is_precise(problem, run):
+        ceiling = np.maximum(ceiling, DENSE_DIELECTRIC)
+    return prior._replace(ceiling=ceiling)
+
+
+def is_precise(problem: Problem, run: Run) -> bool:
+    noise = np.nan_to_num(overall(run.noise_levels(problem)))
+    return bool(overall(run.error_levels(problem)) < np.hypot(noise, ROUGH_INSTRUMENT))
 
 
 def sharpened(

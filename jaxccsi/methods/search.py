@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxccsi.analysis import features
-from jaxccsi.analysis.noise import ROUGH_INSTRUMENT
 from jaxccsi.methods.estimate import Estimate, Stage, resample
+from jaxccsi.methods.priors import is_precise
 from jaxccsi.methods.refinement import Refine
 from jaxccsi.model.forward import overall
 from jaxccsi.runtime.run import Run
@@ -68,7 +68,7 @@ class FirstToFit:
             tried.append((misfit, outcome))
             if run.ended or self._suffices(misfit, estimate, outcome, run):
                 break
-            if no_better and not (self.persist and _is_precise(outcome, run)):
+            if no_better and not (self.persist and is_precise(outcome.problem, run)):
                 break
         misfit, best = min(tried, key=self._rank)
         rivals = [rival for own, rival in tried if rival is not best and own < RIVAL * misfit]
@@ -180,11 +180,6 @@ class ByBackground:
 def _above_noise(excess: float, estimate: Estimate, run: Run) -> float:
     noise = overall(run.noise_levels(estimate.problem))
     return float(np.hypot(np.nan_to_num(noise), excess))
-
-
-def _is_precise(estimate: Estimate, run: Run) -> bool:
-    errors = overall(run.error_levels(estimate.problem))
-    return errors < _above_noise(ROUGH_INSTRUMENT, estimate, run)
 
 
 def _distance(best: Estimate, rival: Estimate) -> float:

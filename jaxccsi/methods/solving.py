@@ -11,7 +11,14 @@ from jaxccsi.analysis import features
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.cost.method import Method, cc_csi
 from jaxccsi.methods.estimate import Estimate, Stage
-from jaxccsi.methods.priors import COSTLY_STEPS, LARGE_STACK, adapted, plain_prior, sharpened
+from jaxccsi.methods.priors import (
+    COSTLY_STEPS,
+    LARGE_STACK,
+    adapted,
+    capped,
+    plain_prior,
+    sharpened,
+)
 from jaxccsi.model.forward import misfit, overall, predict
 from jaxccsi.model.problem import Problem
 from jaxccsi.runtime.run import Run
@@ -110,6 +117,8 @@ class GaussNewton:
             prior, effort = sharpened(prior, problem, image, *map(overall, levels))
         elif self.adaptive:
             prior = adapted(prior, problem, image, overall(run.noise_levels(problem)))
+        if self.adaptive or self.sharpen:
+            prior = capped(prior, problem, image, run)
         descent = Descent.of(problem, self.bounds, prior, effort)
 
         loop = GaussNewtonLoop(descent, start, self.tolerance, run.shard, guess=guess)
