@@ -98,6 +98,8 @@ def assess(
         disagreement=max(disagreements, default=math.nan),
         grid_error=features.grid_error(problem, image),
     )
+    if features.has_metal(problem, image):  # no data can fix its values, only its outline
+        evidence = evidence._replace(deviation=math.nan)
     doubts, warnings = list(evidence.doubts()), []
     if features.is_too_dense(problem, image):
         doubts.append(

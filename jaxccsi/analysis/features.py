@@ -18,7 +18,7 @@ from jaxccsi.scene.materials import Medium
 
 EDGE_SHARE = 0.25  # of the peak contrast
 LARGEST_GRID_ERROR = 0.2
-GOOD_CONDUCTOR = 4.0  # the least loss, as an imaginary permittivity
+GOOD_CONDUCTOR, METAL = 4.0, 12.0  # their least loss, as an imaginary permittivity
 WATER, DENSEST = 80.0, 1.6  # no tissue is denser than water, but an image's edges overshoot
 ROOM = 0.15  # of the antennas' distance from the centre; a smaller gap is not worth closing
 Marks = Bool[np.ndarray, "*cell"]
@@ -91,6 +91,10 @@ def good_conductors(problem: Problem, image: Image, frequency: float) -> Float[n
     is_in_air = np.median(np.abs(problem.background)) < 2
     good = is_in_air & (-relative.imag > np.maximum(relative.real, GOOD_CONDUCTOR))
     return np.where(good, -relative.imag, 0)
+
+
+def has_metal(problem: Problem, image: Image) -> bool:
+    return bool(good_conductors(problem, image, problem.frequencies[0]).max() > METAL)
 
 
 def permittivity_ceiling(problem: Problem, image: Image) -> Float[np.ndarray, "*cell"]:

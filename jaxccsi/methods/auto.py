@@ -70,8 +70,7 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
         then_descend(Fill(2)),
         FromBest(then_descend(short, coarse)),
     )
-    # Where the lowest frequency has misled, only a search on all of them is worth another try.
-    # A few steps then show the conductors, which the descent must know in order to keep them.
+    # The first few steps show the conductors, which the descent must know in order to keep them.
     afresh = ByBackground(then_descend(short, coarse, newton(steps=4)), in_liquid)
     continuation = FrequencyContinuation(
         ByBackground(in_air, in_liquid), later, refine=coarse, afresh=afresh

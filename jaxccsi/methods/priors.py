@@ -20,7 +20,6 @@ SMOOTHED_PORT_ERROR = 0.5  # smoothing for a larger error flattens the target mo
 COARSE_GRID_MISFIT = 0.06  # what an image may have from the grid that it was found on
 SHARP_SPARSITY = 0.4
 DENSE_DIELECTRIC = 30.0  # a permittivity, with room for the overshoot at edges
-METAL_LOSS = 12.0  # as an imaginary permittivity
 METAL_SPARSITY = 3  # times the hollowing; with less, metal keeps a lid over its openings
 NOISE_LIMITED = 1.4  # times the noise; a misfit within it leaves room for fine detail
 LARGE_STACK = 1_500_000  # values, beyond which thoroughness would take minutes
@@ -68,7 +67,7 @@ def sharpened(
 ) -> tuple[Prior, Effort]:
     """For a last descent within the right basin, since this penalty is not convex."""
     prior = adapted(prior, problem, image, noise, SHARP_EDGES)
-    if features.good_conductors(problem, image, problem.frequencies[0]).max() > METAL_LOSS:
+    if features.has_metal(problem, image):
         prior = prior._replace(sparsity=METAL_SPARSITY * prior.sparsity)
     if prior.model_error > features.LARGEST_GRID_ERROR:
         return prior, Effort()

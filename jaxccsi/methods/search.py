@@ -105,8 +105,8 @@ class FrequencyContinuation:
 
     Each band reaches ``growth`` times as high as the one before, has at most ``most`` frequencies,
     and gets its grid from ``refine``. An image whose misfit exceeds the noise by more than
-    ``excess`` would mislead the next band, so ``afresh``, or else ``first``, then starts again on
-    the widest.
+    ``excess`` would mislead the next band, so ``first`` then starts afresh on the widest. On a
+    rough instrument, where more search cannot lower the misfit, ``afresh`` takes its place.
     """
 
     first: Stage
@@ -131,7 +131,8 @@ class FrequencyContinuation:
         count = 0
         while count < len(frequencies) and not run.ended:
             if count and self._misleads(estimate, run):
-                return (self.afresh or self.first)(on_lowest(len(frequencies), start), run)
+                afresh = None if is_precise(estimate.problem, run) else self.afresh
+                return (afresh or self.first)(on_lowest(len(frequencies), start), run)
             stage = self.then if count else self.first
             top = frequencies[max(count - 1, 0)]
             count = max(count + 1, np.sum(frequencies <= self.growth * top))
