@@ -25,9 +25,16 @@ def deepinv() -> None:
     antennas = [torch.tensor(points.T).float() for points in (exact.receivers, exact.transmitters)]
     wavenumber = float(cs.Medium().wavenumber(frequency).real)
 
+    class Centred(Scattering):
+        """Version 0.5.0 spaces its pixels by 1/95 but gives them a width of 1/96, which alone
+        makes an error of 20 % here."""
+
+        def get_img_grid(self, device: Any, dtype: Any) -> tuple[Any, ...]:
+            return tuple(axis * 95 / 96 for axis in super().get_img_grid(device, dtype))
+
     def theirs(tolerance: float) -> tuple[float, float]:
         config = Scattering.SolverConfig(tol=tolerance)
-        physics = Scattering(96, *antennas, wavenumber, config, dtype=torch.complex64)
+        physics = Centred(96, *antennas, wavenumber, config, dtype=torch.complex64)
 
         def run() -> np.ndarray:
             image = torch.tensor(contrast[None, None], dtype=torch.complex64, requires_grad=True)

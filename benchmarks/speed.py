@@ -17,8 +17,7 @@ import jaxccsi as cs
 from benchmarks import baseline
 from benchmarks.report import header, row
 from benchmarks.runs import command, yardstick
-from jaxccsi.cli.devices import MOST_CPU_DEVICES
-from jaxccsi.core.resources import usable_cores
+from jaxccsi.cli.devices import use_cores
 from jaxccsi.operators.sharded import Shard
 from jaxccsi.runtime.solver_loops import ContrastSourceLoop
 
@@ -38,7 +37,7 @@ class Job:
     cells: int = 110
     sources: int = 18
     frequencies: int = 4
-    devices: int = min(usable_cores(), MOST_CPU_DEVICES)  # as the command runs
+    as_command: bool = True
 
     def data(self) -> cs.Measurements:
         frequencies = 1e9 * np.arange(11 - self.frequencies, 11)
@@ -90,7 +89,7 @@ def ratios(folder: Path, data: Path | None) -> None:
     header("What", "Ratio", "Peak memory (GB)")
     for label, job in (
         ("A CC-CSI iteration in TM, from the command", None),
-        ("The same from Python, on one device", Job(devices=1)),
+        ("The same from Python, with no settings", Job(as_command=False)),
         ("In TE", Job("te")),
         ("In TM with `fdfd`", Job(solver="fdfd")),
     ):
@@ -149,7 +148,8 @@ def seconds(work: Callable[[], Any]) -> tuple[float, Any]:
 
 def _time_loop(job: Job) -> Timing:
     jax.config.update("jax_enable_x64", job.precision == "double")
-    jax.config.update("jax_num_cpu_devices", job.devices)
+    if job.as_command:
+        use_cores()
     data = job.data()
     setup, problem = seconds(lambda: job.problem(data))
     loop = ContrastSourceLoop(problem, cs.cc_csi(gradients=job.gradients), None, Shard.AUTO)

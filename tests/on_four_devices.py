@@ -34,7 +34,7 @@ assert sharding.place(problem, Shard.AUTO) is None  # too small to gain
 loop = ContrastSourceLoop(problem, method, None, Shard(axis))
 state, _ = loop.advance(loop.start(), 1)
 assert state.fields.sources.addressable_shards[0].data.size * 4 == state.fields.sources.size
-program = polak_ribiere.advance.lower(loop.placed, method, state, 1).compile().as_text()
+program = polak_ribiere.advance.jitted.lower(loop.placed, method, state, 1).compile().as_text()
 crossing = re.findall(
     r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)\S*\(", program
 )

@@ -2,41 +2,106 @@
 
 import os
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.cli import cache
+from jaxccsi.cli.cache import Folder
+from jaxccsi.core.programs import Program, kept_in
+from jaxccsi.model.material import Material
 from tests import rod
 
 
-def filled(folder, **entries):
-    folder.mkdir()
-    for name, content in entries.items():
-        (folder / f"{name}-cache").write_bytes(content)
-    return folder
+@pytest.fixture
+def folder(tmp_path):
+    return Folder(tmp_path / "home/kind", 200)
 
 
-def test_only_sound_entries_come_back(tmp_path):
-    shared = tmp_path / "home/kind"
-    cache.publish(filled(tmp_path / "first", a=b"sound", b=b"whole"), shared, set(), 1e6)
-    next(shared.glob("b-*")).write_bytes(b"whale")
-    assert cache.borrow(shared, second := filled(tmp_path / "second")) == {"a-cache"}
-    assert (second / "a-cache").read_bytes() == b"sound" and not list(shared.glob("b-*"))
+def test_only_sound_entries_come_back(folder):
+    for name in "abc":
+        folder.put(name, b"whole")
+    a, b, c = sorted(folder.path.iterdir())
+    b.write_bytes(b.read_bytes().replace(b"whole", b"whale"))
+    c.write_bytes(a.read_bytes())
+    assert [folder.get(name) for name in "abcd"] == [b"whole", None, None, None]
 
 
-def test_the_oldest_entries_go_first(tmp_path):
-    shared = tmp_path / "home/kind"
-    cache.publish(filled(tmp_path / "first", old=b"x" * 60), shared, set(), 100)
-    os.utime(next(shared.iterdir()), (0, 0))
-    cache.publish(filled(tmp_path / "second", new=b"y" * 60), shared, set(), 100)
-    assert [entry.stem for entry in shared.iterdir()] == ["new-cache"]
+def test_the_entry_that_was_used_longest_ago_goes_first(folder):
+    for age, name in enumerate("abc"):
+        folder.put(name, b"x" * 60)
+        os.utime(folder.path / f"{name}-cache", (age, age))
+    folder.get("a")
+    folder.trim()
+    assert [name for name in "abc" if folder.get(name)] == ["a", "c"]
 
 
-def test_a_folder_that_cannot_be_made_is_done_without(tmp_path):
-    (blocked := tmp_path / "file").touch()
-    cache.publish(private := filled(tmp_path / "private", a=b"x"), blocked / "kind", set(), 100)
-    assert cache.borrow(blocked / "kind", private) == {"a-cache"}
+def test_a_folder_that_cannot_be_made_is_done_without(folder):
+    folder.path.parent.touch()
+    folder.put("a", b"x")
+    folder.trim()
+    assert folder.get("a") is None
+
+
+def in_a_new_run(function, folder, *arguments):
+    """The result, and whether the function was traced for it."""
+    traced = []
+
+    def counted(*arguments):
+        traced.append(True)
+        return function(*arguments)
+
+    with kept_in(folder):
+        return Program(counted)(*arguments), bool(traced)
+
+
+@pytest.mark.quick
+def test_a_kept_program_is_not_traced_again_and_takes_new_values(folder):
+    def scaled(factor):
+        return Material(factor * jnp.ones((1, 1, 1, 2), complex))
+
+    assert in_a_new_run(scaled, folder, 2.0)[1]
+    material, traced = in_a_new_run(scaled, folder, 3.0)
+    assert not traced and material.coupling is None and np.all(material.diagonal == 3)
+
+
+def test_shapes_types_and_static_fields_tell_programs_apart(folder):
+    def top(bounds, values):
+        return values * bounds.permittivity[1]
+
+    for limit, values in ((2, np.ones(2)), (3, np.ones(2)), (3, np.ones(3)), (3, np.ones(3, "f4"))):
+        found, traced = in_a_new_run(top, folder, cs.Bounds((1, limit)), values)
+        assert traced and found.dtype == values.dtype and np.array_equal(found, limit * values)
+
+
+def test_a_change_of_the_source_or_of_a_setting_compiles_again(folder, monkeypatch):
+    in_a_new_run(jnp.sin, folder, 1.0)
+    monkeypatch.setenv("JAX_DEFAULT_MATMUL_PRECISION", "highest")
+    assert in_a_new_run(jnp.sin, folder, 1.0)[1]
+    monkeypatch.setattr("jaxccsi.core.programs._code", lambda: "edited")
+    assert in_a_new_run(jnp.sin, folder, 1.0)[1]
+
+
+def test_an_entry_that_jax_cannot_load_is_replaced(folder):
+    in_a_new_run(jnp.sin, folder, 0.0)
+    folder.put(next(folder.path.iterdir()).name.removesuffix("-cache"), b"no program")
+    assert in_a_new_run(jnp.sin, folder, 0.0) == (0, True)
+    assert in_a_new_run(jnp.sin, folder, 0.0) == (0, False)
+
+
+class Doubling(eqx.Module):
+    value: float
+
+
+def test_foreign_code_and_calls_to_the_host_are_never_kept(folder):
+    def on_the_host(x):
+        return jax.pure_callback(np.negative, x, x)
+
+    assert in_a_new_run(lambda own: 2 * own.value, folder, Doubling(2.0))[0] == 4
+    assert in_a_new_run(on_the_host, folder, np.ones(1))[0] == -1
+    assert not folder.path.exists()
 
 
 @pytest.mark.long
@@ -45,18 +110,20 @@ def test_the_command_keeps_its_programs_and_survives_their_damage(start, tmp_pat
     cs.write(rod.data(), tmp_path / "rod.nc")
 
     def run(*options):
-        arguments = "invert", "rod.nc", *rod.OPTIONS, "--method", "back-propagation", "--overwrite"
+        arguments = "invert", "rod.nc", *rod.OPTIONS, "--method", "cc-csi", "--overwrite"
+        options = "--iterations", "3", *options
         process = start(
             "-m", "jaxccsi", *arguments, *options, XDG_CACHE_HOME=str(tmp_path / "cache")
         )
         output = process.communicate()[0]
         assert process.returncode == 0 and "cache" not in output, output
-        entries = {path: path.stat().st_mtime for path in tmp_path.glob("cache/jaxccsi/*/*")}
+        entries = {path: path.stat().st_ino for path in tmp_path.glob("cache/jaxccsi/*/*")}
         return cs.load(tmp_path / "rod_image.nc").permittivity, entries
 
     expected, none = run("--no-cache")
     _, entries = run()
-    assert entries and not none and run()[1] == entries
+    found, again = run()
+    assert entries and not none and again == entries and np.array_equal(found, expected)
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:-9] + b"damaged!!")
     assert np.array_equal(run()[0], expected)

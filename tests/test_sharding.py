@@ -93,14 +93,15 @@ def test_every_program_of_auto_lowers_for_cuda_without_the_host():
     )
     patterns = descent.listening.excitations
     state = gauss_newton.State(contrast, problem.incident, problem.scattered, patterns, 1.0, 1.0)
+    first = jax.eval_shape(polak_ribiere.init, paper, method)
 
     def solved(problem, contrast):
         return cs.simulate(problem, contrast).scattered
 
     for program, arguments in (
-        (polak_ribiere.init, (paper, method)),
-        (polak_ribiere.advance, (paper, method, polak_ribiere.init.eval_shape(paper, method), 1)),
-        (gauss_newton.propose, (descent, state)),
+        (polak_ribiere.init.jitted, (paper, method)),
+        (polak_ribiere.advance.jitted, (paper, method, first, 1)),
+        (gauss_newton.propose.jitted, (descent, state)),
         (jax.jit(solved), (problem, contrast)),
     ):
         text = program.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()

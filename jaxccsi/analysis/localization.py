@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
+from scipy.linalg import lapack
 
 from jaxccsi.core.errors import InputError
+from jaxccsi.core.threads import on_all_cores, serial_blas
 from jaxccsi.physics.antennas import Instrument, Space
 from jaxccsi.physics.stations import middle
 from jaxccsi.scene.grid import mesh
@@ -67,7 +69,7 @@ def locate(data: Measurements) -> Domain:
         points = centre + mesh(*[axis] * data.dimension).reshape(-1, data.dimension)
         points = points[region.covers(points)]
         usable = max(1, np.sum(wavelengths >= POINTS_PER_WAVELENGTH * spacing))
-        views = [_view(data, index, points) for index in evenly(usable, MOST_FREQUENCIES)]
+        views = on_all_cores(_view, ((data, n, points) for n in evenly(usable, MOST_FREQUENCIES)))
         box = bounding_box(_needed(views, points, wavelengths[usable - 1]))
         margin = (
             MARGIN[data.dimension] * longer_side(box) + wavelengths[usable - 1] / 5 + spacing / 2
@@ -116,12 +118,13 @@ class Learned(NamedTuple):
 
 def _learn(views: list[View], variances: Float[np.ndarray, " point"]) -> Learned:
     noises, costs, count = np.full(len(views), 0.1), np.zeros(len(views)), len(variances)
-    for _ in range(ROUNDS):
-        wanted, expected = np.zeros((2, count))
-        for index, view in enumerate(views):
-            more, less, noises[index], costs[index] = _evidence(*view, variances, noises[index])
-            wanted, expected = wanted + more, expected + less
-        variances = variances * np.sqrt(wanted / expected)
+    with serial_blas():
+        for _ in range(ROUNDS):
+            wanted, expected = np.zeros((2, count))
+            for index, view in enumerate(views):
+                more, less, noises[index], costs[index] = _evidence(*view, variances, noises[index])
+                wanted, expected = wanted + more, expected + less
+            variances = variances * np.sqrt(wanted / expected)
     found = variances >= np.clip(noises.min(), FAINTEST, 0.1) * variances.max()
     return Learned(variances, found, costs.sum() + np.log(count) * found.sum())
 
@@ -153,12 +156,16 @@ def _evidence(
     """Both sides of the likelihood's slope in each variance, the next noise power, and the cost."""
     flat = phi.reshape(len(phi), -1)
     covariance = (phi * variances.astype(np.float32)).reshape(flat.shape) @ flat.conj().T
-    pairs = mask[:, :, None] & mask[:, None, :]
-    covariances = covariance * pairs + np.where(mask, noise, 1)[:, None] * np.eye(len(phi))
-    inverses = np.linalg.inv(covariances) * pairs
-    whitened = np.einsum("sqr,sr->sq", inverses, values)
-    cost = np.vdot(values, whitened).real + np.linalg.slogdet(covariances)[1].sum()
-    precision = inverses.sum(axis=0).astype(np.complex64)
+    covariance = covariance + noise * np.eye(len(phi))
+    whitened, lower, cost = np.zeros_like(values), np.zeros_like(covariance), 0.0
+    for own, data, heard in zip(whitened, values, mask, strict=True):
+        if heard.any():
+            pairs = np.ix_(heard, heard)
+            factor = lapack.zpotrf(covariance[pairs], lower=True)[0]
+            own[heard] = lapack.zpotrs(factor, data[heard], lower=True)[0]
+            lower[pairs] += lapack.zpotri(factor, lower=True)[0]
+            cost += np.vdot(data, own).real + 2 * np.log(factor.diagonal().real).sum()
+    precision = (lower + np.tril(lower, -1).conj().T).astype(np.complex64)
     wanted = np.abs(whitened.astype(np.complex64).conj() @ flat) ** 2
     expected = (flat.conj() * (precision @ flat)).real
     noise *= np.linalg.norm(whitened) / np.sqrt(np.trace(precision).real)

@@ -5,7 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from jaxccsi.analysis.reciprocity import nonreciprocity
+from jaxccsi.analysis.reciprocity import nonreciprocity, strong_range
 from jaxccsi.model.forward import Levels
 from jaxccsi.model.jacobian import phi_mixing
 from jaxccsi.model.problem import Problem
@@ -75,8 +75,7 @@ def _beyond_the_range(problem: Problem) -> Levels:
     ):
         left_over, freedom = 0.0, 0
         for mask, values in zip(masks[masks.any(axis=1)], data[masks.any(axis=1)], strict=True):
-            vectors, sizes, _ = np.linalg.svd(matrix[mask], full_matrices=False)
-            reach = vectors[:, sizes > RANGE_TOLERANCE * sizes[0]]
+            reach, _ = strong_range(matrix[mask], RANGE_TOLERANCE)
             left_over += np.sum(np.abs(values[mask] - reach @ (reach.conj().T @ values[mask])) ** 2)
             freedom += mask.sum() - reach.shape[1]
         noise = np.sqrt(left_over * masks.sum() / freedom) if freedom >= FEWEST_SAMPLES else np.nan

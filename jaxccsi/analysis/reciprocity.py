@@ -7,6 +7,7 @@ agree for any target, however wrong an image of it may be.
 
 import jax
 import numpy as np
+from jaxtyping import Complex
 
 from jaxccsi.model.forward import Levels
 from jaxccsi.model.jacobian import phi_factors
@@ -15,6 +16,16 @@ from jaxccsi.model.problem import Problem
 REACH = 1e-2  # singular values of Φ below this would amplify noise
 LARGEST_MISS = 0.05  # of the combination, against the source's field
 FEWEST_PAIRS = 6
+
+
+def strong_range(
+    rows: Complex[np.ndarray, "receiver rank"], weakest: float
+) -> tuple[Complex[np.ndarray, "receiver kept"], Complex[np.ndarray, "rank kept"]]:
+    """The left singular vectors down to ``weakest`` of the first, and the map to them."""
+    powers, vectors = np.linalg.eigh(rows.conj().T.astype(complex) @ rows)
+    kept = powers > weakest**2 * powers[-1]
+    turn = vectors[:, kept] / np.sqrt(powers[kept])
+    return rows @ turn, turn
 
 
 def nonreciprocity(problem: Problem) -> Levels:
@@ -31,7 +42,8 @@ def nonreciprocity(problem: Problem) -> Levels:
         heard, valid = np.zeros((2, len(field), len(field)), complex)
         for source in np.flatnonzero(masks.any(axis=1)):
             rows = mixing[masks[source]]
-            weights = shares @ np.linalg.pinv(rows, REACH)
+            reach, turn = strong_range(rows, REACH)
+            weights = shares @ turn @ reach.conj().T
             heard[source] = weights @ data[source, masks[source]] / sizes[source]
             valid[source] = np.linalg.norm(weights @ rows, axis=1) ** 2 > 1 - LARGEST_MISS**2
         pairs = np.triu((valid * valid.T).astype(bool), 1)

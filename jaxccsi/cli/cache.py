@@ -1,33 +1,69 @@
 """Keep compiled programs between runs, where no fault of the cache can reach a result.
 
-JAX works on a private copy. Entries enter it only if their checksum holds, and leave it by an
-atomic rename, so a damaged, read-only or shared folder costs time and nothing else.
+An entry appears by an atomic rename and is used only if its checksum holds, so a damaged,
+read-only or shared folder costs time and nothing else.
 """
 
 import hashlib
 import os
 import platform
-import tempfile
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from importlib.metadata import version
+from dataclasses import dataclass
 from pathlib import Path
 
 from jaxccsi.core.errors import InputError
 
 SIZE_VARIABLE, DEFAULT_MEGABYTES = "JAXCCSI_CACHE_MB", 100
+CHECKSUM_BYTES = 32
 
 
-def folder() -> Path:
+@dataclass(frozen=True)
+class Folder:
+    path: Path
+    limit: float  # bytes, together with the folders of other kinds beside it
+
+    def get(self, name: str) -> bytes | None:
+        with suppress(OSError):
+            stored = self._entry(name).read_bytes()
+            if stored[:CHECKSUM_BYTES] == _checksum(name, content := stored[CHECKSUM_BYTES:]):
+                with suppress(OSError):
+                    os.utime(self._entry(name))
+                return content
+        return None
+
+    def put(self, name: str, content: bytes) -> None:
+        with suppress(OSError):
+            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            scratch = self._entry(name).with_suffix(f".{os.getpid()}.partial")
+            scratch.write_bytes(_checksum(name, content) + content)
+            scratch.replace(self._entry(name))
+
+    def trim(self) -> None:
+        """Drop the entries that were used longest ago, down to the limit."""
+        room = self.limit
+        with suppress(OSError):
+            entries = [(entry.stat(), entry) for entry in self.path.parent.glob("*/*-cache*")]
+            for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
+                if (room := room - status.st_size) < 0:
+                    entry.unlink(missing_ok=True)
+
+    def _entry(self, name: str) -> Path:
+        return self.path / f"{name}-cache"
+
+
+def location() -> Path:
     """One for each kind of processor and version of JAX, since a cluster shares its homes."""
+    import jaxlib.version
+
     base = Path(os.environ.get("XDG_CACHE_HOME", ""))
     base = base if base.is_absolute() else Path.home() / ".cache"
-    features = platform.platform() + platform.processor()
-    with suppress(OSError, StopIteration):
+    try:
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         features = next(line for line in lines if line.startswith(("flags", "Features")))
-    kind = hashlib.sha256((features + version("jaxlib")).encode()).hexdigest()[:12]
+    except (OSError, StopIteration):
+        features = platform.platform() + platform.processor()
+    kind = hashlib.sha256((features + jaxlib.version.__version__).encode()).hexdigest()[:12]
     return base / "jaxccsi" / kind
 
 
@@ -42,56 +78,19 @@ def size_limit() -> float:
 
 @contextmanager
 def compiled_programs(enabled: bool = True) -> Iterator[None]:
-    """A cache that the user has given to JAX is left alone."""
+    """A cache that the user has given to JAX is left alone, and so are several processes."""
     import jax
 
+    from jaxccsi.core.programs import kept_in
+
+    is_ours = not (jax.config.values["jax_compilation_cache_dir"] or jax.process_count() > 1)
     with ExitStack() as stack:
-        if enabled and size_limit() and not jax.config.values["jax_compilation_cache_dir"]:
-            with suppress(OSError, RuntimeError):  # no home, or no temporary folder
-                shared = folder()
-                private = Path(
-                    stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
-                )
-                stack.callback(publish, private, shared, borrow(shared, private), size_limit())
-                jax.config.update("jax_compilation_cache_dir", str(private))
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-                # Or the private folder's name would enter every key.
-                jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
-                stack.callback(jax.config.update, "jax_compilation_cache_dir", None)
+        if enabled and size_limit() and is_ours:
+            with suppress(RuntimeError):  # no home
+                stack.enter_context(kept_in(folder := Folder(location(), size_limit())))
+                stack.callback(folder.trim)
         yield
 
 
-def borrow(shared: Path, private: Path) -> set[str]:
-    """Copy the sound entries, and return their names."""
-    for entry in _entries(shared):
-        with suppress(OSError):
-            content = entry.read_bytes()
-            if entry.suffix == _checksum(content):
-                (private / entry.stem).write_bytes(content)
-            elif entry.suffix != ".partial":
-                entry.unlink()
-    return {entry.name for entry in private.iterdir()}
-
-
-def publish(private: Path, shared: Path, borrowed: set[str], limit: float) -> None:
-    """Add the new entries, and drop the oldest of any kind beyond the limit."""
-    with suppress(OSError):
-        shared.mkdir(mode=0o700, parents=True, exist_ok=True)
-        for entry in (entry for entry in private.iterdir() if entry.name not in borrowed):
-            content, scratch = entry.read_bytes(), shared / f"{entry.name}-{os.getpid()}.partial"
-            scratch.write_bytes(content)
-            scratch.replace(shared / (entry.name + _checksum(content)))
-        entries = [(e.stat(), e) for kind in shared.parent.iterdir() for e in _entries(kind)]
-        for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
-            if (limit := limit - status.st_size) < 0:
-                entry.unlink(missing_ok=True)
-
-
-def _entries(shared: Path) -> list[Path]:
-    with suppress(OSError):
-        return list(shared.glob("*-cache*"))
-    return []
-
-
-def _checksum(content: bytes) -> str:
-    return f".{zlib.crc32(content):08x}"
+def _checksum(name: str, content: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + content).digest()

@@ -1,24 +1,21 @@
 """JAX's settings for this process. The library leaves them alone, but the command owns them."""
 
-import os
 from contextlib import suppress
 
 from jaxccsi.core.errors import InputError
 
 Cluster = tuple[str, int, int]  # the coordinator's address, the number of processes, this one's
-MOST_CPU_DEVICES = 12
 
 
 def use_cores() -> None:
     """One CPU device per core: XLA's own threads share out too little work at a time to gain."""
     import jax
 
-    from jaxccsi.core.resources import usable_cores
+    from jaxccsi.core.threads import cpu_devices_wanted
 
-    chosen = jax.config.values["jax_num_cpu_devices"] > 0
-    if not chosen and "device_count" not in os.environ.get("XLA_FLAGS", ""):
+    if count := cpu_devices_wanted():
         with suppress(RuntimeError):  # a program that calls main() may have started JAX already
-            jax.config.update("jax_num_cpu_devices", min(usable_cores(), MOST_CPU_DEVICES))
+            jax.config.update("jax_num_cpu_devices", count)
 
 
 def use_double_precision() -> None:

@@ -1,6 +1,5 @@
 """An inversion and its three files: the result, its figure, and the checkpoint until then."""
 
-import threading
 from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
@@ -52,13 +51,16 @@ class Job:
         """Of several processes, only the first gets the result, and writes."""
         import jax
 
+        from jaxccsi.core.threads import meanwhile
+
         writes = jax.process_index() == 0
-        # Matplotlib takes a second to load, which an interrupted run cannot spare.
-        threading.Thread(target=import_module, args=["jaxccsi.results.figures"]).start()
         if writes and not self.resume:
             self.checkpoint.unlink(missing_ok=True)
         try:
-            result = cs.invert(problem, checkpoint=self.checkpoint, resume=self.resume, **options)
+            options |= {"checkpoint": self.checkpoint, "resume": self.resume}
+            # Matplotlib takes a second to load, which an interrupted run cannot spare.
+            with meanwhile(lambda: import_module("jaxccsi.results.figures").warm_up()):
+                result = cs.invert(problem, **options)
         except cs.Interrupted as interruption:
             if writes and len(interruption.result.cost):
                 note(f"{interruption} Repeat the command with --resume to go on.")

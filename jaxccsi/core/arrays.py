@@ -61,6 +61,11 @@ def unit(values: Complex[Array, "frequency source ..."]) -> Complex[Array, "freq
     return values * ratio(1, peaks(values))
 
 
+def over_sources(values: Float[Array, "frequency source ..."]) -> Float[Array, "frequency ..."]:
+    """The sum. On a CPU, a product is several times faster than a sum over leading axes."""
+    return contract("fs,fs...->f...", jnp.ones(values.shape[:2], values.dtype), values)
+
+
 def contract(pattern: str, *operands: Array | np.ndarray) -> Array:
     """``einsum`` at full precision, which a GPU does not give by default."""
     return jnp.einsum(pattern, *operands, precision="highest")

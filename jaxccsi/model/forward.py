@@ -1,7 +1,6 @@
 """The forward solve, (I − G χ) e = b. Simulations, solvers and checks all go through it."""
 
 import itertools
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxccsi.core.arrays import Contrast, Data, PerSource, Scalar, Stack, energy, peaks, ratio, unit
-from jaxccsi.core.resources import usable_cores
+from jaxccsi.core.programs import Program
+from jaxccsi.core.threads import on_all_cores
 from jaxccsi.model.krylov import cocr
 from jaxccsi.model.material import Material
 from jaxccsi.model.problem import Problem
@@ -93,19 +93,19 @@ def overall_misfit(problem: Problem, contrast: Contrast) -> float:
     return overall(misfit(problem, predict(problem, contrast).data))
 
 
-@jax.jit
+@Program
 def material_of(problem: Problem, contrast: Contrast) -> Material:
     return problem.material(contrast)
 
 
-@jax.jit
+@Program
 def _received(
     problem: Problem, material: Material, field: Stack, residual: PerSource
 ) -> tuple[Data, Scalar]:
     return problem.radiate(material(field)), residual.max()
 
 
-@jax.jit
+@Program
 def _direct(green: Operator, material: Material, right: Stack) -> Solution:
     born = material(right)
     field = right + green.in_contrast(material.diagonal, born)
@@ -145,14 +145,14 @@ def _derivative(arguments: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[S
 
 
 _iterative.defjvp(_derivative)
-_at_once = jax.jit(_iterative)
+_at_once = Program(_iterative)
 
 
 def _in_blocks(
     green: Operator, material: Material, right: Stack, guess: Stack, *limits: Any, width: int
 ) -> Solution:
     """Each core takes a few fields at a time: they stay in its cache, and easy ones end early."""
-    rights, fields, x64 = np.asarray(right), np.array(guess), jax.enable_x64.value
+    rights, fields = np.asarray(right), np.array(guess)
     frequencies, count = rights.shape[:2]
     size = min(width, min(BLOCK_SIZES, key=lambda size: -width % size))
     residuals = np.zeros((frequencies, count), fields.real.dtype)
@@ -163,18 +163,16 @@ def _in_blocks(
         if not right.any():
             fields[frequency, block] = 0
             return 0
-        with jax.enable_x64(x64):  # a new thread does not inherit the caller's context
-            solution = jax.device_get(_block(frequency, green, material, right, start, *limits))
+        solution = jax.device_get(_block(frequency, green, material, right, start, *limits))
         fields[frequency, block], residuals[frequency, block] = solution[0][0], solution[1][0]
         return int(solution.steps)
 
     blocks = itertools.product(range(frequencies), range(0, count, size))
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        steps = max(pool.map(solve_block, *zip(*blocks, strict=True)))
+    steps = max(on_all_cores(solve_block, blocks))
     return Solution(*jax.device_put((fields, residuals, np.int32(steps))))
 
 
-@jax.jit
+@Program
 def _block(frequency: int, green: Operator, material: Material, *rest: Any) -> Solution:
     own = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, frequency, 1), (green, material))
     return Solution(*cocr(*own, *rest))

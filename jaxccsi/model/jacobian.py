@@ -10,9 +10,11 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Complex, Float
 
-from jaxccsi.core.arrays import Contrast, Data, Maps, Stack, contract, squared
+from jaxccsi.core.arrays import Contrast, Data, Maps, Stack, contract, over_sources, squared
+from jaxccsi.core.programs import Program
 from jaxccsi.model.material import Material
 from jaxccsi.model.problem import Problem
 from jaxccsi.model.simulation import simulate
@@ -52,8 +54,12 @@ class Jacobian(eqx.Module):
 
     def adjoint(self, data: Data) -> Contrast:
         """The contrast a with Re⟨a, δχ⟩ = Re⟨data, J δχ⟩ for every δχ."""
-        transpose = jax.linear_transpose(self.__call__, self.problem.model.zero)
-        return transpose(data.conj())[0].conj()
+        zero, count = self.problem.model.zero, self.field.shape[1]
+        back = self.receivers.adjoint(self.problem.observed(data)).conj()
+        # A material for each source, since the sum that JAX would derive is slow.
+        each = jax.tree.map(lambda own: own.repeat(count, axis=1), self.slope(zero))
+        (each,) = jax.linear_transpose(lambda material: material(self.field), each)(back)
+        return jax.linear_transpose(self.slope, zero)(jax.tree.map(_summed, each))[0].conj()
 
     def diagonal(self, weights: Float[Array, "frequency source receiver"]) -> Maps:
         """Nearly the diagonal of Jᴴ weights² J, for each map."""
@@ -61,6 +67,10 @@ class Jacobian(eqx.Module):
         reach = contract("fsr,frk->fsk", power, squared(self.receivers.mixing))
         heard = contract("fsk,fk...->fs...", reach, squared(self.receivers.patterns))
         return self.problem.model.curvatures(self.problem.summing(heard * squared(self.field)))
+
+
+def _summed(values: Complex[Array, "frequency source ..."]) -> Complex[Array, "frequency 1 ..."]:
+    return lax.complex(over_sources(values.real), over_sources(values.imag))[:, None]
 
 
 def linearize(problem: Problem, contrast: Contrast, *, tolerance: float | None = None) -> Jacobian:
@@ -84,12 +94,12 @@ def linearize(problem: Problem, contrast: Contrast, *, tolerance: float | None =
     )
 
 
-@jax.jit
+@Program
 def phi_factors(problem: Problem) -> tuple[Mixing, Patterns]:
     return problem.receivers.factors(problem.mask.shape)
 
 
-@jax.jit
+@Program
 def phi_mixing(problem: Problem) -> Mixing:
     """The small factor alone; the compiler drops the fields."""
     return phi_factors(problem)[0]

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.arrays import Cells, Contrast, Data, Stack, contract
+from jaxccsi.core.arrays import Cells, Contrast, Data, Stack, contract, over_sources
 from jaxccsi.core.errors import InputError, choice
 from jaxccsi.core.host import Hosted
 from jaxccsi.model.contrast import ContrastModel, Sums
@@ -337,9 +337,7 @@ class Problem(eqx.Module):
 
     def summing(self, values: Float[Array, "frequency source component *node"]) -> Sums:
         """The sum over sources, on the cells."""
-        # On a CPU, a product is several times faster than a sum over leading axes.
-        total = contract("fs,fs...->f...", jnp.ones(values.shape[:2], values.dtype), values)
-        return self._confined(self.physics.to_cells(total))
+        return self._confined(self.physics.to_cells(over_sources(values)))
 
     def observed(self, data: Data) -> Data:
         """Data of all pairs, masked and weighted as ``scattered`` is."""

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Int
 
 from jaxccsi.core.arrays import Contrast, Data, PerSource, Stack
 from jaxccsi.core.errors import InputError, SolverError
+from jaxccsi.core.programs import Program
 from jaxccsi.model.averaging import averaged
 from jaxccsi.model.forward import Solution, material_of, solve_fields
 from jaxccsi.model.material import Material
@@ -88,7 +89,7 @@ def simulate(
     return result
 
 
-@jax.jit
+@Program
 def _observe(
     problem: Problem, material: Material, solution: Solution, tolerance: float | Array
 ) -> Simulation:

@@ -4,32 +4,41 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
 from jax import lax
 from jaxtyping import Array, Complex
 
 from jaxccsi.core.arrays import Stack
 from jaxccsi.operators.interface import Reciprocal
+from jaxccsi.operators.modes import Bases, from_modes, to_modes
+from jaxccsi.operators.splitting import exact, fastest
 from jaxccsi.physics.polarizations import PHYSICS, Physics
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.measurements import Measurements
 
-PIECE = 16_000  # values that stay in a core's cache, with what the transforms make of them
-# XLA's CPU FFT uses one thread, but its runtime shares out more than eight independent tasks.
-CONCURRENT_PIECES = range(9, 13)
-FEWEST_TO_UNROLL = 64  # fewer pieces gain less than the longer compilation costs
+PIECE = 40_000  # values that stay in a core's cache, with what the transforms make of them
+
+
+Fields = Complex[Array, "..."]
+
+
+class Kernel(NamedTuple):
+    """A ``Split`` on the device. Its arrays have a first axis of frequencies, or none."""
+
+    periodic: Complex[Array, "..."]
+    smooth: Complex[Array, "..."] | None
+    bases: Bases
 
 
 class Convolution(Reciprocal):
-    """The spectrum of the physics' scalar kernel, on a padded grid with its axes reversed."""
+    """Exact in double precision. In single precision, large grids split the scalar kernel."""
 
-    spectra: Complex[Array, " frequency *padded"]
+    kernel: Kernel
     permittivities: Complex[Array, " frequency"]
     physics: Physics = eqx.field(static=True)
 
@@ -37,9 +46,14 @@ class Convolution(Reciprocal):
     def build(cls, grid: Grid, data: Measurements, dtype: np.dtype) -> Convolution:
         physics, medium = PHYSICS[data.polarization], data.background
         kernels = physics.kernels(grid, data.frequencies, medium)
-        spectra = np.stack([_spectrum(kernel).T.astype(dtype) for kernel in kernels])
+        periodic, smooth, bases = (fastest if dtype == np.complex64 else exact)(kernels)
+        if smooth is None:
+            kernel: Any = np.stack([spectrum.T for spectrum in periodic], dtype=dtype), None, ()
+        else:
+            stacked = (np.stack([basis] * len(kernels), dtype=np.float32) for basis in bases)
+            kernel = periodic.astype(dtype), smooth.astype(dtype), tuple(stacked)
         permittivities = medium.relative(data.frequencies).astype(dtype)
-        return cls(jax.device_put(spectra), jax.device_put(permittivities), physics)
+        return cls(Kernel(*jax.device_put(kernel)), jax.device_put(permittivities), physics)
 
     @property
     def divisible(self) -> bool:
@@ -54,7 +68,7 @@ class Convolution(Reciprocal):
         )
 
     def _at_once(self, values: Stack) -> Stack:
-        return jax.vmap(self._apply)(values, self.spectra, self.permittivities)
+        return jax.vmap(self._apply)(values, self.kernel, self.permittivities)
 
     def _in_pieces(self, values: Stack) -> Stack:
         """A few fields at a time, which stay in a CPU's cache."""
@@ -64,30 +78,31 @@ class Convolution(Reciprocal):
 
         def piece(_: None, item: tuple[Array, Any]) -> tuple[None, Array]:
             fields, index = item
-            return None, self._apply(fields, self.spectra[index], self.permittivities[index])
+            own = jax.tree.map(lambda leaf: leaf[index], (self.kernel, self.permittivities))
+            return None, self._apply(fields, *own)
 
         pieces = values.reshape(-1, size, *shape)
         indices = np.arange(frequencies, dtype=np.int32).repeat(sources // size)
-        unroll = 1
-        if len(pieces) >= FEWEST_TO_UNROLL and self.physics.dimension == 2:
-            # A divisor of the count leaves no remainder to compile separately.
-            unroll = min(CONCURRENT_PIECES, key=lambda count: len(pieces) % count)
-        return lax.scan(piece, None, (pieces, indices), unroll=unroll)[1].reshape(values.shape)
+        return lax.scan(piece, None, (pieces, indices))[1].reshape(values.shape)
 
-    def _apply(self, fields: Array, spectrum: Array, permittivity: Array) -> Array:
-        return self.physics.radiated(fields, partial(_convolve, spectrum=spectrum), permittivity)
+    def _apply(self, fields: Array, kernel: Kernel, permittivity: Array) -> Array:
+        return self.physics.radiated(fields, partial(_convolve, kernel=kernel), permittivity)
 
 
-def _convolve(
-    values: Complex[Array, "..."], spectrum: Complex[Array, "..."]
-) -> Complex[Array, "..."]:
-    """Axis by axis, which skips the rows that hold only padding."""
-    counts = values.shape[-spectrum.ndim :]
+def _convolve(values: Fields, kernel: Kernel) -> Fields:
     if values.ndim > 4:  # the components of a volume, which together would not fit the cache
-        fields = values.reshape(-1, *counts)
-        one_by_one = partial(lax.map, partial(_convolve, spectrum=spectrum))
-        at_once = partial(_convolve, spectrum=spectrum)
-        return lax.platform_dependent(fields, cpu=one_by_one, default=at_once).reshape(values.shape)
+        fields, each = values.reshape(-1, *values.shape[-3:]), partial(_convolve, kernel=kernel)
+        return lax.platform_dependent(fields, cpu=partial(lax.map, each), default=each).reshape(
+            values.shape
+        )
+    if kernel.smooth is None:
+        return _fully_padded(values, kernel.periodic)
+    return _periodic(values, kernel.periodic) + _smooth(values, kernel.smooth, kernel.bases)
+
+
+def _fully_padded(values: Fields, spectrum: Complex[Array, "..."]) -> Fields:
+    """Axis by axis, which skips the rows that hold only padding. The spectrum is transposed."""
+    counts = values.shape[-spectrum.ndim :]
     for axis, period in enumerate(spectrum.shape):
         values = jnp.fft.fft(jnp.moveaxis(values, -1 - axis, -1), period)
     values = values * jnp.broadcast_to(spectrum, values.shape)
@@ -96,11 +111,13 @@ def _convolve(
     return values
 
 
-def _spectrum(orthant: Complex[np.ndarray, "*lag"]) -> Complex[np.ndarray, "*padded"]:
-    """The transform of an even kernel, on a period long enough that nothing wraps around."""
-    lags, step = [], 8 if orthant.ndim == 2 else 4
-    for count in orthant.shape:
-        period = step * scipy.fft.next_fast_len(math.ceil((2 * count - 2) / step))
-        steps = np.arange(period)
-        lags.append(np.minimum(steps, period - steps).clip(max=count - 1))
-    return scipy.fft.fftn(orthant[np.ix_(*lags)])
+def _periodic(values: Fields, spectrum: Complex[Array, "..."]) -> Fields:
+    axes = range(-spectrum.ndim, 0)
+    transform = jnp.fft.fftn(values, spectrum.shape, axes)
+    padded = jnp.fft.ifftn(transform * jnp.broadcast_to(spectrum, transform.shape), axes=axes)
+    return padded[..., *(slice(values.shape[axis]) for axis in axes)]
+
+
+def _smooth(values: Fields, weights: Complex[Array, "..."], bases: Bases) -> Fields:
+    modes = to_modes(values, bases)
+    return from_modes(modes * jnp.broadcast_to(weights, modes.shape), bases)

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from threadpoolctl import ThreadpoolController
 
 from jaxccsi.core import host
 from jaxccsi.core.arrays import Stack
 from jaxccsi.core.host import Hosted, Keys
-from jaxccsi.core.resources import require_memory, usable_cores
+from jaxccsi.core.resources import require_memory
+from jaxccsi.core.threads import on_all_cores
 from jaxccsi.operators.helmholtz import PML_CELLS, Factors, Helmholtz
 from jaxccsi.operators.interface import Diagonal, Reciprocal
 from jaxccsi.physics.polarizations import Physics
@@ -113,15 +112,7 @@ def _on_host(keys: Any, contrast: Any, sources: Any) -> np.ndarray:
             factors = Factors(factors.system, factors.dtype, extra[frequency, 0])
         return factors.green(stack[frequency])
 
-    # SuperLU's products are too small for threaded BLAS, so the threads go to the frequencies.
-    workers = min(len(stack), usable_cores())
-    with _blas().limit(limits=1), ThreadPoolExecutor(workers) as pool:
-        return np.stack(list(pool.map(one, range(len(stack)))))
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+    return np.stack(on_all_cores(one, zip(range(len(stack)))))
 
 
 def _enclosing(

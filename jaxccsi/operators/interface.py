@@ -1,11 +1,13 @@
 """The interface of G and Φ, and its simplest implementation."""
 
 from abc import abstractmethod
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jax import lax
+from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxccsi.core.arrays import Stack, contract
 
@@ -90,29 +92,49 @@ class LowRank(Operator):
     """Φ as a small matrix times fields of unit norm."""
 
     mixing: Mixing
-    patterns: Patterns
+    planes: Float[Array, "frequency ranks component *node"]  # XLA multiplies real arrays faster
+
+    def __init__(self, mixing: Mixing, patterns: Patterns) -> None:
+        self.mixing, self.planes = mixing, _planes(patterns)
+
+    @property
+    def patterns(self) -> Patterns:
+        return lax.complex(*jnp.split(self.planes, 2, axis=1))
 
     @property
     def divisible(self) -> bool:
         return True
 
     def __call__(self, values: Stack) -> Values:
-        return contract("fsk,frk->fsr", projected(values, self.patterns), self.mixing)
+        upper, lower = jnp.split(projected(_planes(values), self.planes), 2, axis=1)
+        real_part, imaginary_part = jnp.split(lax.complex(upper, lower), 2, axis=2)
+        return contract("fsk,frk->fsr", real_part + 1j * imaginary_part, self.mixing)
 
     def adjoint(self, values: Values) -> Stack:
-        return combined(contract("fsr,frk->fsk", values.conj(), self.mixing), self.patterns).conj()
+        weights = contract("fsr,frk->fsk", values, self.mixing.conj())
+        both = jnp.concatenate([weights, -1j * weights], axis=2)
+        return lax.complex(*jnp.split(combined(_planes(both), self.planes), 2, axis=1))
 
     def factors(self, shape: tuple[int, ...]) -> tuple[Mixing, Patterns]:
         return self.mixing, self.patterns
 
 
-def projected(values: Stack, patterns: Patterns) -> Complex[Array, "frequency source rank"]:
+def _planes(values: Any) -> Any:
+    """The real parts, then the imaginary parts, along the second axis."""
+    return values.__array_namespace__().concat([values.real, values.imag], axis=1)
+
+
+def projected(
+    values: Inexact[Array, "frequency source ..."], patterns: Inexact[Array, "frequency rank ..."]
+) -> Inexact[Array, "frequency source rank"]:
     """The bilinear product of each field with each pattern."""
     flat = (stack.reshape(*stack.shape[:2], -1) for stack in (values, patterns))
     return contract("fsn,fkn->fsk", *flat)
 
 
-def combined(weights: Complex[Array, "frequency source rank"], patterns: Patterns) -> Stack:
+def combined(
+    weights: Inexact[Array, "frequency source rank"], patterns: Inexact[Array, "frequency rank ..."]
+) -> Inexact[Array, "frequency source ..."]:
     """The transpose of ``projected``."""
     flat = contract("fsk,fkn->fsn", weights, patterns.reshape(*patterns.shape[:2], -1))
     return flat.reshape(*flat.shape[:2], *patterns.shape[2:])

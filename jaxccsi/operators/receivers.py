@@ -10,12 +10,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 from numpy.polynomial import chebyshev
+from scipy.linalg import lapack
 
 from jaxccsi.core.arrays import Data, Stack, contract
 from jaxccsi.core.precision import real_dtype
 from jaxccsi.core.resources import require_memory
+from jaxccsi.core.threads import on_all_cores
 from jaxccsi.operators.confined import Support, nodes_of, support_of
 from jaxccsi.operators.interface import LowRank, Mixing, Operator, Patterns
+from jaxccsi.operators.modes import from_modes, to_modes
 from jaxccsi.physics.antennas import Instrument, Space
 from jaxccsi.physics.polarizations import PHYSICS
 from jaxccsi.scene.grid import Grid, mesh
@@ -36,7 +39,7 @@ class Receivers(Operator):
     """
 
     mixing: Float[Array, "frequency received ranks"]  # twice the receivers, twice the rank
-    core: Float[Array, "frequency ranks compressed"]  # 2 × component × the bases, last axis first
+    core: Float[Array, "frequency ranks compressed"]  # 2 × component × the bases
     bases: tuple[Float[Array, "frequency _node _mode"], ...]
 
     @classmethod
@@ -48,9 +51,9 @@ class Receivers(Operator):
         rows = (rows.T / norms).T
         bases: list[np.ndarray] = []
         for interpolation in reversed(interpolations):
-            rows, basis = _compress_axis(
-                np.moveaxis(rows, -1 - len(bases), -1), interpolation, tolerance
-            )
+            axis = -1 - len(bases)
+            rows, basis = _compress_axis(np.moveaxis(rows, axis, -1), interpolation, tolerance)
+            rows = np.moveaxis(rows, -1, axis)
             bases.insert(0, np.broadcast_to(basis, (len(rows), *basis.shape)))
         mixing, core = _factorized(rows, tolerance)
         arrays = _real_form(mixing * norms[:, None, None]), _real_form(core), tuple(bases)
@@ -61,7 +64,7 @@ class Receivers(Operator):
         return True
 
     def __call__(self, values: Stack) -> Data:
-        planes = jax.vmap(_to_modes)(_planes(values), self.bases)
+        planes = _planes(jax.vmap(to_modes)(values, self.bases))
         planes = contract("fsn,fkn->fsk", planes.reshape(*values.shape[:2], -1), self.core)
         return _joined(
             contract("fsk,frk->fsr", planes, self.mixing).reshape(*values.shape[:2], 2, -1)
@@ -79,9 +82,9 @@ class Receivers(Operator):
         return mixing, self._expand(self.core[:, :rank]).conj()
 
     def _expand(self, flat: Float[Array, "frequency source compressed"]) -> Stack:
-        modes = [basis.shape[-1] for basis in reversed(self.bases)]
+        modes = [basis.shape[-1] for basis in self.bases]
         planes = flat.reshape(*flat.shape[:2], 2, -1, *modes)
-        return _joined(jax.vmap(_from_modes)(planes, self.bases))
+        return jax.vmap(from_modes)(_joined(planes), self.bases)
 
 
 def analytic(data: Measurements, grid: Grid, tolerance: float, dtype: np.dtype) -> Operator:
@@ -115,17 +118,32 @@ def on_support(
     mixing, core = _factorized(rows, tolerance)
     patterns = np.zeros((*core.shape[:2], *support.shape), dtype)
     patterns[:, :, support] = core
-    return LowRank(*jax.device_put((mixing.astype(dtype), patterns)))
+    return jax.device_put(LowRank(mixing.astype(dtype), patterns))  # type: ignore[arg-type]
 
 
 def _factorized(
     rows: Complex[np.ndarray, "frequency receiver ..."], tolerance: float
 ) -> tuple[Complex[np.ndarray, "frequency receiver rank"], Complex[np.ndarray, "frequency rank n"]]:
     matrices = rows.reshape(*rows.shape[:2], -1)
-    mixing = _padded(_dominant(matrices @ matrices.conj().mT, tolerance), RANK_STEP)
+    spans = on_all_cores(_range, ((matrix, tolerance) for matrix in matrices))
+    widest = max(span.shape[1] for span in spans)
+    frames, triangles = np.linalg.qr(
+        [np.pad(span, [(0, 0), (0, widest - span.shape[1])]) for span in spans]
+    )
+    mixing = _padded(frames @ _dominant(triangles @ triangles.conj().mT, tolerance), RANK_STEP)
     core = mixing.conj().mT @ matrices
     sizes = np.linalg.norm(core, axis=-1)
     return mixing * sizes[:, None], core / sizes.clip(min=1e-300)[..., None]
+
+
+def _range(
+    matrix: Complex[np.ndarray, "receiver n"], tolerance: float
+) -> Complex[np.ndarray, "receiver _"]:
+    """Columns with the same singular values and range, as few as pivoted Cholesky needs."""
+    gram = matrix @ matrix.conj().T
+    negligible = tolerance**2 * gram.diagonal().real.max() / len(gram)
+    factor, pivots, rank, _ = lapack.zpstrf(gram, negligible, lower=True)
+    return np.tril(factor)[np.argsort(pivots), :rank]
 
 
 def _padded(
@@ -198,9 +216,12 @@ def _sample(
     )
     instrument, rows = Instrument.of(data), np.empty(shape, complex)
     weights = vacuum_wavenumber(data.frequencies) ** 2 * grid.cell**data.dimension
-    for own, space, weight in zip(rows, Space.of(data), weights, strict=True):
+
+    def fill(own: np.ndarray, space: Space, weight: float) -> None:
         parts = [space.sensed(instrument, nodes)[index] for index, nodes in enumerate(points)]
         own[...] = weight * np.hstack(parts)
+
+    on_all_cores(fill, zip(rows, Space.of(data), weights, strict=True))
     return rows
 
 
@@ -212,21 +233,3 @@ def _compress_axis(rows: Rows, interpolation: Basis | None, tolerance: float) ->
     gram = triangle @ (flat.conj().T @ flat).real @ triangle.T
     basis = _padded(_dominant(gram, tolerance), BASIS_STEP)
     return (flat @ (triangle.T @ basis)).reshape(*rows.shape[:-1], -1), frame @ basis
-
-
-def _to_modes(
-    planes: Float[Array, "..."], bases: Sequence[Float[Array, "..."]]
-) -> Float[Array, "..."]:
-    """Multiply each of the last axes by its (node, mode) basis. They come out reversed."""
-    for axis, basis in enumerate(reversed(bases)):
-        planes = contract("...n,nm->...m", jnp.moveaxis(planes, -1 - axis, -1), basis)
-    return planes
-
-
-def _from_modes(
-    planes: Float[Array, "..."], bases: Sequence[Float[Array, "..."]]
-) -> Float[Array, "..."]:
-    """The transpose of ``_to_modes``."""
-    for axis, basis in enumerate(bases, -len(bases)):
-        planes = jnp.moveaxis(contract("...m,nm->...n", planes, basis), -1, axis)
-    return planes

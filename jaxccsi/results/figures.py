@@ -1,11 +1,13 @@
 """The figure of a result."""
 
+import io
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.gridspec import GridSpec
 
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.files import replacing
@@ -16,6 +18,8 @@ from jaxccsi.scene.drawing import CONDUCTIVITY, PERMITTIVITY, Slice, Style, draw
 from jaxccsi.scene.measurements import gigahertz
 
 WIDTH, MAP_HEIGHT, SLICE_HEIGHT, PANEL_HEIGHT = 10.5, 4.3, 2.9, 3.0  # inches
+# Around each axes: left, right, bottom and top, in inches.
+MAP_MARGINS, PANEL_MARGINS = (0.75, 1.15, 0.5, 0.6), (0.85, 0.1, 0.55, 0.35)
 FORMATS = (".png", ".pdf", ".svg")
 STYLES = {
     "permittivity": PERMITTIVITY,
@@ -44,6 +48,13 @@ def render(draw: Callable[[Figure], None], path: str | Path | None, overwrite: b
     return figure
 
 
+def warm_up() -> None:
+    """Have Matplotlib load its parser of formulas and its encoders, ahead of the first figure."""
+    figure = Figure((0.5, 0.5))
+    figure.text(0, 0, PERMITTIVITY.label)
+    figure.savefig(io.BytesIO(), format="png")
+
+
 def _show(draw: Callable[[Figure], None]) -> Figure:
     from matplotlib import pyplot
 
@@ -66,12 +77,16 @@ def draw_result(figure: Figure, result: Record, slices: Mapping[str, float]) -> 
     height = SLICE_HEIGHT * len(names) if is_volume else MAP_HEIGHT * -(-len(names) // 2)
     figure.set_size_inches(WIDTH * (1.4 if is_volume else 1), height + PANEL_HEIGHT)
     upper, lower = figure.subfigures(2, height_ratios=(height, PANEL_HEIGHT), squeeze=False)[:, 0]
+    columns = 3 if result.assessment else 1
     if is_volume:
         _draw_volume(upper, result, names, slices)
+        row = lower.subplots(1, columns, squeeze=False)[0]
     else:
-        for place, name in enumerate(names, 1):
-            _draw_layer(upper.add_subplot(-(-len(names) // 2), 2, place), result, name)
-    row = np.atleast_1d(lower.subplots(1, 3 if result.assessment else 1))
+        figure.set_layout_engine("none")  # measuring every label would double the time
+        cells = _cells(upper, -(-len(names) // 2), 2, height, MAP_MARGINS)
+        for place, name in enumerate(names):
+            _draw_layer(upper.add_subplot(cells[place]), result, name)
+        row = _cells(lower, 1, columns, PANEL_HEIGHT, PANEL_MARGINS).subplots(squeeze=False)[0]
     panels.convergence(row[0], result)
     parts = [str(result.settings.get(name, "")) for name in ("input", "method", "polarization")]
     title = " · ".join(filter(None, [*parts[:2], parts[2].upper(), _band(result)]))
@@ -80,7 +95,24 @@ def draw_result(figure: Figure, result: Record, slices: Mapping[str, float]) -> 
         panels.fit(row[2], result.assessment, result.frequencies)
         title += VERDICTS.get(result.assessment.verdict, "")
     # A file's name is text, never mathematics.
-    figure.suptitle(panels.drawable(title), parse_math=False, usetex=False)
+    top = {} if is_volume else {"y": 1 - 0.05 / figure.get_figheight()}
+    figure.suptitle(panels.drawable(title), parse_math=False, usetex=False, **top)
+
+
+def _cells(
+    part: SubFigure, rows: int, columns: int, height: float, margins: tuple[float, ...]
+) -> GridSpec:
+    left, right, bottom, top = margins
+    return part.add_gridspec(
+        rows,
+        columns,
+        left=left / WIDTH,
+        right=1 - right / WIDTH,
+        bottom=bottom / height,
+        top=1 - top / height,
+        wspace=(left + right) / (WIDTH / columns - left - right),
+        hspace=(bottom + top) / (height / rows - bottom - top),
+    )
 
 
 def _draw_layer(axes: Any, result: Record, name: str, cut: Slice | None = None) -> None:

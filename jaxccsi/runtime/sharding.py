@@ -12,6 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from jaxccsi.core.threads import cpu_devices_wanted, own_cpu_devices
 from jaxccsi.model.listening import Listening
 from jaxccsi.model.problem import Fields, Problem
 from jaxccsi.operators.sharded import AXES, Shard, Sharded, stacks_over, unspread
@@ -75,9 +76,9 @@ class Placement:
 
     def listening(self, listening: Listening) -> Listening:
         """The receivers' excitations are shared out as the sources are."""
-        mixing, excitations = jax.device_get(listening)
         if self.axis == 0:
             return jax.tree.map(self._shard, listening)
+        mixing, excitations, _ = jax.device_get(listening)  # an overlap would mix the shares
         padding = -mixing.shape[-1] % self.stacks.mesh.size
         if excitations is not None:
             widths = [(0, padding * (axis == 1)) for axis in range(excitations.ndim)]
@@ -100,19 +101,24 @@ class Placement:
         return _put(np.pad(values, widths, mode), self.stacks)
 
 
-def place(problem: Problem, shard: Shard) -> Placement | None:
-    """``"auto"`` takes as many of one process's CPU devices as divide an axis evenly."""
+def place(problem: Problem, shard: Shard, is_built_in: bool = False) -> Placement | None:
+    """``"auto"`` takes as many of one process's CPU devices as divide an axis evenly.
+
+    If JAX has only its default one, code that ``is_built_in`` gets devices of its own.
+    """
     if shard in AXES:
         return Placement(problem, shard, jax.devices())
     if shard is not Shard.AUTO or jax.default_backend() != "cpu" or jax.process_count() > 1:
         return None
     if not (problem.green.divisible and problem.receivers.divisible):
         return None
-    most = min(jax.device_count(), problem.incident.size // SMALLEST_SHARE)
-    for count in range(most, 1, -1):
+    devices, most = jax.devices(), problem.incident.size // SMALLEST_SHARE
+    if is_built_in and most > 1 and (wanted := cpu_devices_wanted() or 1) > 1:
+        devices = own_cpu_devices(wanted)
+    for count in range(min(len(devices), most), 1, -1):
         for axis, length in zip(AXES, problem.mask.shape, strict=False):
             if length % count == 0:
-                return Placement(problem, axis, jax.devices()[:count])
+                return Placement(problem, axis, devices[:count])
     return None
 
 

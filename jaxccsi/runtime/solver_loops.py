@@ -1,7 +1,6 @@
 """Polak-Ribière and Gauss-Newton as loops for the driver."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -9,6 +8,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxccsi.core.arrays import Contrast, Stack
+from jaxccsi.core.programs import Program
+from jaxccsi.core.threads import meanwhile
 from jaxccsi.cost.method import Method
 from jaxccsi.model.forward import misfit, overall, predict
 from jaxccsi.model.problem import Fields, Problem
@@ -29,7 +30,7 @@ def initial_fields(problem: Problem, contrast: Contrast | None) -> Fields | None
     return Fields(_induced(problem.placeless, contrast, field), field, received, contrast)
 
 
-@jax.jit
+@Program
 def _induced(problem: Problem, contrast: Contrast, field: Stack) -> Stack:
     return problem.material(contrast)(field)
 
@@ -43,15 +44,19 @@ class ContrastSourceLoop(Loop):
     ) -> None:
         self.problem, self.method, self.initial = problem, method, initial
         self.solver, self.names = method.name, method.names
-        self.placement = place(problem, shard)
+        is_built_in = all(term.is_built_in for term in method.terms)
+        self.placement = place(problem, shard, is_built_in and problem.setup_key is not None)
         self.placed = self.placement.problem() if self.placement else problem
-        if all(term.is_built_in for term in method.terms):  # a user's term may ask for the grid
+        if is_built_in:  # a user's term may ask for the grid
             self.placed = self.placed.placeless
 
     def start(self) -> State:
-        fields = self._scatter(initial_fields(self.problem, self.initial))
-        layout = self._compile_side_by_side(fields)
-        return jax.device_put(polak_ribiere.init(self.placed, self.method, fields), layout)
+        with meanwhile(
+            polak_ribiere.advance.prepare, self.placed, self.method, self._blank_state(), 1
+        ):
+            fields = self._scatter(initial_fields(self.problem, self.initial))
+            state = polak_ribiere.init(self.placed, self.method, fields)
+            return jax.device_put(state, self.placement and self.placement.layout(state))
 
     def advance(self, state: State, count: int) -> tuple[State, Records]:
         state, records = polak_ribiere.advance(self.placed, self.method, state, count)
@@ -77,20 +82,19 @@ class ContrastSourceLoop(Loop):
             State(Fields(*arrays[:4]), Conjugate(*arrays[4:6]), Conjugate(*arrays[6:]))
         )
 
-    def _compile_side_by_side(self, fields: Fields | None) -> PyTree:
-        """Fill jit's cache for both functions at once, as one compilation leaves a core idle.
-
-        Returns the shardings of the state that ``advance`` now expects.
-        """
-        first = polak_ribiere.init.lower(self.placed, self.method, fields)
-        with ThreadPoolExecutor(1) as pool:
-            pool.submit(first.compile)
-            state = polak_ribiere.init.eval_shape(self.placed, self.method, fields)
-            layout = self.placement.layout(state) if self.placement else None
-            if layout is not None:
-                state = jax.tree.map(lambda leaf, own: leaf.update(sharding=own), state, layout)
-            polak_ribiere.advance.lower(self.placed, self.method, state, 1).compile()
-        return layout
+    def _blank_state(self) -> State:
+        """The shapes and shardings that ``advance`` expects."""
+        problem = self.placed
+        stack, data, contrast = (
+            jax.ShapeDtypeStruct(own.shape, own.dtype)
+            for own in (problem.incident, problem.scattered, self.problem.model.zero)
+        )
+        fields = Fields._make([stack, stack, data, contrast])
+        state = State(fields, *(Conjugate._make([own, own]) for own in (stack, contrast)))
+        if self.placement is None:
+            return state
+        layout = self.placement.layout(state)
+        return jax.tree.map(lambda leaf, own: leaf.update(sharding=own), state, layout)
 
     def _scatter(self, tree: PyTree) -> PyTree:
         return self.placement.scatter(tree) if self.placement else jax.device_put(tree)
@@ -125,8 +129,7 @@ class GaussNewtonLoop(Loop):
         guess, self.guess = self.guess, None
         if self.placement or self.step is not gauss_newton.step:
             return gauss_newton.init(self.descent, self.initial, guess)
-        with ThreadPoolExecutor(1) as pool:  # one compilation leaves a core idle
-            pool.submit(gauss_newton.lowered(self.descent, self.initial).compile)
+        with meanwhile(gauss_newton.prepare, self.descent, self.initial):
             return gauss_newton.init(self.descent, self.initial, guess)
 
     def advance(self, state: gauss_newton.State, count: int) -> tuple[gauss_newton.State, Records]:

@@ -67,7 +67,8 @@ def draw_map(
         place = round(factor * grid.axes[cut.axis][cut.layer], 6) + 0.0  # neither 1e-14 nor −0
         title = f"{title}\n{'xyz'[cut.axis]} = {place:.3g} {unit}"
     across, up = (f"{'xyz'[axis]} ({unit})" for axis in kept)
-    axes.set(title=title, xlabel=across, ylabel=up)
+    axes.set(xlabel=across, ylabel=up)
+    axes.set_title(title, y=1)  # a given place spares Matplotlib a search
     axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=style.label)
 
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxccsi.core.arrays import Contrast, Data, Maps, Scalar, energy, ratio
+from jaxccsi.core.programs import Program
 from jaxccsi.cost.bounds import Limits
 from jaxccsi.model.forward import predict
 from jaxccsi.model.jacobian import Jacobian
@@ -47,12 +47,12 @@ def step(descent: Descent, state: State) -> State:
     return State(contrast, trial.field, trial.data, patterns, 1.0, 1 - after / before)
 
 
-@jax.jit
+@Program
 def _cost(problem: Problem, predicted: Data) -> Scalar:
     return energy(weighted_residual(problem, predicted))
 
 
-@jax.jit
+@Program
 def _updated(descent: Descent, state: State) -> Contrast:
     problem, model = descent.problem, descent.problem.model
     receivers = LowRank(descent.listening.mixing, state.patterns)

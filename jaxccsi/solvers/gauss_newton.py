@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxccsi.core.arrays import Contrast, Data, Stack
+from jaxccsi.core.programs import Program
 from jaxccsi.core.resources import require_memory
 from jaxccsi.cost.bounds import Bounds
 from jaxccsi.model.forward import PREDICTION_TOLERANCE, predict
@@ -83,15 +84,15 @@ def step(descent: Descent, state: State) -> State:
     return _backtrack(descent, objective, state, target, 1 / min(share, 1))
 
 
-def lowered(descent: Descent, contrast: Contrast) -> jax.stages.Lowered:
-    """The largest program of a step, to compile while the first fields are solved."""
+def prepare(descent: Descent, contrast: Contrast) -> None:
+    """Compile the largest program of a step, as can be done while the first fields are solved."""
     problem, excitations = descent.problem.placeless, descent.listening.excitations
     patterns = problem.incident if excitations is None else excitations
     state = State(contrast, problem.incident, problem.scattered, patterns, 1.0, 1.0)
-    return propose.lower(descent._replace(problem=problem), state)
+    propose.prepare(descent._replace(problem=problem), state)
 
 
-@jax.jit
+@Program
 def propose(descent: Descent, state: State) -> tuple[Objective, Contrast]:
     """The objective of this step, and the minimum of its linearization."""
     problem, contrast, model = descent.problem, state.contrast, descent.problem.model
@@ -120,16 +121,17 @@ def _backtrack(
     while length > SHORTEST_STEP:
         contrast = _between(state.contrast, target, length)
         trial = predict(problem, contrast, state.field, tolerance)
-        gain = 1 - float(objective.relative(problem, contrast, trial.data))
+        gain = 1 - float(_relative(objective, problem, contrast, trial.data))
         if gain > 0:
             return State(contrast, trial.field, trial.data, state.patterns, length, gain * scale)
         length /= 2
     return state._replace(length=0.0, gain=0.0)
 
 
-@jax.jit
+@Program
 def _between(start: Contrast, end: Contrast, share: float) -> Contrast:
     return start + share * (end - start)
 
 
-_clipped = jax.jit(Bounds.clip)
+_clipped = Program(Bounds.clip)
+_relative = Program(Objective.relative)

@@ -102,7 +102,6 @@ class Objective(NamedTuple):
         )
         return objective._replace(penalty=objective.shares(maps).sum() - emptiness)
 
-    @jax.jit
     def relative(self, problem: Problem, contrast: Contrast, predicted: Data) -> Scalar:
         penalty = (self.shares(problem.model.maps(contrast)).sum() - self.emptiness) / self.penalty
         misfit = energy(weighted_residual(problem, predicted)) / self.squared_misfit

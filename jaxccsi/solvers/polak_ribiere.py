@@ -24,6 +24,7 @@ from jaxccsi.core.arrays import (
     unit,
 )
 from jaxccsi.core.errors import InputError
+from jaxccsi.core.programs import Program
 from jaxccsi.cost.functional import SOURCE_MEMBERS, Cost, moved
 from jaxccsi.cost.method import Method
 from jaxccsi.cost.term import Partials
@@ -70,7 +71,7 @@ def closed_form_contrast(problem: Problem, fields: Fields) -> Contrast:
     )
 
 
-@jax.jit
+@Program
 def init(problem: Problem, method: Method, fields: Fields | None = None) -> State:
     """Start from ``fields``, or from back-propagation."""
     if fields is None:
@@ -135,7 +136,7 @@ def contrast_step(cost: Cost, direction: Contrast) -> Scalar:
     return line_search.minimize(cost.along({"contrast": direction}, renormalize=True), fallback)
 
 
-@partial(jax.jit, donate_argnames="state")
+@partial(Program, donate_argnames="state")
 def advance(
     problem: Problem, method: Method, state: State, count: int
 ) -> tuple[State, Float[Array, "iteration value"]]:

@@ -1,0 +1,134 @@
+"""``jax.jit`` for the solvers' own functions, whose compiled programs the command can keep.
+
+JAX's cache is keyed on the traced program, and tracing costs seconds. This one is keyed on the
+package's source and the arguments' types, so a later run neither traces nor compiles.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import os
+import pickle
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, update_wrapper
+from pathlib import Path
+from types import FunctionType
+from typing import Any, Protocol
+
+import jax
+from jax.experimental import serialize_executable
+from jaxtyping import PyTree
+
+# Only their code is part of a key, through their source or their version.
+KNOWN_PACKAGES = ("jaxccsi", "jax", "jaxlib", "equinox", "numpy", "builtins", "functools")
+
+
+class Store(Protocol):
+    def get(self, name: str) -> bytes | None: ...
+
+    def put(self, name: str, content: bytes) -> None: ...
+
+
+_stores: list[Store] = []
+
+
+@contextmanager
+def kept_in(store: Store) -> Iterator[None]:
+    _stores.append(store)
+    try:
+        yield
+    finally:
+        _stores.pop()
+
+
+class Program:
+    """A jitted function of positional pytrees. Without a store it is nothing more."""
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self.jitted, self.name = jax.jit(function, **options), function.__name__.strip("_")
+        self._ready: dict[Any, Callable[..., Any]] = {}
+        self._lock = threading.Lock()
+        update_wrapper(self, function, updated=())
+
+    def __call__(self, *arguments: PyTree) -> Any:
+        return self._kept(arguments)(*arguments)
+
+    def prepare(self, *arguments: PyTree) -> None:
+        """Compile ahead of the first call. Shapes and dtypes may stand for arrays."""
+        if self._kept(arguments) is self.jitted:
+            self.jitted.lower(*arguments).compile()
+
+    def _kept(self, arguments: tuple[PyTree, ...]) -> Callable[..., Any]:
+        leaves, tree = jax.tree.flatten(arguments) if _stores else ([], None)
+        if not leaves or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return self.jitted
+        signature = tree, tuple(map(_type_of, leaves)), jax.enable_x64.value
+        with self._lock:
+            if signature not in self._ready:
+                self._ready[signature] = self._fetch(_stores[-1], signature, arguments)
+        return self._ready[signature]
+
+    def _fetch(self, store: Store, signature: Any, arguments: PyTree) -> Callable[..., Any]:
+        try:
+            name = f"{self.name}-{_digest((self.__module__, signature, _code(), _settings()))}"
+        except (pickle.PicklingError, AttributeError, TypeError):  # such as a user's function
+            return self.jitted
+        if content := store.get(name):
+            with suppress(Exception):  # whatever is wrong with it, compiling is the remedy
+                payload, outputs, ids = pickle.loads(content)
+                return serialize_executable.deserialize_and_load(
+                    payload,
+                    jax.tree.structure((arguments, {})),
+                    jax.tree.structure(outputs),
+                    execution_devices=[device for device in jax.devices() if device.id in ids],
+                )
+        lowered = self.jitted.lower(*arguments)
+        compiled = lowered.compile()
+        if "custom_call" in lowered.as_text():  # its target lives in this process only
+            return compiled
+        with suppress(Exception):  # not every backend can
+            payload, _, tree = serialize_executable.serialize(compiled)
+            outputs = tree.unflatten([0] * tree.num_leaves)  # a module's tree does not pickle
+            devices = jax.tree.leaves(compiled.output_shardings)[0].device_set
+            store.put(name, pickle.dumps((payload, outputs, [device.id for device in devices])))
+        return compiled
+
+
+def _type_of(leaf: Any) -> tuple[Any, ...]:
+    """All that a compiled program assumes about an argument."""
+    own = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+    sharding, place = getattr(leaf, "sharding", None), None
+    if sharding and sharding.device_set != {jax.devices()[0]}:
+        place = sharding.shard_shape(own.shape), *sorted(d.id for d in sharding.device_set)
+    return own.shape, own.dtype.name, own.weak_type, place
+
+
+class _Describer(pickle.Pickler):
+    def persistent_id(self, part: Any) -> Any:
+        if isinstance(part, FunctionType | type) and (
+            part.__module__.partition(".")[0] not in KNOWN_PACKAGES
+        ):
+            raise pickle.PicklingError(f"{part} may have changed since it was compiled.")
+        return part.id if isinstance(part, jax.Device) else None
+
+
+def _digest(value: Any) -> str:
+    describer = _Describer(stream := io.BytesIO())
+    describer.fast = True  # so that equal values give equal bytes, whichever objects they share
+    describer.dump(value)
+    return hashlib.sha256(stream.getvalue()).hexdigest()[:32]
+
+
+@cache
+def _code() -> str:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+def _settings() -> list[str]:
+    device = jax.devices()[0]
+    variables = (f"{n}={v}" for n, v in os.environ.items() if n.startswith(("JAX_", "XLA_")))
+    return [jax.__version__, device.device_kind, device.client.platform_version, *sorted(variables)]

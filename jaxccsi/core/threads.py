@@ -1,0 +1,69 @@
+"""A machine's other cores, as threads and as CPU devices."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from typing import Any
+
+import jax
+from threadpoolctl import ThreadpoolController
+
+from jaxccsi.core.resources import usable_cores
+
+MOST_CPU_DEVICES = 12
+
+
+def cpu_devices_wanted() -> int | None:
+    """One per core, unless JAX has been given a number of them."""
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0
+    if chosen or "device_count" in os.environ.get("XLA_FLAGS", ""):
+        return None
+    return min(usable_cores(), MOST_CPU_DEVICES)
+
+
+@cache
+def own_cpu_devices(count: int) -> list[jax.Device]:
+    """Devices that JAX does not list, so that the rest of the user's program sees no change."""
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        return make_cpu_client(num_devices=count).devices()  # type: ignore[attr-defined]
+    except (ImportError, TypeError):  # jaxlib does not promise to keep it
+        return jax.devices()
+
+
+@contextmanager
+def meanwhile(function: Callable[..., Any], *arguments: Any) -> Iterator[None]:
+    """For work that only saves time later, such as a compilation. Its errors are dropped."""
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(_inheriting(function), *arguments)
+        yield
+
+
+def on_all_cores(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
+    with serial_blas(), ThreadPoolExecutor(usable_cores()) as pool:
+        return list(pool.map(_inheriting(function), *zip(*jobs, strict=True)))
+
+
+def serial_blas() -> AbstractContextManager[Any]:
+    """For small products, and while other threads have the cores."""
+    return _blas().limit(limits=1)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 (it brings a BLAS of its own)
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _inheriting(function: Callable[..., Any]) -> Callable[..., Any]:
+    x64 = jax.enable_x64.value
+
+    def run(*arguments: Any) -> Any:
+        with jax.enable_x64(x64):
+            return function(*arguments)
+
+    return run

@@ -1,0 +1,165 @@
+"""An even kernel as a periodic part, which needs little padding, plus a smooth part.
+
+Padding a convolution so that nothing wraps around costs four times in 2-D and eight times in 3-D.
+As in Ewald's summation, what wraps around on a shorter period is smooth, so a few cosines cancel
+it. Here they are fitted by least squares, and what is left is measured.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from jaxtyping import Complex, Float, Inexact
+
+Kernels = Complex[np.ndarray, " frequency *lag"]  # at lags from 0 up
+Matrix = Float[np.ndarray, "_row _column"]
+
+TOLERANCE = 3e-6  # of the convolution's matrix, in the Frobenius norm
+SMALLEST = 2000  # values in a field, below which a split gains less than it costs to compile
+PADDINGS = (8, 12, 16, 24, 32, 48)  # cells
+SPACING = 1.25  # the cosines lie this much closer than those of a fully padded transform
+MODE_STEP = 16  # a CPU multiplies this many columns at once
+LARGEST_WEIGHT = 10  # of a cosine, against the kernel's spectrum; cancellation would cost digits
+FFT_COST = 14  # of one value and octave, in real multiplications of a matrix product
+
+
+class Plan(NamedTuple):
+    periods: tuple[int, ...]
+    modes: tuple[int, ...] = ()  # cosines and sines along each axis
+
+
+class Split(NamedTuple):
+    """Convolving is ifftn(periodic · fftn(j)) + (⊗ bases) · smooth · (⊗ bases)ᵀ j."""
+
+    periodic: Complex[np.ndarray, " frequency *padded"]
+    smooth: Complex[np.ndarray, " frequency *mode"] | None = None
+    bases: tuple[Float[np.ndarray, "_node _mode"], ...] = ()
+
+
+def exact(kernels: Kernels) -> Split:
+    return Split(_spectra(kernels, _full(kernels.shape[1:]).periods))
+
+
+def fastest(kernels: Kernels) -> Split:
+    """The cheapest split within the tolerance, or else the exact convolution."""
+    for plan in _plans(kernels.shape[1:]):
+        # The highest frequency needs the most cosines, so it rules out most plans alone.
+        if _fitted(kernels[-1:], plan) and (split := _fitted(kernels, plan)):
+            return split
+    return exact(kernels)
+
+
+def _plans(counts: tuple[int, ...]) -> list[Plan]:
+    """Those that are cheaper than full padding, the cheapest first."""
+    if math.prod(counts) < SMALLEST:
+        return []
+    plans = {
+        Plan(
+            tuple(_period(min(count + padding, 2 * count - 2), len(counts)) for count in counts),
+            tuple(_modes(most, count / max(counts)) for count in counts),
+        )
+        for padding, most in itertools.product(PADDINGS, range(MODE_STEP, max(counts), MODE_STEP))
+    }
+    costs = sorted((_cost(counts, plan), plan) for plan in plans)
+    return [plan for cost, plan in costs if cost < 0.9 * _cost(counts, _full(counts))]
+
+
+def _modes(most: int, share: float) -> int:
+    """A shorter axis needs fewer, but as many for its ends."""
+    return MODE_STEP * math.ceil((MODE_STEP + share * (most - MODE_STEP)) / MODE_STEP - 0.25)
+
+
+def _full(counts: tuple[int, ...]) -> Plan:
+    return Plan(tuple(_period(2 * count - 2, len(counts)) for count in counts))
+
+
+def _period(least: float, dimension: int) -> int:
+    step = 8 if dimension == 2 else 4
+    return step * scipy.fft.next_fast_len(math.ceil(least / step))
+
+
+def _cost(counts: tuple[int, ...], plan: Plan) -> float:
+    """Of going to the transforms, axis by axis."""
+    axes = range(len(counts))
+    cost = sum(
+        FFT_COST * math.log2(plan.periods[a]) * math.prod(plan.periods[: a + 1] + counts[a + 1 :])
+        for a in axes
+    )
+    return cost + sum(2 * math.prod(plan.modes[: a + 1] + counts[a:]) for a in axes if plan.modes)
+
+
+class _Axis(NamedTuple):
+    """Lags are weighted by how often they occur in the matrix, so norms are the matrix's."""
+
+    weights: Float[np.ndarray, " lag"]
+    wavenumbers: Float[np.ndarray, " cosine"]
+    wrap: Matrix  # projects onto the kernels that have the period
+    frame: Matrix  # orthonormal, spans the cosines, and makes ``wrap`` diagonal
+    overlaps: Float[np.ndarray, " cosine"]  # that diagonal
+    to_cosines: Matrix
+
+    @classmethod
+    def of(cls, count: int, period: int, modes: int) -> _Axis:
+        lags = np.arange(count)
+        weights = np.sqrt((count - lags) * np.where(lags, 2, 1))
+        wrapped = np.minimum(lags, period - lags)
+        wrap = (wrapped[:, None] == wrapped) * np.outer(weights, weights)
+        wrap /= np.bincount(wrapped, weights**2)[wrapped]
+        wavenumbers = (np.arange(modes // 2) + 0.5) * np.pi / (SPACING * count)
+        frame, triangle = np.linalg.qr(weights[:, None] * np.cos(np.outer(lags, wavenumbers)))
+        overlaps, turn = np.linalg.eigh(frame.T @ wrap @ frame)
+        return cls(
+            weights, wavenumbers, wrap, frame @ turn, overlaps, np.linalg.solve(triangle, turn)
+        )
+
+    @property
+    def basis(self) -> Matrix:
+        """cos k(x − x′) = cos kx cos kx′ + sin kx sin kx′."""
+        phases = np.outer(np.arange(len(self.weights)), self.wavenumbers)
+        return np.hstack([np.cos(phases), np.sin(phases)])
+
+
+def _fitted(kernels: Kernels, plan: Plan) -> Split | None:
+    """The cosines that leave the most nearly periodic kernel, if that is near enough."""
+    axes = [_Axis.of(*own) for own in zip(kernels.shape[1:], *plan, strict=True)]
+    weights, _, wraps, frames, overlaps, to_cosines = zip(*axes, strict=True)
+    weight = reduce(np.multiply.outer, weights)
+    weighted = weight * kernels
+    # In these frames the normal equations are diagonal.
+    shares = _along([frame.T for frame in frames], weighted - _along(wraps, weighted))
+    shares /= 1 + 1e-12 - reduce(np.multiply.outer, overlaps)
+    rest = weighted - _along(frames, shares)
+    periodic, smooth = _along(wraps, rest), _along(to_cosines, shares)
+    size = _norms(weighted)
+    is_stable = _norms(smooth) * np.linalg.norm(weight) <= LARGEST_WEIGHT * 2**weight.ndim * size
+    if not np.all(is_stable & (_norms(rest - periodic) <= TOLERANCE * size)):
+        return None
+    return Split(
+        _spectra(periodic / weight, plan.periods),
+        np.tile(smooth, (2,) * len(axes)),
+        tuple(axis.basis for axis in axes),
+    )
+
+
+def _along(
+    matrices: list[Matrix] | tuple[Matrix, ...], values: Inexact[np.ndarray, "frequency ..."]
+) -> Inexact[np.ndarray, "frequency ..."]:
+    """One matrix along each axis but the first."""
+    return reduce(lambda own, matrix: np.tensordot(own, matrix, (1, 1)), matrices, values)
+
+
+def _norms(values: Inexact[np.ndarray, "frequency ..."]) -> Float[np.ndarray, " frequency"]:
+    return np.linalg.norm(values.reshape(len(values), -1), axis=1)
+
+
+def _spectra(kernels: Kernels, periods: tuple[int, ...]) -> Complex[np.ndarray, "frequency ..."]:
+    lags = [
+        np.minimum(np.arange(period), period - np.arange(period)).clip(max=count - 1)
+        for period, count in zip(periods, kernels.shape[1:], strict=True)
+    ]
+    return np.stack([scipy.fft.fftn(kernel[np.ix_(*lags)]) for kernel in kernels])
