@@ -1,6 +1,7 @@
 """Forward solves beside other open solvers, at equal accuracy against the exact series."""
 
 import time
+import timeit
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 import jaxccsi as cs
 from benchmarks.report import header, row
+from jaxccsi.cli.devices import use_cores
 
 
 def deepinv() -> None:
@@ -17,6 +19,7 @@ def deepinv() -> None:
     import torch
     from deepinv.physics import Scattering
 
+    use_cores()
     disk, grid, frequency = cs.Disk((0, 0), 0.3, cs.Medium(2.0)), cs.Grid.square(1.0, 96), 1.53e9
     exact = cs.exact_cylinder(
         disk, cs.experiment([frequency], cs.ring(12, 3.0, 7), cs.ring(32, 3.0))
@@ -44,8 +47,8 @@ def deepinv() -> None:
 
         return _timed(run, exact)
 
-    def ours(cells: int) -> tuple[float, float]:
-        problem = cs.Problem.from_measurements(exact, cs.Grid.square(1.0, cells))
+    def ours(shard: str) -> tuple[float, float]:
+        problem = cs.Problem.from_measurements(exact, grid, shard=shard)
 
         def energy(contrast: jax.Array, problem: cs.Problem) -> tuple[jax.Array, jax.Array]:
             data = cs.simulate(problem, contrast, tolerance=3e-3).scattered
@@ -57,9 +60,10 @@ def deepinv() -> None:
         )
         return _timed(lambda: jax.block_until_ready(gradient(point, problem))[1], exact)
 
-    trials = [theirs(tolerance) for tolerance in (1e-1, 3e-2, 1e-2, 1e-3, 1e-4)]
-    best = min(trial for trial in trials if trial[1] < 1.1 * trials[-1][1])
-    _compare("deepinv, 96² cells", best, ours, (24, 32, 40, 48, 64, 96), "²")
+    own = {f'jaxccsi, `shard="{shard}"`': ours(shard) for shard in ("no", "sources")}
+    # Its other solvers fail in 0.5.0. Of its tolerances, the loosest that costs little accuracy.
+    trials = [theirs(tolerance) for tolerance in (1e-3, 5e-4, 3e-4, 2e-4, 1e-4)]
+    _table({"deepinv": min(trial for trial in trials if trial[1] < 1.1 * trials[-1][1])} | own)
 
 
 def macromax() -> None:
@@ -80,20 +84,23 @@ def macromax() -> None:
     permittivity = (
         cs.Phantom([ball]).image(cs.Grid.square(64 * cell, 64, [-cell / 2] * 3)).permittivity.T
     )
-    current = np.zeros((3, 64, 64, 64))
-    current[2, *(32 + source)] = 1
+
+    def dipole(place: np.ndarray) -> np.ndarray:
+        """A Gaussian radiates as a point does, whose ringing on a spectral grid it avoids."""
+        offsets = np.indices((64, 64, 64)).T - 32 - place
+        return np.multiply.outer([0, 0, 1], np.exp(-np.sum(offsets**2, axis=-1).T / 2 / 1.2**2))
 
     def field(epsilon: np.ndarray) -> np.ndarray:
         solution = solve(
             grid,
             vacuum_wavelength=cs.Medium().wavelength(frequency),
-            current_density=current,
+            current_density=dipole(source),
             epsilon=epsilon,
             bound=LinearBound(grid, 20 * cell, 0.6),
             dtype=np.complex64,
             callback=lambda state: state.iteration < 2000 and state.residue > 1e-3,
         )
-        return solution.E[2, *(32 + steps.T)].conj()
+        return np.array([np.vdot(solution.E, dipole(place)) for place in steps])
 
     empty, start = field(np.ones_like(permittivity)), time.perf_counter()
     total = field(permittivity)
@@ -103,31 +110,20 @@ def macromax() -> None:
         own = cs.Grid.square(0.0361, cells, (0, 0, 0))
         return _timed(lambda: cs.measure(cs.Phantom([ball]), exact, own).scattered, exact)
 
-    _compare("macromax, 64³ cells", theirs, ours, (6, 9, 13, 19), "³")
+    _table({"macromax, 64³ cells": theirs} | {f"jaxccsi, {n}³ cells": ours(n) for n in (6, 19)})
 
 
-def _compare(
-    name: str,
-    theirs: tuple[float, float],
-    ours: Callable[[int], tuple[float, float]],
-    counts: tuple[int, ...],
-    power: str,
-) -> None:
-    """Our coarsest grid that is as accurate, and our finest."""
-    found = {cells: ours(cells) for cells in counts}
-    equal = next((cells for cells in counts if found[cells][1] <= theirs[1]), counts[-1])
+def _table(solvers: dict[str, tuple[float, float]]) -> None:
+    """Speeds are relative to the first."""
     header("Solver", "Error", "Speed")
-    row(name, f"{100 * theirs[1]:.1f} %", 1)
-    for cells in sorted({equal, counts[-1]}):
-        seconds, error = found[cells]
-        row(f"jaxccsi, {cells}{power} cells", f"{100 * error:.1f} %", f"{theirs[0] / seconds:.0f}")
+    for name, (seconds, error) in solvers.items():
+        row(name, f"{100 * error:.1f} %", f"{next(iter(solvers.values()))[0] / seconds:.0f}")
 
 
 def _timed(run: Callable[[], Any], exact: cs.Measurements) -> tuple[float, float]:
     """Seconds once it is compiled, and the error."""
-    error, start = _error(run(), exact), time.perf_counter()
-    run(), run()
-    return (time.perf_counter() - start) / 2, error
+    error = _error(run(), exact)
+    return float(np.median(timeit.repeat(run, number=1, repeat=5))), error
 
 
 def _error(data: Any, exact: cs.Measurements) -> float:

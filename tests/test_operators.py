@@ -1,5 +1,6 @@
 import gc
 import os
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,10 @@ import jaxccsi as cs
 from jaxccsi.checks.suite import random_state
 from jaxccsi.core import host
 from jaxccsi.core.arrays import energy
-from jaxccsi.physics.polarizations import TE
+from jaxccsi.operators import splitting
+from jaxccsi.operators.convolution import Convolution
+from jaxccsi.operators.interface import LowRank
+from jaxccsi.physics.polarizations import PHYSICS, TE
 from tests import rod
 
 
@@ -124,6 +128,7 @@ def test_impossible_grids_are_refused(grid, message):
 def test_fdfd_does_not_hang_on_one_core(start):
     script = """
 import os
+from types import SimpleNamespace
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import jax
 import numpy as np
@@ -142,3 +147,50 @@ for _ in range(30):  # an argument that is still being copied moves the work to 
 def test_shapes_in_annotations_are_checked(problem):
     with pytest.raises(TypeError, match="radiate_adjoint"):
         problem.radiate_adjoint(problem.incident)
+
+
+@pytest.mark.parametrize(
+    ("polarization", "shape", "phase", "background"),
+    [
+        ("tm", (110, 110), 0.31, cs.Medium()),
+        ("tm", (80, 64), 0.4, cs.Medium(40, 1.0)),
+        ("te", (64, 56), 0.3, cs.Medium()),
+        ("te", (110, 110), 0.02, cs.Medium()),
+        ("3d", (32, 32, 32), 0.3, cs.Medium()),
+    ],
+)
+def test_the_split_kernel_meets_its_tolerance_and_stays_symmetric(
+    polarization, shape, phase, background
+):
+    frequencies, dimension = np.array([5e8, 1e9]), len(shape)
+    cell = phase / background.wavenumber(frequencies[-1]).real
+    grid = cs.Grid.from_corner([0.0] * dimension, cell, shape)
+    data = SimpleNamespace(
+        polarization=polarization, background=background, frequencies=frequencies
+    )
+    split, exact = (Convolution.build(grid, data, np.dtype(kind)) for kind in ("c8", "c16"))
+    assert split.kernel.periodic.size < 0.6 * exact.kernel.periodic.size
+    assert exact.kernel.smooth is None
+
+    size = 2, 2, *PHYSICS[polarization].field_shape(grid), 2
+    sources = np.random.default_rng(0).normal(size=size) @ [1, 1j]
+    fields = np.asarray(split(jnp.asarray(sources, "c8")))
+    assert all(rod.error(*pair) < 1e-5 for pair in zip(fields, exact(sources), strict=True))
+    one_way, other_way = (np.sum(sources[:, n] * fields[:, 1 - n]) for n in (0, 1))
+    assert abs(one_way - other_way) < 3e-6 * np.linalg.norm(fields)
+
+
+def test_a_kernel_that_no_split_fits_is_convolved_exactly():
+    rough = np.random.default_rng(0).normal(size=(1, 110, 110)) + 0j
+    assert splitting.fastest(rough, 0.3, False).smooth is None
+
+
+def test_low_rank_operator_is_its_matrix():
+    rng = np.random.default_rng(0)
+    mixing, patterns, sources = (
+        jnp.asarray(rng.normal(size=(*shape, 2)) @ [1, 1j])
+        for shape in ((2, 5, 3), (2, 3, 1, 4, 6), (2, 7, 1, 4, 6))
+    )
+    phi = LowRank(mixing, patterns)
+    expected = np.einsum("frk,fkcxy,fscxy->fsr", mixing, patterns, sources)
+    assert rod.error(phi(sources), expected) < 1e-13 and cs.check_adjoint(phi, sources)

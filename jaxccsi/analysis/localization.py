@@ -58,6 +58,7 @@ def room(data: Measurements) -> Round:
     )
 
 
+@serial_blas()
 def locate(data: Measurements) -> Domain:
     require_signal(data.frequencies, data.scattered)
     region, count = room(data), POINTS_PER_SIDE[data.dimension]
@@ -118,13 +119,12 @@ class Learned(NamedTuple):
 
 def _learn(views: list[View], variances: Float[np.ndarray, " point"]) -> Learned:
     noises, costs, count = np.full(len(views), 0.1), np.zeros(len(views)), len(variances)
-    with serial_blas():
-        for _ in range(ROUNDS):
-            wanted, expected = np.zeros((2, count))
-            for index, view in enumerate(views):
-                more, less, noises[index], costs[index] = _evidence(*view, variances, noises[index])
-                wanted, expected = wanted + more, expected + less
-            variances = variances * np.sqrt(wanted / expected)
+    for _ in range(ROUNDS):
+        wanted, expected = np.zeros((2, count))
+        for index, view in enumerate(views):
+            more, less, noises[index], costs[index] = _evidence(*view, variances, noises[index])
+            wanted, expected = wanted + more, expected + less
+        variances = variances * np.sqrt(wanted / expected)
     found = variances >= np.clip(noises.min(), FAINTEST, 0.1) * variances.max()
     return Learned(variances, found, costs.sum() + np.log(count) * found.sum())
 

@@ -4,8 +4,10 @@ from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
+from jaxtyping import Bool, Complex
 
 from jaxccsi.analysis.reciprocity import nonreciprocity, strong_range
+from jaxccsi.core.threads import on_all_cores
 from jaxccsi.model.forward import Levels
 from jaxccsi.model.jacobian import phi_mixing
 from jaxccsi.model.problem import Problem
@@ -69,18 +71,22 @@ def _from_the_empty_tank(problem: Problem) -> Levels:
 def _beyond_the_range(problem: Problem) -> Levels:
     """The part of the data that no source inside the domain could have radiated."""
     mixing = np.asarray(phi_mixing(problem.placeless), complex)
-    levels = []
-    for matrix, masks, data in zip(
-        mixing, np.asarray(problem.mask), problem.as_measured(problem.scattered), strict=True
-    ):
-        left_over, freedom = 0.0, 0
-        for mask, values in zip(masks[masks.any(axis=1)], data[masks.any(axis=1)], strict=True):
-            reach, _ = strong_range(matrix[mask], RANGE_TOLERANCE)
-            left_over += np.sum(np.abs(values[mask] - reach @ (reach.conj().T @ values[mask])) ** 2)
-            freedom += mask.sum() - reach.shape[1]
-        noise = np.sqrt(left_over * masks.sum() / freedom) if freedom >= FEWEST_SAMPLES else np.nan
-        levels.append(noise / np.linalg.norm(data))
-    return np.array(levels)
+    arrays = mixing, np.asarray(problem.mask), problem.as_measured(problem.scattered)
+    return np.array(on_all_cores(_unreached, zip(*arrays, strict=True)))
+
+
+def _unreached(
+    mixing: Complex[np.ndarray, "receiver rank"],
+    masks: Bool[np.ndarray, "source receiver"],
+    data: Complex[np.ndarray, "source receiver"],
+) -> float:
+    left_over, freedom = 0.0, 0
+    for mask, values in zip(masks[masks.any(axis=1)], data[masks.any(axis=1)], strict=True):
+        reach, _ = strong_range(mixing[mask], RANGE_TOLERANCE)
+        left_over += np.sum(np.abs(values[mask] - reach @ (reach.conj().T @ values[mask])) ** 2)
+        freedom += mask.sum() - reach.shape[1]
+    noise = np.sqrt(left_over * masks.sum() / freedom) if freedom >= FEWEST_SAMPLES else np.nan
+    return noise / np.linalg.norm(data)
 
 
 def model_error(problem: Problem, noise: Levels) -> float:

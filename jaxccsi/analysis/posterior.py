@@ -16,6 +16,7 @@ from scipy import linalg
 from scipy.ndimage import maximum_filter, minimum_filter, zoom
 
 from jaxccsi.analysis.noise import model_error
+from jaxccsi.core.threads import serial_blas
 from jaxccsi.model.forward import Levels, Prediction, misfit
 from jaxccsi.model.listening import Listening
 from jaxccsi.model.problem import Problem
@@ -38,6 +39,7 @@ class Posterior(NamedTuple):
     held_out: float  # the misfit if each source were predicted from the others alone
 
 
+@serial_blas()
 def posterior(
     problem: Problem,
     image: Image,

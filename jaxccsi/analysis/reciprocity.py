@@ -7,8 +7,9 @@ agree for any target, however wrong an image of it may be.
 
 import jax
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Bool, Complex
 
+from jaxccsi.core.threads import on_all_cores
 from jaxccsi.model.forward import Levels
 from jaxccsi.model.jacobian import phi_factors
 from jaxccsi.model.problem import Problem
@@ -32,22 +33,28 @@ def nonreciprocity(problem: Problem) -> Levels:
     """Relative to the scattered field, with the noise that it lets through; NaN if unknown."""
     mixings, patterns = jax.device_get(phi_factors(problem.placeless))
     fields, measured = np.asarray(problem.incident), problem.as_measured(problem.scattered)
-    levels = []
-    for mixing, pattern, field, data, masks in zip(
-        mixings, patterns, fields, measured, np.asarray(problem.mask), strict=True
-    ):
-        field = field.reshape(len(field), -1)
-        sizes = np.linalg.norm(field, axis=1).clip(min=1e-30)
-        shares = field @ pattern.reshape(len(pattern), -1).conj().T / sizes[:, None]
-        heard, valid = np.zeros((2, len(field), len(field)), complex)
-        for source in np.flatnonzero(masks.any(axis=1)):
-            rows = mixing[masks[source]]
-            reach, turn = strong_range(rows, REACH)
-            weights = shares @ turn @ reach.conj().T
-            heard[source] = weights @ data[source, masks[source]] / sizes[source]
-            valid[source] = np.linalg.norm(weights @ rows, axis=1) ** 2 > 1 - LARGEST_MISS**2
-        pairs = np.triu((valid * valid.T).astype(bool), 1)
-        size = np.linalg.norm([heard[pairs], heard.T[pairs]])
-        is_known = pairs.sum() >= FEWEST_PAIRS and size > 0
-        levels.append(np.linalg.norm((heard - heard.T)[pairs]) / size if is_known else np.nan)
-    return np.array(levels)
+    arrays = mixings, patterns, fields, measured, np.asarray(problem.mask)
+    return np.array(on_all_cores(_disagreement, zip(*arrays, strict=True)))
+
+
+def _disagreement(
+    mixing: Complex[np.ndarray, "receiver rank"],
+    pattern: Complex[np.ndarray, "rank ..."],
+    field: Complex[np.ndarray, "source ..."],
+    data: Complex[np.ndarray, "source receiver"],
+    masks: Bool[np.ndarray, "source receiver"],
+) -> float:
+    field = field.reshape(len(field), -1)
+    sizes = np.linalg.norm(field, axis=1).clip(min=1e-30)
+    shares = field @ pattern.reshape(len(pattern), -1).conj().T / sizes[:, None]
+    heard, valid = np.zeros((2, len(field), len(field)), complex)
+    for source in np.flatnonzero(masks.any(axis=1)):
+        rows = mixing[masks[source]]
+        reach, turn = strong_range(rows, REACH)
+        weights = shares @ turn @ reach.conj().T
+        heard[source] = weights @ data[source, masks[source]] / sizes[source]
+        valid[source] = np.linalg.norm(weights @ rows, axis=1) ** 2 > 1 - LARGEST_MISS**2
+    pairs = np.triu((valid * valid.T).astype(bool), 1)
+    size = np.linalg.norm([heard[pairs], heard.T[pairs]])
+    is_known = pairs.sum() >= FEWEST_PAIRS and size > 0
+    return float(np.linalg.norm((heard - heard.T)[pairs]) / size) if is_known else np.nan

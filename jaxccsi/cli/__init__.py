@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import os
 import sys
 import warnings
 
@@ -51,19 +50,15 @@ def _options(
     pass
 
 
-def _tune_process() -> None:
-    # An idle thread of OpenBLAS would spin for 2²⁸ cycles, on a core that XLA needs.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
-    # While another thread imports or traces, each NumPy call would wait 5 ms to come back.
-    sys.setswitchinterval(3e-4)
-    # Imports and tracing make millions of lasting objects, which are slow to scan.
+def _collect_garbage_rarely() -> None:
+    """Imports and tracing make millions of lasting objects. Scanning them took a fifth of a run."""
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 
 
 def main(arguments: list[str] | None = None) -> None:
     if arguments is None:  # the process is ours
-        _tune_process()
+        _collect_garbage_rarely()
     with prompt_exit(owns_process=arguments is None), warnings.catch_warnings():
         warnings.simplefilter("always", QualityWarning)
         warnings.showwarning = lambda message, *where, **more: note(f"Warning: {message}")

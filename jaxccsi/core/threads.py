@@ -1,9 +1,10 @@
 """A machine's other cores, as threads and as CPU devices."""
 
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -13,6 +14,8 @@ from threadpoolctl import ThreadpoolController
 from jaxccsi.core.resources import usable_cores
 
 MOST_CPU_DEVICES = 12
+_lock = threading.Lock()
+_limits: list[Any] = []
 
 
 def cpu_devices_wanted() -> int | None:
@@ -47,9 +50,17 @@ def on_all_cores(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) 
         return list(pool.map(_inheriting(function), *zip(*jobs, strict=True)))
 
 
-def serial_blas() -> AbstractContextManager[Any]:
-    """For small products, and while other threads have the cores."""
-    return _blas().limit(limits=1)
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Threads of BLAS slow small products down, and then spin on the cores that XLA needs."""
+    with _lock:  # the limit is the whole process's, so the last to leave restores it
+        _limits.append(None if _limits else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            if limit := _limits.pop():
+                limit.restore_original_limits()
 
 
 @cache

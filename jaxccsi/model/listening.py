@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex
 
 from jaxccsi.core.arrays import Contrast, Stack
 from jaxccsi.core.programs import Program
+from jaxccsi.core.threads import serial_blas
 from jaxccsi.model.forward import material_of, solve_fields
 from jaxccsi.model.jacobian import phi_factors
 from jaxccsi.model.problem import Problem
@@ -19,7 +20,9 @@ RANK_TOLERANCE = 5e-3
 RANK_STEP = 6  # ranks are padded to a multiple, so that similar problems share compiled programs
 # A rough Jacobian only slows a descent, whose line search has the true cost.
 TOLERANCE, MOST_STEPS = 4e-2, 200
-WEAKEST_COMBINATION = 0.2
+WEAKEST_COMBINATION = 0.2  # of the sources; a weaker one would amplify the errors of their solves
+
+Unspanned = Complex[Array, "frequency unspanned component *node"]
 
 
 class Overlap(NamedTuple):
@@ -32,7 +35,6 @@ class Overlap(NamedTuple):
     def of(cls, excitations: np.ndarray, incident: np.ndarray) -> Overlap | None:
         rows, fields = (stack.reshape(*stack.shape[:2], -1) for stack in (excitations, incident))
         gram, overlaps = ((a @ fields.conj().mT).astype(complex) for a in (fields, rows))
-        # Weak combinations of the sources would amplify the errors of their solves.
         shares = overlaps @ np.linalg.pinv(gram, WEAKEST_COMBINATION**2, hermitian=True)
         missed, vectors = np.linalg.eigh(
             (rows @ rows.conj().mT).astype(complex) - shares @ overlaps.conj().mT
@@ -53,6 +55,7 @@ class Listening(NamedTuple):
     overlap: Overlap | None = None
 
     @classmethod
+    @serial_blas()
     def of(cls, problem: Problem) -> Listening:
         mixing, patterns = jax.device_get(phi_factors(problem.placeless))
         sizes = np.linalg.norm(mixing, axis=1)
@@ -90,10 +93,10 @@ def _padded(count: int) -> int:
 
 
 @Program
-def _unspanned(overlap: Overlap, patterns: Patterns) -> Patterns:
+def _unspanned(overlap: Overlap, patterns: Patterns) -> Unspanned:
     return combined(overlap.rest.conj().mT, patterns)
 
 
 @Program
-def _joined(overlap: Overlap, field: Stack, solved: Patterns) -> Patterns:
+def _joined(overlap: Overlap, field: Stack, solved: Unspanned) -> Patterns:
     return combined(overlap.shares, field) + combined(overlap.rest, solved)

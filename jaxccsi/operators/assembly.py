@@ -12,6 +12,7 @@ from jaxtyping import Complex, Float
 
 from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.core.precision import complex_dtype
+from jaxccsi.core.threads import serial_blas
 from jaxccsi.operators import embedded, receivers
 from jaxccsi.operators.confined import Confined, nodes_of, support_of
 from jaxccsi.operators.convolution import Convolution
@@ -113,6 +114,7 @@ class Setup:
     def physics(self) -> Physics:
         return PHYSICS[self.data.polarization]
 
+    @serial_blas()
     def assemble(self, grid: Grid) -> Assembly:
         require_usable(grid, self.data, self.dtype)
         assembly = self._embedded(grid) if self.background.shapes else self._analytic(grid)

@@ -46,7 +46,10 @@ class Convolution(Reciprocal):
     def build(cls, grid: Grid, data: Measurements, dtype: np.dtype) -> Convolution:
         physics, medium = PHYSICS[data.polarization], data.background
         kernels = physics.kernels(grid, data.frequencies, medium)
-        periodic, smooth, bases = (fastest if dtype == np.complex64 else exact)(kernels)
+        phase = float(np.real(medium.wavenumber(data.frequencies[-1]))) * grid.cell
+        periodic, smooth, bases = (
+            fastest(kernels, phase, physics.is_vector) if dtype == np.complex64 else exact(kernels)
+        )
         if smooth is None:
             kernel: Any = np.stack([spectrum.T for spectrum in periodic], dtype=dtype), None, ()
         else:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 from jaxtyping import Complex, Float, Inexact
+from scipy import ndimage
 
 Kernels = Complex[np.ndarray, " frequency *lag"]  # at lags from 0 up
 Matrix = Float[np.ndarray, "_row _column"]
@@ -22,9 +23,10 @@ Matrix = Float[np.ndarray, "_row _column"]
 TOLERANCE = 3e-6  # of the convolution's matrix, in the Frobenius norm
 SMALLEST = 2000  # values in a field, below which a split gains less than it costs to compile
 PADDINGS = (8, 12, 16, 24, 32, 48)  # cells
-SPACING = 1.25  # the cosines lie this much closer than those of a fully padded transform
+REACHES = (5, 7, 9, 12)  # of the cosines beyond the wave, in radians across the padding
 MODE_STEP = 16  # a CPU multiplies this many columns at once
 LARGEST_WEIGHT = 10  # of a cosine, against the kernel's spectrum; cancellation would cost digits
+DENSEST = 1.27  # times the cosines of a fully padded transform; closer ones are nearly dependent
 FFT_COST = 14  # of one value and octave, in real multiplications of a matrix product
 
 
@@ -45,33 +47,32 @@ def exact(kernels: Kernels) -> Split:
     return Split(_spectra(kernels, _full(kernels.shape[1:]).periods))
 
 
-def fastest(kernels: Kernels) -> Split:
-    """The cheapest split within the tolerance, or else the exact convolution."""
-    for plan in _plans(kernels.shape[1:]):
+def fastest(kernels: Kernels, phase: float, is_curled: bool) -> Split:
+    """The cheapest split within the tolerance, or else the exact convolution.
+
+    ``phase`` is that of the shortest wave across one cell. If the result ``is_curled``
+    twice, as for a vector field, the tolerance holds for that too.
+    """
+    for plan in _plans(kernels.shape[1:], phase):
         # The highest frequency needs the most cosines, so it rules out most plans alone.
-        if _fitted(kernels[-1:], plan) and (split := _fitted(kernels, plan)):
+        if _fitted(kernels[-1:], plan, is_curled) and (split := _fitted(kernels, plan, is_curled)):
             return split
     return exact(kernels)
 
 
-def _plans(counts: tuple[int, ...]) -> list[Plan]:
+def _plans(counts: tuple[int, ...], phase: float) -> list[Plan]:
     """Those that are cheaper than full padding, the cheapest first."""
     if math.prod(counts) < SMALLEST:
         return []
-    plans = {
-        Plan(
-            tuple(_period(min(count + padding, 2 * count - 2), len(counts)) for count in counts),
-            tuple(_modes(most, count / max(counts)) for count in counts),
-        )
-        for padding, most in itertools.product(PADDINGS, range(MODE_STEP, max(counts), MODE_STEP))
-    }
+    plans = set()
+    for padding, reach in itertools.product(PADDINGS, REACHES):
+        periods = tuple(_period(min(n + padding, 2 * n - 2), len(counts)) for n in counts)
+        band = math.hypot(phase, reach / padding)
+        modes = tuple(MODE_STEP * math.ceil(2 * band * n / math.pi / MODE_STEP) for n in periods)
+        if all(own < 2 * count for own, count in zip(modes, counts, strict=True)):
+            plans.add(Plan(periods, modes))
     costs = sorted((_cost(counts, plan), plan) for plan in plans)
     return [plan for cost, plan in costs if cost < 0.9 * _cost(counts, _full(counts))]
-
-
-def _modes(most: int, share: float) -> int:
-    """A shorter axis needs fewer, but as many for its ends."""
-    return MODE_STEP * math.ceil((MODE_STEP + share * (most - MODE_STEP)) / MODE_STEP - 0.25)
 
 
 def _full(counts: tuple[int, ...]) -> Plan:
@@ -110,7 +111,7 @@ class _Axis(NamedTuple):
         wrapped = np.minimum(lags, period - lags)
         wrap = (wrapped[:, None] == wrapped) * np.outer(weights, weights)
         wrap /= np.bincount(wrapped, weights**2)[wrapped]
-        wavenumbers = (np.arange(modes // 2) + 0.5) * np.pi / (SPACING * count)
+        wavenumbers = (np.arange(modes // 2) + 0.5) * np.pi / min(period, DENSEST * count)
         frame, triangle = np.linalg.qr(weights[:, None] * np.cos(np.outer(lags, wavenumbers)))
         overlaps, turn = np.linalg.eigh(frame.T @ wrap @ frame)
         return cls(
@@ -124,7 +125,7 @@ class _Axis(NamedTuple):
         return np.hstack([np.cos(phases), np.sin(phases)])
 
 
-def _fitted(kernels: Kernels, plan: Plan) -> Split | None:
+def _fitted(kernels: Kernels, plan: Plan, is_curled: bool) -> Split | None:
     """The cosines that leave the most nearly periodic kernel, if that is near enough."""
     axes = [_Axis.of(*own) for own in zip(kernels.shape[1:], *plan, strict=True)]
     weights, _, wraps, frames, overlaps, to_cosines = zip(*axes, strict=True)
@@ -137,7 +138,11 @@ def _fitted(kernels: Kernels, plan: Plan) -> Split | None:
     periodic, smooth = _along(wraps, rest), _along(to_cosines, shares)
     size = _norms(weighted)
     is_stable = _norms(smooth) * np.linalg.norm(weight) <= LARGEST_WEIGHT * 2**weight.ndim * size
-    if not np.all(is_stable & (_norms(rest - periodic) <= TOLERANCE * size)):
+    errors = _norms(rest - periodic) / size
+    if is_curled:  # the curls undo the kernel, and leave a matrix about as large as the identity
+        bends = [ndimage.laplace(own / weight, mode="mirror") for own in rest - periodic]
+        errors = np.maximum(errors, _norms(weight * bends) / weight.flat[0])
+    if not np.all(is_stable & (errors <= TOLERANCE)):
         return None
     return Split(
         _spectra(periodic / weight, plan.periods),
