@@ -13,7 +13,7 @@ import pickle
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, update_wrapper
+from functools import cache, partial, update_wrapper
 from pathlib import Path
 from types import FunctionType
 from typing import Any, Protocol
@@ -56,10 +56,12 @@ class Program:
     def __call__(self, *arguments: PyTree) -> Any:
         return self._kept(arguments)(*arguments)
 
-    def prepare(self, *arguments: PyTree) -> None:
-        """Compile ahead of the first call. Shapes and dtypes may stand for arrays."""
-        if self._kept(arguments) is self.jitted:
-            self.jitted.lower(*arguments).compile()
+    def compiler(self, *arguments: PyTree) -> Callable[[], Any]:
+        """A job for another thread, ahead of the first call. Shapes may stand for arrays.
+
+        A user's code is traced here and now, on the thread where they expect it to run.
+        """
+        return partial(self._kept, arguments) if _stores else self.jitted.lower(*arguments).compile
 
     def _kept(self, arguments: tuple[PyTree, ...]) -> Callable[..., Any]:
         leaves, tree = jax.tree.flatten(arguments) if _stores else ([], None)

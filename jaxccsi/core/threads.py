@@ -38,10 +38,10 @@ def own_cpu_devices(count: int) -> list[jax.Device]:
 
 
 @contextmanager
-def meanwhile(function: Callable[..., Any], *arguments: Any) -> Iterator[None]:
+def meanwhile(job: Callable[[], Any]) -> Iterator[None]:
     """For work that only saves time later, such as a compilation. Its errors are dropped."""
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(_inheriting(function), *arguments)
+        pool.submit(_inheriting(job))
         yield
 
 

@@ -122,6 +122,7 @@ class GaussNewton:
         descent = Descent.of(problem, self.bounds, prior, effort)
 
         loop = GaussNewtonLoop(descent, start, self.tolerance, run.shard, guess=guess)
+        del guess  # a whole stack, which the loop drops once it has started
         rules = [at_noise_level(problem, self.discrepancy)] if self.discrepancy else []
         if self.sharpen:
             rules.append(at_grid_error(problem, features.grid_error(problem, image)))

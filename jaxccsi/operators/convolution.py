@@ -23,7 +23,6 @@ from jaxccsi.scene.measurements import Measurements
 
 PIECE = 40_000  # values that stay in a core's cache, with what the transforms make of them
 
-
 Fields = Complex[Array, "..."]
 
 

@@ -51,9 +51,8 @@ class ContrastSourceLoop(Loop):
             self.placed = self.placed.placeless
 
     def start(self) -> State:
-        with meanwhile(
-            polak_ribiere.advance.prepare, self.placed, self.method, self._blank_state(), 1
-        ):
+        blank = self._blank_state()
+        with meanwhile(polak_ribiere.advance.compiler(self.placed, self.method, blank, 1)):
             fields = self._scatter(initial_fields(self.problem, self.initial))
             state = polak_ribiere.init(self.placed, self.method, fields)
             return jax.device_put(state, self.placement and self.placement.layout(state))
@@ -129,7 +128,7 @@ class GaussNewtonLoop(Loop):
         guess, self.guess = self.guess, None
         if self.placement or self.step is not gauss_newton.step:
             return gauss_newton.init(self.descent, self.initial, guess)
-        with meanwhile(gauss_newton.prepare, self.descent, self.initial):
+        with meanwhile(gauss_newton.compiler(self.descent, self.initial)):
             return gauss_newton.init(self.descent, self.initial, guess)
 
     def advance(self, state: gauss_newton.State, count: int) -> tuple[gauss_newton.State, Records]:

@@ -6,7 +6,8 @@ need no solve.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -84,12 +85,12 @@ def step(descent: Descent, state: State) -> State:
     return _backtrack(descent, objective, state, target, 1 / min(share, 1))
 
 
-def prepare(descent: Descent, contrast: Contrast) -> None:
-    """Compile the largest program of a step, as can be done while the first fields are solved."""
+def compiler(descent: Descent, contrast: Contrast) -> Callable[[], Any]:
+    """Of the largest program of a step, to run while the first fields are solved."""
     problem, excitations = descent.problem.placeless, descent.listening.excitations
     patterns = problem.incident if excitations is None else excitations
     state = State(contrast, problem.incident, problem.scattered, patterns, 1.0, 1.0)
-    propose.prepare(descent._replace(problem=problem), state)
+    return propose.compiler(descent._replace(problem=problem), state)
 
 
 @Program
