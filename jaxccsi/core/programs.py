@@ -22,6 +22,8 @@ import jax
 from jax.experimental import serialize_executable
 from jaxtyping import PyTree
 
+from jaxccsi.core.resources import release_free_memory
+
 # Only their code is part of a key, through their source or their version.
 KNOWN_PACKAGES = ("jaxccsi", "jax", "jaxlib", "equinox", "numpy", "builtins", "functools")
 
@@ -88,6 +90,7 @@ class Program:
                     execution_devices=[device for device in jax.devices() if device.id in ids],
                 )
         lowered = self.jitted.lower(*arguments)
+        release_free_memory()
         compiled = lowered.compile()
         if "custom_call" in lowered.as_text():  # its target lives in this process only
             return compiled

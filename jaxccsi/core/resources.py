@@ -1,6 +1,8 @@
 """The machine's memory and cores. A job that cannot fit is refused before it allocates."""
 
+import ctypes
 import os
+from contextlib import suppress
 
 import psutil
 
@@ -24,6 +26,12 @@ def usable_cores() -> int:
     """The cores that this process may run on, and that its control group's quota pays for."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, min([cores or 1, *cgroups.core_limits()]))
+
+
+def release_free_memory() -> None:
+    """glibc keeps what a compiler's threads have freed, where no other thread can use it."""
+    with suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def require_memory(needed: float, job: str, remedy: str) -> None:

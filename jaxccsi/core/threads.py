@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from threadpoolctl import ThreadpoolController
 
-from jaxccsi.core.resources import usable_cores
+from jaxccsi.core.resources import release_free_memory, usable_cores
 
 MOST_CPU_DEVICES = 12
 _lock = threading.Lock()
@@ -43,6 +43,7 @@ def meanwhile(job: Callable[[], Any]) -> Iterator[None]:
     with ThreadPoolExecutor(1) as pool:
         pool.submit(_inheriting(job))
         yield
+    release_free_memory()
 
 
 def on_all_cores(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:

@@ -96,7 +96,9 @@ def analytic(data: Measurements, grid: Grid, tolerance: float, dtype: np.dtype) 
         return on_support(rows, support, tolerance, dtype)
     components, *counts = physics.field_shape(grid)
     reach = np.abs(data.background.wavenumber(data.frequencies[-1])) * grid.cell / 2
-    orders = [int(reach * count + 3 * np.log10(1 / tolerance)) + 2 for count in counts]
+    # What a plane wave needs, by the multipole methods' rule. Near antennas ask for more below.
+    excess = 1.8 * np.log10(1 / tolerance) ** (2 / 3)
+    orders = [int(reach * n + excess * max(reach * n, 4) ** (1 / 3)) + 3 for n in counts]
     while True:
         nodes, bases = zip(*map(_nodes, orders, counts), strict=True)
         offsets = grid.cell * mesh(*nodes).reshape(-1, len(nodes))
