@@ -5,8 +5,6 @@ import pytest
 
 import jaxccsi as cs
 from jaxccsi.checks.suite import random_state
-from jaxccsi.model.forward import predict, solve_fields
-from jaxccsi.model.listening import Listening
 from tests import rod
 
 LAYERS = [
@@ -146,14 +144,3 @@ def test_the_jacobian_is_the_finite_difference_and_has_its_adjoint(polarization,
     assert rod.error(jacobian(change), (above - below) / 2e-4) < 1e-5
     assert cs.check_adjoint(jacobian, change)
     assert not cs.check_adjoint(jacobian, change, lambda data: jacobian.adjoint(data).conj())
-
-
-def test_the_sources_spare_some_of_the_receivers_solves():
-    setup = cs.experiment([1e9, 2e9], cs.ring(6, 0.5, 7), cs.ring(40, 0.55))
-    problem = cs.Problem.from_measurements(cs.exact_cylinder(rod.DISK, setup), rod.GRID)
-    contrast, listening = problem.contrast_of(rod.PHANTOM), Listening.of(problem)
-    assert listening.overlap.rest.shape[-1] == listening.excitations.shape[1] - 6
-    patterns = listening.patterns(problem, contrast, predict(problem, contrast).field, None)
-    right = listening.excitations
-    exact = solve_fields(problem.green, problem.material(contrast), right, right, 1e-8, 500).field
-    assert rod.error(patterns, exact) < 0.04 < rod.error(right, exact) / 5

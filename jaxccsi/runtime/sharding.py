@@ -76,9 +76,9 @@ class Placement:
 
     def listening(self, listening: Listening) -> Listening:
         """The receivers' excitations are shared out as the sources are."""
+        mixing, excitations = jax.device_get(listening)
         if self.axis == 0:
             return jax.tree.map(self._shard, listening)
-        mixing, excitations, _ = jax.device_get(listening)  # an overlap would mix the shares
         padding = -mixing.shape[-1] % self.stacks.mesh.size
         if excitations is not None:
             widths = [(0, padding * (axis == 1)) for axis in range(excitations.ndim)]
