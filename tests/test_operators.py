@@ -128,7 +128,6 @@ def test_impossible_grids_are_refused(grid, message):
 def test_fdfd_does_not_hang_on_one_core(start):
     script = """
 import os
-from types import SimpleNamespace
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import jax
 import numpy as np

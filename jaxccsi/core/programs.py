@@ -24,7 +24,7 @@ from jaxtyping import PyTree
 
 from jaxccsi.core.resources import release_free_memory
 
-# Only their code is part of a key, through their source or their version.
+# Any other package's classes and functions may be a user's, whose edits no key would notice.
 KNOWN_PACKAGES = ("jaxccsi", "jax", "jaxlib", "equinox", "numpy", "builtins", "functools")
 
 

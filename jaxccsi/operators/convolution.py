@@ -23,7 +23,7 @@ from jaxccsi.scene.measurements import Measurements
 
 PIECE = 40_000  # values that stay in a core's cache, with what the transforms make of them
 
-Fields = Complex[Array, "..."]
+Scalars = Complex[Array, "..."]
 
 
 class Kernel(NamedTuple):
@@ -78,20 +78,20 @@ class Convolution(Reciprocal):
         most = max(1, PIECE // math.prod(shape))
         size = max(size for size in range(1, most + 1) if sources % size == 0)
 
-        def piece(_: None, item: tuple[Array, Any]) -> tuple[None, Array]:
+        def piece(item: tuple[Array, Any]) -> Array:
             fields, index = item
             own = jax.tree.map(lambda leaf: leaf[index], (self.kernel, self.permittivities))
-            return None, self._apply(fields, *own)
+            return self._apply(fields, *own)
 
         pieces = values.reshape(-1, size, *shape)
         indices = np.arange(frequencies, dtype=np.int32).repeat(sources // size)
-        return lax.scan(piece, None, (pieces, indices))[1].reshape(values.shape)
+        return lax.map(piece, (pieces, indices)).reshape(values.shape)
 
     def _apply(self, fields: Array, kernel: Kernel, permittivity: Array) -> Array:
         return self.physics.radiated(fields, partial(_convolve, kernel=kernel), permittivity)
 
 
-def _convolve(values: Fields, kernel: Kernel) -> Fields:
+def _convolve(values: Scalars, kernel: Kernel) -> Scalars:
     if values.ndim > 4:  # the components of a volume, which together would not fit the cache
         fields, each = values.reshape(-1, *values.shape[-3:]), partial(_convolve, kernel=kernel)
         return lax.platform_dependent(fields, cpu=partial(lax.map, each), default=each).reshape(
@@ -102,7 +102,7 @@ def _convolve(values: Fields, kernel: Kernel) -> Fields:
     return _periodic(values, kernel.periodic) + _smooth(values, kernel.smooth, kernel.bases)
 
 
-def _fully_padded(values: Fields, spectrum: Complex[Array, "..."]) -> Fields:
+def _fully_padded(values: Scalars, spectrum: Complex[Array, "..."]) -> Scalars:
     """Axis by axis, which skips the rows that hold only padding. The spectrum is transposed."""
     counts = values.shape[-spectrum.ndim :]
     for axis, period in enumerate(spectrum.shape):
@@ -113,13 +113,13 @@ def _fully_padded(values: Fields, spectrum: Complex[Array, "..."]) -> Fields:
     return values
 
 
-def _periodic(values: Fields, spectrum: Complex[Array, "..."]) -> Fields:
+def _periodic(values: Scalars, spectrum: Complex[Array, "..."]) -> Scalars:
     axes = range(-spectrum.ndim, 0)
     transform = jnp.fft.fftn(values, spectrum.shape, axes)
     padded = jnp.fft.ifftn(transform * jnp.broadcast_to(spectrum, transform.shape), axes=axes)
     return padded[..., *(slice(values.shape[axis]) for axis in axes)]
 
 
-def _smooth(values: Fields, weights: Complex[Array, "..."], bases: Bases) -> Fields:
+def _smooth(values: Scalars, weights: Complex[Array, "..."], bases: Bases) -> Scalars:
     modes = to_modes(values, bases)
     return from_modes(modes * jnp.broadcast_to(weights, modes.shape), bases)

@@ -94,8 +94,8 @@ def draw_result(figure: Figure, result: Record, slices: Mapping[str, float]) -> 
         panels.comparison(row[1], result.assessment, result.frequencies)
         panels.fit(row[2], result.assessment, result.frequencies)
         title += VERDICTS.get(result.assessment.verdict, "")
-    # A file's name is text, never mathematics.
     top = {} if is_volume else {"y": 1 - 0.05 / figure.get_figheight()}
+    # A file's name is text, never mathematics.
     figure.suptitle(panels.drawable(title), parse_math=False, usetex=False, **top)
 
 
