@@ -1,6 +1,7 @@
 """The forward solve, (I − G χ) e = b. Simulations, solvers and checks all go through it."""
 
 import itertools
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +16,12 @@ from jaxccsi.core.threads import on_all_cores
 from jaxccsi.model.krylov import cocr
 from jaxccsi.model.material import Material
 from jaxccsi.model.problem import Problem
-from jaxccsi.operators.interface import Operator
+from jaxccsi.operators.coarse import Coarse
+from jaxccsi.operators.interface import Diagonal, Operator
 from jaxccsi.scene.measurements import Samples
 
 Levels = Float[np.ndarray, " frequency"]
+Response = Any  # of G's coarse modes, if it has any
 
 PREDICTION_TOLERANCE = 2e-3  # far below any measurement's noise
 PREDICTION_STEPS = 600
@@ -116,27 +119,34 @@ def _direct(green: Operator, material: Material, right: Stack) -> Solution:
     return Solution(field, jnp.where(residual <= rounding, 0, residual), jnp.int32(0))
 
 
-@jax.custom_jvp
-def _iterative(*arguments: Any) -> Solution:
-    return Solution(*cocr(*arguments))
+def _krylov(green: Operator, material: Material, response: Response, *rest: Any) -> Solution:
+    def corrected(field: Stack) -> Stack:
+        coarse = green.coarse
+        return field + coarse.radiate(response, material(field)) if coarse else field
+
+    return Solution(*cocr(green, material, corrected, *rest))
+
+
+def _response(coarse: Coarse | None, diagonal: Diagonal) -> Response:
+    return coarse and coarse.response(diagonal[:, 0, 0])
 
 
 def _derivative(arguments: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Solution, Solution]:
     """A change in the equation's imbalance is the excitation of the change in the field."""
-    green, material, _, _, tolerance, max_steps = arguments
+    green, material, response, _, _, *limits = arguments
     solution = _iterative(*arguments)
 
-    def imbalance(green: Operator, material: Material, right: Stack) -> Stack:
+    def imbalance(green: Operator, material: Material, _: Response, right: Stack) -> Stack:
         return right + green(material(solution.field))
 
     def inverse(_: Any, right: Stack) -> Stack:
         # Tangents and cotangents come in any size.
-        field, left, _ = cocr(green, material, unit(right), unit(right), tolerance, max_steps)
-        return jnp.where(jnp.all(left <= 10 * tolerance), field * peaks(right), jnp.nan)
+        field, left, _ = _krylov(green, material, response, unit(right), unit(right), *limits)
+        return jnp.where(jnp.all(left <= 10 * limits[0]), field * peaks(right), jnp.nan)
 
     change = lax.custom_linear_solve(
         lambda field: field - green(material(field)),
-        jax.jvp(imbalance, arguments[:3], changes[:3])[1],
+        jax.jvp(imbalance, arguments[:4], changes[:4])[1],
         inverse,
         lambda _, right: right + material(inverse(None, green(right))),
     )
@@ -144,8 +154,14 @@ def _derivative(arguments: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[S
     return solution, Solution(change, jnp.zeros_like(solution.residual), no_steps)
 
 
+_iterative = jax.custom_jvp(_krylov)
 _iterative.defjvp(_derivative)
-_at_once = Program(_iterative)
+
+
+@Program
+def _at_once(green: Operator, material: Material, *rest: Any) -> Solution:
+    response = _response(*lax.stop_gradient((green.coarse, material.diagonal)))
+    return _iterative(green, material, response, *rest)
 
 
 def _in_blocks(
@@ -156,6 +172,9 @@ def _in_blocks(
     frequencies, count = rights.shape[:2]
     size = min(width, min(BLOCK_SIZES, key=lambda size: -width % size))
     residuals = np.zeros((frequencies, count), fields.real.dtype)
+    on_host = jax.device_get((green.coarse, material.diagonal))
+    jobs = (jax.tree.map(itemgetter([index]), on_host) for index in range(frequencies))
+    responses = jax.device_put(on_all_cores(_response, jobs))
 
     def solve_block(frequency: int, first: int) -> int:
         block = np.minimum(first + np.arange(size), count - 1)
@@ -163,7 +182,8 @@ def _in_blocks(
         if not right.any():
             fields[frequency, block] = 0
             return 0
-        solution = jax.device_get(_block(frequency, green, material, right, start, *limits))
+        given = green, material, responses[frequency], right, start
+        solution = jax.device_get(_block(frequency, *given, *limits))
         fields[frequency, block], residuals[frequency, block] = solution[0][0], solution[1][0]
         return int(solution.steps)
 
@@ -175,4 +195,4 @@ def _in_blocks(
 @Program
 def _block(frequency: int, green: Operator, material: Material, *rest: Any) -> Solution:
     own = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, frequency, 1), (green, material))
-    return Solution(*cocr(*own, *rest))
+    return _krylov(*own, *rest)

@@ -30,12 +30,16 @@ class _Search(NamedTuple):
 def cocr(
     green: Map,
     material: Map,
+    corrected: Map,
     right: Stack,
     guess: Stack,
     tolerance: float | Array,
     max_steps: int | Array,
 ) -> tuple[Stack, PerSource, Int[Array, ""]]:
-    """Returns e, the true relative residual ‖χ r‖/‖χ b‖, and the number of steps."""
+    """Returns e, the true relative residual ‖χ r‖/‖χ b‖, and the number of steps.
+
+    ``corrected`` is the preconditioner: a rough (I − G χ)⁻¹ with the same symmetry.
+    """
     weights = ratio(1, energy(material(right), keep=2))
 
     def error(residual: Stack) -> PerSource:
@@ -52,12 +56,14 @@ def cocr(
         return jnp.any(s.error > goal) & (s.steps < max_steps)
 
     def iterate(s: _Search) -> _Search:
-        applied = s.residual - green(material(s.residual))
-        product = bilinear(s.residual, applied)
+        change = corrected(s.residual)
+        applied = change - green(material(change))
+        product = bilinear(change, applied)
         active = s.error > 0.8 * tolerance
         beta = lead(jnp.where(active, ratio(product, s.product), 0), applied)
-        direction, image = s.residual + beta * s.direction, applied + beta * s.image
-        alpha = lead(jnp.where(active, ratio(product, bilinear(image, image)), 0), applied)
+        direction, image = change + beta * s.direction, applied + beta * s.image
+        curvature = bilinear(image, corrected(image))
+        alpha = lead(jnp.where(active, ratio(product, curvature), 0), applied)
         residual = s.residual - alpha * image
         field = s.field + alpha * direction
         return _Search(field, residual, direction, image, product, error(residual), s.steps + 1)

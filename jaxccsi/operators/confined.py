@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxccsi.core.arrays import Stack
 from jaxccsi.core.precision import real_dtype
+from jaxccsi.operators.coarse import Coarse
 from jaxccsi.operators.interface import (
     Diagonal,
     Operator,
@@ -50,6 +51,10 @@ class Confined(Reciprocal):
     @property
     def solves_directly(self) -> bool:
         return self.free.solves_directly and self.modes is None
+
+    @property
+    def coarse(self) -> Coarse | None:
+        return self.free.coarse
 
     def in_contrast(self, contrast: Diagonal, sources: Stack) -> Stack:
         return self.support * self.free.in_contrast(self.support * contrast, self.support * sources)

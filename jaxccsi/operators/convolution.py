@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Complex
 
 from jaxccsi.core.arrays import Stack
+from jaxccsi.operators.coarse import Coarse
 from jaxccsi.operators.interface import Reciprocal
 from jaxccsi.operators.modes import Bases, from_modes, to_modes
 from jaxccsi.operators.splitting import exact, fastest
@@ -40,6 +41,7 @@ class Convolution(Reciprocal):
     kernel: Kernel
     permittivities: Complex[Array, " frequency"]
     physics: Physics = eqx.field(static=True)
+    approximation: Coarse | None
 
     @classmethod
     def build(cls, grid: Grid, data: Measurements, dtype: np.dtype) -> Convolution:
@@ -55,7 +57,12 @@ class Convolution(Reciprocal):
             stacked = (np.stack([basis] * len(kernels), dtype=np.float32) for basis in bases)
             kernel = periodic.astype(dtype), smooth.astype(dtype), tuple(stacked)
         permittivities = medium.relative(data.frequencies).astype(dtype)
-        return cls(Kernel(*jax.device_put(kernel)), jax.device_put(permittivities), physics)
+        coarse = None if physics.is_vector else Coarse.of(kernels.astype(dtype), phase)
+        return cls(Kernel(*jax.device_put(kernel)), jax.device_put(permittivities), physics, coarse)
+
+    @property
+    def coarse(self) -> Coarse | None:
+        return self.approximation
 
     @property
     def divisible(self) -> bool:

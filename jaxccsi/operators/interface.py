@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxccsi.core.arrays import Stack, contract
+from jaxccsi.operators.coarse import Coarse
 
 Mixing = Complex[Array, "frequency receiver rank"]
 Patterns = Complex[Array, "frequency rank component *node"]
@@ -44,6 +45,11 @@ class Operator(eqx.Module):
     def solves_directly(self) -> bool:
         """Whether ``in_contrast`` exists, which spares the forward solve its iterations."""
         return False
+
+    @property
+    def coarse(self) -> Coarse | None:
+        """Internal. A smooth approximation of G, which shortens the forward solve."""
+        return None
 
     def in_contrast(self, contrast: Diagonal, sources: Stack) -> Stack:
         """(I − G χ)⁻¹ G j: the field of sources inside the contrast."""

@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from jaxccsi.operators.coarse import Coarse
 from jaxccsi.operators.interface import Mixing, Operator, Patterns
 
 
@@ -37,6 +38,10 @@ class Sharded(Operator):
 
     def adjoint(self, values: Array) -> Array:
         return self._map(lambda local, share: local.adjoint(share), values)
+
+    @property
+    def coarse(self) -> Coarse | None:
+        return self.local.coarse
 
     def factors(self, shape: tuple[int, ...]) -> tuple[Mixing, Patterns]:
         return self.local.factors(shape)
