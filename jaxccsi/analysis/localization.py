@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
-from scipy.linalg import lapack
 
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.threads import on_all_cores, serial_blas
@@ -30,8 +29,7 @@ MOST_FREQUENCIES = 3
 ROUNDS = 25
 NOISE_FLOOR = 0.05  # keeps faint echoes of a real chamber from counting as targets
 FAINTEST = 0.01  # of the strongest point's variance; noise raises it
-
-
+FADED = 1e-5  # likewise; a point that falls below it is dropped
 SHRINKING = 0.7
 HOPELESS = 50.0  # a loss of log-likelihood that a smaller region will not win back
 
@@ -40,6 +38,9 @@ class View(NamedTuple):
     phi: Complex[np.ndarray, "receiver component point"]
     values: Complex[np.ndarray, "source receiver"]
     mask: Bool[np.ndarray, "source receiver"]
+
+    def at(self, points: Bool[np.ndarray, " point"]) -> "View":
+        return self._replace(phi=self.phi.compress(points, axis=-1))
 
 
 def room(data: Measurements) -> Round:
@@ -86,7 +87,7 @@ def _needed(views: list[View], points: Points, wavelength: float) -> Points:
     Few receivers cannot tell a source from distant echoes of it. So the search is repeated ever
     closer to the strongest points, for as long as the data are explained as well.
     """
-    best = _learn(views, np.full(len(points), 1 / len(points)))
+    best = _learn(views)
     receivers = max(np.median(view.mask.sum(axis=1)) for view in views)
     centre = np.average(points, axis=0, weights=best.variances**2)
     distances = np.linalg.norm(points - centre, axis=1)
@@ -99,13 +100,10 @@ def _needed(views: list[View], points: Points, wavelength: float) -> Points:
         reach *= SHRINKING
         if not (near := distances < reach).any():
             break
-        trial = _learn(
-            [view._replace(phi=view.phi[..., near]) for view in views],
-            np.full(near.sum(), 1 / near.sum()),
-        )
+        closer = [view.at(near) for view in views]
+        trial = _learn(closer)
         if trial.cost < best.cost:
-            points, distances, best = points[near], distances[near], trial
-            views = [view._replace(phi=view.phi[..., near]) for view in views]
+            points, distances, views, best = points[near], distances[near], closer, trial
         elif trial.cost > best.cost + HOPELESS:
             break
     return points[best.found]
@@ -117,14 +115,18 @@ class Learned(NamedTuple):
     cost: float  # the negative log-likelihood, with a price on each point that was found
 
 
-def _learn(views: list[View], variances: Float[np.ndarray, " point"]) -> Learned:
-    noises, costs, count = np.full(len(views), 0.1), np.zeros(len(views)), len(variances)
+def _learn(views: list[View]) -> Learned:
+    noises, costs, count = np.full(len(views), 0.1), np.zeros(len(views)), views[0].phi.shape[-1]
+    variances, live = np.full(count, 1 / count), np.arange(count)
     for _ in range(ROUNDS):
-        wanted, expected = np.zeros((2, count))
+        own, (wanted, expected) = variances[live], np.zeros((2, len(live)))
         for index, view in enumerate(views):
-            more, less, noises[index], costs[index] = _evidence(*view, variances, noises[index])
+            more, less, noises[index], costs[index] = _evidence(*view, own, noises[index])
             wanted, expected = wanted + more, expected + less
-        variances = variances * np.sqrt(wanted / expected)
+        variances[live] *= np.sqrt(wanted / expected)
+        stays = (variances[live] > FADED * variances.max()) | (wanted > expected)
+        if stays.mean() < 0.9:
+            live, views = live[stays], [view.at(stays) for view in views]
     found = variances >= np.clip(noises.min(), FAINTEST, 0.1) * variances.max()
     return Learned(variances, found, costs.sum() + np.log(count) * found.sum())
 
@@ -155,19 +157,38 @@ def _evidence(
 ) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, " point"], float, float]:
     """Both sides of the likelihood's slope in each variance, the next noise power, and the cost."""
     flat = phi.reshape(len(phi), -1)
-    covariance = (phi * variances.astype(np.float32)).reshape(flat.shape) @ flat.conj().T
-    covariance = covariance + noise * np.eye(len(phi))
-    whitened, lower, cost = np.zeros_like(values), np.zeros_like(covariance), 0.0
-    for own, data, heard in zip(whitened, values, mask, strict=True):
-        if heard.any():
-            pairs = np.ix_(heard, heard)
-            factor = lapack.zpotrf(covariance[pairs], lower=True)[0]
-            own[heard] = lapack.zpotrs(factor, data[heard], lower=True)[0]
-            lower[pairs] += lapack.zpotri(factor, lower=True)[0]
-            cost += np.vdot(data, own).real + 2 * np.log(factor.diagonal().real).sum()
-    precision = (lower + np.tril(lower, -1).conj().T).astype(np.complex64)
+    conjugate = flat.conj()
+    covariance = (phi * variances.astype(np.float32)).reshape(flat.shape) @ conjugate.T
+    whitened, precision, cost = _whitened(covariance + noise * np.eye(len(phi)), values, mask)
     wanted = np.abs(whitened.astype(np.complex64).conj() @ flat) ** 2
-    expected = (flat.conj() * (precision @ flat)).real
+    expected = (conjugate * (precision.astype(np.complex64) @ flat)).real
     noise *= np.linalg.norm(whitened) / np.sqrt(np.trace(precision).real)
     per_point = (side.reshape(-1, len(variances)).sum(axis=0) for side in (wanted, expected))
-    return next(per_point), next(per_point), max(noise, NOISE_FLOOR**2), float(cost)
+    return next(per_point), next(per_point), max(noise, NOISE_FLOOR**2), cost
+
+
+def _whitened(
+    covariance: Complex[np.ndarray, "receiver receiver"],
+    values: Complex[np.ndarray, "source receiver"],
+    mask: Bool[np.ndarray, "source receiver"],
+) -> tuple[Complex[np.ndarray, "source receiver"], Complex[np.ndarray, "receiver receiver"], float]:
+    """Each source's data times the inverse covariance of its own receivers, the sum of those
+    inverses, and the negative log-likelihood.
+
+    Each inverse is that over all receivers, less a Schur complement for the few that are missing.
+    """
+    whole, count = np.linalg.inv(covariance), max(1, (~mask).sum(axis=1).max())
+    missing = np.argsort(mask, axis=1, kind="stable")[:, :count]
+    pairs = missing[:, :, None], missing[:, None]
+    is_missing = ~np.take_along_axis(mask, missing, axis=1)
+    both = is_missing[:, :, None] & is_missing[:, None]
+    blocks = np.where(both, whole[pairs], np.eye(count))
+    inverses, summed = both * np.linalg.inv(blocks), np.zeros_like(whole)
+    np.add.at(summed, pairs, inverses)
+    filled = values.copy()  # with the values that the others imply
+    pull = np.take_along_axis(values @ whole.T, missing, axis=1)
+    filled[np.arange(len(mask))[:, None], missing] -= (inverses @ pull[..., None])[..., 0]
+    whitened = filled @ whole.T
+    spread = len(mask) * np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(blocks)[1].sum()
+    cost = np.vdot(values, whitened).real + spread
+    return whitened, len(mask) * whole - whole @ summed @ whole, float(cost)

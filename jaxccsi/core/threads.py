@@ -13,6 +13,8 @@ from threadpoolctl import ThreadpoolController
 
 from jaxccsi.core.resources import release_free_memory, usable_cores
 
+Workers = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], list[Any]]  # as on_all_cores
+
 MOST_CPU_DEVICES = 12
 _lock = threading.Lock()
 _limits: list[Any] = []

@@ -17,6 +17,8 @@ from jaxccsi.core.files import require_room
 
 DELIMITERS = (";", "\t", "|", ",", " ")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
+# A spreadsheet's error, such as #DIV/0!, is a broken value and no comment.
+_COMMENT = re.compile(r'\s*(?:[%!]|```|"?#(?![A-Z/0]+[!?,;\t]))')
 _TO_PYTHON = str.maketrans("dD,", "ee.")
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-"}
 _MARKS = (
@@ -39,7 +41,8 @@ def decode(path: Path) -> str:
     except UnicodeDecodeError:
         # Names and numbers are ASCII in every legacy code page, so it matters little which.
         text = raw.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
-    text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
+    if "\r" in (text := text.replace("\r\n", "\n").rstrip("\x1a")):  # far faster than the pattern
+        text = re.sub(r"\r+\n|\r", "\n", text)
     for odd, plain in _LOOKALIKES.items():
         text = text.replace(odd, plain)
     return text
@@ -126,7 +129,7 @@ class Table:
         width, room = self.width, len(self.header or self.rows[0])
         for row, line in zip(self.rows, self.lines, strict=True):
             # Under a header, short rows are caught where a needed cell is read.
-            if _filled(row) > room or (
+            if (len(row) > room and _filled(row) > room) or (
                 len(row) < width and (not self.header or row is self.rows[-1])
             ):
                 cut = line == self.lines[-1] and len(row) < width
@@ -166,7 +169,7 @@ class Table:
 
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
-        return [cell.strip('"') for cell in line.split()]
+        return [cell.strip('"') for cell in line.split()] if '"' in line else line.split()
     cells = (
         next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
         if '"' in line
@@ -190,10 +193,7 @@ def _is_numeric(cell: str) -> bool:
 
 
 def _is_comment(line: str) -> bool:
-    if line.lstrip().startswith(("# ", "%", "!", "```")):
-        return True
-    # A spreadsheet's error, such as #DIV/0!, is a broken value and no comment.
-    return bool(re.match(r'\s*"?#(?![A-Z/0]+[!?,;\t])', line))
+    return bool(_COMMENT.match(line))
 
 
 def as_number(text: str) -> float:

@@ -19,6 +19,7 @@ from jaxccsi.operators.convolution import Convolution
 from jaxccsi.operators.fdfd import SparseSolve
 from jaxccsi.operators.interface import Operator
 from jaxccsi.operators.limits import require_usable
+from jaxccsi.operators.sampling import Sampled
 from jaxccsi.operators.sharded import Shard
 from jaxccsi.physics import calibration
 from jaxccsi.physics.antennas import Instrument, Space, direct_field
@@ -137,7 +138,9 @@ class Setup:
         instrument, scale = self.calibrated(lambda order: direct)
         support = support_of(grid, self.physics)
         incident = (instrument.amplitudes[..., None, None] * unit * support).astype(self.dtype)
-        phi = receivers.Receivers.compress(rows * support, self.tolerance, self.dtype, (None, None))
+        phi = receivers.Receivers.compress(
+            Sampled(None, rows * support, (None, None)), self.tolerance, self.dtype
+        )
         return Assembly(green, phi, incident, scale, instrument, direct)
 
     def _fdfd(self, grid: Grid, enclosed: Points | None = None) -> SparseSolve:

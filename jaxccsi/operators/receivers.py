@@ -2,32 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
-from numpy.polynomial import chebyshev
-from scipy.linalg import lapack
 
 from jaxccsi.core.arrays import Data, Stack, contract
 from jaxccsi.core.precision import real_dtype
-from jaxccsi.core.resources import require_memory
-from jaxccsi.core.threads import on_all_cores
+from jaxccsi.core.threads import Workers, on_all_cores
 from jaxccsi.operators.confined import Support, nodes_of, support_of
 from jaxccsi.operators.interface import LowRank, Mixing, Operator, Patterns
 from jaxccsi.operators.modes import from_modes, to_modes
-from jaxccsi.physics.antennas import Instrument, Space
+from jaxccsi.operators.sampling import Basis, Sampled, at_points, independent, on_box, stacked
 from jaxccsi.physics.polarizations import PHYSICS
-from jaxccsi.scene.grid import Grid, mesh
-from jaxccsi.scene.layouts import Points
-from jaxccsi.scene.materials import vacuum_wavenumber
+from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.measurements import Measurements
 
 Rows = Complex[np.ndarray, "frequency receiver component ..."]
-Basis = Float[np.ndarray, "_cell _coefficient"]
 # Sizes are padded to multiples of these, so that similar problems share their compiled programs.
 RANK_STEP, BASIS_STEP = 8, 4
 
@@ -43,10 +35,9 @@ class Receivers(Operator):
     bases: tuple[Float[Array, "frequency _node _mode"], ...]
 
     @classmethod
-    def compress(
-        cls, rows: Rows, tolerance: float, dtype: np.dtype, interpolations: Sequence[Basis | None]
-    ) -> Receivers:
+    def compress(cls, sampled: Sampled, tolerance: float, dtype: np.dtype) -> Receivers:
         """Drop singular values below ``tolerance`` times the largest, at each frequency."""
+        frames, rows, interpolations = sampled
         norms = np.linalg.norm(rows.reshape(len(rows), -1), axis=1)
         rows = (rows.T / norms).T
         bases: list[np.ndarray] = []
@@ -55,7 +46,7 @@ class Receivers(Operator):
             rows, basis = _compress_axis(np.moveaxis(rows, axis, -1), interpolation, tolerance)
             rows = np.moveaxis(rows, -1, axis)
             bases.insert(0, np.broadcast_to(basis, (len(rows), *basis.shape)))
-        mixing, core = _factorized(rows, tolerance)
+        mixing, core = _factorized(rows, tolerance, frames)
         arrays = _real_form(mixing * norms[:, None, None]), _real_form(core), tuple(bases)
         return cls(*jax.device_put(jax.tree.map(lambda a: a.astype(real_dtype(dtype)), arrays)))
 
@@ -87,28 +78,21 @@ class Receivers(Operator):
         return jax.vmap(from_modes)(_joined(planes), self.bases)
 
 
-def analytic(data: Measurements, grid: Grid, tolerance: float, dtype: np.dtype) -> Operator:
-    """From Green's functions, sampled at just enough Chebyshev nodes to interpolate them."""
+def analytic(
+    data: Measurements,
+    grid: Grid,
+    tolerance: float,
+    dtype: np.dtype,
+    workers: Workers = on_all_cores,
+) -> Operator:
+    """From Green's functions."""
+    if grid.region is None:
+        return Receivers.compress(on_box(data, grid, tolerance, workers), tolerance, dtype)
+    # Antennas may stand within the region's box, so no smooth basis will do.
     physics = PHYSICS[data.polarization]
-    if grid.region:  # antennas may stand within its box, so no smooth basis will do
-        support = support_of(grid, physics)
-        rows = _sample(data, grid, nodes_of(grid, physics, support))
-        return on_support(rows, support, tolerance, dtype)
-    components, *counts = physics.field_shape(grid)
-    reach = np.abs(data.background.wavenumber(data.frequencies[-1])) * grid.cell / 2
-    # What a plane wave needs, by the multipole methods' rule. Near antennas ask for more below.
-    excess = 1.8 * np.log10(1 / tolerance) ** (2 / 3)
-    orders = [int(reach * n + excess * max(reach * n, 4) ** (1 / 3)) + 3 for n in counts]
-    while True:
-        nodes, bases = zip(*map(_nodes, orders, counts), strict=True)
-        offsets = grid.cell * mesh(*nodes).reshape(-1, len(nodes))
-        points = [offsets + [axis[0] for axis in axes] for axes in physics.positions(grid)]
-        rows = _sample(data, grid, points)
-        rows = rows.reshape(*rows.shape[:2], components, *map(len, nodes))
-        rough = [_is_rough(rows, axis, count, tolerance) for axis, count in enumerate(counts)]
-        if not any(rough):
-            return Receivers.compress(rows, tolerance, dtype, bases)
-        orders = [int(order * 1.5**grow) for order, grow in zip(orders, rough, strict=True)]
+    support = support_of(grid, physics)
+    rows = at_points(data, grid, nodes_of(grid, physics, support), workers)
+    return on_support(rows, support, tolerance, dtype)
 
 
 def on_support(
@@ -124,28 +108,19 @@ def on_support(
 
 
 def _factorized(
-    rows: Complex[np.ndarray, "frequency receiver ..."], tolerance: float
+    rows: Complex[np.ndarray, "frequency kept ..."],
+    tolerance: float,
+    receivers: Complex[np.ndarray, "frequency receiver kept"] | None = None,
 ) -> tuple[Complex[np.ndarray, "frequency receiver rank"], Complex[np.ndarray, "frequency rank n"]]:
     matrices = rows.reshape(*rows.shape[:2], -1)
-    spans = on_all_cores(_range, ((matrix, tolerance) for matrix in matrices))
-    widest = max(span.shape[1] for span in spans)
-    frames, triangles = np.linalg.qr(
-        [np.pad(span, [(0, 0), (0, widest - span.shape[1])]) for span in spans]
-    )
-    mixing = _padded(frames @ _dominant(triangles @ triangles.conj().mT, tolerance), RANK_STEP)
+    spans = on_all_cores(independent, ((matrix, tolerance) for matrix in matrices))
+    frames, triangles = np.linalg.qr(stacked([span for span, _ in spans]))
+    mixing = frames @ _dominant(triangles @ triangles.conj().mT, tolerance)
     core = mixing.conj().mT @ matrices
+    mixing = _padded(mixing if receivers is None else receivers @ mixing, RANK_STEP)
+    core = np.pad(core, [(0, 0), (0, mixing.shape[-1] - core.shape[1]), (0, 0)])
     sizes = np.linalg.norm(core, axis=-1)
     return mixing * sizes[:, None], core / sizes.clip(min=1e-300)[..., None]
-
-
-def _range(
-    matrix: Complex[np.ndarray, "receiver n"], tolerance: float
-) -> Complex[np.ndarray, "receiver _"]:
-    """Columns with the same singular values and range, as few as pivoted Cholesky needs."""
-    gram = matrix @ matrix.conj().T
-    negligible = tolerance**2 * gram.diagonal().real.max() / len(gram)
-    factor, pivots, rank, _ = lapack.zpstrf(gram, negligible, lower=True)
-    return np.tril(factor)[np.argsort(pivots), :rank]
 
 
 def _padded(
@@ -174,19 +149,6 @@ def _real_form(
     return np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
 
 
-def _nodes(order: int, count: int) -> tuple[Float[np.ndarray, " a"], Basis | None]:
-    """Sample positions in cells, and the interpolation from them to the cells, if any."""
-    if order >= count:
-        return np.arange(count, dtype=float), None
-    nodes = chebyshev.chebpts1(order)
-    to_cells = chebyshev.chebvander(np.linspace(-1, 1, count), order - 1)
-    return (nodes + 1) * (count - 1) / 2, to_cells @ _to_coefficients(order)
-
-
-def _to_coefficients(order: int) -> Float[np.ndarray, "a a"]:
-    return np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(order), order - 1))
-
-
 def _dominant(
     gram: Inexact[np.ndarray, "*batch n n"], tolerance: float
 ) -> Inexact[np.ndarray, "*batch n k"]:
@@ -194,37 +156,6 @@ def _dominant(
     values, vectors = np.linalg.eigh(gram)
     rank = np.max(np.sum(values >= tolerance**2 * values[..., -1:], axis=-1))
     return vectors[..., : -rank - 1 : -1]
-
-
-def _is_rough(rows: Rows, axis: int, count: int, tolerance: float) -> bool:
-    """Whether the last Chebyshev coefficients along an axis still matter."""
-    order = rows.shape[3 + axis]
-    if order == count:
-        return False
-    tail = np.tensordot(rows, _to_coefficients(order)[-2:], (3 + axis, 1))
-    peaks = [np.abs(values).reshape(len(rows), -1).max(axis=1) for values in (tail, rows)]
-    return bool(np.any(peaks[0] > tolerance * peaks[1]))
-
-
-def _sample(
-    data: Measurements, grid: Grid, points: Sequence[Points]
-) -> Complex[np.ndarray, "frequency receiver node"]:
-    """Φ's rows at each component's points."""
-    shape = len(data.frequencies), len(data.receivers), sum(map(len, points))
-    require_memory(
-        80.0 * np.prod(shape, dtype=float) + 48.0 * shape[0] * shape[1] ** 2,
-        f"Φ for {len(data.receivers)} receivers on {grid}",
-        "Use larger cells or fewer frequencies, or keep the domain further from the antennas.",
-    )
-    instrument, rows = Instrument.of(data), np.empty(shape, complex)
-    weights = vacuum_wavenumber(data.frequencies) ** 2 * grid.cell**data.dimension
-
-    def fill(own: np.ndarray, space: Space, weight: float) -> None:
-        parts = [space.sensed(instrument, nodes)[index] for index, nodes in enumerate(points)]
-        own[...] = weight * np.hstack(parts)
-
-    on_all_cores(fill, zip(rows, Space.of(data), weights, strict=True))
-    return rows
 
 
 def _compress_axis(rows: Rows, interpolation: Basis | None, tolerance: float) -> tuple[Rows, Basis]:
