@@ -58,7 +58,7 @@ def solve_fields(
     arguments = green, material, right, guess, tolerance, max_steps
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
     # Inside jit, even a function of constants gives a tracer.
-    traced = traced or isinstance(jnp.zeros(()), jax.core.Tracer)
+    traced = traced or isinstance(jax.device_put(0), jax.core.Tracer)
     if traced or not green.divisible or jax.default_backend() != "cpu":
         return _at_once(*arguments)
     return _in_blocks(*arguments, width=like or right.shape[1])

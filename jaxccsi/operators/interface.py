@@ -112,12 +112,10 @@ class LowRank(Operator):
         return True
 
     def __call__(self, values: Stack) -> Values:
-        upper, lower = jnp.split(projected(_planes(values), self.planes), 2, axis=1)
-        real_part, imaginary_part = jnp.split(lax.complex(upper, lower), 2, axis=2)
-        return contract("fsk,frk->fsr", real_part + 1j * imaginary_part, self.mixing)
+        return _on_planes(_on_planes(values, self.planes), _planes(self.mixing))
 
     def adjoint(self, values: Values) -> Stack:
-        weights = contract("fsr,frk->fsk", values, self.mixing.conj())
+        weights = _on_planes(values, _planes(self.mixing.conj().mT))
         both = jnp.concatenate([weights, -1j * weights], axis=2)
         return lax.complex(*jnp.split(combined(_planes(both), self.planes), 2, axis=1))
 
@@ -128,6 +126,13 @@ class LowRank(Operator):
 def _planes(values: Any) -> Any:
     """The real parts, then the imaginary parts, along the second axis."""
     return values.__array_namespace__().concat([values.real, values.imag], axis=1)
+
+
+def _on_planes(values: Values, planes: Float[Array, "frequency ranks ..."]) -> Values:
+    """``projected``, in real arithmetic. A CPU repacks the second factor, so the smaller goes there."""
+    upper, lower = jnp.split(projected(planes, _planes(values)), 2, axis=1)
+    real_part, imaginary_part = jnp.split(lax.complex(upper, lower), 2, axis=2)
+    return (real_part + 1j * imaginary_part).mT
 
 
 def projected(

@@ -41,7 +41,7 @@ def render(draw: Callable[[Figure], None], path: str | Path | None, overwrite: b
         return _show(draw)
     if (suffix := Path(path).suffix.lower()) not in FORMATS:
         raise InputError(f"Cannot draw into {path}. End its name in {', '.join(FORMATS)}.")
-    draw(figure := Figure(layout="constrained"))
+    draw(figure := Figure())
     with replacing(Path(path), overwrite) as scratch:
         metadata = {"Creator": f"jaxccsi, format version {NEWEST_VERSION}"}
         figure.savefig(scratch, format=suffix[1:], dpi=100, metadata=metadata)
@@ -58,7 +58,7 @@ def warm_up() -> None:
 def _show(draw: Callable[[Figure], None]) -> Figure:
     from matplotlib import pyplot
 
-    draw(figure := pyplot.figure(layout="constrained"))
+    draw(figure := pyplot.figure())
     if figure.canvas.required_interactive_framework:
         pyplot.show()
     else:
@@ -79,10 +79,10 @@ def draw_result(figure: Figure, result: Record, slices: Mapping[str, float]) -> 
     upper, lower = figure.subfigures(2, height_ratios=(height, PANEL_HEIGHT), squeeze=False)[:, 0]
     columns = 3 if result.assessment else 1
     if is_volume:
+        figure.set_layout_engine("constrained")
         _draw_volume(upper, result, names, slices)
         row = lower.subplots(1, columns, squeeze=False)[0]
-    else:
-        figure.set_layout_engine("none")  # measuring every label would double the time
+    else:  # a layout engine would treble the time
         cells = _cells(upper, -(-len(names) // 2), 2, height, MAP_MARGINS)
         for place, name in enumerate(names):
             _draw_layer(upper.add_subplot(cells[place]), result, name)

@@ -26,7 +26,8 @@ def convergence(axes: Axes, result: Record) -> None:
     for text in legend.get_texts():
         text.set_parse_math(False)
     scale = "log" if result.cost.max(initial=0) > 0 else "linear"
-    axes.set(title="Convergence", xlabel="iteration", ylabel="cost", yscale=scale)
+    axes.set_title("Convergence", y=1)
+    axes.set(xlabel="iteration", ylabel="cost", yscale=scale)
 
 
 def comparison(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> None:
@@ -42,20 +43,17 @@ def comparison(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> N
     ):
         sizes = np.insert(np.abs(field[-1, source, heard]), breaks, np.nan)
         axes.plot(receivers, sizes, style, ms=3, label=label)
-    title = f"Source {source + 1} at {gigahertz(frequencies[-1])}"
+    axes.set_title(f"Source {source + 1} at {gigahertz(frequencies[-1])}")  # it clears an exponent
     quantity = "change in the field" if "change" in assessment.evidence else "scattered field"
-    axes.set(title=title, xlabel="receiver", ylabel=f"|{quantity}|")
+    axes.set(xlabel="receiver", ylabel=f"|{quantity}|")
     axes.legend(fontsize="small")
 
 
 def fit(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> None:
     axes.plot(frequencies / 1e9, 100 * assessment.misfit, "o-", label="misfit of the image")
     axes.plot(frequencies / 1e9, 100 * assessment.noise, "s--", label="noise")
-    axes.set(
-        title="The image against the data",
-        xlabel="frequency (GHz)",
-        ylabel="% of the scattered field",
-    )
+    axes.set_title("The image against the data", y=1)
+    axes.set(xlabel="frequency (GHz)", ylabel="% of the scattered field")
     axes.set_ylim(bottom=0, top=1.1 * axes.get_ylim()[1])
     axes.legend(fontsize="small")
 

@@ -11,6 +11,7 @@ from jaxccsi.scene.measurements import gigahertz
 
 def draw_ports(figure: Figure, ports: PortFit) -> None:
     figure.set_size_inches(10.5, 7.5)
+    figure.set_layout_engine("constrained")
     (places, misfits), (sizes, phases) = figure.subplots(2, 2)
     _draw_positions(places, ports)
     for levels, style, label in (
