@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -144,3 +146,33 @@ def test_the_jacobian_is_the_finite_difference_and_has_its_adjoint(polarization,
     assert rod.error(jacobian(change), (above - below) / 2e-4) < 1e-5
     assert cs.check_adjoint(jacobian, change)
     assert not cs.check_adjoint(jacobian, change, lambda data: jacobian.adjoint(data).conj())
+
+
+@pytest.fixture(scope="module")
+def resonant():
+    """A lossless rod that is five wavelengths wide inside, on a grid with coarse modes."""
+    disk = cs.Disk((0, 0.005), 0.085, cs.Medium(3.0))
+    data = cs.exact_cylinder(disk, cs.experiment([3e9, 5e9], cs.ring(2, 0.5), cs.ring(9, 0.55)))
+    problem = cs.Problem.from_measurements(data, cs.Grid.covering((-0.1, 0.1, -0.09, 0.1), 0.004))
+    return problem, problem.contrast_of(cs.Phantom([disk]))
+
+
+def test_coarse_modes_shorten_the_solve_and_leave_its_solution(resonant):
+    problem, contrast = resonant
+    plain = problem.with_operators(green=replace(problem.green, approximation=None))
+    fast, slow = (cs.simulate(own, contrast) for own in (problem, plain))
+    traced = jax.jit(cs.simulate)(problem, contrast)
+    for solution in (fast, traced):
+        assert rod.error(solution.total_field, slow.total_field) < 1e-7
+        assert 3 * solution.steps < slow.steps
+
+
+def test_derivatives_of_a_batch_pass_through_the_coarse_modes(resonant):
+    problem, contrast = resonant
+
+    def power(scale):
+        return jnp.sum(jnp.abs(cs.simulate(problem, scale * contrast).scattered) ** 2)
+
+    scales = 1 + 1e-5 * np.array([-1, 0, 1])
+    values, slopes = jax.device_get(jax.jit(jax.vmap(jax.value_and_grad(power)))(scales))
+    assert slopes[1] == pytest.approx((values[2] - values[0]) / 2e-5, rel=1e-4)

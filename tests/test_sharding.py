@@ -59,15 +59,31 @@ main(sys.argv[1:])
     assert rod.error(cs.load(tmp_path / "out.nc").contrast, alone.contrast) < 1e-8
 
 
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+@pytest.mark.long
+def test_two_processes_each_set_up_their_own_share(start):
+    address, settings = free_address(), {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
+    processes = [
+        start("-m", "tests.in_two_processes", "sources", address, index, **settings)
+        for index in range(2)
+    ]
+    for process in processes:
+        output = process.communicate(timeout=600)[0]
+        assert process.returncode == 0, output
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(("name", "iterations", "limit"), [("cc-csi", 40, 1e-6), ("dbim", 3, 0.02)])
 def test_two_processes_give_the_one_device_result(
     name, iterations, limit, problem, start, tmp_path
 ):
     cs.write(rod.data(), tmp_path / "data.nc")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    address = free_address()
     arguments = shlex.split(
         f"-m jaxccsi invert data.nc -o out.nc --method {name} --iterations {iterations}"
     )
@@ -108,3 +124,14 @@ def test_every_program_of_auto_lowers_for_cuda_without_the_host():
         assert "stablehlo.dot_general" in text and not re.search(
             "callback|stablehlo.(send|recv)", text
         )
+
+
+def test_dispersive_maps_are_solved_for_without_lapack():
+    """Its batches hang when two CPU devices run them at once."""
+    problem = cs.Problem.from_measurements(tank.data(), tank.GRID)
+    contrast = problem.contrast_of(tank.PHANTOM)
+    sources = problem.spread(contrast) * problem.incident
+    fields = cs.Fields(sources, problem.incident, problem.scattered, problem.model.zero)
+    program = jax.jit(polak_ribiere.closed_form_contrast)
+    assert "lapack" not in program.lower(problem, fields).as_text()
+    assert rod.error(problem.spread(program(problem, fields)), problem.spread(contrast)) < 1e-3

@@ -16,6 +16,7 @@ from scipy import linalg
 from scipy.ndimage import maximum_filter, minimum_filter, zoom
 
 from jaxccsi.analysis.noise import model_error
+from jaxccsi.core.processes import whole
 from jaxccsi.core.threads import serial_blas
 from jaxccsi.model.forward import Levels, Prediction, misfit
 from jaxccsi.model.listening import Listening
@@ -106,7 +107,7 @@ def _rows(
     Also the squared misfit outside that basis, and the factors that undo the whitening.
     """
     measured, mask = np.asarray(problem.scattered), np.asarray(problem.mask)
-    errors, counts = measured - np.asarray(prediction.data), mask.sum(axis=(1, 2))
+    errors, counts = measured - whole(prediction.data), mask.sum(axis=(1, 2))
     levels, norms = misfit(problem, prediction.data), np.linalg.norm(measured, axis=(1, 2))
     white = np.fmin(noise, levels) ** 2 * np.isfinite(noise)
     modelled = np.maximum(levels**2 - white, model_error(problem, noise) ** 2 / 4)
@@ -119,7 +120,7 @@ def _rows(
     left_over = np.mean(levels**2 - np.sum(np.abs(residuals) ** 2, axis=(1, 2)) / norms**2)
     rows = []
     for fields, heard, triangle in zip(
-        np.asarray(prediction.field), np.asarray(patterns), triangles, strict=True
+        whole(prediction.field), whole(patterns), triangles, strict=True
     ):
         a, b = (_blocked(_centred(problem, stack), size)[active] for stack in (fields, heard))
         rows.append((triangle @ (a @ b.mT).transpose(1, 2, 0)).astype(np.complex64))

@@ -50,7 +50,7 @@ def meanwhile(job: Callable[[], Any]) -> Iterator[None]:
 
 def on_all_cores(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
     with serial_blas(), ThreadPoolExecutor(usable_cores()) as pool:
-        return list(pool.map(_inheriting(function), *zip(*jobs, strict=True)))
+        return list(pool.map(_inheriting(lambda job: function(*job)), jobs))
 
 
 @contextmanager

@@ -22,6 +22,7 @@ from jaxccsi.model.jacobian import Jacobian
 from jaxccsi.model.listening import Listening
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.interface import LowRank
+from jaxccsi.operators.sharded import Shard
 from jaxccsi.physics.antennas import Instrument
 from jaxccsi.physics.ports.gains import fit_gains
 from jaxccsi.physics.ports.geometry import relative_norms
@@ -65,8 +66,9 @@ class Baseline:
             raise InputError("A baseline needs a problem that was made from measurements.")
         problem = (
             before
-            if before.grid == self.result.grid
-            else Problem.from_setup(replace(setup, is_new=False), self.result.grid)
+            if before.grid == self.result.grid and before.incident.is_fully_addressable
+            # One process alone may go on with the series.
+            else Problem.from_setup(replace(setup, is_new=False, shard=Shard.NO), self.result.grid)
         )
         problem = replace(problem, subcell=problem.physics.is_vector and setup.solver == "fft")
         self._setup, self._problem = setup, problem

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.errors import InputError
+from jaxccsi.core.processes import whole
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.cost.method import Method, cc_csi, cie, csi, mr_csi
 from jaxccsi.cost.subspace import Subspace
@@ -174,7 +174,7 @@ def _sampled(problem: Problem, bounds: Bounds) -> Contrast:
 
 def sampling_indicator(problem: Problem) -> Float[np.ndarray, "*cell"]:
     """1/‖g‖² for Y g = φ, with φ the unit response to each point; from 0 to 1."""
-    mixings, patterns = jax.device_get(phi_factors(problem.placeless))
+    mixings, patterns = whole(phi_factors(problem.placeless))
     total = np.zeros(problem.grid.shape)
     for data, mixing, pattern in zip(
         problem.as_measured(problem.scattered), mixings, patterns, strict=True

@@ -11,6 +11,7 @@ from scipy.ndimage import binary_fill_holes, gaussian_filter, label
 
 from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.errors import InputError
+from jaxccsi.core.processes import whole
 from jaxccsi.methods.estimate import Estimate
 from jaxccsi.model import forward
 from jaxccsi.model.forward import overall, predict
@@ -80,7 +81,7 @@ class Trials:
         stacks = {
             name: getattr(problem, name) for name in ("incident", "scattered", "mask", "weights")
         }
-        stacks = jax.tree.map(lambda stack: np.asarray(stack)[:, sources], stacks)
+        stacks = jax.tree.map(lambda stack: stack[:, sources], whole(stacks))
         stacks["incident"][FREQUENCIES:] = 0  # which spares their solves
         self.problem, self.outside = (
             replace(problem, **jax.device_put(stacks)),

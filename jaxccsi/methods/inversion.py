@@ -119,11 +119,10 @@ def _run(
     signals = Signals()
     run, in_step = Run(options, journal, signals), options.shard in AXES and jax.process_count() > 1
     try:
-        with signals.caught():
-            with signals.held() if in_step else nullcontext():
-                last = stage(first, run)
-                if journal.live and journal.path:
-                    journal.save(Stop(Cause.FINISHED, "the run had finished"))
+        with signals.caught(), signals.held() if in_step else nullcontext():
+            last = stage(first, run)
+            if journal.live and journal.path:
+                journal.save(Stop(Cause.FINISHED, "the run had finished"))
             return conclude(last, run, journal, *checks)
     except Signalled as signalled:
         result = journal.latest(Stop(Cause.INTERRUPTED, "the run was interrupted"))

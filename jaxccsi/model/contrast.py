@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxccsi.core.arrays import Cells, Contrast, Maps, contract, lead, ratio
 from jaxccsi.core.precision import real_dtype
+from jaxccsi.core.processes import whole
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import complex_permittivity
@@ -96,5 +97,5 @@ class ContrastModel(eqx.Module):
         return jax.device_put(excess.astype(self.background.dtype))
 
     def image(self, grid: Grid, contrast: Contrast) -> Image:
-        relative = (np.asarray(contrast) + np.asarray(self.background)).T.astype(complex)
+        relative = (np.asarray(whole(contrast)) + np.asarray(self.background)).T.astype(complex)
         return Image(grid, relative.real, 0.0 - relative.imag / self.loss_per_conductivity)

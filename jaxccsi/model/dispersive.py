@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from jaxccsi.core.arrays import Contrast, Maps, contract, lead, ratio, squared
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.precision import real_dtype
+from jaxccsi.core.processes import whole
 from jaxccsi.model.contrast import ContrastModel, Range, Relative, Sums
 from jaxccsi.physics.spectrum import Spectrum, remainder
 from jaxccsi.scene.grid import Grid
@@ -99,9 +100,9 @@ class DispersiveModel(ContrastModel):
     def precondition(self, gradient: Contrast, power: Sums) -> Contrast:
         total, curves = power.sum(axis=0), self._curves
         products = (curves[:, None] * curves.conj()[None]).real
-        forms = contract("klf,f...->...kl", products, ratio(power, total[None]))
-        ridge = jnp.broadcast_to(RIDGE * jnp.eye(len(curves), dtype=total.dtype), forms.shape)
-        return ratio(jnp.linalg.solve(forms + ridge, gradient[..., None])[..., 0], total[..., None])
+        forms = contract("klf,f...->kl...", products, ratio(power, total[None]))
+        ridge = lead(RIDGE * jnp.eye(len(curves), dtype=total.dtype), forms)
+        return self.join(ratio(_solved(forms + ridge, self.maps(gradient)), total[None]))
 
     def balanced(self, contrast: Contrast) -> Contrast:
         return contrast
@@ -159,7 +160,7 @@ class DispersiveModel(ContrastModel):
         return jax.device_put(maps.astype(basis.share.dtype))
 
     def image(self, grid: Grid, contrast: Contrast) -> Image:
-        relative, dispersion = self._layers(np.asarray(contrast, float))
+        relative, dispersion = self._layers(np.asarray(whole(contrast), float))
         layers = split_permittivity(relative, self.basis.reference)
         return Image(grid, *layers, dispersion=dispersion)
 
@@ -175,3 +176,15 @@ class DispersiveModel(ContrastModel):
         layers = np.concatenate([basis.share.T[None], maps.T])[varies]
         relative = (basis.background + maps @ basis.curves[:, basis.row]).T.astype(complex)
         return relative, Dispersion(basis.reference, table, curves[varies], layers)
+
+
+def _solved(forms: Float[Array, " map map *cell"], right: Maps) -> Maps:
+    """Each cell's positive definite system, by elimination.
+
+    Given many matrices, jaxlib's LAPACK waits for its own thread pool, and hangs if that is full.
+    """
+    rows = jnp.concatenate([forms, right[:, None]], axis=1)
+    for index in range(len(rows)):
+        pivot = rows[index] / rows[index, index][None]
+        rows = (rows - rows[:, index, None] * pivot[None]).at[index].set(pivot)
+    return rows[:, -1]

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxccsi.core.arrays import Contrast, Data, PerSource, Scalar, Stack, energy, peaks, ratio, unit
+from jaxccsi.core.processes import whole
 from jaxccsi.core.programs import Program
 from jaxccsi.core.threads import on_all_cores
 from jaxccsi.model.krylov import cocr
@@ -73,7 +74,7 @@ def predict(
 ) -> Prediction:
     """The total field in a contrast and its data, accurate enough to compare with measurements."""
     problem, guess = problem.placeless, problem.incident if guess is None else guess
-    material = material_of(problem, contrast)
+    material = material_of(problem.bare, contrast)
     field, residual, _ = solve_fields(
         problem.green, material, problem.incident, guess, tolerance, most_steps
     )
@@ -84,7 +85,7 @@ def predict(
 def misfit(problem: Problem, predicted: Data | Samples) -> Levels:
     """‖predicted − y‖/‖y‖ at each frequency."""
     measured = np.asarray(problem.scattered, complex)
-    error = np.linalg.norm(np.asarray(predicted) - measured, axis=(1, 2))
+    error = np.linalg.norm(whole(predicted) - measured, axis=(1, 2))
     return error / np.linalg.norm(measured, axis=(1, 2))
 
 

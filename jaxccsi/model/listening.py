@@ -8,11 +8,13 @@ import jax
 import numpy as np
 
 from jaxccsi.core.arrays import Contrast, Stack
+from jaxccsi.core.processes import whole
 from jaxccsi.core.threads import serial_blas
 from jaxccsi.model.forward import material_of, solve_fields
 from jaxccsi.model.jacobian import phi_factors
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.interface import Mixing, Patterns
+from jaxccsi.operators.sharded import padded, put_fields, stacks_of
 
 RANK_TOLERANCE = 5e-3
 RANK_STEP = 6  # ranks are padded to a multiple, so that similar problems share compiled programs
@@ -29,19 +31,22 @@ class Listening(NamedTuple):
     @classmethod
     @serial_blas()
     def of(cls, problem: Problem) -> Listening:
-        mixing, patterns = jax.device_get(phi_factors(problem.placeless))
+        mixing, patterns = whole(phi_factors(problem.placeless))
         sizes = np.linalg.norm(mixing, axis=1)
         needed = sizes > RANK_TOLERANCE * sizes[:, :1]
         rank = min(-(-needed.sum(axis=1).max() // RANK_STEP) * RANK_STEP, needed.shape[1])
         if problem.mask.shape[1] >= needed.sum(axis=1).max():
             # Antennas that both send and receive spare half of the solves.
-            rows, fields = (np.reshape(s, (*s.shape[:2], -1)) for s in (patterns, problem.incident))
+            rows, fields = (
+                np.reshape(s, (*s.shape[:2], -1)) for s in (patterns, whole(problem.incident))
+            )
             gram, overlaps = (a.astype(complex) @ fields.conj().mT for a in (fields, mixing @ rows))
             shares = overlaps @ np.linalg.pinv(gram, 1e-10, hermitian=True)
             missed = np.linalg.norm(mixing @ rows - shares @ fields, axis=(1, 2))
             if np.all(missed < RANK_TOLERANCE * sizes[:, 0]):
                 return cls(jax.device_put(shares.astype(mixing.dtype)), None)
-        return cls(*jax.device_put((mixing[..., :rank], (patterns.T * needed.T).T[:, :rank])))
+        excitations = put_fields((patterns.T * needed.T).T[:, :rank], stacks_of(problem.green))
+        return cls(jax.device_put(padded(mixing[..., :rank], 2, excitations.shape[1])), excitations)
 
     def patterns(
         self, problem: Problem, contrast: Contrast, field: Stack, guess: Patterns | None
@@ -49,7 +54,7 @@ class Listening(NamedTuple):
         """The excitations' total fields in a contrast, in which the sources' is ``field``."""
         if self.excitations is None:
             return field
-        material, like = material_of(problem.placeless, contrast), problem.mask.shape[1]
+        material, like = material_of(problem.bare, contrast), problem.mask.shape[1]
         guess = self.excitations if guess is None else guess
         return solve_fields(
             problem.green, material, self.excitations, guess, TOLERANCE, MOST_STEPS, like

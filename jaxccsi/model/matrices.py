@@ -46,7 +46,7 @@ def from_dense(
     assembly = Assembly(
         Dense(jnp.asarray(green, dtype), shape, shape),
         Dense(jnp.asarray(phi, dtype), shape, (receivers,)),
-        (np.reshape(incident, (count, sources, *shape)) / scale).astype(dtype),
+        (np.reshape(incident, (count, sources, *shape)) / scale).astype(dtype).__getitem__,
         scale,
     )
     return assembly, data, grid

@@ -11,12 +11,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
 from jaxccsi.core.arrays import Cells, Contrast, Data, Stack, contract, over_sources
 from jaxccsi.core.errors import InputError, choice
 from jaxccsi.core.host import Hosted
+from jaxccsi.core.processes import whole
 from jaxccsi.model.contrast import ContrastModel, Sums
 from jaxccsi.model.dispersive import Basis, DispersiveModel
 from jaxccsi.model.material import Material, subcell
@@ -24,7 +26,7 @@ from jaxccsi.model.matrices import from_dense
 from jaxccsi.operators.assembly import Assembly, Setup
 from jaxccsi.operators.interface import Diagonal, Operator
 from jaxccsi.operators.movable import seen_through
-from jaxccsi.operators.sharded import Shard, local_stacks, spread
+from jaxccsi.operators.sharded import Shard, dividing_stacks, spread
 from jaxccsi.physics.antennas import Instrument, direct_field
 from jaxccsi.physics.calibration import Calibration
 from jaxccsi.physics.polarizations import PHYSICS, Physics
@@ -126,7 +128,8 @@ class Problem(eqx.Module):
             material: ``"paper"`` averages cells onto the field's components. ``"subcell"`` is of
                 second order in TE and 3-D.
             shard: ``"sources"`` or ``"frequencies"`` spreads the arrays, and with them every
-                forward solve, over as many of this process's devices as divide that axis.
+                forward solve, over as many devices as divide that axis. If there are several
+                processes, all of them must make the call.
         """
         model = basis, reference_frequency, material
         setup = Setup.of(data, solver, precision, calibration, background, tolerance, *model)
@@ -182,23 +185,22 @@ class Problem(eqx.Module):
         background: Inexact[np.ndarray, "*cell"],
         setup: Setup | None,
     ) -> Problem:
-        green, receivers, incident, scale = assembly[:4]
-        incident[~data.mask.any(axis=-1)] = 0  # a source without data must not steer the contrast
-        illumination = np.stack(
-            [np.linalg.norm(field, axis=0, keepdims=True) for field in incident]
-        )
+        green, receivers, _, scale = assembly[:4]
+        is_shared = green.divisible and receivers.divisible
+        stacks = dividing_stacks(setup.shard, data.mask.shape) if setup and is_shared else None
+        incident, illumination = _lit(assembly, data, grid, stacks)
         weights = (
             None
             if setup is None or setup.weights is None
             else setup.weights.astype(illumination.dtype)
         )
         scattered = _in_units(data, scale, weights).astype(incident.dtype)
-        is_shared = green.divisible and receivers.divisible
-        stacks = local_stacks(setup.shard, data.mask.shape) if setup and is_shared else None
         arrays: Any = (
             *(spread(operator, stacks) for operator in (green, receivers)),
-            *jax.device_put((incident, scattered, data.mask), stacks),
-            *jax.device_put((illumination, background.astype(incident.dtype))),
+            incident,
+            *jax.device_put(
+                (scattered, data.mask, illumination, background.astype(incident.dtype))
+            ),
         )
         frequencies = tuple(data.frequencies.tolist())
         static = Hosted.of([setup]) if setup else None, grid, frequencies, data.polarization
@@ -227,6 +229,11 @@ class Problem(eqx.Module):
         """The same arrays on a grid that has only a shape, to share compiled programs."""
         shape = self.grid.shape
         return replace(self, grid=Grid.from_corner([0.0] * len(shape), 1.0, shape), setup_key=None)
+
+    @property
+    def bare(self) -> Problem:
+        """Without G and Φ as well, for programs that need neither."""
+        return replace(self.placeless, green=None, receivers=None)  # type: ignore[arg-type]
 
     @property
     def model(self) -> ContrastModel:
@@ -346,7 +353,7 @@ class Problem(eqx.Module):
     def as_measured(self, data: Data) -> Samples:
         """Data in the units of the calibrated measurements."""
         weights = 1.0 if self.weights is None else np.asarray(self.weights)
-        return float(self.scale) * np.asarray(data, complex) / weights
+        return float(self.scale) * np.asarray(whole(data), complex) / weights
 
     def _confined(
         self, values: Inexact[Array, " frequency *cell"]
@@ -379,15 +386,15 @@ class Problem(eqx.Module):
         setup = self.setup
         known = Phantom((), VACUUM) if setup is None else setup.background
         shapes = target.shapes if isinstance(target, Phantom) else [target]
-        whole = Phantom([*known.shapes, *shapes], known.background)
+        scene = Phantom([*known.shapes, *shapes], known.background)
         if self.basis is None:
-            image = whole.image(self.grid, self.frequencies[0])
+            image = scene.image(self.grid, self.frequencies[0])
             return self._confined(self.contrast(image.permittivity.T, image.conductivity.T)[None])[
                 0
             ]
         inside, at = self.grid.inside.T, partial(Phantom.image, grid=self.grid)
         return self.model.of(
-            lambda f: np.where(inside, *(at(p, frequency=f).relative(f) for p in (whole, known)))
+            lambda f: np.where(inside, *(at(p, frequency=f).relative(f) for p in (scene, known)))
         )
 
     def image(self, contrast: Contrast) -> Image:
@@ -403,6 +410,25 @@ class Problem(eqx.Module):
                 f"Give the {name} as ({axes}) = {zero.shape}, not {np.shape(contrast)}."
             )
         return jnp.asarray(contrast).astype(zero.dtype)
+
+
+def _lit(
+    assembly: Assembly, data: Measurements, grid: Grid, stacks: NamedSharding | None
+) -> tuple[Stack, Float[np.ndarray, "frequency 1 component *node"]]:
+    """The incident field, of which each device's share is computed apart, and its illumination."""
+
+    def share(index: Any) -> np.ndarray:
+        fields = assembly.incident(index[:2])
+        fields[~data.mask[index[:2]].any(axis=-1)] = 0  # without data they must not steer χ
+        return fields
+
+    if stacks is None:
+        fields = share(np.s_[:, :])
+        norms = [np.linalg.norm(field, axis=0, keepdims=True) for field in fields]
+        return jax.device_put(fields), np.stack(norms)
+    shape = *data.mask.shape[:2], *PHYSICS[data.polarization].field_shape(grid)
+    incident = jax.make_array_from_callback(shape, stacks, share)
+    return incident, whole(jnp.linalg.norm(incident, axis=1, keepdims=True))
 
 
 def _in_units(data: Measurements, scale: float, weights: np.ndarray | None) -> Samples:

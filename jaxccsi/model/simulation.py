@@ -72,7 +72,7 @@ def simulate(
         setup = problem.setup
         material = averaged(problem, contrast, Phantom(()) if setup is None else setup.background)
     else:
-        material = material_of(problem, problem.checked(contrast))
+        material = material_of(problem.bare, problem.checked(contrast))
     if problem.green.solves_directly:
         material = Material(material.diagonal)  # its scalar equation has no room for coupling
     if tolerance is None:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.core.precision import complex_dtype
-from jaxccsi.core.threads import serial_blas
+from jaxccsi.core.processes import on_all_processes
+from jaxccsi.core.threads import on_all_cores, serial_blas
 from jaxccsi.operators import embedded, receivers
 from jaxccsi.operators.confined import Confined, nodes_of, support_of
 from jaxccsi.operators.convolution import Convolution
@@ -20,7 +22,7 @@ from jaxccsi.operators.fdfd import SparseSolve
 from jaxccsi.operators.interface import Operator
 from jaxccsi.operators.limits import require_usable
 from jaxccsi.operators.sampling import Sampled
-from jaxccsi.operators.sharded import Shard
+from jaxccsi.operators.sharded import AXES, Shard
 from jaxccsi.physics import calibration
 from jaxccsi.physics.antennas import Instrument, Space, direct_field
 from jaxccsi.physics.calibration import Calibration, Model
@@ -35,11 +37,14 @@ from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.measurements import Measurements, Samples
 from jaxccsi.scene.phantoms import Phantom, in_background
 
+Share = tuple[slice, slice]  # of the frequencies and the sources
+Incident = Complex[np.ndarray, "frequency source component *node"]
+
 
 class Assembly(NamedTuple):
     green: Operator
     receivers: Operator
-    incident: Complex[np.ndarray, "frequency source component *node"]  # divided by the scale
+    incident: Callable[[Share], Incident]  # divided by the scale
     scale: float
     instrument: Instrument | None = None
     direct: Samples | None = None  # unit sources at the receivers
@@ -128,8 +133,12 @@ class Setup:
         )
         model = cache(partial(direct_field, data))
         instrument, scale = self.calibrated(model)
-        phi = receivers.analytic(data, grid, self.tolerance, self.dtype)
-        return Assembly(green, phi, self.incident(grid, instrument), scale, instrument, model(0))
+        is_joint = self.shard in AXES and jax.process_count() > 1
+        workers = on_all_processes if is_joint else on_all_cores
+        phi = receivers.analytic(data, grid, self.tolerance, self.dtype, workers)
+        return Assembly(
+            green, phi, partial(self.incident, grid, instrument), scale, instrument, model(0)
+        )
 
     def _embedded(self, grid: Grid) -> Assembly:
         """Among known objects, the antennas' fields come from the FDFD operator too."""
@@ -141,7 +150,7 @@ class Setup:
         phi = receivers.Receivers.compress(
             Sampled(None, rows * support, (None, None)), self.tolerance, self.dtype
         )
-        return Assembly(green, phi, incident, scale, instrument, direct)
+        return Assembly(green, phi, incident.__getitem__, scale, instrument, direct)
 
     def _fdfd(self, grid: Grid, enclosed: Points | None = None) -> SparseSolve:
         return SparseSolve.build(
@@ -165,18 +174,22 @@ class Setup:
         scale = float(np.abs(amplitudes).max())
         return Instrument.of(self.data)._replace(amplitudes=amplitudes / scale), scale
 
-    def incident(
-        self, grid: Grid, instrument: Instrument
-    ) -> Complex[np.ndarray, "frequency source ..."]:
-        amplitudes, spaces = instrument.amplitudes, Space.of(self.data)
-        support = support_of(grid, self.physics)
-        field = np.zeros((*amplitudes.shape[:2], *support.shape), self.dtype)
-        for component, points in enumerate(nodes_of(grid, self.physics, support)):
-            for index, space in enumerate(spaces):
-                field[index, :, component][:, support[component]] = sum(
-                    weights[:, None] * space.emitted(instrument, points, order)[component]
-                    for order, weights in enumerate(
-                        amplitudes[index].T, -(amplitudes.shape[-1] // 2)
-                    )
+    def incident(self, grid: Grid, instrument: Instrument, share: Share) -> Incident:
+        frequencies, sources = share
+        some = instrument._replace(
+            transmitters=instrument.transmitters[sources],
+            transmitter_directions=instrument.transmitter_directions[sources],
+        )
+        support, amplitudes = support_of(grid, self.physics), instrument.amplitudes[share]
+        nodes = nodes_of(grid, self.physics, support)
+        fields = np.zeros((*amplitudes.shape[:2], *support.shape), self.dtype)
+
+        def fill(field: np.ndarray, space: Space, multipoles: np.ndarray) -> None:
+            for component, points in enumerate(nodes):
+                field[:, component][:, support[component]] = sum(
+                    weights[:, None] * space.emitted(some, points, order)[component]
+                    for order, weights in enumerate(multipoles.T, -(multipoles.shape[-1] // 2))
                 )
-        return field
+
+        on_all_cores(fill, zip(fields, Space.of(self.data)[frequencies], amplitudes, strict=True))
+        return fields

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Complex, Float
 from scipy.linalg import get_lapack_funcs
 
@@ -90,6 +91,6 @@ def _inverse(matrices: Matrices) -> Matrices:
         factorize, invert = get_lapack_funcs(("getrf", "getri"), (matrices,))
         work = 64 * matrices.shape[-1]
         inverse: Any = np.stack([invert(*factorize(own.T)[:2], work)[0].T for own in matrices])
-    else:
-        inverse = jnp.linalg.inv(matrices)
+    else:  # on a batch, jaxlib waits for its own thread pool, and hangs if that is full
+        inverse = jax.vmap(sequential_vmap(jnp.linalg.inv))(matrices)
     return 0.5 * (inverse + inverse.mT)

@@ -129,7 +129,7 @@ def _planes(values: Any) -> Any:
 
 
 def _on_planes(values: Values, planes: Float[Array, "frequency ranks ..."]) -> Values:
-    """``projected``, in real arithmetic. A CPU repacks the second factor, so the smaller goes there."""
+    """``projected`` in real arithmetic, with the smaller factor second, which a CPU repacks."""
     upper, lower = jnp.split(projected(planes, _planes(values)), 2, axis=1)
     real_part, imaginary_part = jnp.split(lax.complex(upper, lower), 2, axis=2)
     return (real_part + 1j * imaginary_part).mT

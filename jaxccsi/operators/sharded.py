@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from jaxccsi.core.processes import whole
 from jaxccsi.operators.coarse import Coarse
 from jaxccsi.operators.interface import Mixing, Operator, Patterns
 
@@ -44,7 +45,10 @@ class Sharded(Operator):
         return self.local.coarse
 
     def factors(self, shape: tuple[int, ...]) -> tuple[Mixing, Patterns]:
-        return self.local.factors(shape)
+        mixing, patterns = self.local.factors(shape)
+        if patterns.shape[1] % self.stacks.mesh.size and self.stacks.spec[1]:
+            return mixing, patterns
+        return mixing, jax.lax.with_sharding_constraint(patterns, self.stacks)
 
     def _map(self, function: Any, values: Array) -> Array:
         spec = self.stacks.spec
@@ -67,20 +71,52 @@ def stacks_over(devices: Sequence[jax.Device], axis: Shard) -> NamedSharding:
     return NamedSharding(Mesh(np.array(devices), ("devices",)), PartitionSpec(*spec))
 
 
-def local_stacks(axis: Shard, shape: tuple[int, ...]) -> NamedSharding | None:
-    """Over as many of this process's devices as divide the axis evenly, if that is several."""
+def dividing_stacks(axis: Shard, shape: tuple[int, ...]) -> NamedSharding | None:
+    """Over as many devices as divide the axis evenly, if that is several.
+
+    They are those of all processes, unless their number does not divide it.
+    """
     if axis not in AXES:
         return None
-    devices, length = jax.local_devices(), shape[AXES.index(axis)]
-    count = max(count for count in range(1, len(devices) + 1) if length % count == 0)
-    return stacks_over(devices[:count], axis) if count > 1 else None
+    length, processes = shape[AXES.index(axis)], range(jax.process_count())
+    groups = [jax.local_devices(index) for index in processes]
+    groups = [jax.local_devices()] if length % len(groups) else groups
+    most = min(map(len, groups))
+    count = max(count for count in range(1, most + 1) if length % (count * len(groups)) == 0)
+    devices = [device for group in groups for device in group[:count]]
+    return stacks_over(devices, axis) if len(devices) > 1 else None
+
+
+def stacks_of(operator: Operator) -> NamedSharding | None:
+    return operator.stacks if isinstance(operator, Sharded) else None
+
+
+def put(values: Array | np.ndarray, sharding: NamedSharding | None) -> Array:
+    """Each device gets only its share. What is in place already stays there."""
+    if sharding is None:
+        return jax.device_put(values)
+    if isinstance(values, jax.Array) and values.sharding.is_equivalent_to(sharding, values.ndim):
+        return values
+    array = np.asarray(whole(values))
+    return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+
+def put_fields(fields: Patterns, stacks: NamedSharding | None) -> Patterns:
+    """With empty fields added, so that each device gets as many."""
+    return put(padded(fields, 1, stacks.mesh.size if stacks and stacks.spec[1] else 1), stacks)
+
+
+def padded(values: Any, axis: int, multiple: int, mode: Any = "constant") -> Any:
+    if not (missing := -values.shape[axis] % multiple):
+        return values
+    return np.pad(whole(values), [(0, missing * (n == axis)) for n in range(values.ndim)], mode)
 
 
 def spread(operator: Operator, stacks: NamedSharding | None) -> Operator:
     if stacks is None:
         return operator
     per_frequency = NamedSharding(stacks.mesh, PartitionSpec(stacks.spec[0]))
-    return Sharded(jax.device_put(operator, per_frequency), stacks)
+    return Sharded(jax.tree.map(lambda leaf: put(leaf, per_frequency), operator), stacks)
 
 
 def unspread(operator: Operator) -> Operator:

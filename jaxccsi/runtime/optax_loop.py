@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from jaxccsi.core.arrays import Contrast, energy, lead
 from jaxccsi.core.errors import InputError
+from jaxccsi.core.processes import whole
 from jaxccsi.cost.method import Method
 from jaxccsi.model.problem import Problem
 from jaxccsi.results.leg import Records
@@ -63,7 +64,7 @@ class OptaxLoop(Loop):
         return {} if is_free else {"parameters": join(state.variables[0])}
 
     def pack(self, state: optax_descent.State) -> list[np.ndarray]:
-        return jax.device_get(jax.tree.leaves(state))
+        return whole(jax.tree.leaves(state))
 
     def unpack(self, arrays: list[np.ndarray]) -> optax_descent.State:
         leaves, structure = jax.tree.flatten(self.first)

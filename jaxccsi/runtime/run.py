@@ -11,12 +11,12 @@ import jax
 import numpy as np
 
 from jaxccsi.analysis.noise import estimate_noise, unexplainable
+from jaxccsi.core.processes import agree
 from jaxccsi.core.signals import Signalled, Signals
 from jaxccsi.model.forward import Levels, overall, overall_misfit
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.sharded import AXES, Shard
 from jaxccsi.results.leg import Cause, Leg, Stop
-from jaxccsi.runtime import sharding
 from jaxccsi.runtime.journal import Journal, Live
 from jaxccsi.runtime.loops import Loop
 from jaxccsi.runtime.progress import reporting
@@ -162,7 +162,7 @@ class Run:
             self._journal.save(Stop(Cause.UNFINISHED, "the run was still going"))
 
     def _agree(self, value: float) -> float:
-        return sharding.agree(value) if self.shard in AXES else value
+        return agree(value) if self.shard in AXES else value
 
     def _observe(self, leg: Leg) -> None:
         loop, state = self._live

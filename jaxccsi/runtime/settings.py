@@ -14,6 +14,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxccsi.core.processes import whole
 from jaxccsi.cost.method import Method
 from jaxccsi.model.problem import Problem
 from jaxccsi.results.record import Setting
@@ -22,7 +23,7 @@ from jaxccsi.results.record import Setting
 def describe(value: Any) -> str:
     """A text that is the same in every process; arrays appear as a digest."""
     if hasattr(value, "dtype"):
-        array = np.asarray(value)
+        array = np.asarray(whole(value))
         return (
             repr(array.item())
             if array.ndim == 0

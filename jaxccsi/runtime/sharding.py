@@ -8,14 +8,23 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from jaxccsi.core.processes import whole
 from jaxccsi.core.threads import cpu_devices_wanted, own_cpu_devices
 from jaxccsi.model.listening import Listening
 from jaxccsi.model.problem import Fields, Problem
-from jaxccsi.operators.sharded import AXES, Shard, Sharded, stacks_over, unspread
+from jaxccsi.operators.sharded import (
+    AXES,
+    Shard,
+    Sharded,
+    padded,
+    put,
+    put_fields,
+    stacks_over,
+    unspread,
+)
 
 SMALLEST_SHARE = 50_000  # values of a stack per device, below which waiting costs what is gained
 
@@ -36,7 +45,7 @@ class Placement:
         problem, by_frequency = self.original, self.axis == 0
 
         def per_frequency(leaf: Array) -> Array:
-            return self._shard(leaf, "edge") if by_frequency else _put(leaf, self.replicated)
+            return self._shard(leaf, "edge") if by_frequency else put(leaf, self.replicated)
 
         operators: dict[str, Any] = {
             name: Sharded(
@@ -48,9 +57,7 @@ class Placement:
         arrays: dict[str, Any] = {name: self._shard(getattr(problem, name)) for name in stacks}
         arrays["weights"] = jax.tree.map(lambda own: self._shard(own, "edge"), problem.weights)
         for name in ("background", "inside", "basis"):
-            arrays[name] = jax.tree.map(
-                lambda leaf: _put(leaf, self.replicated), getattr(problem, name)
-            )
+            arrays[name] = jax.tree.map(self.replicate, getattr(problem, name))
         arrays["illumination"] = (self._shard if by_frequency else per_frequency)(
             problem.illumination
         )
@@ -59,7 +66,7 @@ class Placement:
 
     def scatter(self, tree: PyTree) -> PyTree:
         """Shard the stacks and the data of a solver's state, and replicate its contrasts."""
-        return self._each(self._shard, lambda leaf: _put(leaf, self.replicated), tree)
+        return self._each(self._shard, self.replicate, tree)
 
     def layout(self, tree: PyTree) -> PyTree:
         """The shardings that ``scatter`` gives."""
@@ -72,20 +79,15 @@ class Placement:
         return whole(stack).take(range(self.count), self.axis)
 
     def replicate(self, values: Array | np.ndarray) -> Array:
-        return _put(values, self.replicated)
+        return put(values, self.replicated)
 
     def listening(self, listening: Listening) -> Listening:
         """The receivers' excitations are shared out as the sources are."""
-        mixing, excitations = jax.device_get(listening)
         if self.axis == 0:
             return jax.tree.map(self._shard, listening)
-        padding = -mixing.shape[-1] % self.stacks.mesh.size
-        if excitations is not None:
-            widths = [(0, padding * (axis == 1)) for axis in range(excitations.ndim)]
-            excitations = _put(np.pad(excitations, widths), self.stacks)
-        return Listening(
-            self.replicate(np.pad(mixing, [(0, 0), (0, 0), (0, padding)])), excitations
-        )
+        mixing = padded(listening.mixing, 2, self.stacks.mesh.size)
+        excitations = jax.tree.map(lambda own: put_fields(own, self.stacks), listening.excitations)
+        return Listening(self.replicate(mixing), excitations)
 
     def _each(self, stacked: Callable, contrast: Callable, tree: PyTree) -> PyTree:
         """One function for the stacks and data of ``Fields`` or a state, another for the rest."""
@@ -97,8 +99,7 @@ class Placement:
         return type(tree)(self._each(stacked, contrast, tree.fields), *searches)
 
     def _shard(self, values: Array, mode: Any = "constant") -> Array:
-        widths = [(0, self.padding * (axis == self.axis)) for axis in range(values.ndim)]
-        return _put(np.pad(values, widths, mode), self.stacks)
+        return put(padded(values, self.axis, self.stacks.mesh.size, mode), self.stacks)
 
 
 def place(problem: Problem, shard: Shard, is_built_in: bool = False) -> Placement | None:
@@ -120,21 +121,3 @@ def place(problem: Problem, shard: Shard, is_built_in: bool = False) -> Placemen
             if length % count == 0:
                 return Placement(problem, axis, devices[:count])
     return None
-
-
-def agree(value: float) -> float:
-    """The largest over all processes, so that clocks and signals cannot part them."""
-    if jax.process_count() == 1:
-        return value
-    return float(multihost_utils.process_allgather(np.float32(value)).max())
-
-
-def _put(values: Any, sharding: NamedSharding) -> Array:
-    array = np.asarray(values)
-    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
-
-
-def whole(leaf: Array | np.ndarray) -> np.ndarray:
-    if isinstance(leaf, np.ndarray) or leaf.is_fully_addressable:
-        return np.asarray(leaf)
-    return multihost_utils.process_allgather(leaf, tiled=True)

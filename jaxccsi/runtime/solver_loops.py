@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxccsi.core.arrays import Contrast, Stack
+from jaxccsi.core.processes import whole
 from jaxccsi.core.programs import Program
 from jaxccsi.core.threads import meanwhile
 from jaxccsi.cost.method import Method
@@ -17,7 +18,7 @@ from jaxccsi.operators.interface import Patterns
 from jaxccsi.operators.sharded import AXES, Shard
 from jaxccsi.results.leg import Records
 from jaxccsi.runtime.loops import Loop
-from jaxccsi.runtime.sharding import place, whole
+from jaxccsi.runtime.sharding import place
 from jaxccsi.solvers import gauss_newton, polak_ribiere
 from jaxccsi.solvers.polak_ribiere import Conjugate, State
 
@@ -27,7 +28,7 @@ def initial_fields(problem: Problem, contrast: Contrast | None) -> Fields | None
     if contrast is None:
         return None
     field, received, _ = predict(problem, contrast)
-    return Fields(_induced(problem.placeless, contrast, field), field, received, contrast)
+    return Fields(_induced(problem.bare, contrast, field), field, received, contrast)
 
 
 @Program
@@ -62,7 +63,7 @@ class ContrastSourceLoop(Loop):
         return state, np.asarray(records)[:count]
 
     def contrast(self, state: State) -> Contrast:
-        return jax.device_put(np.array(state.fields.contrast))
+        return jax.device_put(np.array(whole(state.fields.contrast)))
 
     def extras(self, state: State) -> dict[str, Any]:
         if self.placement is None:
@@ -72,9 +73,7 @@ class ContrastSourceLoop(Loop):
         return {"fields": jax.device_put(self.placement.gather(state.fields))}
 
     def pack(self, state: State) -> list[np.ndarray]:
-        return jax.tree.leaves(
-            self.placement.gather(state) if self.placement else jax.device_get(state)
-        )
+        return jax.tree.leaves(self.placement.gather(state) if self.placement else whole(state))
 
     def unpack(self, arrays: list[Any]) -> State:
         return self._scatter(
@@ -121,7 +120,7 @@ class GaussNewtonLoop(Loop):
         if self.placement:
             listening = self.placement.listening(descent.listening)
             descent = descent._replace(problem=self.placement.problem(), listening=listening)
-            self.initial = self.placement.replicate(whole(initial))
+            self.initial = self.placement.replicate(initial)
         self.descent, self.guess = descent, None if self.placement else guess
 
     def start(self) -> gauss_newton.State:
@@ -167,7 +166,7 @@ class GaussNewtonLoop(Loop):
         return gauss_newton.State(*jax.device_put(arrays[:4]), *arrays[4].tolist())
 
     def _gather(self, stack: Array) -> np.ndarray:
-        return self.placement.unpadded(stack) if self.placement else np.asarray(stack)
+        return self.placement.unpadded(stack) if self.placement else whole(stack)
 
 
 class DirectLoop(Loop):
@@ -192,7 +191,7 @@ class DirectLoop(Loop):
         return "the method has only one step"
 
     def pack(self, state: Contrast) -> list[np.ndarray]:
-        return [np.asarray(state)]
+        return [whole(state)]
 
     def unpack(self, arrays: list[np.ndarray]) -> Contrast:
         return jax.device_put(arrays[0])

@@ -67,7 +67,7 @@ class State(NamedTuple):
 
 
 def init(descent: Descent, contrast: Contrast, guess: Stack | None = None) -> State:
-    contrast = _clipped(descent.bounds, descent.problem.placeless, contrast, descent.prior.ceiling)
+    contrast = _clipped(descent.bounds, descent.problem.bare, contrast, descent.prior.ceiling)
     field, predicted, _ = predict(descent.problem, contrast, guess, descent.effort.tolerance)
     excitations = descent.listening.excitations
     return State(
@@ -76,10 +76,11 @@ def init(descent: Descent, contrast: Contrast, guess: Stack | None = None) -> St
 
 
 def step(descent: Descent, state: State) -> State:
-    problem, listening = descent.problem.placeless, descent.listening
-    patterns = listening.patterns(problem, state.contrast, state.field, state.patterns)
+    patterns = descent.listening.patterns(
+        descent.problem, state.contrast, state.field, state.patterns
+    )
     state = state._replace(patterns=patterns)
-    objective, target = propose(descent._replace(problem=problem), state)
+    objective, target = propose(descent._replace(problem=descent.problem.bare), state)
     # Noise is most of the objective and never falls, so gains count against the rest.
     share = float(objective.exponent) / float(descent.prior.smoothing) if descent.prior.noise else 1
     return _backtrack(descent, objective, state, target, 1 / min(share, 1))
@@ -87,7 +88,7 @@ def step(descent: Descent, state: State) -> State:
 
 def compiler(descent: Descent, contrast: Contrast) -> Callable[[], Any]:
     """Of the largest program of a step, to run while the first fields are solved."""
-    problem, excitations = descent.problem.placeless, descent.listening.excitations
+    problem, excitations = descent.problem.bare, descent.listening.excitations
     patterns = problem.incident if excitations is None else excitations
     state = State(contrast, problem.incident, problem.scattered, patterns, 1.0, 1.0)
     return propose.compiler(descent._replace(problem=problem), state)
@@ -117,12 +118,12 @@ def _backtrack(
 ) -> State:
     """Every point on the way to the target is within the bounds."""
     length = min(1.0, 2 * state.length)
-    problem, effort = descent.problem.placeless, descent.effort
+    problem, effort = descent.problem, descent.effort
     tolerance = max(effort.tolerance, effort.accuracy * float(objective.squared_misfit) ** 0.5)
     while length > SHORTEST_STEP:
         contrast = _between(state.contrast, target, length)
         trial = predict(problem, contrast, state.field, tolerance)
-        gain = 1 - float(_relative(objective, problem, contrast, trial.data))
+        gain = 1 - float(_relative(objective, problem.bare, contrast, trial.data))
         if gain > 0:
             return State(contrast, trial.field, trial.data, state.patterns, length, gain * scale)
         length /= 2
