@@ -121,11 +121,9 @@ def _direct(green: Operator, material: Material, right: Stack) -> Solution:
 
 
 def _krylov(green: Operator, material: Material, response: Response, *rest: Any) -> Solution:
-    def corrected(field: Stack) -> Stack:
-        coarse = green.coarse
-        return field + coarse.radiate(response, material(field)) if coarse else field
-
-    return Solution(*cocr(green, material, corrected, *rest))
+    coarse = green.coarse
+    correction = (lambda field: coarse.radiate(response, material(field))) if coarse else None
+    return Solution(*cocr(green, material, correction, *rest))
 
 
 def _response(coarse: Coarse | None, diagonal: Diagonal) -> Response:

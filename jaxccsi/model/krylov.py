@@ -30,7 +30,7 @@ class _Search(NamedTuple):
 def cocr(
     green: Map,
     material: Map,
-    corrected: Map,
+    correction: Map | None,
     right: Stack,
     guess: Stack,
     tolerance: float | Array,
@@ -38,8 +38,10 @@ def cocr(
 ) -> tuple[Stack, PerSource, Int[Array, ""]]:
     """Returns e, the true relative residual ‖χ r‖/‖χ b‖, and the number of steps.
 
-    ``corrected`` is the preconditioner: a rough (I − G χ)⁻¹ with the same symmetry.
+    I plus the ``correction`` is the preconditioner: a rough (I − G χ)⁻¹ with the same symmetry.
+    Rounding can stall it, so it gets only the first third of the steps.
     """
+    patience = max_steps // 3 if correction else 0
     weights = ratio(1, energy(material(right), keep=2))
 
     def error(residual: Stack) -> PerSource:
@@ -52,10 +54,13 @@ def cocr(
             *(part.sum(axis=tuple(range(2, a.ndim))) for part in (product.real, product.imag))
         )
 
-    def unfinished(s: _Search, goal: float | Array) -> Bool[Array, ""]:
-        return jnp.any(s.error > goal) & (s.steps < max_steps)
+    def unfinished(s: _Search, goal: float | Array, most: int | Array) -> Bool[Array, ""]:
+        return jnp.any(s.error > goal) & (s.steps < most)
 
     def iterate(s: _Search) -> _Search:
+        def corrected(field: Stack) -> Stack:
+            return field + (s.steps < patience) * correction(field) if correction else field
+
         change = corrected(s.residual)
         applied = change - green(material(change))
         product = bilinear(change, applied)
@@ -70,7 +75,8 @@ def cocr(
 
     def cycle(carry: tuple[int, _Search]) -> tuple[int, _Search]:
         count, s = carry
-        s = lax.while_loop(lambda s: unfinished(s, 0.8 * tolerance), iterate, s)
+        most = jnp.where(s.steps < patience, patience, max_steps)
+        s = lax.while_loop(lambda s: unfinished(s, 0.8 * tolerance, most), iterate, s)
         residual = right - s.field + green(material(s.field))
         return count + 1, s._replace(
             residual=residual, product=0 * s.product, error=error(residual)
@@ -82,7 +88,9 @@ def cocr(
         guess, zeros, zeros, zeros, (0 * weights).astype(right.dtype), 0 * weights, jnp.int32(0)
     )
     _, end = lax.while_loop(
-        lambda c: (c[0] == 0) | unfinished(c[1], tolerance) & (c[0] <= CYCLES), cycle, (0, start)
+        lambda c: (c[0] == 0) | unfinished(c[1], tolerance, max_steps) & (c[0] <= CYCLES),
+        cycle,
+        (0, start),
     )
     # Where χ is zero the form is blind, and e = b + G χ e supplies the field.
     blind = material(jnp.ones_like(right[:, :1])) == 0

@@ -28,10 +28,13 @@ Matrices = Complex[Any, "frequency mode mode"]  # NumPy's or JAX's
 SMALLEST = 2000  # cells, below which steps are cheaper than the direct solve
 MODE_COUNTS = (256, 400, 576, 1024)  # few, so that similar problems share compiled programs
 REACH = 1.45  # of the modes' wavenumbers, against the background's
+DENSEST = 1.5  # times the contrast whose waves are as short as the shortest mode
+HEADROOM = 0.1  # the solve amplifies rounding errors by about |G χ|², and stalls near 0.3
 
 
 class Coarse(eqx.Module):
     stiffness: Matrices  # the inverse of G between the modes
+    limits: Float[Any, " frequency"]  # of |χ|, beyond which rounding would spoil the solve
     modes: tuple[int, int] = eqx.field(static=True)
 
     @classmethod
@@ -46,13 +49,23 @@ class Coarse(eqx.Module):
         modes = math.ceil(share * width), math.ceil(share * height)
         x, y = _axes(kernels, modes)
         green = _between_modes(x.correlations @ kernels @ y.correlations.T, modes)
-        return cls(jax.device_put(_inverse(green)), modes)
+        gains = np.abs(green).max(axis=(1, 2))
+        limits = HEADROOM / np.sqrt(np.finfo(gains.dtype).eps) / gains
+        return cls(*jax.device_put((_inverse(green), limits)), modes)  # type: ignore[call-arg]
 
     def response(self, contrast: Complex[Any, "frequency x y"]) -> Matrices:
-        """(G⁻¹ − χ)⁻¹, from the modes of a source to those of its field within the contrast."""
+        """(G⁻¹ − χ)⁻¹, from the modes of a source to those of its field within the contrast.
+
+        It is zero, and so corrects nothing, in a metal, and in a material so dense that its waves
+        are far shorter than the modes.
+        """
         x, y = _axes(contrast, self.modes)
         medium = _between_modes(x.products @ contrast @ y.products.T, self.modes)
-        return _inverse(self.stiffness - medium)
+        densest = DENSEST * self.stiffness.real.max(axis=(1, 2))
+        is_moderate = (abs(contrast).max(axis=(1, 2)) < self.limits) & (
+            contrast.real.max(axis=(1, 2)) < densest
+        )
+        return is_moderate[:, None, None] * _inverse(self.stiffness - medium)
 
     def radiate(self, response: Matrices, sources: Stack) -> Stack:
         bases: Any = tuple(axis.basis for axis in _axes(sources, self.modes))
