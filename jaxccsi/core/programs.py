@@ -18,7 +18,9 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any, Protocol
 
+import equinox
 import jax
+import numpy
 from jax.experimental import serialize_executable
 from jaxtyping import PyTree
 
@@ -136,4 +138,5 @@ def _code() -> str:
 def _settings() -> list[str]:
     device = jax.devices()[0]
     variables = (f"{n}={v}" for n, v in os.environ.items() if n.startswith(("JAX_", "XLA_")))
-    return [jax.__version__, device.device_kind, device.client.platform_version, *sorted(variables)]
+    versions = (package.__version__ for package in (jax, equinox, numpy))
+    return [*versions, device.device_kind, device.client.platform_version, *sorted(variables)]
