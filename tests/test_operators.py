@@ -22,18 +22,19 @@ from tests import rod
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-5])
 @pytest.mark.parametrize("radius", [0.16, 0.55])
-def test_phi_meets_its_tolerance(tolerance, radius):
+@pytest.mark.parametrize("count", [60, 240])
+def test_phi_meets_its_tolerance(tolerance, radius, count):
     grid = cs.Grid.square(0.2, 36)
-    setup = cs.experiment([2e9], cs.ring(1, 0.5), cs.ring(60, radius, 1))
+    setup = cs.experiment([2e9], cs.ring(1, 0.5), cs.ring(count, radius, 1))
     problem = cs.Problem.from_measurements(setup, grid, tolerance=tolerance)
     k = 2 * np.pi * 2e9 / 299792458
     x, y = setup.receivers.T[..., None, None]
     distance = np.hypot(grid.x[None, :, None] - x, grid.y[None, None] - y)
-    exact = (-0.25j * (k * grid.cell) ** 2 * hankel2(0, k * distance)).reshape(60, -1)
+    exact = (-0.25j * (k * grid.cell) ** 2 * hankel2(0, k * distance)).reshape(count, -1)
     mixing, patterns = map(np.asarray, problem.receivers.factors(problem.mask.shape))
     compressed = mixing[0] @ patterns[0].reshape(mixing.shape[-1], -1)
     assert np.linalg.norm(compressed - exact, 2) < 5 * tolerance * np.linalg.norm(exact, 2)
-    assert mixing.shape[-1] < 60
+    assert mixing.shape[-1] < min(count, 80)
 
 
 def test_convolution_is_the_greens_function_and_does_not_wrap():

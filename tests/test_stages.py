@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
+from jaxccsi.analysis import localization
 from jaxccsi.methods.estimate import Adapt, Estimate
 from jaxccsi.methods.refinement import Refine
 from jaxccsi.methods.search import FrequencyContinuation
@@ -143,3 +144,19 @@ def test_a_plain_operator_serves_every_solver(problem):
 def test_an_operator_of_the_wrong_shape_is_refused(problem):
     with pytest.raises(cs.InputError, match=r"G returns .* \(2, 3, 40\)"):
         problem.with_operators(green=problem.receivers)
+
+
+def test_localization_whitens_each_source_by_its_own_receivers():
+    rng = np.random.default_rng(0)
+    root, values = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((7, 7), (4, 7)))
+    covariance, mask = root @ root.conj().T + np.eye(7), rng.random((4, 7)) < 0.6
+    mask[0], mask[1] = True, False
+    found = localization._whitened(covariance, values * mask, mask)
+    whitened, precision, cost = np.zeros_like(values), np.zeros_like(covariance), 0.0
+    for own, data, heard in zip(whitened, values, mask, strict=True):
+        part = covariance[np.ix_(heard, heard)]
+        own[heard] = np.linalg.solve(part, data[heard])
+        precision[np.ix_(heard, heard)] += np.linalg.inv(part)
+        cost += np.vdot(data, own).real + np.linalg.slogdet(part)[1]
+    for value, wanted in zip(found, (whitened, precision, cost), strict=True):
+        np.testing.assert_allclose(value, wanted, atol=1e-10)

@@ -24,8 +24,8 @@ Basis = Float[np.ndarray, "_cell _coefficient"]
 Matrix = Complex[np.ndarray, "_row _column"]
 Sensing = Callable[[Sequence[Points], Int[np.ndarray, " receiver"] | slice], Matrix]
 
-FEW_RECEIVERS = 100  # among so few, finding the independent ones costs more than it saves
-FINEST_SKELETON = 1e-6  # a tolerance; Gram matrices cannot tell finer differences
+FEW_RECEIVERS = 100  # among so few, or around a volume, most are independent
+FINEST_THINNING = 1e-6  # a tolerance; Gram matrices cannot tell finer differences
 
 
 class Sampled(NamedTuple):
@@ -40,7 +40,7 @@ def at_points(
     data: Measurements, grid: Grid, points: Sequence[Points], workers: Workers
 ) -> Complex[np.ndarray, "frequency receiver node"]:
     """Φ's rows at each component's points."""
-    jobs = [(sense,) for sense in _sensing(data, grid, sum(map(len, points)))]
+    jobs = zip(_sensing(data, grid, sum(map(len, points))))
     return np.stack(workers(lambda sense: sense(points, slice(None)), jobs))
 
 
@@ -52,32 +52,20 @@ def on_box(data: Measurements, grid: Grid, tolerance: float, workers: Workers) -
     # What a plane wave needs, by the multipole methods' rule. Near antennas ask for more below.
     excess = 1.8 * np.log10(1 / tolerance) ** (2 / 3)
     orders = [int(reach * n + excess * max(reach * n, 4) ** (1 / 3)) + 3 for n in counts]
-    # In a volume, most receivers are independent.
-    is_crowded = data.dimension == 2 and len(data.receivers) > FEW_RECEIVERS
-    is_worth = is_crowded and tolerance >= FINEST_SKELETON
     while True:
         nodes, bases = zip(*map(_nodes, orders, counts), strict=True)
         shape, offsets = tuple(map(len, nodes)), grid.cell * mesh(*nodes).reshape(-1, len(nodes))
         points = [offsets + [axis[0] for axis in axes] for axes in physics.positions(grid)]
-        if is_worth:
-            jobs = [(sense,) for sense in _sensing(data, grid, components * len(offsets))]
-            mixings, parts = zip(
-                *workers(partial(_skeleton, points, _telling(shape), tolerance), jobs), strict=True
-            )
-            rows = stacked([part.T for part in parts]).mT
-        else:
-            rows = at_points(data, grid, points, workers)
-        rows = rows.reshape(*rows.shape[:2], components, *shape)
+        mixings, flat = _thinned(data, grid, points, _telling(shape), tolerance, workers)
+        rows = flat.reshape(*flat.shape[:2], components, *shape)
         rough = [_is_rough(rows, axis, count, tolerance) for axis, count in enumerate(counts)]
         if not any(rough):
             break
         orders = [int(order * 1.5**grow) for order, grow in zip(orders, rough, strict=True)]
-    if not is_worth:
+    if mixings is None:
         return Sampled(None, rows, bases)
-    frames, triangles = np.linalg.qr(stacked(mixings))
-    return Sampled(
-        frames, (triangles @ rows.reshape(*rows.shape[:2], -1)).reshape(rows.shape), bases
-    )
+    frames, triangles = np.linalg.qr(mixings)
+    return Sampled(frames, (triangles @ flat).reshape(rows.shape), bases)
 
 
 def independent(matrix: Matrix, tolerance: float) -> tuple[Matrix, Int[np.ndarray, " kept"]]:
@@ -117,12 +105,28 @@ def _sensing(data: Measurements, grid: Grid, nodes: int) -> list[Sensing]:
     return [partial(sense, *own) for own in zip(Space.of(data), weights, strict=True)]
 
 
-def _skeleton(
-    points: Sequence[Points], telling: Bool[np.ndarray, " node"], tolerance: float, sense: Sensing
-) -> tuple[Matrix, Matrix]:
-    """Every receiver as a combination of some of them, and the rows of those."""
-    span, chosen = independent(sense([own[telling] for own in points], slice(None)), tolerance)
-    return solve_triangular(span[chosen], span.T, "T", lower=True).T, sense(points, chosen)
+def _thinned(
+    data: Measurements,
+    grid: Grid,
+    points: Sequence[Points],
+    telling: Bool[np.ndarray, " _node"],
+    tolerance: float,
+    workers: Workers,
+) -> tuple[
+    Complex[np.ndarray, "frequency receiver kept"] | None,
+    Complex[np.ndarray, "frequency kept node"],
+]:
+    """Every receiver as a combination of some of them, if that pays, and the rows of those."""
+    is_crowded = data.dimension == 2 and len(data.receivers) > FEW_RECEIVERS
+    if not is_crowded or tolerance < FINEST_THINNING:
+        return None, at_points(data, grid, points, workers)
+
+    def thin(sense: Sensing) -> tuple[Matrix, Matrix]:
+        span, kept = independent(sense([own[telling] for own in points], slice(None)), tolerance)
+        return solve_triangular(span[kept], span.T, "T", lower=True).T, sense(points, kept)
+
+    pairs = workers(thin, zip(_sensing(data, grid, sum(map(len, points)))))
+    return stacked([mixing for mixing, _ in pairs]), stacked([rows.T for _, rows in pairs]).mT
 
 
 def _telling(shape: tuple[int, ...]) -> Bool[np.ndarray, " node"]:
