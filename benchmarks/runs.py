@@ -54,7 +54,7 @@ def kept(folder: Path, name: str, invert: Callable[[], cs.Result]) -> cs.Result:
 
 
 def command(
-    folder: Path, name: str, *arguments: object, cache: str = ""
+    folder: Path, name: str, *arguments: object, cache: str = "", digits: int = 0
 ) -> tuple[cs.Result, str, str]:
     """The result of a command, its yardsticks from start to exit, and its peak memory in GB.
 
@@ -80,7 +80,7 @@ def command(
         elapsed, unit = time.perf_counter() - start, (unit + yardstick()) / 2
         record.write_text(json.dumps([elapsed / unit, peak / 1e9]))
     yardsticks, gigabytes = json.loads(record.read_text())
-    return cs.load(path), f"{yardsticks:.0f}", f"{gigabytes:.1f}"
+    return cs.load(path), f"{yardsticks:.{digits}f}", f"{gigabytes:.1f}"
 
 
 def verdict(result: cs.Result) -> str:

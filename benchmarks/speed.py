@@ -102,23 +102,28 @@ def ratios(folder: Path, data: Path | None) -> None:
             f"{timing.iteration / paper.iteration:.1f} times as long",
             f"{timing.gigabytes:.1f}",
         )
-    lines: dict[str, list[object]] = {"`jaxccsi demo`": ["demo"]}
-    if data:
-        file = data / "fresnel/FoamTwinDielTM.exp"
-        lines["`invert` of FoamTwinDielTM at 7–10 GHz"] = [
-            "invert",
-            file,
-            "--frequencies",
-            "7-10GHz",
+    _commands(folder, data)
+
+
+def _commands(folder: Path, data: Path | None) -> None:
+    def timed(label: str, name: str, *line: object) -> None:
+        costs = [
+            command(folder, f"{line[0]}-{name}{n}", *line, cache=f"{line[0]}{n}", digits=1)[1:]
+            for n in range(RUNS)
         ]
-    for label, line in lines.items():
-        for run in ("first", "second"):
-            costs = [
-                command(folder, f"{line[0]}-{run}{n}", *line, cache=f"{line[0]}{n}")[1:]
-                for n in range(RUNS)
-            ]
-            cost, memory = sorted(costs, key=lambda own: int(own[0]))[RUNS // 2]
-            row(f"{label}, {run} run", f"{cost} yardsticks", memory)
+        cost, memory = sorted(costs, key=lambda own: float(own[0]))[RUNS // 2]
+        row(label, f"{cost} yardsticks", memory)
+
+    for run in ("first", "second"):
+        timed(f"`jaxccsi demo`, {run} run", run, "demo")
+    if data is None:
+        return
+    file, band = data / "fresnel/FoamTwinDielTM.exp", ("--frequencies", "7-10GHz")
+    for run in ("first", "second"):
+        timed(f"`invert` of FoamTwinDielTM at 7–10 GHz, {run} run", run, "invert", file, *band)
+    for snr in (30, 20):
+        cs.write(cs.add_noise(cs.read(file), snr), noisy := folder / "noisy.nc", overwrite=True)
+        timed(f"Then with noise added at {snr} dB", f"noise{snr}-", "invert", noisy, *band)
 
 
 def against_numpy() -> None:

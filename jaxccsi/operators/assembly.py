@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,10 +15,9 @@ from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.core.precision import complex_dtype
 from jaxccsi.core.processes import on_all_processes
 from jaxccsi.core.threads import on_all_cores, serial_blas
-from jaxccsi.operators import embedded, receivers
+from jaxccsi.operators import receivers
 from jaxccsi.operators.confined import Confined, nodes_of, support_of
 from jaxccsi.operators.convolution import Convolution
-from jaxccsi.operators.fdfd import SparseSolve
 from jaxccsi.operators.interface import Operator
 from jaxccsi.operators.limits import require_usable
 from jaxccsi.operators.sampling import Sampled
@@ -142,6 +141,8 @@ class Setup:
 
     def _embedded(self, grid: Grid) -> Assembly:
         """Among known objects, the antennas' fields come from the FDFD operator too."""
+        from jaxccsi.operators import embedded
+
         green = self._fdfd(grid, self.data.antennas)
         unit, direct, rows = embedded.antenna_fields(green, self.data, grid)
         instrument, scale = self.calibrated(lambda order: direct)
@@ -152,7 +153,9 @@ class Setup:
         )
         return Assembly(green, phi, incident.__getitem__, scale, instrument, direct)
 
-    def _fdfd(self, grid: Grid, enclosed: Points | None = None) -> SparseSolve:
+    def _fdfd(self, grid: Grid, enclosed: Points | None = None) -> Any:
+        from jaxccsi.operators.fdfd import SparseSolve  # SciPy's sparse solvers are slow to load
+
         return SparseSolve.build(
             grid, self.data.frequencies, self.background, self.physics, self.dtype, enclosed
         )
