@@ -102,8 +102,12 @@ def permittivity_ceiling(problem: Problem, image: Image) -> Float[np.ndarray, "*
 
     A dense dielectric reflects much as metal does, but its resonances slow every solve tenfold.
     """
-    loss = maximum_filter(good_conductors(problem, image, problem.frequencies[-1]), 5)
-    return np.where(loss > 0, loss, np.inf)
+    # What conducts only at the lowest frequency is on its way to becoming such a dielectric.
+    lowest, highest = (
+        maximum_filter(good_conductors(problem, image, problem.frequencies[end]), 5)
+        for end in (0, -1)
+    )
+    return np.where(lowest > 0, np.maximum(highest, GOOD_CONDUCTOR), np.inf)
 
 
 def grid_error(problem: Problem, image: Image) -> float:
