@@ -19,6 +19,7 @@ from benchmarks.report import header, row
 from benchmarks.runs import command, yardstick
 from jaxccsi.cli.devices import use_cores
 from jaxccsi.operators.sharded import Shard
+from jaxccsi.runtime.run import chunk_length
 from jaxccsi.runtime.solver_loops import ContrastSourceLoop
 
 LAYERS = [cs.Disk((0, 0), 0.04, cs.Medium(1.45)), cs.Disk((0, 0), 0.0155, cs.Medium(3.0))]
@@ -160,10 +161,10 @@ def _time_loop(job: Job) -> Timing:
     loop = ContrastSourceLoop(problem, cs.cc_csi(gradients=job.gradients), None, Shard.AUTO)
     first, (state, _) = seconds(lambda: loop.advance(loop.start(), 1))
     count, times = 1, []
-    for _ in range(4 if first < 30 else 2):  # chunks of about a second, as the driver runs them
+    for _ in range(4 if first < 30 else 2):  # in chunks, as the driver runs them
         elapsed, (state, _) = seconds(lambda state=state, count=count: loop.advance(state, count))
         times.append(elapsed / count)
-        count = min(loop.stride, int(1 / times[-1]) + 1)
+        count = min(loop.stride, chunk_length(times[-1]))
     iteration = float(np.median(times[1:]))
     return Timing(setup, first - iteration, iteration, peak_gigabytes())
 

@@ -1,3 +1,3 @@
-from jaxccsi.cli import main
+from jaxccsi.cli import run
 
-main()
+run()

@@ -89,6 +89,8 @@ def test_only_good_conductors_cap_the_permittivity(problem):
     assert ceiling(metal)[centre] == pytest.approx(-metal.relative(problem.frequencies[-1]).imag)
     capped = cs.Bounds().clip(problem, problem.model.zero + 500, ceiling(metal)).real
     assert capped[0, 0] == 500 and capped[centre] == pytest.approx(ceiling(metal)[centre] - 1)
+    turning = cs.Medium(10.0, 0.8)  # it conducts at 1 GHz, and no longer at 2
+    assert ceiling(turning)[centre] < 10
 
 
 def test_reciprocity_shows_the_instruments_errors_whatever_the_target():

@@ -2,8 +2,10 @@
 
 import atexit
 import gc
+import os
 import sys
 import warnings
+from contextlib import suppress
 
 import typer
 
@@ -54,6 +56,25 @@ def _collect_garbage_rarely() -> None:
     """Imports and tracing make millions of lasting objects. Scanning them took a fifth of a run."""
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+
+
+def run() -> None:
+    """The program. After a success it skips taking the interpreter apart, which is slow."""
+    succeeded = False
+
+    @atexit.register  # first, so that it comes after JAX's and the others'
+    def leave() -> None:
+        if succeeded:
+            with suppress(OSError, AttributeError):  # Python's own ending reports a lost output
+                sys.stdout.flush()
+                sys.stderr.flush()
+                os._exit(0)
+
+    try:
+        main()
+    except SystemExit as ending:
+        succeeded = not ending.code
+        raise
 
 
 def main(arguments: list[str] | None = None) -> None:

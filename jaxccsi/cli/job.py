@@ -51,7 +51,7 @@ class Job:
         """Of several processes, only the first gets the result, and writes."""
         import jax
 
-        from jaxccsi.core.threads import meanwhile
+        from jaxccsi.core.threads import meanwhile, serial_blas
 
         writes = jax.process_index() == 0
         if writes and not self.resume:
@@ -59,7 +59,10 @@ class Job:
         try:
             options |= {"checkpoint": self.checkpoint, "resume": self.resume}
             # Matplotlib takes a second to load, which an interrupted run cannot spare.
-            with meanwhile(lambda: import_module("jaxccsi.results.figures").warm_up()):
+            with (
+                serial_blas(),
+                meanwhile(lambda: import_module("jaxccsi.results.figures").warm_up()),
+            ):
                 result = cs.invert(problem, **options)
         except cs.Interrupted as interruption:
             if writes and len(interruption.result.cost):

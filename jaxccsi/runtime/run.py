@@ -1,4 +1,4 @@
-"""Drive loops in chunks of about a second: report, check, stop and save between them."""
+"""Drive loops in chunks of a second or two: report, check, stop and save between them."""
 
 from __future__ import annotations
 
@@ -24,7 +24,13 @@ from jaxccsi.runtime.stop import Rule, Status, period
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Image
 
-CHUNK_SECONDS = 1.0
+CHUNK_SECONDS, LONGEST_SECONDS = 1.0, 2.0
+FEW = 8  # iterations; a chunk of a large problem allocates anew, which costs half of one
+
+
+def chunk_length(pace: float) -> int:
+    """The iterations between two looks at the clock and the signals, at ``pace`` seconds each."""
+    return max(int(CHUNK_SECONDS / pace) + 1, min(FEW, int(LONGEST_SECONDS / pace)))
 
 
 @dataclass(frozen=True)
@@ -109,7 +115,7 @@ class Run:
         with reporting(leg.label, limit, shown) as report:
             while not (leg.done and (stop := self._stop(leg, limit, rules))):
                 self._pause(leg)
-                in_time = int(CHUNK_SECONDS / pace) + 1 if pace else 1
+                in_time = chunk_length(pace) if pace else 1
                 count = min(in_time, limit - leg.done, *(n - leg.done % n for n in periods))
                 before = time.monotonic()
                 self._advance(leg, count)
