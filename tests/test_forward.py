@@ -167,6 +167,11 @@ def test_coarse_modes_shorten_the_solve_and_leave_its_solution(resonant):
         assert 3 * solution.steps < slow.steps
 
 
+def test_a_narrow_strip_gets_no_coarse_modes():
+    strip = cs.Grid(-0.2, 0.0, 4e-4, (1000, 3))
+    assert cs.Problem.from_measurements(rod.experiment(), strip).green.coarse is None
+
+
 def test_derivatives_of_a_batch_pass_through_the_coarse_modes(resonant):
     problem, contrast = resonant
 

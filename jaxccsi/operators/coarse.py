@@ -27,6 +27,7 @@ Matrices = Complex[Any, "frequency mode mode"]  # NumPy's or JAX's
 
 SMALLEST = 2000  # cells, below which steps are cheaper than the direct solve
 MODE_COUNTS = (256, 400, 576, 1024)  # few, so that similar problems share compiled programs
+MOST_PER_AXIS = 64  # along a narrow strip, the pairs of more would fill the memory
 REACH = 1.45  # of the modes' wavenumbers, against the background's
 DENSEST = 1.5  # times the contrast whose waves are as short as the shortest mode
 HEADROOM = 0.1  # the solve amplifies rounding errors by about |G χ|², and stalls near 0.3
@@ -47,6 +48,8 @@ class Coarse(eqx.Module):
             return None
         share = math.sqrt(enough[0] / cells)
         modes = math.ceil(share * width), math.ceil(share * height)
+        if max(modes) > MOST_PER_AXIS:
+            return None
         x, y = _axes(kernels, modes)
         green = _between_modes(x.correlations @ kernels @ y.correlations.T, modes)
         gains = np.abs(green).max(axis=(1, 2))
