@@ -163,6 +163,15 @@ def _at_once(green: Operator, material: Material, *rest: Any) -> Solution:
     return _iterative(green, material, response, *rest)
 
 
+def _responses(coarse: Coarse | None, diagonal: Diagonal) -> list[Response]:
+    """One for each frequency, worked out on the host."""
+    if coarse is None:
+        return [None] * len(diagonal)
+    on_host = jax.device_get((coarse, diagonal))
+    jobs = (jax.tree.map(itemgetter([index]), on_host) for index in range(len(diagonal)))
+    return jax.device_put(on_all_cores(_response, jobs))
+
+
 def _in_blocks(
     green: Operator, material: Material, right: Stack, guess: Stack, *limits: Any, width: int
 ) -> Solution:
@@ -171,9 +180,7 @@ def _in_blocks(
     frequencies, count = rights.shape[:2]
     size = min(width, min(BLOCK_SIZES, key=lambda size: -width % size))
     residuals = np.zeros((frequencies, count), fields.real.dtype)
-    on_host = jax.device_get((green.coarse, material.diagonal))
-    jobs = (jax.tree.map(itemgetter([index]), on_host) for index in range(frequencies))
-    responses = jax.device_put(on_all_cores(_response, jobs))
+    responses = _responses(green.coarse, material.diagonal)
 
     def solve_block(frequency: int, first: int) -> int:
         block = np.minimum(first + np.arange(size), count - 1)
