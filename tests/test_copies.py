@@ -59,12 +59,20 @@ def test_another_process_gets_the_problems_own_set_up(monkeypatch):
         np.testing.assert_allclose(pool.submit(fingerprint, problem).result(), fingerprint(problem))
 
 
-@pytest.mark.long
-def test_factors_built_on_one_thread_are_freed_from_another():
+def sizes_while_building():
     data, grid, sizes = rod.data(), cs.Grid.square(0.2, 48), []
     with ThreadPoolExecutor(1) as builder:
         for _ in range(40):
             builder.submit(cs.Problem.from_measurements, data, grid, solver="fdfd").result()
             gc.collect()
             sizes.append(psutil.Process().memory_info().rss)
+    return sizes
+
+
+@pytest.mark.long
+def test_factors_built_on_one_thread_are_freed_from_another(monkeypatch):
+    monkeypatch.setenv("JAX_ENABLE_X64", "1")
+    # In a process of its own: a heap that other tests left behind grows and shrinks by itself.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        sizes = pool.submit(sizes_while_building).result()
     assert sizes[-1] - sizes[9] < 30e6  # 30 sets of factors are over 100 MB
