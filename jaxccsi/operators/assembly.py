@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -35,6 +35,9 @@ from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.measurements import Measurements, Samples
 from jaxccsi.scene.phantoms import Phantom, in_background
+
+if TYPE_CHECKING:
+    from jaxccsi.operators.fdfd import SparseSolve
 
 Share = tuple[slice, slice]  # of the frequencies and the sources
 Incident = Complex[np.ndarray, "frequency source component *node"]
@@ -153,7 +156,7 @@ class Setup:
         )
         return Assembly(green, phi, incident.__getitem__, scale, instrument, direct)
 
-    def _fdfd(self, grid: Grid, enclosed: Points | None = None) -> Any:
+    def _fdfd(self, grid: Grid, enclosed: Points | None = None) -> SparseSolve:
         from jaxccsi.operators.fdfd import SparseSolve  # SciPy's sparse solvers are slow to load
 
         return SparseSolve.build(

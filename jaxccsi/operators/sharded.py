@@ -113,10 +113,15 @@ def padded(values: Any, axis: int, multiple: int, mode: Any = "constant") -> Any
 
 
 def spread(operator: Operator, stacks: NamedSharding | None) -> Operator:
+    """The last frequency is repeated until each device has as many."""
     if stacks is None:
         return operator
     per_frequency = NamedSharding(stacks.mesh, PartitionSpec(stacks.spec[0]))
-    return Sharded(jax.tree.map(lambda leaf: put(leaf, per_frequency), operator), stacks)
+    multiple = stacks.mesh.size if stacks.spec[0] else 1
+    local = jax.tree.map(
+        lambda leaf: put(padded(leaf, 0, multiple, "edge"), per_frequency), operator
+    )
+    return Sharded(local, stacks)
 
 
 def unspread(operator: Operator) -> Operator:

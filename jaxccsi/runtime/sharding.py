@@ -18,10 +18,10 @@ from jaxccsi.model.problem import Fields, Problem
 from jaxccsi.operators.sharded import (
     AXES,
     Shard,
-    Sharded,
     padded,
     put,
     put_fields,
+    spread,
     stacks_over,
     unspread,
 )
@@ -43,14 +43,8 @@ class Placement:
 
     def problem(self) -> Problem:
         problem, by_frequency = self.original, self.axis == 0
-
-        def per_frequency(leaf: Array) -> Array:
-            return self._shard(leaf, "edge") if by_frequency else put(leaf, self.replicated)
-
         operators: dict[str, Any] = {
-            name: Sharded(
-                jax.tree.map(per_frequency, unspread(getattr(problem, name))), self.stacks
-            )
+            name: spread(unspread(getattr(problem, name)), self.stacks)
             for name in ("green", "receivers")
         }
         stacks = ("incident", "scattered", "mask")
@@ -58,7 +52,7 @@ class Placement:
         arrays["weights"] = jax.tree.map(lambda own: self._shard(own, "edge"), problem.weights)
         for name in ("background", "inside", "basis"):
             arrays[name] = jax.tree.map(self.replicate, getattr(problem, name))
-        arrays["illumination"] = (self._shard if by_frequency else per_frequency)(
+        arrays["illumination"] = (self._shard if by_frequency else self.replicate)(
             problem.illumination
         )
         padding = problem.frequencies[-1:] * (self.padding * by_frequency)

@@ -37,11 +37,11 @@ class Tikhonov(NamedTuple):
 
 def step(descent: Descent, state: State) -> State:
     """The first step is always taken, and a later one only if it lowers the misfit."""
-    problem = descent.problem.placeless
+    problem, bare = descent.problem, descent.problem.bare
     patterns = descent.listening.patterns(problem, state.contrast, state.field, state.patterns)
-    contrast = _updated(descent._replace(problem=problem), state._replace(patterns=patterns))
+    contrast = _updated(descent._replace(problem=bare), state._replace(patterns=patterns))
     trial = predict(problem, contrast, state.field)
-    before, after = (float(_cost(problem, data)) for data in (state.predicted, trial.data))
+    before, after = (float(_cost(bare, data)) for data in (state.predicted, trial.data))
     if after >= before and np.asarray(state.contrast).any():
         return state._replace(length=0.0, gain=0.0)
     return State(contrast, trial.field, trial.data, patterns, 1.0, 1 - after / before)
