@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -9,6 +10,10 @@ from hypothesis import settings
 
 from tests import shape_checks
 
+# Half of the tests' time would go to compiling. JAX 0.10's older emitters need a third of that.
+OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + OLD_EMITTERS)
+gc.set_threshold(100_000)
 shape_checks.install()
 
 import jaxccsi as cs  # noqa: E402

@@ -3,6 +3,7 @@
 jaxtyping does the matching. Other annotations are left to mypy. NumPy and JAX arrays count alike.
 """
 
+import collections
 import functools
 import inspect
 import types
@@ -10,9 +11,12 @@ import typing
 
 import jaxtyping
 
+_Form = collections.namedtuple("_Form", "dtype shape")
+
 
 def checked(function):
     signature = inspect.signature(function)
+    positional = [name for name, p in signature.parameters.items() if p.kind < p.VAR_POSITIONAL]
 
     @functools.cache
     def hints():
@@ -22,8 +26,8 @@ def checked(function):
 
     @functools.wraps(function)
     def wrapper(*arguments, **keywords):
-        for name, value in signature.bind(*arguments, **keywords).arguments.items():
-            _check(name, value, hints()[name])
+        for name, value in (*zip(positional, arguments, strict=False), *keywords.items()):
+            _check(name, value, hints().get(name))
         result = function(*arguments, **keywords)
         _check("the result", result, hints()["return"])
         return result
@@ -39,20 +43,26 @@ def _resolved(hint, namespace):
 
 
 def _check(name, value, hint):
-    origin, parts = typing.get_origin(hint), typing.get_args(hint)
-    if origin is tuple and isinstance(value, tuple) and ... not in parts:
-        for item, part in zip(value, parts, strict=False):
-            _check(name, item, part)
+    if isinstance(value, tuple):
+        if typing.get_origin(hint) is tuple and ... not in (parts := typing.get_args(hint)):
+            for item, part in zip(value, parts, strict=False):
+                _check(name, item, part)
     elif hasattr(value, "dtype"):
-        options = parts if origin in (typing.Union, types.UnionType) else [hint]
-        arrays = [_of_any_library(option) for option in options if hasattr(option, "dim_str")]
-        if arrays and not any(isinstance(value, array) for array in arrays):
+        arrays = _arrays_in(hint)
+        if arrays and not _matches(arrays, _Form(value.dtype, value.shape)):
             raise TypeError(f"{name} is {value.dtype}{value.shape}, not {hint}")
 
 
 @functools.cache
-def _of_any_library(hint):
-    return hint.dtype[typing.Any, hint.dim_str]
+def _arrays_in(hint):
+    is_union = typing.get_origin(hint) in (typing.Union, types.UnionType)
+    options = typing.get_args(hint) if is_union else [hint]
+    return tuple(own.dtype[typing.Any, own.dim_str] for own in options if hasattr(own, "dim_str"))
+
+
+@functools.cache
+def _matches(arrays, form):
+    return isinstance(form, arrays)
 
 
 def install():
