@@ -1,3 +1,4 @@
+import gc
 from dataclasses import replace
 
 import jax
@@ -7,6 +8,8 @@ import pytest
 
 import jaxccsi as cs
 from jaxccsi.checks.suite import random_state
+from jaxccsi.model import forward
+from jaxccsi.model.krylov import cocr
 from tests import rod
 
 LAYERS = [
@@ -165,6 +168,41 @@ def test_coarse_modes_shorten_the_solve_and_leave_its_solution(resonant):
     for solution in (fast, traced):
         assert rod.error(solution.total_field, slow.total_field) < 1e-7
         assert 3 * solution.steps < slow.steps
+
+
+def test_a_solve_is_preconditioned_for_its_own_contrast_and_its_own_g(resonant):
+    problem, contrast = resonant
+    other = cs.Problem.from_measurements(problem.setup.data, replace(problem.grid, cell=0.0035))
+    cases = [(problem, contrast), (other, contrast), (other, 0.7 * contrast)] * 2
+    for case in cases:
+        assert cs.simulate(*case).steps < 2 * jax.jit(cs.simulate)(*case).steps
+
+
+def test_the_last_solves_preconditioner_is_freed_with_its_problem(resonant):
+    problem = cs.Problem.from_measurements(resonant[0].setup.data, resonant[0].grid)
+    cs.simulate(problem, resonant[1])
+    assert forward._latest
+    del problem
+    gc.collect()
+    assert not forward._latest
+
+
+@pytest.mark.parametrize("contrast, is_corrected", [(2, True), (-1e9j, False), (300, False)])
+def test_metal_and_very_dense_materials_get_no_correction(resonant, contrast, is_corrected):
+    problem, disk = resonant
+    diagonal = np.stack([contrast * np.asarray(disk) / 2] * 2)
+    response = jax.device_get(problem.green.coarse).response(diagonal)
+    assert response.any(axis=(1, 2)).tolist() == [is_corrected] * 2
+
+
+def test_a_correction_that_stalls_the_solve_is_dropped():
+    random = np.random.default_rng(0)
+    matrix, right = (random.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((30, 30), (1, 1, 30)))
+    green = (matrix + matrix.T) / 40
+    ruinous = jnp.negative  # with it, the preconditioner is zero
+    field, _, steps = cocr(lambda j: j @ green, lambda e: e, ruinous, right, right, 1e-10, 90)
+    assert rod.error(field, right @ np.linalg.inv(np.eye(30) - green)) < 1e-9
+    assert 30 < steps < 90
 
 
 def test_a_narrow_strip_gets_no_coarse_modes():

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import jaxccsi as cs
 from jaxccsi.io.names import polarization_in_name
 from jaxccsi.io.phantom_files import read_phantom
+from jaxccsi.io.text import NUMBER, Table
 from tests import rod
 
 HEADER = "frequency_hz,tx_x_m,tx_y_m,rx_x_m,rx_y_m,total_re,total_im,incident_re,incident_im"
@@ -408,3 +409,14 @@ def test_a_phantom_file_as_people_type_it(tmp_path):
     text = 'format_version = "1"\n[[Shape]]\nkind = "DISK"\nCenter = [0, 0.1]\nradius = 0.2\n'
     (tmp_path / "rod.toml").write_text(text + "permittivity = 3\n")
     assert read_phantom(tmp_path / "rod.toml").shapes == [cs.Disk([0, 0.1], 0.2, cs.Medium(3))]
+
+
+def test_a_cell_is_read_exactly_if_it_is_a_plain_number():
+    cells = ("".join(own) for n in range(5) for own in itertools.product("1-,.D_ ١", repeat=n))
+    for cell in [*cells, "nan", "inf", "0x1"]:
+        table = Table("", None, [["2"], [cell]], [1, 2], True)
+        if NUMBER.fullmatch(cell):
+            assert table.numbers([0])[0, 1] == float(cell.replace(",", ".").replace("D", "e"))
+        else:
+            with pytest.raises(cs.InputError, match="Line 2"):
+                table.numbers([0])

@@ -1,5 +1,6 @@
 """The library uses every core, and leaves the process as it found it."""
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -51,3 +52,12 @@ def test_blas_gets_its_threads_back_when_the_last_user_leaves():
         assert counts() == {1}
         second.__exit__(None, None, None)
         assert counts() == {2}
+
+
+def test_a_late_job_runs_unless_its_block_ends_first():
+    done = threading.Event()
+    with threads.meanwhile(done.set, after=1000):
+        pass
+    assert not done.is_set()
+    with threads.meanwhile(done.set, after=0.01):
+        assert done.wait(1000)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
+from scipy.linalg import lapack
 
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.threads import on_all_cores, serial_blas
@@ -177,18 +178,23 @@ def _whitened(
 
     Each inverse is that over all receivers, less a Schur complement for the few that are missing.
     """
-    whole, count = np.linalg.inv(covariance), max(1, (~mask).sum(axis=1).max())
-    missing = np.argsort(mask, axis=1, kind="stable")[:, :count]
-    pairs = missing[:, :, None], missing[:, None]
-    is_missing = ~np.take_along_axis(mask, missing, axis=1)
-    both = is_missing[:, :, None] & is_missing[:, None]
-    blocks = np.where(both, whole[pairs], np.eye(count))
-    inverses, summed = both * np.linalg.inv(blocks), np.zeros_like(whole)
-    np.add.at(summed, pairs, inverses)
-    filled = values.copy()  # with the values that the others imply
-    pull = np.take_along_axis(values @ whole.T, missing, axis=1)
-    filled[np.arange(len(mask))[:, None], missing] -= (inverses @ pull[..., None])[..., 0]
+    root, spread = _inverse_root(covariance)
+    whole, spread = root.conj().T @ root, len(mask) * spread
+    filled, summed = values.copy(), np.zeros_like(whole)  # with the values that the others imply
+    for own, pull, heard in zip(filled, values @ whole.T, mask, strict=True):
+        if len(missing := np.flatnonzero(~heard)):
+            root, more = _inverse_root(whole[missing[:, None], missing])
+            inverse, spread = root.conj().T @ root, spread + more
+            summed[missing[:, None], missing] += inverse
+            own[missing] -= inverse @ pull[missing]
     whitened = filled @ whole.T
-    spread = len(mask) * np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(blocks)[1].sum()
     cost = np.vdot(values, whitened).real + spread
     return whitened, len(mask) * whole - whole @ summed @ whole, float(cost)
+
+
+def _inverse_root(
+    matrix: Complex[np.ndarray, "n n"],
+) -> tuple[Complex[np.ndarray, "n n"], float]:
+    """The inverse of its Cholesky factor, and the logarithm of its determinant."""
+    factor = np.linalg.cholesky(matrix)
+    return lapack.ztrtri(factor, lower=True)[0], 2 * np.log(factor.diagonal().real).sum()

@@ -10,6 +10,8 @@ import typer
 import jaxccsi as cs
 from jaxccsi.cli.output import note, say, summary
 
+SET_UP = 0.4  # seconds until a solver runs, and leaves the interpreter free for another thread
+
 
 @dataclass(frozen=True)
 class Job:
@@ -61,7 +63,7 @@ class Job:
             # Matplotlib takes a second to load, which an interrupted run cannot spare.
             with (
                 serial_blas(),
-                meanwhile(lambda: import_module("jaxccsi.results.figures").warm_up()),
+                meanwhile(lambda: import_module("jaxccsi.results.figures").warm_up(), SET_UP),
             ):
                 result = cs.invert(problem, **options)
         except cs.Interrupted as interruption:

@@ -40,11 +40,18 @@ def own_cpu_devices(count: int) -> list[jax.Device]:
 
 
 @contextmanager
-def meanwhile(job: Callable[[], Any]) -> Iterator[None]:
-    """For work that only saves time later, such as a compilation. Its errors are dropped."""
+def meanwhile(job: Callable[[], Any], after: float = 0.0) -> Iterator[None]:
+    """For work that only saves time later, such as a compilation. Its errors are dropped.
+
+    It starts ``after`` so many seconds, unless the block has ended by then.
+    """
+    ended = threading.Event()
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(_inheriting(job))
-        yield
+        pool.submit(_inheriting(lambda: ended.wait(after) or job()))
+        try:
+            yield
+        finally:
+            ended.set()
     release_free_memory()
 
 

@@ -6,8 +6,10 @@ import codecs
 import csv
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NoReturn
 
 import numpy as np
 from jaxtyping import Float
@@ -17,6 +19,7 @@ from jaxccsi.core.files import require_room
 
 DELIMITERS = (";", "\t", "|", ",", " ")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
+_NUMERALS = re.compile(r"[0-9+\-.,eEdD\n]*")
 # A spreadsheet's error, such as #DIV/0!, is a broken value and no comment.
 _COMMENT = re.compile(r'\s*(?:[%!]|```|"?#(?![A-Z/0]+[!?,;\t]))')
 _TO_PYTHON = str.maketrans("dD,", "ee.")
@@ -104,20 +107,22 @@ class Table:
 
     def numbers(self, columns: Sequence[int]) -> Float[np.ndarray, "column row"]:
         cells = [self.texts(column) for column in columns]
-        for column, texts in zip(columns, cells, strict=True):
-            if not all(map(NUMBER.fullmatch, texts)):
-                self._refuse(
-                    column, next(i for i, text in enumerate(texts) if not NUMBER.fullmatch(text))
-                )
+        values = np.array([self._parsed(*pair) for pair in zip(columns, cells, strict=True)])
         self.require_one_decimal_mark(cells)
-        values = np.array([" ".join(texts).translate(_TO_PYTHON).split() for texts in cells], float)
         for index, row in np.argwhere(~np.isfinite(values))[:1]:
             self._refuse(columns[index], row)
         if not self.ends_in_newline and (last := len(self.rows[-1]) - 1) in columns:
             self._require_whole_ending(self.texts(last), values[list(columns).index(last)])
         return values
 
-    def _refuse(self, column: int, row: int) -> None:
+    def _parsed(self, column: int, texts: list[str]) -> Float[np.ndarray, " row"]:
+        """Among a number's characters, ``float`` accepts what NUMBER does, and is far faster."""
+        if _NUMERALS.fullmatch(joined := "\n".join(texts)):
+            with suppress(ValueError):
+                return np.array(joined.translate(_TO_PYTHON).split("\n"), float)
+        self._refuse(column, next(i for i, text in enumerate(texts) if not NUMBER.fullmatch(text)))
+
+    def _refuse(self, column: int, row: int) -> NoReturn:
         name = self.header[column] if self.header else f"column {column + 1}"
         raise InputError(
             f"Line {self.lines[row]} has {self.texts(column)[row][:40]!r} for {name}, where a "

@@ -1,6 +1,7 @@
 """The forward solve, (I − G χ) e = b. Simulations, solvers and checks all go through it."""
 
 import itertools
+import weakref
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -27,6 +28,8 @@ Response = Any  # of G's coarse modes, if it has any
 PREDICTION_TOLERANCE = 2e-3  # far below any measurement's noise
 PREDICTION_STEPS = 600
 BLOCK_SIZES = (6, 5, 4, 7)  # by preference
+
+_latest: list[tuple[weakref.ref, np.ndarray, list[Response]]] = []  # at most one, while its G lives
 
 
 class Solution(NamedTuple):
@@ -164,12 +167,19 @@ def _at_once(green: Operator, material: Material, *rest: Any) -> Solution:
 
 
 def _responses(coarse: Coarse | None, diagonal: Diagonal) -> list[Response]:
-    """One for each frequency, worked out on the host."""
+    """One for each frequency, worked out on the host. Two solves in turn often share them."""
     if coarse is None:
         return [None] * len(diagonal)
+    for owner, contrast, responses in list(_latest):
+        if owner() is coarse.stiffness and np.array_equal(contrast, diagonal):
+            return responses
+    _latest.clear()
     on_host = jax.device_get((coarse, diagonal))
     jobs = (jax.tree.map(itemgetter([index]), on_host) for index in range(len(diagonal)))
-    return jax.device_put(on_all_cores(_response, jobs))
+    responses = jax.device_put(on_all_cores(_response, jobs))
+    owner = weakref.ref(coarse.stiffness, lambda _: _latest.clear())
+    _latest[:] = [(owner, np.array(diagonal), responses)]
+    return responses
 
 
 def _in_blocks(

@@ -28,6 +28,8 @@ def convergence(axes: Axes, result: Record) -> None:
     scale = "log" if result.cost.max(initial=0) > 0 else "linear"
     axes.set_title("Convergence", y=1)
     axes.set(xlabel="iteration", ylabel="cost", yscale=scale)
+    if result.cost.min(initial=np.inf) < result.cost.max(initial=0) / 100:
+        axes.minorticks_off()  # the decades are enough, and the rest slow to draw
 
 
 def comparison(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> None:

@@ -69,7 +69,9 @@ def draw_map(
     across, up = (f"{'xyz'[axis]} ({unit})" for axis in kept)
     axes.set(xlabel=across, ylabel=up)
     axes.set_title(title, y=1)  # a given place spares Matplotlib a search
-    axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=style.label)
+    bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=style.label)
+    for own in (axes, bar.ax):  # ticks are half of the time to draw
+        own.locator_params(nbins=5)
 
 
 def _placed(extent: Any) -> dict[str, Any]:
