@@ -215,7 +215,7 @@ def test_a_volume_from_the_command_to_paraview(command, tmp_path):
     )
     assert status == 0 and "a gain for each port" in output and "Warning" not in output, output
     result = cs.load("ball.nc")
-    assert result.error(cs.Phantom([BALL])) < 0.3
+    assert result.error(cs.Phantom([BALL])) < 0.25  # fitting the cells' error too gives 0.3 or more
     assert result.permittivity_std.shape == result.grid.shape[::-1]
     assert command("plot", "ball.nc", "--slice", "z=5mm,x=0", "-o", "cut.png")[0] == 0
     assert "misses the image" in command("plot", "ball.nc", "--slice", "z=5")[1]

@@ -75,6 +75,11 @@ class Estimate:
         """All the measurements, whichever frequencies the problem has now."""
         return self._require_setup().data
 
+    @property
+    def has_final_cells(self) -> bool:
+        """Internal. Whether the cells are the finest that the user allows."""
+        return not self.adapt.frees_cell and self.problem.grid.cell <= self.given.grid.cell
+
     def misfit(self) -> float:
         """The relative misfit of a forward solve on the image; 1 before there is an image."""
         if self.known_misfit is not None:

@@ -84,7 +84,8 @@ class GaussNewton:
         tolerance: Stop when a step gains less than this fraction.
         discrepancy: Stop when the misfit is within this factor of the noise level.
         bounds: On the permittivity and the conductivity.
-        adaptive: Smooth less for the part of the misfit that is noise, which averages out.
+        adaptive: Smooth less for the part of the misfit that is noise, which averages out. On
+            cells that no later stage may refine, ``discrepancy`` allows for their error too.
         sharpen: Also favour sharp edges, an empty background and little loss. It is not convex, so
             it suits a last descent. A large problem then takes at most five steps.
         material: ``"paper"`` or ``"subcell"``, for this and later stages; by default unchanged.
@@ -123,17 +124,19 @@ class GaussNewton:
 
         loop = GaussNewtonLoop(descent, start, self.tolerance, run.shard, guess=guess)
         del guess  # a whole stack, which the loop drops once it has started
-        rules = [at_noise_level(problem, self.discrepancy)] if self.discrepancy else []
+        grid_error = features.grid_error(problem, image)
+        lasting = grid_error if self.adaptive and estimate.has_final_cells else 0.0
+        rules = [at_noise_level(problem, self.discrepancy, lasting)] if self.discrepancy else []
         if self.sharpen:
-            rules.append(at_grid_error(problem, features.grid_error(problem, image)))
+            rules.append(at_grid_error(problem, grid_error))
         is_costly = self.sharpen and problem.incident.size >= LARGE_STACK
         leg = run.iterate(loop, min(self.steps, COSTLY_STEPS) if is_costly else self.steps, rules)
         return estimate.after(leg, leg.column("misfit")[-1])
 
 
-def at_noise_level(problem: Problem, factor: float) -> Rule:
+def at_noise_level(problem: Problem, factor: float, grid_error: float = 0.0) -> Rule:
     def fits(status: Status) -> str | None:
-        is_down = _misfit(problem, status) <= factor * status.noise()
+        is_down = _misfit(problem, status) <= np.hypot(factor * status.noise(), grid_error)
         return "the misfit reached the noise level" if is_down else None
 
     return fits
