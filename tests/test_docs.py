@@ -2,7 +2,6 @@
 
 import inspect
 import re
-import shlex
 from enum import Enum
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from nbclient import NotebookClient
 
 import jaxccsi as cs
 from benchmarks import baseline
-from tests import rod
+from tests import pages, rod
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
@@ -39,28 +38,14 @@ def test_the_benchmarks_baseline_gives_the_same_iterates():
     assert rod.error(rod.invert(problem, cs.cc_csi(), 10).contrast.ravel(), expected) < 1e-6
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
-
-
 @pytest.mark.long
 @pytest.mark.parametrize(
     "page",
-    [
-        page
-        for page in PAGES
-        if page.parent.name in ("docs", "guides") and blocks(page, "(?:sh|python)")
-    ],
+    [page for page in PAGES if page.parent.name in ("docs", "guides") and pages.blocks(page)],
     ids=lambda page: page.name,
 )
 def test_examples_run_and_their_assertions_hold(page, start):
-    """Commands that need the reader's own files are marked as text."""
-    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
-    scripts = [["-m", *shlex.split(line, comments=True)] for line in lines]
-    for arguments in [*scripts, ["-c", "\n".join(blocks(page, "python"))]]:
-        process = start(*arguments, MPLBACKEND="agg")
-        output = process.communicate()[0]
-        assert process.returncode == 0, output
+    pages.run(page, start)
 
 
 @pytest.mark.long

@@ -1,4 +1,4 @@
-"""Programs written against release 0.1.0 keep working. Add to ``release_0_1``; never edit it."""
+"""Programs written against a release keep working. Never edit a ``release_*`` folder."""
 
 import ast
 import inspect
@@ -13,10 +13,16 @@ from typer.main import get_command
 
 import jaxccsi as cs
 from jaxccsi.cli import app
+from tests import pages
 
-RELEASE = Path(__file__).parent / "release_0_1"
+RELEASES = FIRST, SECOND = sorted(Path(__file__).parent.glob("release_*"))
+MANUAL = {page.name: page for page in (Path(__file__).parents[1] / "docs").rglob("*.md")}
 VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
-COMMANDS = json.loads((RELEASE / "commands.json").read_text())
+COMMANDS = [
+    pytest.param(name, parameters, id=f"{release.name}-{name}")
+    for release in RELEASES
+    for name, parameters in json.loads((release / "commands.json").read_text()).items()
+]
 
 
 def breaks(line):
@@ -44,8 +50,9 @@ def breaks(line):
             yield f"{name} now needs {p.name}"
 
 
-def test_names_arguments_and_defaults():
-    lines = (RELEASE / "names.txt").read_text().splitlines()
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+def test_names_arguments_and_defaults(release):
+    lines = (release / "names.txt").read_text().splitlines()
     assert [problem for line in lines for problem in breaks(line)] == []
 
 
@@ -56,26 +63,42 @@ def test_a_break_would_be_noticed(line):
     assert list(breaks(line))
 
 
-@pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.parametrize(("name", "parameters"), COMMANDS)
 @pytest.mark.quick
-def test_flags(name):
+def test_flags(name, parameters):
     present = get_command(app).commands[name].params
     options = {flag: p for p in present if p.param_type_name == "option" for flag in p.opts}
     arguments = iter(p for p in present if p.param_type_name == "argument")
-    for flags, count, is_flag, _ in COMMANDS[name]:
+    for flags, count, is_flag, _ in parameters:
         if flags is None:
             assert next(arguments).nargs in (count, -1)
         for flag in flags or ():
             assert (options[flag].nargs, options[flag].is_flag) == (count, is_flag), flag
-    assert sum(p.required for p in present) <= sum(entry[-1] for entry in COMMANDS[name])
+    assert sum(p.required for p in present) <= sum(entry[-1] for entry in parameters)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("page", ["api", "terms"])
 def test_the_manuals_examples(page, start):
-    process = start(RELEASE / f"{page}.txt", MPLBACKEND="agg")
+    process = start(FIRST / f"{page}.txt", MPLBACKEND="agg")
     output = process.communicate()[0]
     assert process.returncode == 0, output
+
+
+def is_still_shown(page):
+    """Then the manual's own test runs it."""
+    released = pages.blocks(page)
+    return page.name in MANUAL and pages.blocks(MANUAL[page.name])[: len(released)] == released
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "page",
+    [page for page in sorted(SECOND.glob("*.md")) if not is_still_shown(page)],
+    ids=lambda page: page.name,
+)
+def test_examples_that_the_manual_has_since_changed(page, start):
+    pages.run(page, start)
 
 
 @pytest.mark.long
@@ -85,7 +108,7 @@ def test_the_readmes_example(start, tmp_path, reference_data):
     limit = "import functools, jaxccsi as cs\n"
     limit += "cs.invert = functools.partial(cs.invert, stop=cs.TimeLimit(0))\n"
     check = "assert result.permittivity.shape == (110, 110) and 'smooth' in result.history"
-    process = start("-c", limit + (RELEASE / "readme.txt").read_text() + check, MPLBACKEND="agg")
+    process = start("-c", limit + (FIRST / "readme.txt").read_text() + check, MPLBACKEND="agg")
     output = process.communicate()[0]
     assert process.returncode == 0, output
 
