@@ -10,12 +10,15 @@ from .core.errors import QualityWarning as QualityWarning
 from .core.errors import SolverError as SolverError
 from .core.version import __version__ as __version__
 from .cost.bounds import Bounds as Bounds
+from .cost.functional import Cost as Cost
 from .cost.landscape import landscape as landscape
 from .cost.method import Method as Method
 from .cost.method import cc_csi as cc_csi
 from .cost.method import cie as cie
 from .cost.method import csi as csi
 from .cost.method import mr_csi as mr_csi
+from .cost.term import ByHand as ByHand
+from .cost.term import Gradient as Gradient
 from .cost.term import Term as Term
 from .io.fresnel import FresnelLayout as FresnelLayout
 from .io.liquids import read_material as read_material
@@ -40,9 +43,9 @@ from .physics.antennas import Instrument as Instrument
 from .physics.calibration import Arc as Arc
 from .physics.calibration import Known as Known
 from .physics.calibration import Multipole as Multipole
-from .physics.experiments import add_noise as add_noise
 from .physics.experiments import experiment as experiment
 from .physics.flaws import Flaws as Flaws
+from .physics.noise import add_noise as add_noise
 from .physics.ports.calibrate import Ports as Ports
 from .physics.ports.fit import PortFit as PortFit
 from .physics.series import Reference as Reference
@@ -80,4 +83,9 @@ from .scene.solids import Box as Box
 from .scene.solids import Cylinder as Cylinder
 from .scene.solids import Ellipsoid as Ellipsoid
 from .scene.solids import Sphere as Sphere
-from .solvers.polak_ribiere import iterate as iterate
+from .solvers.open_loop import init as init
+from .solvers.open_loop import iterate as iterate
+from .solvers.open_loop import step as step
+from .solvers.polak_ribiere import State as State
+from .solvers.steps import contrast_step as contrast_step
+from .solvers.steps import source_step as source_step

@@ -1,6 +1,7 @@
 """No fault of the compilation cache changes a result or stops a run."""
 
 import os
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -68,11 +69,11 @@ def test_a_kept_program_is_not_traced_again_and_takes_new_values(folder):
 
 
 def test_shapes_types_and_static_fields_tell_programs_apart(folder):
-    def top(bounds, values):
-        return values * bounds.permittivity[1]
+    def top(method, values):
+        return values * int(method.name)
 
     for limit, values in ((2, np.ones(2)), (3, np.ones(2)), (3, np.ones(3)), (3, np.ones(3, "f4"))):
-        found, traced = in_a_new_run(top, folder, cs.Bounds((1, limit)), values)
+        found, traced = in_a_new_run(top, folder, replace(cs.csi(), name=str(limit)), values)
         assert traced and found.dtype == values.dtype and np.array_equal(found, limit * values)
 
 

@@ -1,5 +1,7 @@
 """NetCDF as other programs write and edit it."""
 
+import pickle
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +10,7 @@ import pytest
 import xarray
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.io import loadmat
 
 import jaxccsi as cs
 from tests import rod
@@ -96,3 +99,34 @@ def test_an_edited_result_stays_in_place(edited, change, engine):
 def test_an_edit_that_breaks_a_result_is_named(edited, change, message):
     with pytest.raises(cs.InputError, match=message):
         edited(change)
+
+
+def test_a_history_keeps_any_name(tmp_path):
+    names = [
+        "tv_re",
+        "tv_im",
+        "re",
+        "im",
+        "L1/L2",
+        "L1_L2",
+        "a b ",
+        "‖χ‖²",
+        "x" * 80,
+        "x" * 81,
+        ".",
+    ]
+    stored = cs.load(Path(__file__).parent / "format_version_1/result.nc")
+    history = {name: stored.cost + index for index, name in enumerate(names)}
+    for suffix in ("nc", "mat"):
+        replace(stored, history=history).save(tmp_path / f"result.{suffix}")
+    np.testing.assert_equal(cs.load(tmp_path / "result.nc").history, history)
+    exported = [name for name in loadmat(tmp_path / "result.mat") if name.startswith("history")]
+    assert len(exported) == len(names)
+    assert all(re.fullmatch(r"\w{1,63}", name, re.ASCII) for name in exported)
+
+
+def test_an_interruption_leaves_a_worker_whole():
+    result = cs.load(Path(__file__).parent / "format_version_1/result.nc")
+    copy = pickle.loads(pickle.dumps(cs.Interrupted("Stopped.", 15, result)))
+    assert (type(copy), str(copy), copy.signal) == (cs.Interrupted, "Stopped.", 15)
+    np.testing.assert_array_equal(copy.result.permittivity, result.permittivity)

@@ -126,6 +126,7 @@ def test_every_public_setting_spells_out_its_stored_text():
     never_settings = {
         "Assessment",
         "Check",
+        "Cost",
         "Estimate",
         "FresnelLayout",
         "Operator",

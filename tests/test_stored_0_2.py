@@ -38,7 +38,7 @@ def test_measurements_of_a_volume(suffix):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["tank", "volume", "optax"])
+@pytest.mark.parametrize("name", RUNS)
 def test_a_checkpoint_resumes_to_the_releases_result(name, tmp_path):
     path = shutil.copy(FOLDER / f"checkpoint_{name}.nc", tmp_path)
     before, expected = cs.load(path), cs.load(FOLDER / f"result_{name}.nc")
@@ -55,3 +55,11 @@ def test_a_checkpoint_of_auto_resumes(tmp_path):
     resumed = rod.invert(runs_0_2.small_problem(), cs.auto(), 48, **options)
     np.testing.assert_array_equal(resumed.cost[:40], before.cost)
     assert len(resumed.cost) == 48
+
+
+def test_histories_that_the_release_stored_under_unsafe_names_are_recovered():
+    history = cs.load(FOLDER / "result_terms.nc").history
+    assert set(history) == {"data", "state", "tv_re", "tv_im", "L1/L2"}
+    contrast = cs.load(FOLDER / "result_terms.nc").contrast
+    for name, target in (("tv_re", 1.0), ("tv_im", 1.0), ("L1/L2", 0.5)):
+        assert history[name][-1] == pytest.approx(np.mean(np.abs(contrast - target) ** 2))

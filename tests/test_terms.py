@@ -129,9 +129,7 @@ def test_the_step_in_j_minimizes_with_any_term(function, residual, per_source):
     def step(fields):
         frozen = cs.cc_csi().with_term(function, 0.1, residual=residual).frozen_at(problem, fields)
         gradient = frozen.source_gradient()
-        return gradient, polak_ribiere.source_steps(
-            frozen, gradient, polak_ribiere.follow(problem, gradient)
-        )
+        return gradient, cs.source_step(frozen, gradient)
 
     in_sources = jax.jit(lambda sources: cost(problem.fields(sources, fields.contrast)))
     gradient, steps = step(fields)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.analysis.assessment import Evidence, assess
+from jaxccsi.analysis.assessment import Evidence, Fit, assess
 from jaxccsi.analysis.features import permittivity_ceiling
 from jaxccsi.analysis.posterior import posterior
 from jaxccsi.analysis.reciprocity import nonreciprocity
@@ -75,7 +75,10 @@ def test_a_patch_denser_than_water_is_doubted_and_passed_over():
     assert rod.invert(problem, FirstToFit(attempts, 0.05, persist=True)).permittivity.max() == 60
     image = problem.image(dense := problem.model.zero + 200)
     levels = misfit(problem, (prediction := predict(problem, dense)).data)
-    assert assess(problem, prediction, image, levels, levels).verdict is cs.Verdict.UNCERTAIN
+    assert (
+        assess(problem, prediction, image, Fit(0 * levels, levels, levels)).verdict
+        is cs.Verdict.UNCERTAIN
+    )
 
 
 def test_only_good_conductors_cap_the_permittivity(problem):

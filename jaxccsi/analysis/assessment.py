@@ -9,7 +9,7 @@ import numpy as np
 from jaxccsi.analysis import features
 from jaxccsi.analysis.noise import ROUGH_INSTRUMENT
 from jaxccsi.analysis.posterior import Posterior
-from jaxccsi.model.forward import PREDICTION_TOLERANCE, Levels, Prediction, misfit, overall
+from jaxccsi.model.forward import PREDICTION_TOLERANCE, Levels, Prediction, overall
 from jaxccsi.model.problem import Problem
 from jaxccsi.results.record import Assessment
 from jaxccsi.scene.image import Image
@@ -79,20 +79,37 @@ class Evidence(NamedTuple):
             yield "another start led to a different image that fits about as well"
 
 
+class Fit(NamedTuple):
+    """At each frequency, relative to the scattered field."""
+
+    misfit: Levels
+    noise: Levels
+    errors: Levels  # the noise with the instrument's errors
+    is_of_other_data: bool = False  # than ``problem.scattered``
+
+    def by_own_terms(self, misfit: Levels, given_noise: float | None) -> "Fit":
+        """The fit by a user's data terms, which may use only part of the data, or others.
+
+        What ``problem.scattered`` tells of the noise counts only if the image explains it too.
+        """
+        plain = Evidence(*map(overall, (self.misfit, self.noise, self.errors)))
+        if not (plain.is_false or plain.noise > NOISIEST or plain.misfit > NOISIEST):
+            return self._replace(misfit=np.minimum(self.misfit, misfit))
+        noise = np.full_like(misfit, math.nan if given_noise is None else given_noise)
+        return Fit(misfit, noise, np.nan_to_num(noise), is_of_other_data=True)
+
+
 def assess(
     problem: Problem,
     prediction: Prediction,
     image: Image,
-    noise: Levels,
-    errors: Levels,
+    fit: Fit,
     spread: Posterior | None = None,
     disagreements: Sequence[float] = (),
 ) -> Assessment:
-    """``errors`` include the noise. Mere doubts are warned of only with a ``spread``."""
-    levels, gathered = (
-        misfit(problem, prediction.data),
-        (spread.held_out, spread.error) if spread else (),
-    )
+    """Mere doubts are warned of only with a ``spread``."""
+    levels, noise, errors, _ = fit
+    gathered = (spread.held_out, spread.error) if spread else ()
     evidence = Evidence(*map(overall, (levels, noise, errors)), *gathered)
     evidence = evidence._replace(
         disagreement=max(disagreements, default=math.nan),
@@ -111,7 +128,7 @@ def assess(
         warnings.append(
             f"This is likely a false solution: the image misses the data by {overall(levels):.0%}"
             f"{against}. Try more iterations, the method auto, lower frequencies or a larger "
-            "domain, and check the calibration and the polarization."
+            "domain, and check the calibration, the polarization and the bounds."
         )
     elif doubts and spread:
         warnings.append(

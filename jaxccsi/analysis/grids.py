@@ -116,6 +116,6 @@ def manageable(data: Measurements, resumed: str | Path | None = None) -> Measure
         f"Of the {len(data.frequencies)} frequencies, {KEPT_OF_A_SWEEP} evenly spread ones are "
         "used. Choose others with --frequencies, or with select().",
         QualityWarning,
-        stacklevel=3,
+        stacklevel=4,
     )
     return data.thinned(KEPT_OF_A_SWEEP)

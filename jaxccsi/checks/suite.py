@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from jaxccsi.checks.derivatives import (
     random_like,
     relative_error,
 )
-from jaxccsi.core.arrays import Contrast, Scalar, Stack, energy
+from jaxccsi.core.arrays import Stack, energy
 from jaxccsi.core.errors import require_choice
 from jaxccsi.cost.method import Method, cc_csi
 from jaxccsi.model.problem import Fields, Problem
@@ -28,6 +29,7 @@ from jaxccsi.scene.layouts import dome, ring
 from jaxccsi.scene.materials import Medium
 from jaxccsi.scene.measurements import Measurements
 from jaxccsi.solvers import polak_ribiere
+from jaxccsi.solvers.steps import contrast_step, source_step
 
 
 def random_state(
@@ -71,30 +73,16 @@ def random_state(
 def run_checks(problem: Problem, fields: Fields, method: Method | None = None) -> Iterator[Check]:
     method = method or cc_csi()
     sources, contrast = fields.sources, fields.contrast
-    frozen = method.frozen_at(problem, fields)
-
-    @jax.jit
-    def in_sources(sources: Stack) -> Scalar:
-        return frozen(problem.fields(sources, contrast))
-
-    @jax.jit
-    def in_contrast(contrast: Contrast) -> Scalar:
-        return frozen(fields._replace(contrast=contrast))
-
-    @jax.jit
-    def renormalized(contrast: Contrast) -> Scalar:
-        moved = fields._replace(contrast=contrast)
-        pairs = zip(method.frozen_at(problem, moved).held, frozen.held, strict=True)
-        held = tuple(new._replace(frozen=old.frozen) for new, old in pairs)
-        return replace(frozen, held=held)(moved)
+    cost = method.frozen_at(problem, fields)
+    in_sources, in_contrast = jax.jit(cost.in_sources), jax.jit(cost.in_contrast)
+    renormalized = jax.jit(partial(cost.in_contrast, renormalize=True))
 
     @jax.jit
     def by_hand(problem: Problem, fields: Fields, direction: Stack) -> tuple[jax.Array, ...]:
         cost = method.frozen_at(problem, fields)
         in_j, in_chi = cost.source_gradient(), cost.contrast_gradient()
-        alpha = polak_ribiere.source_steps(cost, in_j, polak_ribiere.follow(problem, direction))
         descent = polak_ribiere.precondition(problem, fields, in_chi)
-        return in_j, in_chi, alpha, descent, polak_ribiere.contrast_step(cost, descent)
+        return in_j, in_chi, source_step(cost, direction), descent, contrast_step(cost, descent)
 
     direction = random_like(sources, np.random.default_rng(1))
     in_j, in_chi, alpha, descent, beta = by_hand(problem, fields, direction)

@@ -40,6 +40,12 @@ def ratio(numerator: Array | float, denominator: Array) -> Array:
     return jnp.where(absent, 0, 1) * numerator / jnp.where(absent, 1, denominator)
 
 
+def root(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A square root whose derivative is 0 at 0, as for a cell that no field reaches."""
+    absent = values == 0
+    return jnp.where(absent, 0, jnp.sqrt(jnp.where(absent, 1, values)))
+
+
 def cell_energy(contrast: Inexact[Array, "..."]) -> Float[Array, "..."]:
     """|χ|² in each cell, whether its maps are the parts of a complex number or a last axis."""
     return squared(contrast) if jnp.iscomplexobj(contrast) else squared(contrast).sum(axis=-1)

@@ -1,6 +1,8 @@
 """What the package raises and warns with. Every message names a cause and a remedy."""
 
-from collections.abc import Collection
+import sys
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 from typing import TypeVar
 
@@ -27,3 +29,22 @@ def require_choice(name: str, value: object, choices: Collection[str]) -> None:
 def choice(name: str, value: str, choices: type[Choice]) -> Choice:
     require_choice(name, value, list(choices))
     return choices(value)
+
+
+def is_about_tracing(error: BaseException) -> bool:
+    """Whether JAX raised it because a traced value was needed as a number."""
+    jax = sys.modules.get("jax")  # reading a file must not wait for its import
+    return jax is not None and isinstance(error, jax.errors.JAXTypeError)
+
+
+@contextmanager
+def untraceable(subject: str, remedy: str) -> Iterator[None]:
+    """For what needs its values on the host: tell that, in place of an error from deep inside."""
+    try:
+        yield
+    except TypeError as error:
+        if not is_about_tracing(error):
+            raise
+        raise InputError(
+            f"{subject} cannot be traced by jax.jit, jax.grad or jax.vmap. {remedy}"
+        ) from error

@@ -6,10 +6,12 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxccsi.core.arrays import Cells, Contrast, Maps
+from jaxccsi.core.arrays import Cells, Contrast, Maps, Scalar
 from jaxccsi.core.errors import InputError
 from jaxccsi.model.problem import Problem
 
@@ -18,7 +20,7 @@ class Bounds(eqx.Module):
     """(lowest, highest) relative permittivity, and conductivity in S/m.
 
     The defaults are the physical limits, so a target may be less dense than its background. In a
-    dispersive background they hold at the reference frequency.
+    dispersive background they hold at the reference frequency. Each may be traced.
 
     Args:
         permittivity: The (lowest, highest) relative permittivity.
@@ -29,21 +31,26 @@ class Bounds(eqx.Module):
         (1.0, inf)
     """
 
-    permittivity: tuple[float, float] = eqx.field(default=(1.0, math.inf), static=True)
-    conductivity: tuple[float, float] = eqx.field(default=(0.0, math.inf), static=True)
+    permittivity: tuple[float | Scalar, float | Scalar] = (1.0, math.inf)
+    conductivity: tuple[float | Scalar, float | Scalar] = (0.0, math.inf)
 
     _stored_as = "Bounds(permittivity={}, conductivity={})"
 
     def __check_init__(self) -> None:
         for limits in (self.permittivity, self.conductivity):
-            if not (isinstance(limits, tuple) and len(limits) == 2 and limits[0] <= limits[1]):
+            is_pair = isinstance(limits, tuple) and list(map(np.shape, limits)) == [(), ()]
+            is_traced = is_pair and any(isinstance(end, jax.core.Tracer) for end in limits)
+            if not (is_traced or (is_pair and limits[0] <= limits[1])):
                 raise InputError(f"Give bounds as a tuple (lowest, highest), not {limits}.")
 
     def box(self, problem: Problem, ceiling: Cells | None = None) -> Limits:
         """A ``ceiling`` lowers the highest permittivity, cell by cell."""
-        lowest, highest = self.permittivity
+        (lowest, highest), conductivity = jax.tree.map(
+            lambda end: jnp.asarray(end, problem.illumination.dtype),
+            (self.permittivity, self.conductivity),
+        )
         top = highest if ceiling is None else jnp.clip(ceiling, lowest, highest)
-        limits = problem.model.limits((lowest, top), self.conductivity)
+        limits = problem.model.limits((lowest, top), conductivity)
         if (inside := problem.inside) is None:
             return Limits(*limits)
         return Limits(*(jnp.where(inside[None], limit, 0) for limit in limits))

@@ -1,12 +1,13 @@
 """The cost terms that ship with the package, all in the public form of ``Term``."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.arrays import Cells, Contrast, Scalar, Stack, energy, lead, ratio, squared
+from jaxccsi.core.arrays import Cells, Contrast, Scalar, Stack, energy, lead, ratio, root, squared
 from jaxccsi.core.errors import InputError
 from jaxccsi.cost import by_hand
 from jaxccsi.cost.errors import born_sources, cross_error, data_error, measured, state_error
@@ -16,21 +17,26 @@ from jaxccsi.model.problem import Fields, Problem
 
 
 def data() -> Term:
-    """Σ η^S ‖y − Φ j‖²."""
+    """Σ η^S ‖y − Φ j‖², the first term of (4)."""
     hand = ByHand(by_hand.data_gradient, by_hand.data_curvature)
     return Term(data_error, name="data", residual=True, relative_to=measured, by_hand=hand)
 
 
 def state() -> Term:
-    """Σ η^D ‖χ e − j‖²."""
+    """Σ η^D ‖χ e − j‖², the second term of (4)."""
     hand = ByHand(by_hand.state_gradient, by_hand.state_curvature)
     return Term(state_error, name="state", residual=True, relative_to=born_sources, by_hand=hand)
 
 
 def cross() -> Term:
-    """Σ η^S ‖y − Φ χ e‖²."""
+    """Σ η^S ‖y − Φ χ e‖², the third term of (4)."""
     hand = ByHand(by_hand.cross_gradient, by_hand.cross_curvature)
     return Term(cross_error, name="cross", residual=True, relative_to=measured, by_hand=hand)
+
+
+def is_state_term(term: Term) -> bool:
+    """Whether it is ‖χ e − j‖² by what it computes, whatever it is called."""
+    return term.residual and getattr(term.function, "func", None) is state_error
 
 
 def multiplicative_tv() -> Term:
@@ -55,12 +61,12 @@ def support(mask: ArrayLike) -> Term:
     return Term(Partial(_outside, jnp.asarray(mask, bool)), name="support", residual=True)
 
 
-def total_variation(smoothing: float = 0.01) -> Term:
+def total_variation(smoothing: float | Scalar = 0.01) -> Term:
     """The mean of √(|∇χ|² + ``smoothing``²), with ∇ in differences per cell."""
     return Term(Partial(_smoothed_slope, _positive("smoothing", smoothing)), name="total_variation")
 
 
-def huber_data(threshold: float = 0.1, cross: bool = False) -> Term:
+def huber_data(threshold: float | Scalar = 0.1, cross: bool = False) -> Term:
     """The data term, or the cross term, made linear in errors above ``threshold``.
 
     The threshold is a fraction of the median |y| at each frequency.
@@ -126,13 +132,15 @@ def _require_grid_shape(name: str, values: Array | float, shape: tuple[int, ...]
         raise InputError(f"The {name} has shape {jnp.shape(values)}. Give it as {shape}, x first.")
 
 
-def _positive(name: str, value: float) -> float:
+def _positive(name: str, value: float | Scalar) -> float | Scalar:
+    if isinstance(value, jax.core.Tracer):
+        return value
     if not value > 0:
         raise InputError(f"The {name} must be positive, not {value}.")
     return float(value)
 
 
-def contracted_state(beta: float) -> Term:
+def contracted_state(beta: float | Scalar) -> Term:
     """The state term with each cell's error divided by |1 + βχ/ε_b|, frozen at the present χ.
 
     This is the error of the contraction integral equation (Zhong et al., IEEE TAP 64, 2016).
@@ -141,11 +149,14 @@ def contracted_state(beta: float) -> Term:
     return Term(_weighted_state, name="state", residual=True, frozen=weights)
 
 
-def _contraction(beta: float, problem: Problem, fields: Fields) -> Float[Array, "frequency 1 ..."]:
+def _contraction(
+    beta: float | Scalar, problem: Problem, fields: Fields
+) -> Float[Array, "frequency 1 ..."]:
     born = born_sources(problem, fields)
     relative = problem.spread(fields.contrast) / jnp.mean(problem.background)
+    beta = jnp.asarray(beta, relative.real.dtype)
     weights = 1 / jnp.abs(1 + beta * lax.complex(jnp.abs(relative.real), relative.imag))
-    return weights * lead(jnp.sqrt(ratio(1, energy(weights * born, keep=1))), born)
+    return weights * lead(root(ratio(1, energy(weights * born, keep=1))), born)
 
 
 def _weighted_state(

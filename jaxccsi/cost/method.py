@@ -2,21 +2,32 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
-from jaxccsi.core.arrays import Scalar
+from jaxccsi.core.arrays import Contrast, Scalar
 from jaxccsi.core.errors import InputError, require_choice
+from jaxccsi.core.functions import as_pytree
+from jaxccsi.core.traced import Traced
 from jaxccsi.cost import library as built_in
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.cost.functional import Cost
 from jaxccsi.cost.subspace import Subspace
 from jaxccsi.cost.term import Term, checked_weight
 from jaxccsi.model.problem import Fields, Problem
+
+Prox = Callable[[Problem, Contrast], Contrast]
+
+
+class Parametrization(NamedTuple):
+    function: Callable[[PyTree], Contrast]
+    start: PyTree
 
 
 class Method(eqx.Module):
@@ -31,6 +42,7 @@ class Method(eqx.Module):
             only one that depends on it.
         name: In results and progress lines.
         subspace: The part of the sources that stays fixed; ``som`` sets it.
+        proxes, parametrization: As ``with_prox`` and ``with_contrast`` set them.
 
     Examples:
         >>> cc_csi().without_term("cross").with_term(built_in.tikhonov()).names
@@ -43,6 +55,8 @@ class Method(eqx.Module):
     closed_form: bool = eqx.field(default=False, static=True)
     name: str = eqx.field(default="custom", static=True)
     subspace: Subspace | None = None
+    proxes: tuple[Prox, ...] = ()
+    parametrization: Parametrization | None = None
 
     def __check_init__(self) -> None:
         require_choice("kind of gradients", self.gradients, ("hand", "autodiff"))
@@ -53,6 +67,11 @@ class Method(eqx.Module):
         if len(set(self.names)) < len(self.terms):
             raise InputError(
                 f"Two terms share a name: {', '.join(self.names)}. Pass name=... to one."
+            )
+        if self.proxes and self.parametrization:
+            raise InputError(
+                "A prox would move the contrast away from its parameters. "
+                "Leave it out, or call it inside the function of with_contrast."
             )
 
     @property
@@ -76,12 +95,11 @@ class Method(eqx.Module):
             raise InputError(
                 "A finished Term takes only a weight and a name. Pass the rest to Term()."
             )
-        term = copy.copy(function) if isinstance(function, Term) else Term(function, **options)
+        term = function if isinstance(function, Term) else Term(function, **options)
         name = options.get("name") or term.name
         if name in ("cost", "monitor") or (name in self.names and "name" not in options):
             name = f"{name}_{len(self.terms)}"
-        object.__setattr__(term, "name", name)
-        method = replace(self, terms=(*self.terms, term))
+        method = replace(self, terms=(*self.terms, term.changed(name=name)))
         return method if weight is None else method.with_weight(name, weight)
 
     def without_term(self, name: str) -> Method:
@@ -95,6 +113,33 @@ class Method(eqx.Module):
         index = self.names.index(name)
         return eqx.tree_at(lambda method: method.terms[index].weight, self, checked_weight(weight))
 
+    def with_prox(self, function: Prox) -> Method:
+        """Apply a denoiser or a projection after each update of χ, before the bounds.
+
+        Args:
+            function: From ``(problem, contrast)`` to a contrast. Several apply in turn.
+        """
+        if not callable(function):
+            raise InputError(f"A prox needs a function of (problem, contrast), not {function!r}.")
+        return replace(self, proxes=(*self.proxes, as_pytree(function)))
+
+    def with_contrast(self, function: Callable[[PyTree], Contrast], parameters: PyTree) -> Method:
+        """Search for the parameters of a contrast, in place of its cells.
+
+        The fitted ones are ``result.parameters``, or ``state.parameters``.
+
+        Args:
+            function: From the parameters to χ. Its values are clipped to the bounds.
+            parameters: Where they start, as any pytree of numbers, in any units.
+        """
+        leaves = jax.tree.leaves(parameters)
+        if not (callable(function) and leaves and all(map(eqx.is_array_like, leaves))):
+            raise InputError(
+                "with_contrast needs a function, and its first parameters as a pytree of numbers. "
+                "Split an equinox module with eqx.partition."
+            )
+        return replace(self, parametrization=Parametrization(as_pytree(function), parameters))
+
     def cost(self, problem: Problem, fields: Fields) -> Scalar:
         """The total cost in a ``problem``, with all frozen weights taken at ``fields``."""
         return self.frozen_at(problem, fields)(fields)
@@ -103,11 +148,44 @@ class Method(eqx.Module):
         """The cost in a ``problem`` as a function, with its frozen weights taken at ``fields``."""
         return Cost.at(problem, fields, self.terms, by_hand=self.gradients == "hand")
 
+    def constrained(self, problem: Problem, contrast: Contrast) -> Contrast:
+        for prox in self.proxes:
+            contrast = problem.checked(prox(problem, contrast), "result of the prox")
+        return self.bounds.clip(problem, contrast)
+
+    def first_parameters(self, problem: Problem) -> PyTree:
+        """In the problem's precision; None if the cells are the unknowns."""
+
+        def cast(leaf: Any) -> Array:
+            like = problem.incident if jnp.iscomplexobj(leaf) else problem.illumination
+            return jnp.asarray(leaf, like.dtype)
+
+        return self.parametrization and jax.tree.map(cast, self.parametrization.start)
+
+    def contrast_of(self, problem: Problem, parameters: PyTree) -> Contrast:
+        assert self.parametrization
+        contrast = self.parametrization.function(parameters)
+        return self.bounds.clip(problem, problem.checked(contrast, "contrast function's result"))
+
+    def traced(self, problem: Problem) -> Method:
+        """The method with each of the user's functions as it traces now, in this problem."""
+        contrast, parametrization = problem.shapes.contrast, self.parametrization
+        if parametrization:
+            start, subject = self.first_parameters(problem), "The contrast function"
+            function = Traced.of(parametrization.function, start, subject=subject)
+            parametrization = Parametrization(function, start)
+        return replace(
+            self,
+            terms=tuple(term.traced(problem) for term in self.terms),
+            proxes=tuple(Traced.of(p, problem, contrast, subject="A prox") for p in self.proxes),
+            parametrization=parametrization,
+        )
+
 
 def cc_csi(bounds: Bounds = PHYSICAL, gradients: str = "hand") -> Method:
     """Cross-correlated CSI (Sun, Kooij and Yarovoy, 2018).
 
-    Its cost is η^S ‖y − Φ j‖² + η^D ‖χ e − j‖² + η^S ‖y − Φ χ e‖².
+    Its cost is (4): η^S ‖y − Φ j‖² + η^D ‖χ e − j‖² + η^S ‖y − Φ χ e‖².
 
     Args:
         bounds: On the permittivity and the conductivity.
@@ -156,7 +234,7 @@ def csi(bounds: Bounds = PHYSICAL, gradients: str = "hand") -> Method:
     )
 
 
-def cie(bounds: Bounds = PHYSICAL, beta: float = 2.0) -> Method:
+def cie(bounds: Bounds = PHYSICAL, beta: float | Scalar = 2.0) -> Method:
     """The contraction integral equation (Zhong, Lambert, Lesselier and Chen, 2016).
 
     It is CSI with the state error of each cell divided by |1 + βχ/ε_b|, which weakens the multiple

@@ -2,27 +2,68 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Inexact, PyTree
 
-from jaxccsi.core.arrays import PerFrequency, PerSource, Scalar, energy, ratio
+from jaxccsi.core.arrays import (
+    Contrast,
+    Data,
+    PerFrequency,
+    PerSource,
+    Scalar,
+    Stack,
+    energy,
+    ratio,
+)
 from jaxccsi.core.errors import InputError
+from jaxccsi.core.functions import as_pytree, traced
 from jaxccsi.model.problem import Fields, Problem
 
-Partials = dict[str, Array]  # gradients or directions, by the name of their member of Fields
 Residual = Inexact[Array, "..."]
 
 
-class ByHand(NamedTuple):
-    """Hand-derived derivatives of ‖r‖², weighted per frequency."""
+class Gradient(NamedTuple):
+    """A term's gradient, in whichever members of the fields it depends on, as if independent.
 
-    gradient: Callable[[Problem, Fields, PerFrequency], Partials]
-    curvature: Callable[[Problem, Fields, Fields], PerSource]
+    It is the paper's, ∂f/∂x + i ∂f/∂y: the conjugate of what ``jax.grad`` returns. The solver takes
+    the parts through Gᴴ, Φᴴ and the product χ e.
+
+    Attributes:
+        sources, total_field, received, contrast: In that member of ``Fields``, and of its shape.
+        induced: In χ e, which is ``problem.material(contrast)(total_field)``.
+    """
+
+    sources: Stack | None = None
+    total_field: Stack | None = None
+    received: Data | None = None
+    contrast: Contrast | None = None
+    induced: Stack | None = None
+
+
+class ByHand(NamedTuple):
+    """Derivatives of a term that you derived yourself, for the loop to use in place of JAX's.
+
+    If the term has ``frozen``, both functions get its result as a fourth argument.
+
+    Attributes:
+        gradient: ``gradient(problem, fields, weight)`` returns the ``Gradient`` of ``weight`` times
+            the term. With ``relative_to``, the weight is one per frequency, and includes η.
+        curvature: ``curvature(problem, fields, direction)`` returns the coefficient of α² in the
+            term at j + α ν, without weight or η, as (frequency, source). ``direction`` holds ν, G ν
+            and Φ ν, as ``Fields``. α is then the paper's closed form, so the term must be quadratic
+            in each source apart. Without it, JAX and a line search find α.
+    """
+
+    gradient: Callable[..., Gradient]
+    curvature: Callable[..., PerSource] | None = None
 
 
 class Held(NamedTuple):
@@ -47,7 +88,7 @@ class Term(eqx.Module):
         frozen: A function of ``(problem, fields)``, evaluated before each update and held fixed
             during it. Its result is passed to ``function`` as a third argument.
         multiplicative: The term multiplies the sum of the additive terms.
-        by_hand: Hand-derived derivatives, as the paper's three terms have.
+        by_hand: A ``ByHand``, as the paper's three terms have.
 
     Examples:
         >>> size = Term(lambda problem, fields: fields.contrast, 1e-3, name="size", residual=True)
@@ -62,7 +103,7 @@ class Term(eqx.Module):
     name: str = eqx.field(static=True)
     residual: bool = eqx.field(static=True)
     multiplicative: bool = eqx.field(static=True)
-    by_hand: ByHand | None = eqx.field(static=True)
+    by_hand: ByHand | None
 
     def __init__(
         self,
@@ -80,12 +121,15 @@ class Term(eqx.Module):
             raise InputError(f"A term needs a function of (problem, fields), not {function!r}.")
         if relative_to is not None and not residual:
             raise InputError("relative_to divides the norm of a residual. Pass residual=True.")
+        if by_hand is not None and not (isinstance(by_hand, ByHand) and callable(by_hand.gradient)):
+            raise InputError("Give by_hand as ByHand(gradient, curvature), of functions.")
         own_name = getattr(getattr(function, "func", function), "__name__", "")
         self.name = name or (own_name if own_name.isidentifier() else "term")
         self.function, self.weight = as_pytree(function), checked_weight(weight)
         self.relative_to = relative_to and as_pytree(relative_to)
         self.frozen = frozen and as_pytree(frozen)
-        self.residual, self.multiplicative, self.by_hand = residual, multiplicative, by_hand
+        self.residual, self.multiplicative = residual, multiplicative
+        self.by_hand = by_hand and ByHand._make(own and as_pytree(own) for own in by_hand)
 
     def __call__(self, problem: Problem, fields: Fields) -> Scalar:
         """The unweighted value, with everything frozen at ``fields``."""
@@ -97,22 +141,22 @@ class Term(eqx.Module):
         return int(self.relative_to is not None)
 
     @property
-    def is_built_in(self) -> bool:
-        function = getattr(self.function, "func", self.function)
-        return getattr(function, "__module__", "") in (
-            "jaxccsi.cost.errors",
-            "jaxccsi.cost.library",
-        )
+    def has_own_step(self) -> bool:
+        return self.by_hand is not None and self.by_hand.curvature is not None
+
+    def normalization(self, problem: Problem, fields: Fields) -> PerFrequency | Scalar:
+        """η of (4): 1/‖relative_to‖² at each frequency, or else 1."""
+        if self.relative_to is None:
+            return jnp.ones((), fields.contrast.real.dtype)
+        return ratio(1, energy(self.relative_to(problem, fields), keep=1))
 
     def hold(self, problem: Problem, fields: Fields) -> Held:
         frozen = None if self.frozen is None else self.frozen(problem, fields)
-        if self.relative_to is None:
-            return Held(frozen, jnp.ones((), fields.contrast.real.dtype))
-        return Held(frozen, ratio(1, energy(self.relative_to(problem, fields), keep=1)))
+        return Held(frozen, self.normalization(problem, fields))
 
     def output(self, problem: Problem, fields: Fields, held: Held) -> Residual | Scalar:
         """What the function returns, checked."""
-        output = self.function(problem, fields, *([] if self.frozen is None else [held.frozen]))
+        output = self.function(problem, fields, *self._further(held.frozen))
         if self.residual and eqx.is_array(output):
             return output
         return require_real_scalar(output, f"The term {self.name!r}")
@@ -122,6 +166,57 @@ class Term(eqx.Module):
         if self.residual:
             output = jnp.sum(held.normalization * energy(output, self.kept_axes))
         return jnp.asarray(output, fields.contrast.real.dtype)
+
+    def gradient(self, problem: Problem, fields: Fields, held: Held, factor: Scalar) -> Gradient:
+        """The hand-derived one of ``factor`` times the term, checked."""
+        assert self.by_hand
+        weight, subject = factor * held.normalization, f"The gradient of {self.name!r}"
+        parts: Any = self.by_hand.gradient(problem, fields, weight, *self._further(held.frozen))
+        if not isinstance(parts, Gradient | dict):
+            raise InputError(f"{subject} must name its parts, as in Gradient(contrast=...).")
+        parts = Gradient(**parts) if isinstance(parts, dict) else parts
+        return Gradient._make(
+            None if part is None else _shaped(part, like, f"{subject} in {name}")
+            for name, part, like in zip(
+                parts._fields, parts, (*fields, fields.sources), strict=True
+            )
+        )
+
+    def curvature(
+        self, problem: Problem, fields: Fields, held: Held, direction: Fields
+    ) -> PerSource:
+        """The hand-derived one, checked."""
+        assert self.by_hand and self.by_hand.curvature
+        found = self.by_hand.curvature(problem, fields, direction, *self._further(held.frozen))
+        like = jax.ShapeDtypeStruct(fields.sources.shape[:2], fields.contrast.real.dtype)
+        return _shaped(found, like, f"The curvature of {self.name!r}")
+
+    def traced(self, problem: Problem) -> Term:
+        """The term with each of the user's functions as it traces now, in this problem."""
+        trace, fields = partial(traced, subject=f"The term {self.name!r}"), problem.shapes
+        frozen = self.frozen and trace(self.frozen, problem, fields)
+        further = self._further(frozen and eqx.filter_eval_shape(frozen, problem, fields))
+        weight = np.ones(fields.sources.shape[: self.kept_axes], problem.illumination.dtype)
+        members = {
+            "function": trace(self.function, problem, fields, *further),
+            "relative_to": self.relative_to and trace(self.relative_to, problem, fields),
+            "frozen": frozen,
+            "by_hand": self.by_hand
+            and ByHand._make(
+                own and trace(own, problem, fields, third, *further)
+                for own, third in zip(self.by_hand, (weight, fields), strict=True)
+            ),
+        }
+        return self.changed(**members)
+
+    def changed(self, **members: Any) -> Term:
+        term = copy.copy(self)
+        for name, member in members.items():
+            object.__setattr__(term, name, member)
+        return term
+
+    def _further(self, frozen: PyTree) -> list[PyTree]:
+        return [] if self.frozen is None else [frozen]
 
 
 def require_real_scalar(output: Any, subject: str) -> Scalar:
@@ -148,11 +243,9 @@ def checked_weight(weight: float | Scalar) -> float | Scalar:
     return float(weight)
 
 
-def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Arrays in a ``Partial`` or an equinox module stay arguments of the compiled loop."""
-    if isinstance(function, jax.tree_util.Partial):
-        return function
-    if isinstance(function, eqx.Module):
-        arrays, rest = eqx.partition(function, eqx.is_array)
-        return jax.tree_util.Partial(lambda arrays, *args: eqx.combine(arrays, rest)(*args), arrays)
-    return jax.tree_util.Partial(function)
+def _shaped(values: Any, like: Array | jax.ShapeDtypeStruct, subject: str) -> Array:
+    if jnp.shape(values) != like.shape:
+        raise InputError(f"{subject} has shape {jnp.shape(values)}. Give it as {like.shape}.")
+    if jnp.iscomplexobj(values) and like.dtype.kind != "c":
+        raise InputError(f"{subject} is complex. Take its real part.")
+    return jnp.asarray(values, like.dtype)

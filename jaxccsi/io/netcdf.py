@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import h5netcdf
+import h5py
 import numpy as np
 
 from jaxccsi.core.errors import InputError, require_choice
@@ -62,15 +63,9 @@ def write(root: Group, kind: str, path: Path) -> None:
         _store(root, file)
 
 
-def read(path: Path, groups: bool = False) -> Group:
-    with _opened(path) as dataset:
-        root = _fetch(dataset)
-    if groups:
-        with h5netcdf.File(path, "r") as file:
-            names = list(file.groups)
-        for name in names:
-            with _opened(path, name) as dataset:
-                root.groups[name] = _fetch(dataset)
+def read(path: Path, groups: tuple[str, ...] = ()) -> Group:
+    """Of the groups, only those whose names begin with one of ``groups``."""
+    root = _with_groups(path, "", groups)
     root.attributes["format_version"] = known_version(root.attributes.get("format_version", 1))
     return root
 
@@ -78,6 +73,17 @@ def read(path: Path, groups: bool = False) -> Group:
 def kind(path: Path) -> str:
     with _opened(path) as dataset:
         return str(dataset.attrs.get("kind", "measurements"))
+
+
+def _with_groups(path: Path, place: str, beginnings: tuple[str, ...]) -> Group:
+    with _opened(path, place or None) as dataset:
+        group = _fetch(dataset)
+    if beginnings and h5py.is_hdf5(path):
+        with h5netcdf.File(path, "r") as file:
+            names = list((file[place] if place else file).groups)
+        for name in (name for name in names if name.startswith(beginnings)):
+            group.groups[name] = _with_groups(path, f"{place}/{name}", ("",))
+    return group
 
 
 def _store(group: Group, target: h5netcdf.Group) -> None:

@@ -49,7 +49,7 @@ def with_recognized_sources(problem: Problem) -> Problem:
         f"The data have no incident field. {verdict} {WORDS[best]}. To confirm or change that, "
         f"pass --source-amplitude {best} (calibration=Known('{best}')), another name or a number.",
         QualityWarning,
-        stacklevel=3,
+        stacklevel=4,
     )
     if best == unit:
         return problem

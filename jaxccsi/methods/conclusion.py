@@ -5,12 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 from jaxccsi.analysis import assessment
+from jaxccsi.analysis.assessment import Fit
 from jaxccsi.analysis.grids import clear_of
+from jaxccsi.analysis.own_data import own_data_terms, own_misfit
 from jaxccsi.analysis.posterior import posterior
 from jaxccsi.core.arrays import Stack
 from jaxccsi.core.errors import InputError, QualityWarning
 from jaxccsi.methods.estimate import Adapt, Estimate
-from jaxccsi.model.forward import predict
+from jaxccsi.model.forward import misfit, predict
 from jaxccsi.results.leg import Stop
 from jaxccsi.results.result import Result
 from jaxccsi.runtime.journal import Journal
@@ -36,18 +38,31 @@ def conclude(
     journal.live = live = None  # frees the search directions before the forward solve
     if assess or uncertainty:
         guess = extras["fields"].total_field if "fields" in extras else guesses[0]
-        prediction, noise = predict(problem, contrast, guess), run.noise_levels(problem)
-        spread = posterior(problem, image, prediction, noise, guesses[1]) if uncertainty else None
+        prediction = predict(problem, contrast, guess)
+        fit = Fit(
+            misfit(problem, prediction.data), run.noise_levels(problem), run.error_levels(problem)
+        )
+        own = own_misfit(problem, own_data_terms(problem, estimate.method), contrast, prediction)
+        fit = fit if own is None else fit.by_own_terms(own, run.given_noise)
+        if uncertainty and fit.is_of_other_data:
+            warnings.warn(
+                "The image has no deviations: they need a fit to problem.scattered, and your own "
+                "data term fits other data. Take the spread over several noise seeds instead.",
+                QualityWarning,
+                stacklevel=5,
+            )
+        is_wanted = uncertainty and not fit.is_of_other_data
+        spread = posterior(problem, image, prediction, fit.noise, guesses[1]) if is_wanted else None
         if spread:
             extras |= {
                 "permittivity_std": spread.permittivity,
                 "conductivity_std": spread.conductivity,
             }
     if assess:
-        evidence = noise, run.error_levels(problem), spread, estimate.disagreements
+        evidence = fit, spread, estimate.disagreements
         extras["assessment"] = assessment.assess(problem, prediction, image, *evidence)
         for message in extras["assessment"].warnings:
-            warnings.warn(message, QualityWarning, stacklevel=4)
+            warnings.warn(message, QualityWarning, stacklevel=5)
     stop = run.ended or Stop(estimate.cause, estimate.reason)
     return replace(journal.result(problem, image, stop), **extras)
 

@@ -12,6 +12,7 @@ from scipy.ndimage import map_coordinates
 
 from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.errors import InputError, require_choice
+from jaxccsi.cost.method import Method
 from jaxccsi.model.forward import overall_misfit
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.assembly import Setup
@@ -52,6 +53,7 @@ class Estimate:
         known_misfit: Of this image in this problem, if a stage has worked it out.
         accepted_misfit: What the last ``FirstToFit`` settled for.
         disagreements: The distances to other images that fit the data about as well.
+        method: The ``Method`` that made the image, if one did. The verdict heeds its data terms.
     """
 
     problem: Problem
@@ -63,6 +65,7 @@ class Estimate:
     accepted_misfit: float = 0.0
     cause: Cause = Cause.FINISHED
     disagreements: tuple[float, ...] = ()
+    method: Method | None = None
 
     @property
     def contrast(self) -> Contrast | None:
@@ -88,10 +91,14 @@ class Estimate:
             return 1.0
         return overall_misfit(self.problem, contrast)
 
-    def after(self, leg: Leg, misfit: float | None = None) -> Estimate:
+    def after(
+        self, leg: Leg, misfit: float | None = None, method: Method | None = None
+    ) -> Estimate:
         """The estimate that a finished loop leaves."""
         cause, reason = leg.stop or (self.cause, self.reason)
-        return replace(self, image=leg.image, cause=cause, reason=reason, known_misfit=misfit)
+        return replace(
+            self, image=leg.image, cause=cause, reason=reason, known_misfit=misfit, method=method
+        )
 
     def with_contrast(self, contrast: Contrast) -> Estimate:
         """The estimate whose image is this ``contrast`` of its problem."""

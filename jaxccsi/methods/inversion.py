@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxccsi.analysis.grids import choose_grid, manageable
 from jaxccsi.core.arrays import Contrast
-from jaxccsi.core.errors import InputError, choice
+from jaxccsi.core.errors import InputError, choice, untraceable
 from jaxccsi.core.files import require_writable
 from jaxccsi.core.signals import Signalled, Signals
 from jaxccsi.cost.method import Method
@@ -39,6 +39,10 @@ from jaxccsi.scene.phantoms import Phantom
 PAPER_ITERATIONS = 2048
 
 
+@untraceable(
+    "invert (and with it minimize)",
+    "Use iterate, or init and step, with a method such as cc_csi().",
+)
 def invert(
     problem: Problem | Measurements,
     method: Method | Stage | None = None,
@@ -56,6 +60,7 @@ def invert(
     assess: bool = True,
     progress: bool = True,
     uncertainty: bool | None = None,
+    monitor_every: int | None = None,
 ) -> Result:
     """Find the permittivity and conductivity that explain the data.
 
@@ -73,7 +78,8 @@ def invert(
             ``"auto"`` uses several CPU devices, if JAX has them and it pays; ``"no"`` never does.
         checkpoint: A file that is written every ``checkpoint_seconds``, between stages, on an
             interruption and at the end. ``resume`` continues from it.
-        monitor: A function of the image, recorded in the history every 32 iterations.
+        monitor: A function of the image, recorded in the history at the end of each stage and
+            after every ``monitor_every`` iterations: by default 32, or each step of Gauss-Newton.
         assess: Check the image with a forward solve, and warn if it deserves doubt.
         progress: Report on standard error.
         uncertainty: Estimate each pixel's standard deviation; by default only for ``auto``.
@@ -88,11 +94,13 @@ def invert(
     method = auto() if method is None else method
     if isinstance(method, Method):
         iterations = PAPER_ITERATIONS if iterations is None else iterations
-    _check(problem, method, iterations, noise)
+    _check(problem, method, noise, iterations=iterations, monitor_every=monitor_every)
     problem = with_recognized_sources(problem)
     rules = [stop] if callable(stop) else list(stop)
     spread = choice("value of shard", shard or Shard.NO, Shard)
-    options = Options(iterations, rules, noise, spread, progress, monitor, checkpoint_seconds)
+    options = Options(
+        iterations, rules, noise, spread, progress, monitor, checkpoint_seconds, monitor_every
+    )
     freedom = choice("value of adapt", adapt or Adapt.NOTHING, Adapt)
     first = Estimate(problem, problem, freedom, _initial_image(problem, initial))
 
@@ -133,9 +141,11 @@ def _run(
 
 
 def _described(first: Estimate, method: Method | Stage, options: Options) -> dict[str, Setting]:
+    setup = first.problem.setup
     return settings.of_problem(first.problem) | {
         "method": getattr(method, "name", "custom"),
         "method_settings": settings.describe(method),
+        "keywords": settings.keywords([method, setup and setup.calibration]) or "none",
         "iterations": options.iterations or "unlimited",
         "stop": settings.describe(options.rules),
         "initial": "back-propagation" if first.image is None else settings.describe(first.image),
@@ -148,8 +158,8 @@ def _described(first: Estimate, method: Method | Stage, options: Options) -> dic
 def _check(
     problem: Problem,
     method: Method | Stage,
-    iterations: int | None,
     noise: float | None,
+    **counts: int | None,
 ) -> None:
     if not isinstance(problem, Problem):
         raise InputError(
@@ -159,10 +169,10 @@ def _check(
     uncalled = any(method is preset for preset in PRESETS.values())
     if uncalled or not (isinstance(method, Method) or callable(method)):
         raise InputError(f"{method!r} is not a method. Pass one as in cs.cc_csi() or cs.auto().")
-    if iterations is not None and not (isinstance(iterations, numbers.Integral) and iterations > 0):
-        raise InputError(
-            f"The number of iterations must be a whole number of at least 1, not {iterations}."
-        )
+    for name, count in counts.items():
+        if count is not None and not (isinstance(count, numbers.Integral) and count > 0):
+            name = "The number of iterations" if name == "iterations" else name
+            raise InputError(f"{name} must be a whole number of at least 1, not {count}.")
     if noise is not None and not 0 <= noise < 1:
         raise InputError(
             f"Give the noise as a fraction of the scattered field, from 0 to 1, not {noise}."

@@ -34,16 +34,13 @@ class Optax:
     )
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        method = self.method
+        if self.contrast is not None:
+            method = method.with_contrast(self.contrast, self.parameters)
         loop = OptaxLoop(
-            estimate.problem,
-            estimate.contrast,
-            self.optimizer,
-            self.method,
-            self.contrast,
-            self.parameters,
-            self.eliminate_sources,
+            estimate.problem, estimate.contrast, self.optimizer, method, self.eliminate_sources
         )
-        return estimate.after(run.iterate(loop, self.iterations))
+        return estimate.after(run.iterate(loop, self.iterations), method=method)
 
 
 def minimize(
@@ -64,7 +61,7 @@ def minimize(
         optimizer: Any of optax's, such as ``optax.adam(0.01)``.
         iterations: How many steps it takes.
         contrast: A function from ``parameters``, any pytree, to χ; its values are clipped to the
-            bounds. The fitted ones are ``result.parameters``. Without it, every cell is free.
+            bounds. The fitted ones are ``result.parameters``. As ``Method.with_contrast``.
         eliminate_sources: Solve the forward problem at each step, and optimize only the contrast.
             This suits a few parameters with a fair first guess.
         options: As for ``invert``.

@@ -69,7 +69,7 @@ class ContrastSource:
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         estimate = estimate.with_material(self.material)
         loop = ContrastSourceLoop(estimate.problem, self.method, estimate.contrast, run.shard)
-        return estimate.after(run.iterate(loop, self.iterations, self.stop))
+        return estimate.after(run.iterate(loop, self.iterations, self.stop), method=self.method)
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.arrays import Cells, Contrast, Maps, contract, lead, ratio
+from jaxccsi.core.arrays import Cells, Contrast, Maps, Scalar, contract, lead, ratio
 from jaxccsi.core.precision import real_dtype
 from jaxccsi.core.processes import whole
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import complex_permittivity
 
-Range = tuple[float, float | Cells]  # its upper end may differ from cell to cell
+Range = tuple[Scalar, Scalar | Cells]  # its upper end may differ from cell to cell
 Sums = Float[Array, " frequency *cell"]  # a stack, summed over its sources onto the cells
 Relative = Callable[[float], Complex[np.ndarray, "*pixel"]]  # an image's ε at any frequency
 
@@ -53,7 +53,7 @@ class ContrastModel(eqx.Module):
         return lax.complex(*maps)
 
     def spread(self, contrast: Contrast) -> Complex[Array, " frequency *cell"]:
-        """χᵢ at every frequency."""
+        """(11), as it is meant: χᵢ = Re χ + i (ω₁/ωᵢ) Im χ, at every frequency."""
         loss = lead(jnp.asarray(self.loss_ratios), contrast[None]) * contrast.imag[None]
         return lax.complex(jnp.broadcast_to(contrast.real, loss.shape), loss)
 

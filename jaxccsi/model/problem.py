@@ -15,17 +15,18 @@ from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.arrays import Cells, Contrast, Data, Stack, contract, over_sources
-from jaxccsi.core.errors import InputError, choice
+from jaxccsi.core.arrays import Cells, Contrast, Data, Stack, contract, over_sources, root, squared
+from jaxccsi.core.errors import InputError, choice, untraceable
 from jaxccsi.core.host import Hosted
 from jaxccsi.core.processes import whole
+from jaxccsi.core.traced import Traced, fingerprint
 from jaxccsi.model.contrast import ContrastModel, Sums
 from jaxccsi.model.dispersive import Basis, DispersiveModel
 from jaxccsi.model.material import Material, subcell
 from jaxccsi.model.matrices import from_dense
 from jaxccsi.operators.assembly import Assembly, Setup
 from jaxccsi.operators.interface import Diagonal, Operator
-from jaxccsi.operators.movable import seen_through
+from jaxccsi.operators.movable import NO_INSTRUMENT, seen_through
 from jaxccsi.operators.sharded import Shard, dividing_stacks, spread
 from jaxccsi.physics.antennas import Instrument, direct_field
 from jaxccsi.physics.calibration import Calibration
@@ -35,9 +36,10 @@ from jaxccsi.physics.ports.fit import PortFit
 from jaxccsi.physics.spectrum import Curve
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Image
-from jaxccsi.scene.materials import VACUUM
 from jaxccsi.scene.measurements import Measurements, Samples
 from jaxccsi.scene.phantoms import Phantom
+
+REBUILD = "Build it outside, and vary it by with_scattered, with_instrument or with_operators."
 
 
 class Fields(NamedTuple):
@@ -72,7 +74,7 @@ class Problem(eqx.Module):
         grid, frequencies, polarization: As given.
         inside: The unknown cells, if the grid has a region.
         subcell: Whether the material model is the second-order one.
-        basis, setup_key: Internal. Build problems with the two class methods.
+        basis, setup_key, antennas, own_operators: Internal. Use the two class methods.
     """
 
     green: Operator
@@ -91,8 +93,11 @@ class Problem(eqx.Module):
     inside: Bool[Array, "*cell"] | None = None
     basis: Basis | None = None
     subcell: bool = eqx.field(default=False, static=True)
+    antennas: Instrument | None = None  # in place of the set-up's
+    own_operators: str = eqx.field(default="", static=True)  # what a user's G and Φ trace to
 
     @classmethod
+    @untraceable("Building a problem", REBUILD)
     def from_measurements(
         cls,
         data: Measurements,
@@ -148,6 +153,7 @@ class Problem(eqx.Module):
         return replace(problem, subcell=setup.subcell and setup.physics.is_vector)
 
     @classmethod
+    @untraceable("Building a problem", REBUILD)
     def from_matrices(
         cls,
         frequencies: ArrayLike,
@@ -209,16 +215,30 @@ class Problem(eqx.Module):
 
     @property
     def setup(self) -> Setup | None:
-        """How to build this problem on another grid, unless it came from matrices."""
-        if self.setup_key is None:
+        """How to build this problem on another grid, if its operators are as they were built."""
+        if self.antennas or self.own_operators or (setup := self._first_setup) is None:
             return None
-        (setup,) = self.setup_key.objects
         # The data as they were read, if possible: a checkpoint recognizes them bit for bit.
         weights = None if self.weights is None else np.asarray(self.weights)
         as_read = _in_units(setup.data, float(self.scale), weights).astype(setup.dtype)
         if np.array_equal(self.scattered, as_read):
             return setup
         return replace(setup, data=replace(setup.data, scattered=self.as_measured(self.scattered)))
+
+    @property
+    def _first_setup(self) -> Setup | None:
+        return None if self.setup_key is None else self.setup_key.objects[0]
+
+    @property
+    def known(self) -> Phantom:
+        """The background, with any objects in it."""
+        return setup.background if (setup := self._first_setup) else Phantom(())
+
+    @property
+    def shapes(self) -> Fields:
+        """Fields with shapes in place of their arrays, to trace with."""
+        like = self.incident, self.incident, self.scattered, self.model.zero
+        return Fields._make(jax.ShapeDtypeStruct(own.shape, own.dtype) for own in like)
 
     @property
     def physics(self) -> Physics:
@@ -228,7 +248,8 @@ class Problem(eqx.Module):
     def placeless(self) -> Problem:
         """The same arrays on a grid that has only a shape, to share compiled programs."""
         shape = self.grid.shape
-        return replace(self, grid=Grid.from_corner([0.0] * len(shape), 1.0, shape), setup_key=None)
+        grid = Grid.from_corner([0.0] * len(shape), 1.0, shape)
+        return replace(self, grid=grid, setup_key=None, antennas=None)
 
     @property
     def bare(self) -> Problem:
@@ -270,31 +291,32 @@ class Problem(eqx.Module):
             green: G, from a stack to a stack.
             receivers: Φ, from a stack to (frequency, source, receiver).
         """
-        green, receivers = green or self.green, receivers or self.receivers
+        green, receivers, digests = green or self.green, receivers or self.receivers, []
         for name, operator, like in (("G", green, self.incident), ("Φ", receivers, self.scattered)):
             if not isinstance(operator, Operator):
                 raise InputError(f"{name} must be an Operator, not {type(operator).__name__}.")
-            found = eqx.filter_eval_shape(type(operator).__call__, operator, self.incident)
-            if (found.shape, found.dtype) != (like.shape, like.dtype):
+            # Its numbers stay arguments of the compiled loop, as its arrays do.
+            operator = jax.tree.map(lambda x: np.array(x) if type(x) is float else x, operator)
+            traced = Traced.of(type(operator).__call__, operator, self.incident, subject=name)
+            if ((found := traced.graph.output).shape, found.dtype) != (like.shape, like.dtype):
                 raise InputError(
                     f"{name} returns {found.dtype} of shape {found.shape}. "
                     f"Return {like.dtype} of shape {like.shape}."
                 )
-        return replace(self, green=green, receivers=receivers, setup_key=None)
+            digests.append(fingerprint(traced))
+        return replace(self, green=green, receivers=receivers, own_operators=" ".join(digests))
 
     @property
+    @untraceable("problem.instrument", "Read it outside, and pass it in beside the problem.")
     def instrument(self) -> Instrument:
         """The calibrated antennas, as a pytree for ``with_instrument``."""
-        setup = self.setup
-        if setup is None or setup.background.shapes:
-            raise InputError(
-                "Only a problem made from measurements, with no known objects, has an instrument."
-            )
+        if self.antennas:
+            return self.antennas
+        setup = self._first_setup
+        if setup is None or setup.background.shapes or self.own_operators:
+            raise InputError(NO_INSTRUMENT)
         found, _ = replace(setup, is_new=False).calibrated(cache(partial(direct_field, setup.data)))
-        dtypes = [self.illumination.dtype] * 4 + [self.incident.dtype] * 2
-        return Instrument(
-            *(jnp.asarray(leaf, dtype) for leaf, dtype in zip(found, dtypes, strict=True))
-        )
+        return self._in_precision(found)
 
     def with_instrument(self, instrument: Instrument) -> Problem:
         """The same data, seen through other antennas. It cannot move to another grid.
@@ -303,16 +325,23 @@ class Problem(eqx.Module):
         fitted together with an image.
 
         Args:
-            instrument: A changed copy of ``instrument``.
+            instrument: A changed copy of ``instrument``. In TE, turn the receivers' directions
+                along with their positions.
         """
-        if self.setup_key is None:
-            raise InputError(
-                "Change the instrument of the problem as it was made from measurements."
-            )
+        if self.setup_key is None or self.own_operators:
+            raise InputError(NO_INSTRUMENT)
+        if not isinstance(self.setup_key.keys, jax.core.Tracer) and self.known.shapes:
+            raise InputError(NO_INSTRUMENT)
+        instrument = self._in_precision(instrument)
         incident, phi = seen_through(
             instrument, self.grid, self.setup_key.keys, self.incident, self.mask
         )
-        return replace(self, incident=incident, receivers=phi, setup_key=None)
+        changed = {"incident": incident, "illumination": _illumination(incident), "receivers": phi}
+        return replace(self, antennas=instrument, **changed)  # type: ignore[arg-type]
+
+    def _in_precision(self, instrument: Instrument) -> Instrument:
+        dtypes = [self.illumination.dtype] * 4 + [self.incident.dtype] * 2
+        return Instrument._make(map(jnp.asarray, instrument, dtypes))
 
     def radiate(self, sources: Stack) -> Data:
         """Φ applied to a stack of ``sources``, at each source's own receivers."""
@@ -367,7 +396,7 @@ class Problem(eqx.Module):
         return contract("f,f...->...", self.loss_ratios**power, self.summing(values))
 
     def fields(self, sources: Stack, contrast: Contrast) -> Fields:
-        """Complete ``sources`` and a ``contrast`` with e and Φ j, at the price of one solve."""
+        """Complete ``sources`` and a ``contrast`` with e = e_inc + G j, (21), and Φ j."""
         return Fields(sources, self.incident + self.green(sources), self.radiate(sources), contrast)
 
     def contrast(
@@ -381,10 +410,10 @@ class Problem(eqx.Module):
         """
         return self.model.contrast(permittivity, conductivity)
 
+    @untraceable("contrast_of", "Call it outside, or make the contrast with problem.contrast.")
     def contrast_of(self, target: Phantom | Image) -> Contrast:
         """χ of a ``target``, a phantom or an image, averaged over this problem's cells."""
-        setup = self.setup
-        known = Phantom((), VACUUM) if setup is None else setup.background
+        known = self.known
         shapes = target.shapes if isinstance(target, Phantom) else [target]
         scene = Phantom([*known.shapes, *shapes], known.background)
         if self.basis is None:
@@ -397,6 +426,7 @@ class Problem(eqx.Module):
             lambda f: np.where(inside, *(at(p, frequency=f).relative(f) for p in (scene, known)))
         )
 
+    @untraceable("problem.image", "Return the contrast, and make its image outside.")
     def image(self, contrast: Contrast) -> Image:
         """The permittivity and conductivity that an (x, y[, z]) ``contrast`` means."""
         return self.model.image(self.grid, contrast)
@@ -409,6 +439,8 @@ class Problem(eqx.Module):
             raise InputError(
                 f"Give the {name} as ({axes}) = {zero.shape}, not {np.shape(contrast)}."
             )
+        if jnp.iscomplexobj(contrast) and self.basis:
+            raise InputError(f"The {name} is complex, but a dispersive contrast's maps are real.")
         return jnp.asarray(contrast).astype(zero.dtype)
 
 
@@ -428,7 +460,11 @@ def _lit(
         return jax.device_put(fields), np.stack(norms)
     shape = *data.mask.shape[:2], *PHYSICS[data.polarization].field_shape(grid)
     incident = jax.make_array_from_callback(shape, stacks, share)
-    return incident, whole(jnp.linalg.norm(incident, axis=1, keepdims=True))
+    return incident, whole(_illumination(incident))
+
+
+def _illumination(incident: Stack) -> Float[Array, "frequency 1 component *node"]:
+    return root(squared(incident).sum(axis=1, keepdims=True))
 
 
 def _in_units(data: Measurements, scale: float, weights: np.ndarray | None) -> Samples:

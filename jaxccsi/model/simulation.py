@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxccsi.core.arrays import Contrast, Data, PerSource, Stack
-from jaxccsi.core.errors import InputError, SolverError
+from jaxccsi.core.errors import InputError, SolverError, untraceable
 from jaxccsi.core.programs import Program
 from jaxccsi.model.averaging import averaged
 from jaxccsi.model.forward import Solution, material_of, solve_fields
@@ -22,7 +22,7 @@ from jaxccsi.operators.limits import is_within_wall
 from jaxccsi.physics.flaws import Flaws
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.materials import VACUUM, Medium
-from jaxccsi.scene.measurements import Measurements
+from jaxccsi.scene.measurements import USE_SIMULATE, Measurements
 from jaxccsi.scene.phantoms import Phantom, in_background
 from jaxccsi.scene.regions import corners_of
 from jaxccsi.scene.shapes import Uniform
@@ -69,8 +69,8 @@ def simulate(
             read ``converged``. A derivative whose own solve does not converge is NaN.
     """
     if isinstance(contrast, Phantom):
-        setup = problem.setup
-        material = averaged(problem, contrast, Phantom(()) if setup is None else setup.background)
+        with untraceable("A phantom", "Give simulate an array, as from problem.contrast."):
+            material = averaged(problem, contrast, problem.known)
     else:
         material = material_of(problem.bare, problem.checked(contrast))
     if problem.green.solves_directly:
@@ -98,6 +98,7 @@ def _observe(
     return Simulation(problem.radiate(sources), sources, field, converged, residual, steps)
 
 
+@untraceable("measure", USE_SIMULATE)
 def measure(
     phantom: Phantom,
     experiment: Measurements,

@@ -25,6 +25,10 @@ from jaxccsi.scene.materials import vacuum_wavenumber
 
 Pose = Float[Array, "antenna coordinate"]  # the position, then the direction
 STEP = 1e-5  # of a cell, or of a unit direction
+NO_INSTRUMENT = (
+    "Only a problem made from measurements has an instrument, and not among known objects or with "
+    "operators of your own. Build a new problem for the other antennas."
+)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
@@ -55,6 +59,8 @@ def _on_host(
     grid: Grid, order: int | None, coordinate: int | None, keys: Any, placement: Any
 ) -> np.ndarray:
     (setup,), placement = host.fetch(keys), np.asarray(placement).astype(float)
+    if setup.background.shapes:  # a traced problem could not tell before
+        raise InputError(NO_INSTRUMENT)
     if coordinate is None:
         return _evaluate(setup, grid, order, placement).astype(setup.dtype)
     step = STEP * (grid.cell if coordinate < len(grid.shape) else 1)
@@ -66,6 +72,8 @@ def _on_host(
 def _evaluate(setup: Setup, grid: Grid, order: int | None, placement: np.ndarray) -> np.ndarray:
     data, support = setup.data, support_of(grid, setup.physics)
     positions, directions = np.split(placement, 2, axis=1)
+    lengths = np.linalg.norm(directions, axis=1, keepdims=True)
+    directions = directions / np.where(lengths > 0, lengths, 1)  # as Measurements does
     instrument = Instrument(positions, positions, directions, directions, None, None)
     fields = np.zeros((len(data.frequencies), len(placement), *support.shape), complex)
     weights = vacuum_wavenumber(data.frequencies) ** 2 * grid.cell**data.dimension

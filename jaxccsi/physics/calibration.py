@@ -121,7 +121,7 @@ def resolve(calibration: Calibration | str | None, data: Measurements) -> Calibr
             "unless invert recognizes another usual one. To be sure, give it with "
             "calibration=Known(amplitude), or calibrate on a reference cylinder.",
             QualityWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
         return Presumed()
     if isinstance(calibration, str):

@@ -1,4 +1,4 @@
-"""Set-ups to simulate, and noise for their data."""
+"""Set-ups to simulate."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.errors import InputError
+from jaxccsi.core.errors import untraceable
 from jaxccsi.physics.antennas import direct_field
-from jaxccsi.scene.measurements import Measurements
+from jaxccsi.scene.measurements import USE_SIMULATE, Measurements
 
 
+@untraceable("experiment", USE_SIMULATE)
 def experiment(
     frequencies: ArrayLike,
     transmitters: ArrayLike,
@@ -42,22 +43,3 @@ def experiment(
     )
     mask = empty.mask & (empty.angles >= gap - 1e-6) & ~empty.coincident
     return replace(empty, incident=direct_field(empty), mask=mask)
-
-
-def add_noise(data: Measurements, snr: float, seed: int = 0) -> Measurements:
-    """Add complex Gaussian noise n, ``snr`` dB below the scattered field at each frequency.
-
-    As in the paper, the total field gets +n/2 and the incident field −n/2.
-
-    Args:
-        data: The measurements.
-        seed: The same gives the same noise.
-    """
-    if np.isnan(snr) or seed < 0:
-        raise InputError(f"Give the SNR in dB and a seed of at least 0, not {snr} and {seed}.")
-    real, imaginary = np.random.default_rng(seed).normal(size=(2, *data.mask.shape))
-    noise = (real + 1j * imaginary) * data.mask
-    signal, size = (np.linalg.norm(x, axis=(1, 2), keepdims=True) for x in (data.scattered, noise))
-    noise *= 10 ** (-snr / 20) * signal / np.where(size > 0, size, 1)
-    incident = None if data.incident is None else data.incident - noise / 2
-    return replace(data, scattered=data.scattered + noise, incident=incident)

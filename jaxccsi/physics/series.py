@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxccsi.core.errors import InputError, SolverError
+from jaxccsi.core.errors import InputError, SolverError, untraceable
 from jaxccsi.physics import calibration, cylinder, sphere
 from jaxccsi.physics.antennas import Amplitudes, Instrument, Space, direct_field
 from jaxccsi.physics.layers import Layered
-from jaxccsi.scene.measurements import Measurements
+from jaxccsi.scene.measurements import USE_SIMULATE, Measurements
 from jaxccsi.scene.shapes import Disk
 from jaxccsi.scene.solids import Sphere
 
@@ -81,6 +81,7 @@ def _gaps(first: Measurements, second: Measurements) -> Float[np.ndarray, "sourc
     return np.linalg.norm(a[:, None] - b, axis=-1)
 
 
+@untraceable("The exact series", USE_SIMULATE)
 def _exact(layers: Any, experiment: Measurements, kind: Any, series: Callable) -> Measurements:
     given: list[Any] = list(layers) if isinstance(layers, Sequence) else [layers]
     if not given or any(

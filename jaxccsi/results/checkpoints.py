@@ -9,10 +9,12 @@ from jaxccsi.core.files import reading, replacing
 from jaxccsi.io import netcdf
 from jaxccsi.io.netcdf import Group
 from jaxccsi.io.versions import NEWEST_VERSION
-from jaxccsi.results import storage
+from jaxccsi.results import histories, storage
 from jaxccsi.results.leg import Cause, Leg, Stop
 from jaxccsi.results.migrations import upgraded
 from jaxccsi.results.record import Record
+
+LEG = "leg"
 
 
 class Checkpoint(NamedTuple):
@@ -23,20 +25,21 @@ class Checkpoint(NamedTuple):
 
 def write(checkpoint: Checkpoint, path: Path) -> None:
     root = storage.to_group(checkpoint.record)
-    root.groups = {f"leg{index}": _to_group(leg) for index, leg in enumerate(checkpoint.legs)}
+    root.groups = {f"{LEG}{index}": _to_group(leg) for index, leg in enumerate(checkpoint.legs)}
     with replacing(path, overwrite=True) as scratch:
         netcdf.write(root, "checkpoint", scratch)
 
 
 def read(path: Path) -> Checkpoint:
     with reading(path, "checkpoint"):
-        root = netcdf.read(path, groups=True)
+        root = netcdf.read(path, groups=(LEG, histories.PREFIX))
         if root.attributes.get("kind") != "checkpoint":
             raise InputError(
                 "It is not a checkpoint. Resume from the checkpoint that the run wrote."
             )
         version, root = root.attributes["format_version"], upgraded(root)
-        legs = [_from_group(root.groups[f"leg{i}"]) for i in range(len(root.groups))]
+        count = sum(name.startswith(LEG) for name in root.groups)
+        legs = [_from_group(root.groups[f"{LEG}{index}"]) for index in range(count)]
         return Checkpoint(storage.from_group(root), legs, version)
 
 
@@ -50,6 +53,7 @@ def _to_group(leg: Leg) -> Group:
         "cause": cause.value,
         "reason": reason,
         "inherited": int(leg.inherited),
+        "functions": json.dumps(leg.functions),
     }
     group.add("records", leg.records)
     for number, leaf in enumerate(leg.state):
@@ -70,4 +74,5 @@ def _from_group(group: Group) -> Leg:
         image,
         [variables[f"state{i}"] for i in range(count)],
         bool(attributes["inherited"]),
+        json.loads(attributes.get("functions", "null")),
     )

@@ -42,6 +42,7 @@ class Leg:
     image: Image | None = None
     state: list[np.ndarray] = field(default_factory=list)
     inherited: bool = False  # from other stages, whose image this run started from
+    functions: dict[str, str] | None = None  # the digest of a user's, and the versions that took it
 
     @property
     def label(self) -> str:

@@ -43,7 +43,7 @@ def _from_version_1(root: Group) -> None:
     if "known_objects" in attributes:  # a result that served as one was spelled out in full
         whole = r"^\(Result\((grid=Grid\(.*?\)\), permittivity=\w+, conductivity=\w+), .*"
         attributes["known_objects"] = re.sub(whole, r"(Image(\1))", attributes["known_objects"])
-    for leg in (group.attributes for group in root.groups.values()):
+    for leg in (own.attributes for name, own in root.groups.items() if name.startswith("leg")):
         leg["solver"], shape = leg.pop("label").rsplit(" on ", 1)
         leg["shape"] = json.dumps([int(count) for count in shape.split(" × ")])
         leg["cause"], leg["inherited"] = _cause(leg["reason"]), 0

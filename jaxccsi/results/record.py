@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxccsi.physics.ports.fit import PortFit
+from jaxccsi.results import scoring
 from jaxccsi.results.leg import Cause
 from jaxccsi.scene.image import Image
-from jaxccsi.scene.materials import Medium
+from jaxccsi.scene.materials import Medium, split_permittivity
 from jaxccsi.scene.measurements import Samples
 from jaxccsi.scene.phantoms import Phantom
 
@@ -104,14 +105,19 @@ class Record(Image):
         return (self.relative(self.frequencies[0]) - self.background).T
 
     def error(self, truth: Phantom) -> float:
-        """The paper's measure: ‖χ − χ_true‖/‖χ_true‖ at the highest frequency.
+        """The paper's measure, (23): ‖χ − χ_true‖/‖χ_true‖ at the highest frequency.
 
-        A dispersive image is compared with ``truth`` at its reference frequency.
+        χ is the contrast against the background with its known objects, which ``truth`` may repeat
+        or leave out. A dispersive image is compared at its reference frequency.
         """
         permittivity = float(self.settings.get("background_permittivity", 1.0))
         medium = Medium(permittivity, float(self.settings.get("background_conductivity", 0.0)))
-        frequency = self.dispersion.reference if self.dispersion else self.frequencies[-1]
-        return Phantom(truth.shapes, medium).error(self, frequency)
+        background, lowest, frequency = self.background, *self.frequencies[[0, -1]]
+        if dispersion := self.dispersion:  # its first curve is the liquid's
+            liquid = dispersion._replace(curves=dispersion.curves[:1], maps=dispersion.maps[:1])
+            background, frequency = background - liquid.at(lowest), dispersion.reference
+        known = Image(self.grid, *split_permittivity(background, lowest))
+        return scoring.error(self, known, truth, medium, frequency)
 
     def __repr__(self) -> str:
         return f"Result({self.grid}; {len(self.cost)} iterations; {self.stop_reason})"

@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.files import by_suffix, reading, replacing
 from jaxccsi.io import netcdf
 from jaxccsi.io.measurements import write_measurements
-from jaxccsi.results import storage
+from jaxccsi.results import histories, storage
 from jaxccsi.results.migrations import upgraded
 from jaxccsi.results.record import Record
 from jaxccsi.scene.measurements import Measurements
@@ -43,7 +43,7 @@ class Result(Record):
         permittivity_change, conductivity_change: Since a ``Baseline``.
         point_spread: If one was asked for.
         fields: j, e and χ of a contrast-source run on one device. They are not saved.
-        parameters: Those that ``minimize`` fitted. They are not saved.
+        parameters: Those of a parametrized contrast, as fitted. They are not saved.
         grid, dispersion: As in ``Image``.
         frequencies: Those of the data, in Hz.
         seconds: How long the run took.
@@ -95,11 +95,15 @@ class Interrupted(KeyboardInterrupt):
         super().__init__(message)
         self.signal, self.result = signal, result
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.signal, self.result), vars(self)
+
 
 def load(path: str | Path) -> Result:
     """Open the result file at ``path``, or the image in a checkpoint."""
     with reading(Path(path), "result file"):
-        return Result(**vars(storage.from_group(upgraded(netcdf.read(Path(path))))))
+        root = netcdf.read(Path(path), groups=(histories.PREFIX,))
+        return Result(**vars(storage.from_group(upgraded(root))))
 
 
 def write(content: Measurements | Result, path: str | Path, *, overwrite: bool = False) -> None:

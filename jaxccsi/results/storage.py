@@ -1,6 +1,7 @@
 """The result file."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,11 @@ from jaxccsi.io.matlab import write_mat
 from jaxccsi.io.names import METRES
 from jaxccsi.io.netcdf import STACKED, Group
 from jaxccsi.io.versions import NEWEST_VERSION
-from jaxccsi.results import port_storage
+from jaxccsi.results import histories, port_storage
 from jaxccsi.results.leg import Cause
 from jaxccsi.results.record import LAYERS, Assessment, Record, Verdict
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Dispersion, Image
-
-HISTORY = "history_"
 
 
 def image_to_group(image: Image) -> Group:
@@ -113,8 +112,7 @@ def to_group(result: Record) -> Group:
     group.add("iteration", np.arange(1, len(result.cost) + 1), "iteration")
     group.add("cost", result.cost, "iteration")
     group.add("stage", result.stage, "iteration")
-    for name, values in result.history.items():
-        group.add(HISTORY + name, values, "iteration")
+    histories.store(result.history, group)
     if assessment := result.assessment:
         group.attributes |= {
             "likely_false": int(assessment.likely_false),
@@ -149,11 +147,7 @@ def from_group(group: Group) -> Record:
         frequencies=group.arranged("frequency", "frequency"),
         background=_pixels(group, "background"),
         cost=group.arranged("cost", "iteration"),
-        history={
-            name.removeprefix(HISTORY): values
-            for name, values in variables.items()
-            if name.startswith(HISTORY)
-        },
+        history=histories.fetch(group),
         stage=group.arranged("stage", "iteration"),
         stages=tuple(json.loads(attributes.pop("stages"))),
         stop_reason=attributes.pop("stop_reason"),
@@ -175,7 +169,11 @@ def write_netcdf(result: Record, path: Path) -> None:
 def _export_mat(result: Record, path: Path) -> None:
     group = to_group(result)
     versions = {"format_version": NEWEST_VERSION, "package_version": __version__}
-    write_mat(group.variables | versions | {"attributes": group.attributes}, path)
+    variables: dict[str, Any] = {}
+    for name, values in group.variables.items():  # MATLAB's names are 63 plain characters
+        name = re.sub(r"\W", "_", name, flags=re.ASCII)[:63]
+        variables[f"{name[:58]}_{len(variables)}" if name in variables else name] = values
+    write_mat(variables | versions | {"attributes": group.attributes}, path)
 
 
 def _export_vtk(result: Record, path: Path) -> None:

@@ -19,6 +19,7 @@ from jaxccsi.results.leg import Cause, Leg, Stop
 from jaxccsi.results.record import Setting
 from jaxccsi.results.result import Result
 from jaxccsi.runtime.loops import Loop
+from jaxccsi.runtime.resuming import VERSIONS, require_same_functions
 from jaxccsi.scene.image import Image
 
 
@@ -70,12 +71,15 @@ class Journal:
         if self.path and not self._replay:
             self.latest(Stop(Cause.UNFINISHED, "the run was still going"))
         new = Leg(loop.solver, loop.problem.grid.shape, names, np.empty((0, len(names))))
+        new.functions = {"digest": loop.functions(), "traced_by": VERSIONS} if self.path else None
         leg = self._replay.pop(0) if self._replay else new
         if (leg.label, leg.names) != (new.label, names):
             raise InputError(
                 f"The checkpoint went on with {leg.label}, and this run with {new.label}. "
                 "Start it afresh."
             )
+        require_same_functions(leg, new)
+        leg.functions = new.functions
         self.legs.append(leg)
         self._problem = loop.problem if leg.image else self._problem
         return leg

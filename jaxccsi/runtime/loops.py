@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxccsi.core.arrays import Contrast, Stack
+from jaxccsi.cost.method import Method
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.interface import Patterns
 from jaxccsi.results.leg import Records
@@ -20,6 +21,7 @@ class Loop(ABC):
     solver: str  # its name in files and progress lines
     names: list[str]  # of the values in a record, after the cost
     stride: int  # the most iterations in one call of ``advance``
+    method: Method | None = None  # whose cost it minimizes, if not the plain misfit
     consumes_state = False  # ``advance`` reuses the memory of the state that it is given
 
     @abstractmethod
@@ -37,6 +39,10 @@ class Loop(ABC):
 
     @abstractmethod
     def unpack(self, arrays: list[np.ndarray]) -> PyTree: ...
+
+    def functions(self) -> str:
+        """A digest of the user's functions as they trace, by which a checkpoint knows them."""
+        return self.problem.own_operators
 
     def finished(self, state: PyTree) -> str | None:
         """The solver's own reason to stop."""

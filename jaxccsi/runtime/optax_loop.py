@@ -1,6 +1,6 @@
 """An optax optimizer as a loop for the driver."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,12 +12,12 @@ from jaxtyping import PyTree
 from jaxccsi.core.arrays import Contrast, energy, lead
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.processes import whole
+from jaxccsi.core.traced import Traced, fingerprint
 from jaxccsi.cost.method import Method
 from jaxccsi.model.problem import Problem
 from jaxccsi.results.leg import Records
 from jaxccsi.runtime.loops import Loop
-from jaxccsi.runtime.solver_loops import initial_fields
-from jaxccsi.solvers import optax_descent, polak_ribiere
+from jaxccsi.solvers import open_loop, optax_descent, polak_ribiere
 from jaxccsi.solvers.variables import join
 
 
@@ -30,19 +30,33 @@ class OptaxLoop(Loop):
         initial: Contrast | None,
         optimizer: optax.GradientTransformation,
         method: Method,
-        parametrization: Callable[[PyTree], Contrast] | None,
-        parameters: PyTree,
         eliminate_sources: bool,
     ) -> None:
-        self.problem, self.names = problem, method.names
-        fields = polak_ribiere.init(problem, method, initial_fields(problem, initial)).fields
+        if method.proxes:
+            raise InputError("An optax optimizer applies no prox. Run this method with invert.")
+        self.problem, self.method, self.names = problem, method, method.names
+        fields = open_loop.init(problem, replace(method, parametrization=None), initial).fields
         # Sources of order one, so that one learning rate serves them and the contrast.
         power = energy(fields.sources, keep=1) / fields.sources[0].size
         scale = None if eliminate_sources else lead(jnp.sqrt(power), fields.sources)
         optimizer = optax.with_extra_args_support(optimizer)
-        self.descent = optax_descent.OptaxDescent(optimizer, method, parametrization, scale)
-        self.first = self.descent.init(problem, fields, parameters)
+        self.descent = optax_descent.OptaxDescent(optimizer, method, scale)
+        self.first = self.descent.init(problem, fields)
         self._step = jax.jit(lambda *arguments: self.descent.step(*arguments))
+
+    def functions(self) -> str:
+        """An optimizer keeps its settings in closures, so its update is traced too."""
+        variables, state = self.first
+
+        def update(variables: PyTree, state: PyTree) -> PyTree:
+            size = optax.tree.norm
+            given = {"value": size(variables), "grad": variables, "value_fn": size}
+            return self.descent.optimizer.update(variables, state, variables, **given)
+
+        optimizer = Traced.of(update, variables, state, subject="The optimizer")
+        return super().functions() + fingerprint(
+            (optimizer, self.descent.method.traced(self.problem))
+        )
 
     def start(self) -> optax_descent.State:
         return self.first
@@ -60,7 +74,7 @@ class OptaxLoop(Loop):
         return self.descent.contrast(self.problem, state.variables[0])
 
     def extras(self, state: optax_descent.State) -> dict[str, Any]:
-        is_free = self.descent.parametrization is None
+        is_free = self.descent.method.parametrization is None
         return {} if is_free else {"parameters": join(state.variables[0])}
 
     def pack(self, state: optax_descent.State) -> list[np.ndarray]:

@@ -8,14 +8,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from jaxccsi.core.errors import InputError, QualityWarning
 from jaxccsi.core.files import about
+from jaxccsi.core.version import __version__
 from jaxccsi.model.problem import Problem
 from jaxccsi.physics.calibration import Arc
 from jaxccsi.physics.spectrum import Spectrum
 from jaxccsi.results import checkpoints
 from jaxccsi.results.checkpoints import Checkpoint
-from jaxccsi.results.leg import Cause, Stop
+from jaxccsi.results.leg import Cause, Leg, Stop
 from jaxccsi.results.record import Setting
 from jaxccsi.runtime.settings import describe
 from jaxccsi.scene.image import Image
@@ -24,6 +27,8 @@ from jaxccsi.scene.phantoms import Phantom
 # These may change when a run is resumed, since they do not alter the path that it has taken.
 FREE = {"iterations", "stop", "shard", "input"}
 OPTIONAL = ("enclosure_m", "material", "basis")  # absent where they do not apply
+SINCE_0_3 = {"keywords"}  # an earlier checkpoint cannot tell whether they have changed
+VERSIONS = f"jaxccsi {__version__} and JAX {jax.__version__}"
 
 
 def restore(path: Path | None, settings: dict[str, Setting], iterations: int | None) -> Checkpoint:
@@ -34,7 +39,8 @@ def restore(path: Path | None, settings: dict[str, Setting], iterations: int | N
         )
     saved = checkpoints.read(path)
     before = saved.record.settings
-    names = [name for name in (*settings, *OPTIONAL) if name not in FREE]
+    free = FREE | (SINCE_0_3 - set(before))
+    names = [name for name in (*settings, *OPTIONAL) if name not in free]
     changed = [name for name in names if not _agree(before.get(name), settings.get(name))]
     with about(path):
         if iterations is not None and len(saved.record.cost) > iterations:
@@ -56,6 +62,25 @@ def restore(path: Path | None, settings: dict[str, Setting], iterations: int | N
     return saved
 
 
+def require_same_functions(saved: Leg, now: Leg) -> None:
+    """Other versions may trace the same function otherwise, so then a difference proves nothing."""
+    if not (saved.functions and now.functions):
+        return
+    if saved.functions["digest"] == now.functions["digest"]:
+        return
+    if (versions := saved.functions["traced_by"]) == VERSIONS:
+        raise InputError(
+            "This checkpoint is from other settings: a term, a prox, an operator or an optimizer "
+            "of yours has changed, or a value that it reads. Restore it, or start afresh."
+        )
+    warnings.warn(
+        f"The checkpoint is from {versions}, so it cannot tell whether your own functions are "
+        "still the same. If you have changed one, start afresh.",
+        QualityWarning,
+        stacklevel=2,
+    )
+
+
 def _is_another_auto(before: dict[str, Setting], now: dict[str, Setting]) -> bool:
     """The bounds are the user's part of ``auto``; all else comes with the release."""
     old, new = (
@@ -69,7 +94,7 @@ def _inherited(saved: Checkpoint, path: Path) -> Checkpoint:
         f"The stages of auto have changed since {path} was written, so the run continues from its "
         "image. The result may differ slightly from that of an unbroken run.",
         QualityWarning,
-        stacklevel=4,
+        stacklevel=5,
     )
     image = Image(**{f.name: getattr(saved.record, f.name) for f in dataclasses.fields(Image)})
     legs = [replace(leg, inherited=True) for leg in saved.legs]

@@ -11,9 +11,11 @@ import jax
 import numpy as np
 
 from jaxccsi.analysis.noise import estimate_noise, unexplainable
+from jaxccsi.analysis.own_data import own_data_terms, own_misfit
+from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.processes import agree
 from jaxccsi.core.signals import Signalled, Signals
-from jaxccsi.model.forward import Levels, overall, overall_misfit
+from jaxccsi.model.forward import Levels, misfit, overall, predict
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.sharded import AXES, Shard
 from jaxccsi.results.leg import Cause, Leg, Stop
@@ -44,6 +46,7 @@ class Options:
     progress: bool
     monitor: Callable[[Image], float] | None
     checkpoint_seconds: float
+    monitor_every: int | None = None
 
 
 class Run:
@@ -73,6 +76,10 @@ class Run:
         """The iterations that the user asked for over all stages, if any."""
         return self._options.iterations
 
+    @property
+    def given_noise(self) -> float | None:
+        return self._options.noise
+
     def noise_levels(self, problem: Problem) -> Levels:
         """The noise at each frequency of a ``problem``, relative to its data; NaN if unknown."""
         if self._options.noise is not None:
@@ -92,7 +99,8 @@ class Run:
         options, journal = self._options, self._journal
         if options.iterations is not None:
             limit = min(limit, options.iterations - journal.done)
-        leg = journal.open(loop, ["cost", *loop.names, *(["monitor"] if options.monitor else [])])
+        names = (f"{name}_term" if name in ("cost", "monitor") else name for name in loop.names)
+        leg = journal.open(loop, ["cost", *names, *(["monitor"] if options.monitor else [])])
         if leg.image is None:
             journal.live = Live(loop, loop.unpack(leg.state) if leg.state else loop.start())
             leg.state = []
@@ -109,7 +117,8 @@ class Run:
     def _drive(self, leg: Leg, limit: int, rules: Sequence[Rule]) -> Stop:
         stride = self._live.loop.stride
         # Rules are asked at fixed iterations, so that the machine's speed changes no result.
-        periods = [stride, *filter(None, map(period, rules))]
+        watched = self._options.monitor_every or stride
+        periods = [stride, watched, *filter(None, map(period, rules))]
         pace, compiled = 0.0, False  # seconds per iteration; the first chunk does not tell
         shown = self._options.progress and jax.process_index() == 0
         with reporting(leg.label, limit, shown) as report:
@@ -120,7 +129,7 @@ class Run:
                 before = time.monotonic()
                 self._advance(leg, count)
                 pace, compiled = compiled * self._agree(time.monotonic() - before) / count, True
-                if leg.done % stride == 0:
+                if leg.done % watched == 0:
                     self._observe(leg)
                 report(leg.done, leg.records[-1, 0], pace)
         return stop
@@ -139,7 +148,7 @@ class Run:
         status = Status(
             leg.column("cost"),
             self._agree(self._journal.seconds),
-            misfit=lambda: overall_misfit(loop.problem, loop.contrast(state)),
+            misfit=lambda: self._misfit(loop, loop.contrast(state)),
             noise=lambda: overall(self.noise_levels(loop.problem)),
         )
 
@@ -158,6 +167,13 @@ class Run:
         if leg.done >= limit:
             return Stop(Cause.STAGE_LIMIT, f"the stage's {limit} iterations were done")
         return by_rule(ends_run=False)
+
+    def _misfit(self, loop: Loop, contrast: Contrast) -> float:
+        """In the noise's measure: a given level is that of whatever data the method fits."""
+        problem, prediction = loop.problem, predict(loop.problem, contrast)
+        terms = [] if self._options.noise is None else own_data_terms(problem, loop.method)
+        own = own_misfit(problem, terms, contrast, prediction)
+        return overall(misfit(problem, prediction.data) if own is None else own)
 
     def _pause(self, leg: Leg) -> None:
         """Several processes hold their signals until here, where all of them can save."""

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from jaxccsi.core.processes import whole
+from jaxccsi.core.traced import ADDRESS
 from jaxccsi.cost.method import Method
 from jaxccsi.model.problem import Problem
 from jaxccsi.results.record import Setting
@@ -36,7 +37,15 @@ def describe(value: Any) -> str:
             f"{term.name}({describe(term.weight)}{_parameters(term.function)})"
             for term in value.terms
         )
-        return f"{value.name}[{', '.join(terms)}; {describe(value.bounds)}; {value.gradients}]"
+        parts = [
+            ", ".join(terms),
+            describe(value.bounds),
+            value.gradients,
+            *["prox"] * len(value.proxes),
+        ]
+        if value.parametrization:
+            parts.append(f"contrast{describe(jax.tree.leaves(value.parametrization.start))}")
+        return f"{value.name}[{'; '.join(parts)}]"
     if is_dataclass(value):
         return _members(value)
     if isinstance(value, tuple | list):
@@ -46,6 +55,16 @@ def describe(value: Any) -> str:
     return _function_name(value) if callable(value) else str(value)
 
 
+def keywords(value: Any) -> str:
+    """Those of each ``functools.partial`` in a stage or a calibration; ``describe`` omits them."""
+    if isinstance(value, partial):
+        own = describe(dict(sorted(value.keywords.items())))
+        return ADDRESS.sub("", own) + keywords(value.func)
+    if is_dataclass(value) and not isinstance(value, Method | type):
+        value = [getattr(value, own.name) for own in fields(value) if own.name != "stop"]
+    return "".join(map(keywords, value)) if isinstance(value, tuple | list) else ""
+
+
 def of_problem(problem: Problem) -> dict[str, Setting]:
     settings: dict[str, Setting] = {
         "polarization": problem.polarization,
@@ -53,7 +72,7 @@ def of_problem(problem: Problem) -> dict[str, Setting]:
         "precision": "single" if problem.incident.dtype == np.complex64 else "double",
         "initial_grid": str(problem.grid),
     }
-    if problem.setup_key is None or (setup := problem.setup) is None:
+    if (setup := problem.setup) is None or problem.setup_key is None:
         leaves = jax.tree.leaves((problem.green, problem.receivers))
         operators = [leaf for leaf in leaves if eqx.is_inexact_array(leaf)]
         return settings | {

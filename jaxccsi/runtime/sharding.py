@@ -48,11 +48,11 @@ class Placement:
             for name in ("green", "receivers")
         }
         stacks = ("incident", "scattered", "mask")
-        arrays: dict[str, Any] = {name: self._shard(getattr(problem, name)) for name in stacks}
-        arrays["weights"] = jax.tree.map(lambda own: self._shard(own, "edge"), problem.weights)
-        for name in ("background", "inside", "basis"):
+        arrays: dict[str, Any] = {name: self.shard(getattr(problem, name)) for name in stacks}
+        arrays["weights"] = jax.tree.map(lambda own: self.shard(own, "edge"), problem.weights)
+        for name in ("background", "inside", "basis", "antennas"):
             arrays[name] = jax.tree.map(self.replicate, getattr(problem, name))
-        arrays["illumination"] = (self._shard if by_frequency else self.replicate)(
+        arrays["illumination"] = (self.shard if by_frequency else self.replicate)(
             problem.illumination
         )
         padding = problem.frequencies[-1:] * (self.padding * by_frequency)
@@ -60,7 +60,7 @@ class Placement:
 
     def scatter(self, tree: PyTree) -> PyTree:
         """Shard the stacks and the data of a solver's state, and replicate its contrasts."""
-        return self._each(self._shard, self.replicate, tree)
+        return self._each(self.shard, self.replicate, tree)
 
     def layout(self, tree: PyTree) -> PyTree:
         """The shardings that ``scatter`` gives."""
@@ -78,21 +78,19 @@ class Placement:
     def listening(self, listening: Listening) -> Listening:
         """The receivers' excitations are shared out as the sources are."""
         if self.axis == 0:
-            return jax.tree.map(self._shard, listening)
+            return jax.tree.map(self.shard, listening)
         mixing = padded(listening.mixing, 2, self.stacks.mesh.size)
         excitations = jax.tree.map(lambda own: put_fields(own, self.stacks), listening.excitations)
         return Listening(self.replicate(mixing), excitations)
 
     def _each(self, stacked: Callable, contrast: Callable, tree: PyTree) -> PyTree:
         """One function for the stacks and data of ``Fields`` or a state, another for the rest."""
-        if tree is None:
-            return None
         if isinstance(tree, Fields):
             return Fields._make([*map(stacked, tree[:3]), contrast(tree.contrast)])
-        searches = map(jax.tree.map, (stacked, contrast), tree[1:])
-        return type(tree)(self._each(stacked, contrast, tree.fields), *searches)
+        rest = map(jax.tree.map, (stacked, contrast, contrast), tree[1:])
+        return type(tree)(self._each(stacked, contrast, tree.fields), *rest)
 
-    def _shard(self, values: Array, mode: Any = "constant") -> Array:
+    def shard(self, values: Any, mode: Any = "constant") -> Array:
         return put(padded(values, self.axis, self.stacks.mesh.size, mode), self.stacks)
 
 

@@ -1,42 +1,34 @@
 """Polak-Ribière and Gauss-Newton as loops for the driver."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from jaxccsi.core.arrays import Contrast, Stack
 from jaxccsi.core.processes import whole
-from jaxccsi.core.programs import Program
 from jaxccsi.core.threads import meanwhile
+from jaxccsi.core.traced import fingerprint, require_values
 from jaxccsi.cost.method import Method
 from jaxccsi.model.forward import misfit, overall, predict
-from jaxccsi.model.problem import Fields, Problem
+from jaxccsi.model.problem import Problem
 from jaxccsi.operators.interface import Patterns
-from jaxccsi.operators.sharded import AXES, Shard
+from jaxccsi.operators.sharded import AXES, Shard, stacks_of, unspread
 from jaxccsi.results.leg import Records
 from jaxccsi.runtime.loops import Loop
 from jaxccsi.runtime.sharding import place
 from jaxccsi.solvers import gauss_newton, polak_ribiere
-from jaxccsi.solvers.polak_ribiere import Conjugate, State
-
-
-def initial_fields(problem: Problem, contrast: Contrast | None) -> Fields | None:
-    """The fields of a forward solve on the contrast, if there is one."""
-    if contrast is None:
-        return None
-    field, received, _ = predict(problem, contrast)
-    return Fields(_induced(problem.bare, contrast, field), field, received, contrast)
-
-
-@Program
-def _induced(problem: Problem, contrast: Contrast, field: Stack) -> Stack:
-    return problem.material(contrast)(field)
+from jaxccsi.solvers.conjugate import Conjugate
+from jaxccsi.solvers.open_loop import unknowns_of
+from jaxccsi.solvers.parametrized import as_vector
+from jaxccsi.solvers.polak_ribiere import State
 
 
 class ContrastSourceLoop(Loop):
+    method: Method
     stride = polak_ribiere.LONGEST_CHUNK
     consumes_state = True
 
@@ -45,57 +37,65 @@ class ContrastSourceLoop(Loop):
     ) -> None:
         self.problem, self.method, self.initial = problem, method, initial
         self.solver, self.names = method.name, method.names
-        is_built_in = all(term.is_built_in for term in method.terms)
-        self.placement = place(problem, shard, is_built_in and problem.setup_key is not None)
+        whole_operators = {
+            name: unspread(getattr(problem, name)) for name in ("green", "receivers")
+        }
+        self.traced = method.traced(replace(problem, **whole_operators))  # type: ignore[arg-type]
+        require_values(self.traced)
+        self.digest = fingerprint(self.traced)
+        is_built_in = not self.digest and problem.setup is not None
+        self.placement = place(problem, shard, is_built_in)
         self.placed = self.placement.problem() if self.placement else problem
-        if is_built_in:  # a user's term may ask for the grid
+        if not self.digest:  # a user's function may ask for the grid
             self.placed = self.placed.placeless
+        elif stacks_of(self.placed.green):
+            self.traced = method.traced(self.placed)
+
+    def functions(self) -> str:
+        return super().functions() + self.digest
 
     def start(self) -> State:
         blank = self._blank_state()
-        with meanwhile(polak_ribiere.advance.compiler(self.placed, self.method, blank, 1)):
-            fields = self._scatter(initial_fields(self.problem, self.initial))
-            state = polak_ribiere.init(self.placed, self.method, fields)
+        with meanwhile(polak_ribiere.advance.compiler(self.placed, self.traced, blank, 1)):
+            unknowns = unknowns_of(self.problem, self.initial)
+            if self.placement and self.initial is not None:
+                unknowns = self.placement.shard(unknowns[0]), self.placement.replicate(self.initial)
+            state = polak_ribiere.init(self.placed, self.traced, *unknowns)
             return jax.device_put(state, self.placement and self.placement.layout(state))
 
     def advance(self, state: State, count: int) -> tuple[State, Records]:
-        state, records = polak_ribiere.advance(self.placed, self.method, state, count)
+        state, records = polak_ribiere.advance(self.placed, self.traced, state, count)
         return state, np.asarray(records)[:count]
 
     def contrast(self, state: State) -> Contrast:
         return jax.device_put(np.array(whole(state.fields.contrast)))
 
     def extras(self, state: State) -> dict[str, Any]:
+        extras = {"parameters": jax.device_put(whole(state.parameters))}
         if self.placement is None:
-            return {"fields": state.fields}
+            return extras | {"fields": state.fields}
         if jax.process_count() > 1:
-            return {}
-        return {"fields": jax.device_put(self.placement.gather(state.fields))}
+            return extras
+        return extras | {"fields": jax.device_put(self.placement.gather(state.fields))}
 
     def pack(self, state: State) -> list[np.ndarray]:
         return jax.tree.leaves(self.placement.gather(state) if self.placement else whole(state))
 
     def unpack(self, arrays: list[Any]) -> State:
-        return self._scatter(
-            State(Fields(*arrays[:4]), Conjugate(*arrays[4:6]), Conjugate(*arrays[6:]))
-        )
+        state = jax.tree.unflatten(jax.tree.structure(self._blank_state()), arrays)
+        return self.placement.scatter(state) if self.placement else jax.device_put(state)
 
     def _blank_state(self) -> State:
         """The shapes and shardings that ``advance`` expects."""
-        problem = self.placed
-        stack, data, contrast = (
-            jax.ShapeDtypeStruct(own.shape, own.dtype)
-            for own in (problem.incident, problem.scattered, self.problem.model.zero)
-        )
-        fields = Fields._make([stack, stack, data, contrast])
-        state = State(fields, *(Conjugate._make([own, own]) for own in (stack, contrast)))
+        fields, parameters = self.placed.shapes, self.method.first_parameters(self.problem)
+        unknown = fields.contrast if parameters is None else as_vector(parameters)[0]
+        searches = (Conjugate._make([own, own]) for own in (fields.sources, unknown))
+        state = State(fields, next(searches), next(searches), parameters)
+        state = jax.tree.map(lambda own: jax.ShapeDtypeStruct(own.shape, own.dtype), state)
         if self.placement is None:
             return state
         layout = self.placement.layout(state)
         return jax.tree.map(lambda leaf, own: leaf.update(sharding=own), state, layout)
-
-    def _scatter(self, tree: PyTree) -> PyTree:
-        return self.placement.scatter(tree) if self.placement else jax.device_put(tree)
 
 
 class GaussNewtonLoop(Loop):

@@ -14,6 +14,7 @@ def _austria(medium: Medium) -> tuple[Uniform, ...]:
 _ROD, _FOAM = Medium(3.0), Medium(1.45)
 
 
+# Opaque at these sizes, while a fine grid can still resolve its skin depth.
 _METAL = Medium(1.0, 30.0)
 
 

@@ -23,7 +23,7 @@ def ring(count: int, radius: float, start: float = 0.0, centre: Point = (0.0, 0.
         array([0., 2.])
     """
     angles = np.radians(start + np.linspace(0, 360, count, endpoint=False))
-    return np.asarray(centre) + radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    return np.asarray([centre]) + radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
 
 def line(count: int, start: Point, end: Point) -> Points:

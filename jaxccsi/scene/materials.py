@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.errors import InputError
+from jaxccsi.core.errors import InputError, untraceable
 
 SPEED_OF_LIGHT = 299_792_458.0
 VACUUM_PERMITTIVITY = 8.8541878188e-12
@@ -54,6 +54,7 @@ class Medium(Substance):
 
     _stored_as = "Medium(permittivity={}, conductivity={})"
 
+    @untraceable("A Medium", "Make the contrast with problem.contrast(permittivity, conductivity).")
     def __post_init__(self) -> None:
         if not (0 < self.permittivity < math.inf and 0 <= self.conductivity < math.inf):
             raise InputError(

@@ -10,13 +10,17 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.errors import InputError, require_choice
+from jaxccsi.core.errors import InputError, require_choice, untraceable
 from jaxccsi.scene.layouts import Points, circle_centre
 from jaxccsi.scene.materials import VACUUM, Substance
 
 Samples = Complex[np.ndarray, "frequency source receiver"]
 
 MOST_LISTED = 18  # frequencies in a message or a table
+USE_SIMULATE = (
+    "Build a Problem outside. Then simulate(problem, contrast) gives data, with_scattered takes "
+    "them, and with_instrument moves the antennas."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,6 +70,7 @@ class Measurements:
         "source_type={})"
     )
 
+    @untraceable("Measurements", USE_SIMULATE)
     def __post_init__(self) -> None:
         def store(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from jaxccsi.core.errors import InputError, require_choice
+from jaxccsi.core.errors import InputError, require_choice, untraceable
 from jaxccsi.scene.catalogue import BACKGROUNDS, NAMED
 from jaxccsi.scene.grid import Grid, mesh
 from jaxccsi.scene.image import Image
@@ -22,7 +22,7 @@ SUBCELL_POINTS = {
     len(generator): ((np.outer(np.arange(149), generator) + 74) % 149 - 74) / 149
     for generator in ((1, 44), (1, 16, 26))
 }
-
+UNTRACEABLE = untraceable("A phantom", "Make the contrast from arrays, with problem.contrast.")
 
 Shape = Uniform | Image
 
@@ -60,6 +60,7 @@ class Phantom:
         require_choice("phantom", name, NAMED)
         return Phantom(NAMED[name], BACKGROUNDS.get(name, VACUUM))
 
+    @UNTRACEABLE
     def __post_init__(self) -> None:
         if len({shape.corners.shape[-1] for shape in self.shapes}) > 1:
             raise InputError("This phantom mixes 2-D and 3-D shapes. Keep to one kind.")
@@ -100,6 +101,7 @@ class Phantom:
         shorter_side = np.ptp(corners_of(self.extent), axis=0).min()
         return Grid.covering(self.extent, min(wavelength / cells_per_wavelength, shorter_side / 24))
 
+    @UNTRACEABLE
     def at(self, x: Coordinates, y: Coordinates, *z: Coordinates) -> Materials:
         """Permittivity and conductivity at points."""
         coordinates = x, y, *z
@@ -157,9 +159,6 @@ class Phantom:
                 "The phantom has no contrast inside the image, so there is no error to measure."
             )
         return float(np.linalg.norm(image.relative(frequency) - truth) / size)
-
-
-# Opaque at these sizes, while a fine grid can still resolve its skin depth.
 
 
 def in_background(data: Measurements, phantom: Phantom) -> Measurements:

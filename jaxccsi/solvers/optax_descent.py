@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -32,11 +31,10 @@ class State(NamedTuple):
 class OptaxDescent:
     optimizer: optax.GradientTransformationExtraArgs
     method: Method
-    parametrization: Callable[[PyTree], Contrast] | None
     source_scale: Float[Array, "frequency ..."] | None  # None if forward solves give the sources
 
-    def init(self, problem: Problem, fields: Fields, parameters: PyTree) -> State:
-        if self.parametrization is None:
+    def init(self, problem: Problem, fields: Fields) -> State:
+        if (parameters := self.method.first_parameters(problem)) is None:
             parameters = self.method.bounds.box(problem).unfold(problem.model.maps(fields.contrast))
         sources = None if self.source_scale is None else fields.sources / self.source_scale
         variables = split((parameters, sources))
@@ -60,11 +58,9 @@ class OptaxDescent:
         return State(variables, optimizer_state), polak_ribiere.record(after)
 
     def contrast(self, problem: Problem, parameters: PyTree) -> Contrast:
-        bounds = self.method.bounds
-        if self.parametrization is None:
-            return problem.model.join(bounds.box(problem).fold(parameters))
-        contrast = self.parametrization(join(parameters))
-        return bounds.clip(problem, problem.checked(contrast, "contrast function's result"))
+        if self.method.parametrization:
+            return self.method.contrast_of(problem, join(parameters))
+        return problem.model.join(self.method.bounds.box(problem).fold(parameters))
 
     def _fields(self, problem: Problem, variables: Variables) -> Fields:
         contrast = self.contrast(problem, variables[0])

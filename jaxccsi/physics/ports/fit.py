@@ -81,7 +81,7 @@ class PortFit:
         for doubt in self.doubts:
             if doubt == CONJUGATED and not (self.data and self.data.convention_stated):
                 raise InputError(doubt)
-            warnings.warn(doubt, QualityWarning, stacklevel=4)
+            warnings.warn(doubt, QualityWarning, stacklevel=5)
 
     def __repr__(self) -> str:
         before, after = (

@@ -1,0 +1,128 @@
+"""How far to go along a direction: α in the sources, and β in the contrast."""
+
+from collections.abc import Callable
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxccsi.core.arrays import Contrast, PerSource, Scalar, Stack, energy, inner, lead, ratio
+from jaxccsi.cost.functional import CONTRAST, SOURCES, Cost, Part
+from jaxccsi.cost.structure import depends, is_affine
+from jaxccsi.cost.term import Held, Residual, Term
+from jaxccsi.model.problem import Fields, Problem
+from jaxccsi.solvers import line_search
+from jaxccsi.solvers.line_search import Line
+
+
+def source_step(cost: Cost, direction: Stack) -> PerSource:
+    """α of (36), as the loop takes it: one real number per frequency and source.
+
+    Args:
+        cost: From ``Method.frozen_at``.
+        direction: ν, shaped like the sources.
+    """
+    return alpha(cost, cost.source_gradient(), follow(cost.problem, direction))
+
+
+def contrast_step(cost: Cost, direction: Contrast) -> Scalar:
+    """β, as the loop takes it: the first minimum of (19), by Brent's method.
+
+    Args:
+        cost: From ``Method.frozen_at``.
+        direction: ν^χ, shaped like the contrast.
+    """
+    line = _along(cost, CONTRAST, Fields._make([None] * 3 + [direction]), renormalize=True)
+    return line_search.minimize(line, small_step(cost.fields.contrast, direction))
+
+
+def follow(problem: Problem, direction: Stack) -> Part:
+    """ν, G ν and Φ ν: how j, e and Φ j change along a direction in j."""
+    return Fields._make([direction, problem.green(direction), problem.radiate(direction), None])
+
+
+def alpha(cost: Cost, gradient: Stack, change: Part) -> PerSource:
+    """(36): α = −Re⟨g, ν⟩ / 2 (a₂ + b₂ + c₂), with a curvature for every further term."""
+    slopes, curvature = inner(gradient, change.sources, keep=2), _curvature(cost, change)
+    if all(term.has_own_step for term in cost.terms_in(SOURCES)):
+        return -ratio(slopes, 2 * curvature)
+    # Other terms may couple the sources or not be quadratic, so search along all steps together.
+    # Where they are separable affine residuals, that search returns exactly 1.
+    sizes = lax.stop_gradient(ratio(energy(cost.fields.sources, 2), energy(change.sources, 2)))
+    flat = -jnp.sign(slopes) * jnp.sqrt(sizes) / 100
+    steps = jnp.where(curvature > 0, -ratio(slopes, 2 * curvature), flat)
+    line = _along(cost, SOURCES, _scaled(change, steps))
+    return steps * line_search.minimize(line, jnp.ones((), steps.dtype))
+
+
+def small_step(contrast: Contrast, direction: Contrast) -> Scalar:
+    """The first trial of a line search that has no curvature to go by."""
+    size, length = lax.stop_gradient((energy(contrast), energy(direction)))
+    return jnp.sqrt(ratio(jnp.where(size > 0, size, 1), length)) / 100
+
+
+def moved(point: Part, change: Part, steps: Scalar | PerSource) -> Part:
+    """(6) and (10): each member plus the steps times its change."""
+    return eqx.apply_updates(point, _scaled(change, steps))
+
+
+def _scaled(change: Part, steps: Scalar | PerSource) -> Part:
+    return jax.tree.map(lambda own: lead(steps, own) * own, change)
+
+
+def _curvature(cost: Cost, change: Part) -> PerSource:
+    """Half the second derivative along a change of the sources, for each (frequency, source)."""
+    total = jnp.zeros(cost.fields.sources.shape[:2], cost.fields.contrast.real.dtype)
+    for term, held, factor in cost.weighted():
+        weight = lead(factor * held.normalization, total)
+        if term.has_own_step and cost.use_hand_derived:
+            direction = eqx.combine(change, cost.fields)
+            total += weight * term.curvature(cost.problem, cost.fields, held, direction)
+            continue
+        output, point = cost.restricted(partial(term.output, held=held), SOURCES)
+        if not depends(output, point):
+            continue
+        if term.residual and jax.eval_shape(output, point).shape[:2] == total.shape:
+            total += weight * energy(jax.jvp(output, (point,), (change,))[1], keep=2)
+        else:
+            total += factor * _row_sums(cost, term, held, change).clip(min=0) / 2
+    return total
+
+
+def _row_sums(cost: Cost, term: Term, held: Held, change: Part) -> PerSource:
+    """Row sums of the Hessian in the steps: its diagonal, if the term couples no sources."""
+    value, point = cost.restricted(partial(term.value, held=held), SOURCES)
+    slopes = jax.grad(lambda steps: value(moved(point, change, steps)))
+    zeros = jnp.zeros(cost.fields.sources.shape[:2], cost.fields.contrast.real.dtype)
+    return jax.grad(lambda steps: slopes(steps).sum())(zeros)
+
+
+def _along(cost: Cost, members: Fields, change: Part, renormalize: bool = False) -> Line:
+    """The cost as a function of the step. Affine residuals are reduced to scalars first."""
+
+    def squared_norms(
+        function: Callable[[Problem, Fields], Residual], keep: int
+    ) -> Callable[[Scalar], Float[Array, "..."]]:
+        residual, point = cost.restricted(function, members)
+        if not is_affine(residual, point):
+            return lambda step: energy(residual(moved(point, change, step)), keep)
+        start, slope = jax.jvp(residual, (point,), (change,))
+        constant, square = energy(start, keep), energy(slope, keep)
+        linear = 2 * inner(start, slope, keep)
+        return lambda step: constant + step * (linear + step * square)
+
+    def line(term: Term, held: Held) -> Line:
+        if not term.residual:
+            value, point = cost.restricted(partial(term.value, held=held), members)
+            return lambda step: value(moved(point, change, step))
+        norms = squared_norms(partial(term.output, held=held), term.kept_axes)
+        if renormalize and term.relative_to is not None:
+            denominators = squared_norms(term.relative_to, keep=1)
+            return lambda step: ratio(norms(step), denominators(step)).sum().astype(step.dtype)
+        return lambda step: jnp.sum(held.normalization * norms(step)).astype(step.dtype)
+
+    lines = [line(term, held) for term, held in cost.pairs]
+    return lambda step: cost.combine([own(step) for own in lines])
