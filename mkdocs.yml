@@ -53,11 +53,21 @@ nav:
       - guides/python.md
       - guides/gradients.md
       - guides/terms.md
+      - guides/loop.md
       - guides/extending.md
       - guides/cluster.md
+  - Recipes:
+      - recipes/denoiser.md
+      - recipes/learned-prox.md
+      - recipes/convergence.md
+      - recipes/phaseless.md
+      - recipes/ultrasound.md
+      - recipes/layers.md
+      - recipes/array-design.md
   - Primer:
       - primer/physics.md
       - primer/methods.md
+      - primer/algorithm.md
       - primer/auto.md
       - primer/trust.md
   - Reference:

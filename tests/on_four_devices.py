@@ -46,6 +46,14 @@ sizes = [
 assert sizes and max(sizes) <= problem.incident[:, 0].size, crossing
 
 
+if name == "cc_csi" and solver == "fft":  # a user's functions see the padded problem
+    own = method.with_term(lambda p, f: cs.terms.cross_error(p, f), 0.1, residual=True)
+    own = own.with_contrast(lambda size: size * alone.contrast, 0.5)
+    rod.invert(problem, own, 2, initial=alone, checkpoint="own.nc")
+    options = {"initial": alone, "shard": axis, "checkpoint": "own.nc", "resume": True}
+    found = rod.invert(problem, own, 4, **options).parameters
+    assert rod.error(found, rod.invert(problem, own, 4, initial=alone).parameters) < 1e-9
+
 if solver == "fft":
     descend = cs.stages.GaussNewton(steps=2)
     first, second = (rod.invert(problem, descend, shard=own) for own in ("no", axis))

@@ -95,3 +95,29 @@ def test_the_error_among_known_objects(liquid):
         result.error(known)
     with pytest.raises(cs.InputError, match="known objects"):
         problem.with_instrument(cs.Instrument.of(data))
+
+
+SITES = {
+    "ground": (
+        cs.Rectangle((0, -5.0), (20, 10), cs.Medium(6.0, 0.005)),
+        cs.Grid.covering((-0.4, 0.4, -0.5, -0.05), 0.01),
+        cs.Disk((-0.16, -0.22), 0.06, cs.Medium(3.0)),
+        cs.Ellipse((0.17, -0.32), (0.08, 0.05), cs.Medium(9.0, 0.01), 15),
+    ),
+    "wall": (
+        cs.Rectangle((0, -0.1), (20, 0.2), cs.Medium(4.5, 0.02)),
+        cs.Grid.covering((-0.6, 0.6, -1.1, -0.3), 0.02),
+        cs.Disk((-0.25, -0.75), 0.12, cs.Medium(2.0, 0.002)),
+        cs.Ellipse((0.3, -0.6), (0.1, 0.07), cs.Medium(2.5)),
+    ),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("site", ["ground", pytest.param("wall", marks=pytest.mark.longest)])
+def test_layers_that_another_solver_simulated(site, reference_data):
+    layer, grid, *targets = SITES[site]
+    data = cs.read(reference_data / f"layers/{site}.csv", polarization="tm")
+    options = {"solver": "fdfd", "background": cs.Phantom([layer]), "precision": "single"}
+    problem = cs.Problem.from_measurements(data, grid, **options)
+    assert rod.invert(problem, cs.auto()).error(cs.Phantom(targets)) < 0.36

@@ -41,7 +41,11 @@ def test_the_benchmarks_baseline_gives_the_same_iterates():
 @pytest.mark.long
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if page.parent.name in ("docs", "guides") and pages.blocks(page)],
+    [
+        page
+        for page in PAGES
+        if page.parent.name in ("docs", "guides", "recipes") and pages.blocks(page)
+    ],
     ids=lambda page: page.name,
 )
 def test_examples_run_and_their_assertions_hold(page, start):
