@@ -42,11 +42,11 @@ def test_the_command_shares_a_large_problem_among_the_cores(start, tmp_path):
 import sys
 from jaxccsi.cli import main
 from jaxccsi.runtime import sharding
-scatter = sharding.Placement.scatter
+layout = sharding.Placement.layout
 def spy(self, tree):
     print(self.stacks.mesh.size, "devices")
-    return scatter(self, tree)
-sharding.Placement.scatter = spy
+    return layout(self, tree)
+sharding.Placement.layout = spy
 main(sys.argv[1:])
 """
     grid = cs.Grid.square(0.2, 160)

@@ -1,6 +1,7 @@
 """Dispersion, round domains, the wall, the differentiable instrument, and change."""
 
 import pickle
+import re
 from dataclasses import replace
 
 import jax
@@ -273,5 +274,7 @@ def test_a_measured_tank(command, reference_data):
     )
     status, output = command("invert", *files, "--polarization", "tm", "--background", "52,0.55")
     assert status == 0 and "Enlarge" not in output and "false solution" not in output, output
+    after, before = map(float, re.search(r"now (\S+) %, from (\S+) %", output).groups())
+    assert after < before
     distance, lowest, departure = rod_figures(cs.load("rod.nc"))
     assert distance < 0.006 and lowest < 20 and departure < 15

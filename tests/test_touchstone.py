@@ -176,7 +176,7 @@ def test_sweeps_that_share_some_points(tmp_path):
     [
         (lambda text: text[: text.rindex("\n", 0, -1)], "cut short"),
         (lambda text: text.replace("RI", "XY"), "stray 'xy'"),
-        (lambda text: text.replace(" ! a remark", " nan nan", 1), "Line 4 has"),
+        (lambda text: text.replace(" ! a remark", " inf inf", 1), "Line 4 has"),
         (lambda text: text.replace(" ! a remark", " 1", 1), "Line 4 does not fit 4 ports"),
         (lambda text: text.replace("GHz", "MHz"), "no frequency in common"),
         (lambda text: text_of(networks(3)[0]), "not fit 4 ports"),

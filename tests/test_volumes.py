@@ -144,7 +144,7 @@ def test_what_3d_cannot_do_is_refused(options, words, command):
     assert status == 1 and words in output, output
 
 
-def fresnel_files(folder, conjugate, sign):
+def fresnel_files(folder, conjugate, sign, radius=0.03):
     """As the database is described, for a sphere off the centre."""
     azimuth, polar = (
         a.ravel() for a in np.meshgrid(np.arange(20, 341, 40), np.arange(30, 151, 15))
@@ -152,7 +152,7 @@ def fresnel_files(folder, conjugate, sign):
     outward, *directions = spherical_frame(np.radians(polar), np.radians(azimuth))
     angles = np.arange(0, 360, 10)
     around, down, _ = spherical_frame(np.full(36, np.pi / 2), np.radians(angles))
-    ball = cs.Sphere((0.01, 0.0, 0.015), 0.03, cs.Medium(2.6))
+    ball = cs.Sphere((0.01, 0.0, 0.015), radius, cs.Medium(2.6))
     for name, direction, factor in zip(("PP", "TP"), directions, (1, sign), strict=True):
         setup = cs.experiment(
             [3e9, 3.25e9],
@@ -192,6 +192,16 @@ def test_fresnels_conventions_are_checked_against_the_data(conjugate, sign, word
     with pytest.warns(cs.QualityWarning, match=words) if words else nullcontext():
         data = cs.read(tmp_path / "Ball_PP.exp")
     assert data.mask.shape == (2, 162, 36)
+    assert rod.error(data.scattered, cs.exact_sphere(ball, data).scattered) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:.*the sign of its TP data")
+@pytest.mark.parametrize("conjugate", [0, 1])
+def test_a_small_target_cannot_tell_fresnels_time_convention(conjugate, tmp_path):
+    ball = fresnel_files(tmp_path, conjugate, 1, radius=0.005)
+    with pytest.warns(cs.QualityWarning, match="no forward scattering that can tell"):
+        cs.read(tmp_path / "Ball_PP.exp")
+    data = cs.read(tmp_path / "Ball_PP.exp", convention="minus" if conjugate else "plus")
     assert rod.error(data.scattered, cs.exact_sphere(ball, data).scattered) < 1e-6
 
 

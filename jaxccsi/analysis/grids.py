@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxccsi.analysis.localization import locate, room
 from jaxccsi.core.errors import QualityWarning
-from jaxccsi.operators.limits import is_within_wall
+from jaxccsi.operators.limits import is_within_wall, require_room
 from jaxccsi.physics.ports.calibrate import fitted_ports, is_switched
+from jaxccsi.physics.units import doubt_size, require_right_unit
 from jaxccsi.results import checkpoints
 from jaxccsi.scene.grid import Grid, mesh
 from jaxccsi.scene.materials import VACUUM
@@ -41,6 +42,10 @@ def choose_grid(
         cell: In m. By default a fifteenth of the shortest wavelength in the background, as far as
             that gives 40 to 128 along the longer side; in 3-D an eighth, and 20 to 40.
     """
+    require_right_unit(data)
+    if domain is None and cell is not None:  # no search could find a smaller domain than this
+        half = data.background.wavelength(data.frequencies[-1]) / 5
+        _require_room(data, (-half, half) * data.dimension, cell)
     if domain is None and (ports := fitted_ports(data)):
         data = ports.apply(data)
     extent: Any = domain
@@ -54,14 +59,25 @@ def choose_grid(
         cell = min(side / np.clip(cells, *CELLS_PER_SIDE[data.dimension]), wavelength / 6)
     if domain is not None:
         return Grid.covering(extent, cell)
+    _require_room(data, box, cell)
     while region and Grid.covering(region, cell).contains(data.antennas, cell).any():
         region = replace(region, radius=0.98 * region.radius)
         box = bounding_box(corners_of(box).clip(*corners_of(region.bounds)))
     return clear_of(data, box, cell, region)
 
 
+def _require_room(data: Measurements, domain: Domain, cell: float) -> None:
+    """For the least that anyone could invert on such cells."""
+    require_room(
+        Grid.covering(domain, min(cell, longer_side(domain) / 2)),
+        data.thinned(1),
+        np.dtype(np.complex64),
+    )
+
+
 def _domain(data: Measurements) -> tuple[Domain, Round | None]:
     require_signal(data.frequencies, data.scattered)
+    doubt_size(data)
     region = room(data)
     is_small = 2 * region.radius < WIDEST_TANK * data.background.wavelength(data.frequencies[0])
     # A whole sphere would have too many cells.

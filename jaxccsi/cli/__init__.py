@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import re
 import sys
 import warnings
 from contextlib import suppress
@@ -15,6 +16,9 @@ from jaxccsi.cli.options import Sectioned
 from jaxccsi.cli.output import note
 from jaxccsi.core.errors import InputError, QualityWarning, SolverError
 from jaxccsi.core.version import __version__
+
+# XLA's words, and Python's for a thread whose stack no longer fits under ulimit -v.
+OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|Out of memory|can't start new thread")
 
 app = typer.Typer(
     help="Turn microwave scattering measurements into images of permittivity and conductivity.",
@@ -88,6 +92,8 @@ def main(arguments: list[str] | None = None) -> None:
         except (InputError, SolverError, OSError) as error:
             note(f"Error: {error}")
             sys.exit(1)
-        except MemoryError:
+        except (MemoryError, RuntimeError) as error:
+            if not (isinstance(error, MemoryError) or OUT_OF_MEMORY.search(str(error))):
+                raise
             note("Error: The machine ran out of memory. Use larger cells or fewer frequencies.")
             sys.exit(1)

@@ -8,6 +8,7 @@ from jaxccsi.physics.calibration import incident_misfit
 from jaxccsi.physics.diagnosis import diagnose
 from jaxccsi.physics.ports.calibrate import fitted_ports
 from jaxccsi.physics.ports.fit import PortFit
+from jaxccsi.physics.units import doubt_size, require_right_unit
 from jaxccsi.scene.layouts import Points, circle_centre
 from jaxccsi.scene.measurements import MOST_LISTED, Measurements, gigahertz
 
@@ -28,6 +29,8 @@ def describe(data: Measurements, always_fit: bool = False) -> PortFit | None:
     if data.enclosure:
         rows["Wall"] = f"metal, of radius {data.enclosure:g} m"
     table(rows.items())
+    require_right_unit(data)
+    doubt_size(data)
     if ports := fitted_ports(data, "ports" if always_fit else None):
         say()
         say(str(ports))
@@ -44,7 +47,7 @@ def _layout(points: Points) -> str:
             "circle" if len(centre) == 2 else "sphere",
             np.linalg.norm(points[0] - centre),
         )
-        about = ", ".join(f"{value:z.4g}" for value in centre.round(6))
+        about = ", ".join(f"{value:z.10g}" for value in centre.round(4))
         return f"{len(points)} on a {shape} of radius {radius:.4g} m about ({about})"
     spans = zip("xyz", points.min(axis=0), points.max(axis=0), strict=False)
     return f"{len(points)} within " + ", ".join(f"{n} {a:.4g} to {b:.4g} m" for n, a, b in spans)

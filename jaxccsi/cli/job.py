@@ -1,5 +1,8 @@
 """An inversion and its three files: the result, its figure, and the checkpoint until then."""
 
+import os
+import tempfile
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
@@ -68,20 +71,54 @@ class Job:
                 result = cs.invert(problem, **options)
         except cs.Interrupted as interruption:
             if writes and len(interruption.result.cost):
-                note(f"{interruption} Repeat the command with --resume to go on.")
-                interruption.result.plot(self.preview, overwrite=True)
-                note(f"Wrote {self.preview}")
+                self._leave(interruption)
             raise typer.Exit(128 + interruption.signal) from None
         return result if writes else None
 
     def write(self, result: "cs.Result", source: str, truth: "cs.Phantom | None" = None) -> None:
         origin = {"input": source.encode(errors="replace").decode()}
         result = replace(result, settings=result.settings | origin)
-        result.save(self.output, overwrite=self.overwrite)
-        result.plot(self.figure, overwrite=self.overwrite)
-        for leftover in (self.checkpoint, self.preview):
-            leftover.unlink(missing_ok=True)
+        failure, figure = None, self.figure
+        try:
+            result.save(self.output, overwrite=self.overwrite)
+        except (cs.InputError, OSError) as error:
+            failure = cs.InputError(f"{error} The result is in {self._rescue(result)} instead.")
+        else:
+            for leftover in (self.checkpoint, self.preview):
+                leftover.unlink(missing_ok=True)
+        is_drawn = not failure and _draw(result, figure, self.overwrite)
         summary(result)
         if truth is not None:
             say(f"Error against the true image: {result.error(truth):.3f}")
-        say(f"Wrote {self.output} and {self.figure}")
+        if failure:
+            raise failure
+        say(f"Wrote {self.output}{f' and {figure}' * is_drawn}")
+
+    def _leave(self, interruption: "cs.Interrupted") -> None:
+        if "checkpoint holds" not in str(interruption):
+            note(f"{interruption} The image so far is in {self._rescue(interruption.result)}.")
+            return
+        note(f"{interruption} Repeat the command with --resume to go on.")
+        if _draw(interruption.result, self.preview, overwrite=True):
+            note(f"Wrote {self.preview}")
+
+    def _rescue(self, result: "cs.Result") -> Path:
+        """Save it wherever there is room, under a name of its own."""
+        name = f"{self.output.stem[:100]}.rescued-{os.getpid()}.nc"
+        for folder in (Path.cwd, tempfile.gettempdir, Path.home):
+            with suppress(cs.InputError, OSError, RuntimeError):
+                result.save(path := Path(folder(), name))
+                return path
+        raise cs.InputError(
+            f"Cannot write {self.output}, nor anything in this, the temporary or the home folder. "
+            "Free some space, and repeat the command with --resume."
+        )
+
+
+def _draw(result: "cs.Result", path: Path, overwrite: bool) -> bool:
+    try:
+        result.plot(path, overwrite=overwrite)
+    except (cs.InputError, OSError) as error:
+        note(f"Warning: {error} Draw the figure later, with 'jaxccsi plot'.")
+        return False
+    return True

@@ -124,7 +124,7 @@ def simulate(
         else gap,
         background=(objects or target).background,
         source_type="plane" if plane_waves else "line",
-        transmitter_directions=sending.directions,
+        transmitter_directions=sending.directions if sending.positions.shape[1] == 3 else None,
         receiver_directions=sensing.directions,
         enclosure=values.length(enclosure, "--enclosure"),
     )

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -54,7 +55,8 @@ def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
         scratch.replace(path)
     except OSError as error:
         raise InputError(
-            f"Cannot write {path}: {error}. Free some space, or choose another folder."
+            f"Cannot write {path}: {error}. Free some space, close any program that holds it, "
+            "or choose another folder."
         ) from None
     finally:
         scratch.unlink(missing_ok=True)
@@ -79,7 +81,17 @@ def reading(path: Path, kind: str) -> Iterator[None]:
             yield
         except (InputError, Warning):
             raise
+        except PermissionError as error:
+            raise InputError(
+                f"It cannot be opened: {error.strerror}. Check its permissions, and close any "
+                "program that holds it."
+            ) from error
         except Exception as error:
+            if re.search("unable to lock|already open", str(error), re.IGNORECASE):
+                raise InputError(
+                    "Another program holds it open, and HDF5 has locked it. Close it there, as in "
+                    "MATLAB, a viewer or a notebook, or read a copy."
+                ) from error
             raise InputError(
                 f"This is not a readable {kind} ({type(error).__name__}: {error}). "
                 "It may be damaged or cut short; save or copy it again."

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 
 import psutil
@@ -13,13 +14,23 @@ LIMIT_VARIABLE = "JAXCCSI_MEMORY_GB"
 
 
 def memory_limit() -> float:
-    """Bytes that one job may use: 80 % of the machine's or control group's memory, unless set."""
+    """Bytes that one job may use: 80 % of the tightest limit on this process, unless set."""
     if setting := os.environ.get(LIMIT_VARIABLE):
         try:
             return float(setting) * 1e9
         except ValueError:
             raise InputError(f"Set {LIMIT_VARIABLE} to a number of GB, not {setting!r}.") from None
-    return 0.8 * min([psutil.virtual_memory().total, *cgroups.memory_limits()])
+    return 0.8 * min([psutil.virtual_memory().total, *cgroups.memory_limits(), *_left_by_ulimit()])
+
+
+def _left_by_ulimit() -> Iterator[int]:
+    """``ulimit -v`` and ``-d`` count what is only reserved too, and JAX reserves gigabytes."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return
+    process = psutil.Process()
+    for kind, used in ((psutil.RLIMIT_AS, "vms"), (psutil.RLIMIT_DATA, "data")):
+        if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+            yield max(limit - getattr(process.memory_info(), used), 1)
 
 
 def usable_cores() -> int:
@@ -36,7 +47,8 @@ def release_free_memory() -> None:
 
 def require_memory(needed: float, job: str, remedy: str) -> None:
     if needed > (limit := memory_limit()):
+        size = format(needed / 1e9, ",.1f" if needed < 1e18 else ".2g")
         raise InputError(
-            f"{job} needs about {needed / 1e9:,.1f} GB of memory, over the limit of "
+            f"{job} needs about {size} GB of memory, over the limit of "
             f"{limit / 1e9:.3g} GB. {remedy} {LIMIT_VARIABLE} changes the limit."
         )

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.files import require_room
-from jaxccsi.io.liquids import background_columns, background_of
+from jaxccsi.io.backgrounds import LAYERS, background_columns, background_of
 from jaxccsi.io.names import HERTZ, METRES, settle_polarization, with_unit
-from jaxccsi.io.table import field_kinds, scattered_and_incident
+from jaxccsi.io.table import field_kinds, require_nothing_dropped, scattered_and_incident
 from jaxccsi.io.versions import known_version, version_of
 from jaxccsi.scene.measurements import Measurements
 
@@ -37,8 +37,11 @@ def to_arrays(data: Measurements) -> Arrays:
 
 
 def from_arrays(
-    arrays: Arrays, path: Path, polarization: str | None, nan_is_missing: bool = False
+    arrays: Arrays, path: Path, polarization: str | None, has_background: bool = False
 ) -> Measurements:
+    lowered = [name.lower() for name in arrays]
+    if twice := [name for name in lowered if lowered.count(name) > 1 and _is_read(name)]:
+        raise InputError(f"It has {twice[0]} twice, in other letter cases. Delete one.")
     arrays = {name.lower(): np.asarray(value) for name, value in arrays.items()}
 
     def scalar(name: str, default: Any) -> Any:
@@ -70,8 +73,23 @@ def from_arrays(
     if "mask" in arrays:
         for_all = arrays["mask"].size == mask[0].size  # frequencies
         mask &= _as_stack("mask", arrays["mask"], (1, *shape[1:]) if for_all else shape) > 0
-    if nan_is_missing:
-        mask &= ~np.isnan(list(fields.values())).any(axis=0)
+    require_nothing_dropped(arrays, list(fields), has_background)
+    # An antenna's field at its own place is infinite, or never measured.
+    is_reflection = (
+        (transmitters[:, None] == receivers).all(axis=-1)
+        if transmitters.shape[1:] == receivers.shape[1:]
+        else False
+    )
+    mask &= ~(
+        np.isnan(list(fields.values())) | np.isinf(list(fields.values())) & is_reflection
+    ).any(axis=0)
+    fields = {kind: np.where(np.isfinite(own) | mask, own, 0) for kind, own in fields.items()}
+    layers = (
+        in_si(stem, units)
+        if any(name.startswith(stem) for name in arrays) and not has_background
+        else default
+        for stem, (units, default) in LAYERS.items()
+    )
     return Measurements(
         frequencies,
         transmitters,
@@ -81,14 +99,14 @@ def from_arrays(
         receiver_directions=sensing,
         transmitter_directions=sending,
         enclosure=in_si("enclosure", METRES).item() if has_wall else None,
-        background=background_of(
-            frequencies,
-            arrays.get("background_permittivity", 1.0),
-            arrays.get("background_conductivity", 0.0),
-        ),
+        background=background_of(frequencies, *layers),
         source_type=scalar("source_type", "line"),
         **scattered_and_incident(fields),
     )
+
+
+def _is_read(name: str) -> bool:
+    return name.startswith(("frequency_", "tx_", "rx_", "total", "incident", "scattered", "mask"))
 
 
 def read_npz(path: Path) -> Arrays:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxccsi.core.errors import InputError
-from jaxccsi.io.names import with_unit
+from jaxccsi.io.names import not_understood, with_unit
 from jaxccsi.io.text import NUMBER, Table, as_number
 
 
@@ -27,6 +28,8 @@ class Columns:
             raise InputError(
                 f"It has no column {missing[0]}. Add it, beside {', '.join(self.names)}."
             )
+        if twice := [name for name in names if self.names.count(name) > 1]:
+            raise InputError(f"It has the column {twice[0]} twice. Delete or rename one.")
         indices = [self.names.index(name) for name in names]
         self._read.update(indices)
         return self.table.numbers(indices)
@@ -34,6 +37,15 @@ class Columns:
     def in_si(self, stem: str, units: dict[str, float]) -> Float[np.ndarray, " row"]:
         name, factor = with_unit(stem, units, self.names)
         return factor * self.numbers([name])[0]
+
+    @property
+    def unread(self) -> list[tuple[int, str]]:
+        return [pair for pair in enumerate(self.names) if pair[0] not in self._read]
+
+    def require_understood(self, pattern: str) -> None:
+        """Refuse a column that was not read, though by its name it could change the meaning."""
+        if found := [name for _, name in self.unread if re.fullmatch(pattern, name)]:
+            raise not_understood(found[0])
 
     def require_one_decimal_mark(self) -> None:
         """Across all the columns that were read as numbers."""

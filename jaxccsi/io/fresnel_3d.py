@@ -24,6 +24,7 @@ COLUMNS = 10
 RADIUS = 1.796
 BLIND_ANGLE = 50  # degrees on either side of the source's meridian
 TARGET_RADIUS = 0.07  # every published target fits within it
+CLEAR_GAIN = 0.05  # radians of the forward wave's phase, beyond what calibration and noise explain
 _POLARIZATION = re.compile(r"(?i)(?<![a-z])(pp|tp)$")
 
 
@@ -113,22 +114,27 @@ def _phases(data: Measurements, points: Points) -> Complex[np.ndarray, "frequenc
 
 
 def _convention(data: Measurements, path: Path) -> str:
-    """A passive target weakens the wave straight behind it, which fixes the sign of that phase."""
+    """A passive target weakens the wave straight behind it, which fixes the sign of that phase.
+
+    A small one hardly does, so it may seem passive in both conventions. That confirms neither.
+    """
     assert data.transmitter_directions is not None
     alignment = data.transmitter_directions @ data.directions.T
     ahead = data.mask & (data.angles > 179) & (alignment > 0.9)
     spreading = np.exp(1j * vacuum_wavenumber(data.frequencies) * RADIUS)[:, None, None]
-    given, flipped = (
-        np.sum((spreading * field * ahead).imag)
+    given_amplifies, flipped_amplifies = (
+        (spreading * field)[ahead].imag.sum() > CLEAR_GAIN * np.abs(field[ahead]).sum()
         for field in (data.scattered, data.scattered.conj())
     )
-    if flipped < 0 < given:
+    if given_amplifies == flipped_amplifies:
+        _say(
+            path,
+            "has no forward scattering that can tell its time convention. It is taken to be "
+            "exp(+iωt); pass --convention plus or minus if you know",
+        )
+    elif given_amplifies:
         _say(path, "seems to have the time factor exp(-iωt), and was conjugated")
         return "minus"
-    if not given < 0:
-        _say(
-            path, "has no forward scattering that confirms the time factor exp(+iωt); it is assumed"
-        )
     return "plus"
 
 

@@ -9,25 +9,58 @@ import h5py
 import numpy as np
 import scipy  # its submodules load on first use, and scipy.io is slow to
 
+from jaxccsi.core.errors import InputError
 from jaxccsi.core.files import require_room
 from jaxccsi.io.arrays import Arrays
 
+FIELDS = {"total", "incident", "scattered"}
+
 
 def read_mat(path: Path) -> Arrays:
-    if not h5py.is_hdf5(path):
-        with suppress(TypeError):  # SciPy cannot list a file that holds a string object
-            require_room(128 * sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(path)))
-        loaded = scipy.io.loadmat(path)
-        arrays = {name: value for name, value in loaded.items() if not name.startswith("__")}
-        return {name: value for name, value in arrays.items() if name != "None"} | (
-            {_opaque_name(arrays["None"]): None} if "None" in arrays else {}
-        )
-    with h5py.File(path) as file:
-        own = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
-        datasets = {name: file[name] for name in own if isinstance(file[name], h5py.Dataset)}
-        require_room(8 * sum(dataset.nbytes for dataset in datasets.values()))
-        strings = {name: d for name, d in datasets.items() if _class_of(d) == "string"}
-        return {name: _from_v73(d) for name, d in datasets.items()} | _string_objects(file, strings)
+    """Its variables, with those of the struct that holds the fields, if one does."""
+    if h5py.is_hdf5(path):
+        with h5py.File(path) as file:
+            return _unwrapped(_from_group(file, file))
+    with suppress(TypeError):  # SciPy cannot list a file that holds a string object
+        require_room(128 * sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(path)))
+    loaded = scipy.io.loadmat(path)
+    arrays = {name: _from_v5(own) for name, own in loaded.items() if not name.startswith("__")}
+    if "None" in arrays:
+        del arrays["None"]
+        arrays[_opaque_name(loaded["None"])] = None
+    return _unwrapped(arrays)
+
+
+def _unwrapped(variables: Arrays) -> Arrays:
+    plain = {name: own for name, own in variables.items() if not isinstance(own, dict)}
+    if _has_fields(plain):
+        return plain
+    structs = {name: _unwrapped(own) for name, own in variables.items() if isinstance(own, dict)}
+    if len(holders := [name for name, own in structs.items() if _has_fields(own)]) > 1:
+        raise InputError(f"Its structs {', '.join(holders)} each hold fields. Save only one.")
+    return plain | structs[holders[0]] if holders else plain
+
+
+def _has_fields(variables: Arrays) -> bool:
+    return not FIELDS.isdisjoint(map(str.lower, variables))
+
+
+def _from_v5(value: Any) -> Any:
+    if type(value) is not np.ndarray or not value.dtype.names:
+        return None if isinstance(value, scipy.io.matlab.MatlabOpaque) else value
+    if value.size != 1 and _has_fields(dict.fromkeys(value.dtype.names)):
+        raise InputError(f"It holds an array of {value.size} structs with fields. Save only one.")
+    return {name: _from_v5(value[name].item()) for name in value.dtype.names if value.size == 1}
+
+
+def _from_group(group: h5py.Group, file: h5py.File) -> Arrays:
+    linked = (n for n in group if isinstance(group.get(n, getlink=True), h5py.HardLink))
+    own = {name: group[name] for name in linked if not name.startswith("#")}
+    datasets = {name: item for name, item in own.items() if isinstance(item, h5py.Dataset)}
+    require_room(8 * sum(dataset.nbytes for dataset in datasets.values()))
+    strings = {name: d for name, d in datasets.items() if _class_of(d) == "string"}
+    arrays = {n: _from_v73(d) if n in datasets else _from_group(d, file) for n, d in own.items()}
+    return arrays | _string_objects(file, strings)
 
 
 def write_mat(arrays: Arrays, path: Path) -> None:

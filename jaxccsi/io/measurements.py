@@ -1,5 +1,6 @@
 """Reading and writing measurements, in the format that a file's name and contents tell."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,16 +9,18 @@ from numpy.typing import ArrayLike
 
 from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.core.files import by_suffix, reading, replacing
-from jaxccsi.io import arrays, fresnel, fresnel_3d, rows, table, touchstone
+from jaxccsi.io import arrays, exports, fresnel, fresnel_3d, rows, table, touchstone
 from jaxccsi.io.fresnel import FresnelLayout
 from jaxccsi.io.liquids import read_material
 from jaxccsi.io.matlab import read_mat, write_mat
+from jaxccsi.io.names import touchstone_suffix
 from jaxccsi.io.netcdf_measurements import read_arrays, write_data
 from jaxccsi.io.text import Table, decode
 from jaxccsi.scene.materials import Substance
 from jaxccsi.scene.measurements import Measurements
 
 ARRAY_READERS = {".npz": arrays.read_npz, ".mat": read_mat, ".nc": read_arrays}
+_OPTION_LINE = re.compile(r"(?im)^#\s*[kmg]?hz\s+[syz]\s+(ri|ma|db)\b")
 
 WRITERS: dict[str, Callable[[Measurements, Path], None]] = {
     ".nc": write_data,
@@ -57,9 +60,9 @@ def read(
             path of a probe's table of it.
         columns: The names of a table's columns, in order, if it has no header.
         layout: The antennas of a Fresnel file, in place of the published ones.
-        empty, antennas: For Touchstone, the empty chamber and the ports' positions. ``path`` and
-            ``empty`` may be folders with one two-port file per antenna pair. In 3-D, ``antennas``
-            is a table or a pair of arrays: the positions and the directions.
+        empty, antennas: For an analyser's files, the empty chamber and the ports' positions.
+            ``path`` and ``empty`` may be folders with one two-port file per antenna pair. In 3-D,
+            ``antennas`` is a table or a pair of arrays: the positions and the directions.
         enclosure: The radius in m of a circular metal wall about the origin.
     """
     path, suffix = Path(path), Path(path).suffix.lower()
@@ -67,15 +70,27 @@ def read(
     if isinstance(background, str | Path):
         background = read_material(background)
     with reading(path, "measurement file"):
-        if path.is_dir() or touchstone.SUFFIX.fullmatch(suffix):
+        export = None if path.is_dir() or suffix in ARRAY_READERS else exports.kind(path)
+        if export and (empty is None or antennas is None):
+            raise InputError(
+                f"It is an analyser's {export} export. Like a Touchstone file, it needs the empty "
+                "chamber's file and the antenna positions: pass --empty and --antennas "
+                f"(empty=..., antennas=...). If it cannot be read then: {exports.SAVE_TOUCHSTONE}"
+            )
+        if path.is_dir() or touchstone_suffix(path) or export:
             data = _require_signal(touchstone.read(path, empty, antennas, polarization))
         elif suffix in ARRAY_READERS:
             stored = ARRAY_READERS[suffix](path)
-            data = arrays.from_arrays(stored, path, polarization, nan_is_missing=suffix == ".nc")
+            data = arrays.from_arrays(stored, path, polarization, background is not None)
             if not {"mask", "format_version"} <= set(stored):
                 data = _require_signal(rows.without_unmeasured(data))
         else:
-            text = Table.parse(decode(path), table.is_name, narrowest=3)
+            if _OPTION_LINE.search(content := decode(path), endpos=exports.HEAD):
+                raise InputError(
+                    "It holds Touchstone data, but its name does not tell the number of ports. "
+                    "End it as in .s16p."
+                )
+            text = Table.parse(content, table.is_name, narrowest=3)
             is_bare = text.header is None and columns is None
             if is_bare and text.width == fresnel_3d.COLUMNS and fresnel_3d.is_named_so(path):
                 data = fresnel_3d.read(text, path, None if convention is PRESUMED else convention)

@@ -1,25 +1,54 @@
-"""Units in names, and the polarization in a file's name."""
+"""Units in names, and what a file's name tells."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from jaxccsi.core.errors import InputError
 
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6}
+NO_UNIT = {"": 1.0}
+FRACTIONS = NO_UNIT | {"percent": 1e-2, "pct": 1e-2, "permille": 1e-3}
+SIEMENS_PER_METRE = NO_UNIT | {
+    spelling.format(f"{prefix}s", length): size / METRES[length]
+    for prefix, size in {"": 1.0, "d": 0.1, "m": 1e-3, "u": 1e-6}.items()
+    for length in ("m", "cm")
+    for spelling in ("{}_{}", "{}_per_{}", "{}_{}_1")
+}
+_TOUCHSTONE = re.compile(r"\.(s\d+p|ts)$|[._](s\d+p)\.(txt|text|dat|asc)$", re.IGNORECASE)
 
 
 def with_unit(stem: str, units: dict[str, float], names: Collection[str]) -> tuple[str, float]:
     """The one name that is ``stem`` with a unit, and that unit in SI."""
-    spellings = {f"{stem}_{unit}": factor for unit, factor in units.items()}
+    spellings = {f"{stem}_{unit}".rstrip("_"): factor for unit, factor in units.items()}
     found = [name for name in spellings if name in names]
     if len(found) == 1:
         return found[0], spellings[found[0]]
-    lack = "no known unit" if any(name.startswith(stem) for name in names) else "no entry"
+    others = [name for name in names if name.startswith(stem)]
+    lack = "more than one unit" if found else "no known unit" if others else "no entry"
+    usual = (name for name in spellings if not re.search("_per_|_1$", name))
     raise InputError(
-        f"It has {'more than one unit' if found else lack} for {stem}. "
-        f"Provide one of {', '.join(spellings)}."
+        f"It has {lack} for {stem}{f' ({_listed(others)})' * bool(others)}. "
+        f"Provide one of {_listed(usual)}."
+    )
+
+
+def not_understood(name: str) -> InputError:
+    return InputError(
+        f"Its {name} could change what the data mean, but cannot be used under that name or beside "
+        "the others. Give it a documented name and unit, or delete it."
+    )
+
+
+def _listed(names: Iterable[str]) -> str:
+    return ", ".join(names)
+
+
+def touchstone_suffix(path: Path) -> str | None:
+    """Such as ``.s2p``, also before a further one that a mail program or an editor has added."""
+    return (
+        f".{(match[1] or match[2]).lower()}" if (match := _TOUCHSTONE.search(path.name)) else None
     )
 
 

@@ -10,6 +10,7 @@ from jaxccsi.io import netcdf
 from jaxccsi.io.arrays import Arrays, to_arrays
 from jaxccsi.io.names import HERTZ, METRES, with_unit
 from jaxccsi.io.netcdf import STACKED, Group
+from jaxccsi.io.text import plain_name
 from jaxccsi.scene.measurements import Measurements
 
 _DIMENSIONS = {
@@ -44,6 +45,9 @@ def read_arrays(path: Path) -> Arrays:
     root.layout = {name.lower(): layout for name, layout in root.layout.items()}
     for stem, units in (("frequency", HERTZ), ("tx", METRES), ("rx", METRES)):
         _name_with_unit(root, stem, units)
+    if (loss := "background_conductivity") in root.variables:
+        unit = plain_name(str(root.layout[loss][1].get("units", "")))
+        root.add(f"{loss}_{unit}".rstrip("_"), root.variables.pop(loss), *root.layout[loss][0])
     arrays, stacked = root.attributes | root.variables, _stacked_dimensions(root)
     for name in {"total", "incident", "scattered", "mask"} & set(root.variables):
         if len(set(stacked)) == 3 and set(root.layout[name][0]) <= set(stacked):

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Int
 from numpy.typing import ArrayLike
 
 from jaxccsi.core.errors import InputError
@@ -15,11 +16,20 @@ from jaxccsi.io.text import Table, decode
 from jaxccsi.scene.layouts import Points
 
 _NAME = re.compile(r"[xyz](_[a-z]+)?|direction_[xyz]|port")
+_COUNTING = "n|no|nr|num|number|id|i|idx|index|name|label"
+# The headings of a numbering. Those of the analyser's ports go before those of the antennas.
+_NUMBERINGS = (
+    re.compile(rf"(\w+_)?ports?(_?({_COUNTING}))?"),
+    re.compile(rf"(ant[a-z]*|elem[a-z]*|ch|chan[a-z]*|probe|sensor|station)(_?({_COUNTING}))?"),
+    re.compile(_COUNTING),
+)
+_LABEL = re.compile(r"[^\d.+-]*-?(\d+)(?:[.,]0*)?")  # 3, 3.0, P3 or Ant-03
 
 
 class Antennas(NamedTuple):
     positions: Points
-    directions: Points | None = None  # in 3-D
+    directions: Points | None = None
+    first: int | None = None  # the number of the first port, if the table has numbers
 
     @classmethod
     def of(cls, given: str | Path | ArrayLike) -> Self:
@@ -30,7 +40,8 @@ class Antennas(NamedTuple):
         return cls(*array) if array.ndim == 3 else cls(array)
 
     def take(self, keep: Any) -> Self:
-        return type(self)(*(None if part is None else part[keep] for part in self))  # type: ignore[arg-type]
+        directions = None if self.directions is None else self.directions[keep]
+        return self._replace(positions=self.positions[keep], directions=directions)
 
 
 def read_antennas(path: Path) -> Antennas:
@@ -40,14 +51,53 @@ def read_antennas(path: Path) -> Antennas:
         is_solid = named.has("z") and (
             named.has("direction") or np.ptp(named.in_si("z", METRES)) > 0
         )
-        positions = np.column_stack(
-            [named.in_si(axis, METRES) for axis in "xyz"[: 2 + bool(is_solid)]]
-        )
-        directions = named.numbers([f"direction_{axis}" for axis in "xyz"]).T if is_solid else None
+        axes = "xyz" if is_solid else "xy"
+        positions = np.column_stack([named.in_si(axis, METRES) for axis in axes])
+        is_directed = is_solid or "direction_x" in named.names
+        directions = named.numbers([f"direction_{a}" for a in axes]).T if is_directed else None
         named.require_one_decimal_mark()
-        ports = (
-            named.numbers(["port"])[0] if "port" in named.names else 1 + np.arange(len(positions))
-        )
-        if sorted(ports) != list(range(1, len(ports) + 1)):
-            raise InputError(f"Its ports are not 1 to {len(ports)}. List each port once.")
-        return Antennas(positions, directions).take(np.argsort(ports))
+        named.require_understood(rf"[{axes}]_({'|'.join(METRES)})_?\d+")
+        if (numbers := _numbering(named)) is None:
+            return Antennas(positions, directions)
+        return Antennas(positions, directions, int(numbers.min())).take(np.argsort(numbers))
+
+
+def _numbering(named: Columns) -> Int[np.ndarray, " row"] | None:
+    columns = [(name, _counted(named.table.texts(index))) for index, name in named.unread]
+    for heading in _NUMBERINGS:
+        found = [(name, numbers) for name, numbers in columns if heading.fullmatch(name)]
+        if heading is not _NUMBERINGS[0]:  # names such as "left" say nothing of the order
+            found = [(name, numbers) for name, numbers in found if numbers is not None]
+        for name, numbers in found:
+            if numbers is None or not (_is_complete(numbers) or _ascends(numbers, name)):
+                raise InputError(
+                    f"Its column {name} does not count the {len(named.table.rows)} ports from 0 or "
+                    "from 1. List each port once."
+                )
+            if not np.array_equal(np.argsort(numbers), np.argsort(found[0][1])):  # type: ignore[arg-type]
+                raise InputError(
+                    f"Its columns {found[0][0]} and {name} give different orders. Delete one."
+                )
+        if found and _is_complete(numbers := found[0][1]):  # type: ignore[arg-type]
+            return numbers
+    for name, numbers in columns:
+        if numbers is not None and _is_complete(numbers) and (np.diff(numbers) < 0).any():
+            raise InputError(
+                f"Its column {name or 'without a heading'} seems to number the rows in another "
+                "order than they stand in. Head it 'port' if those are the ports, or delete it."
+            )
+    return None
+
+
+def _counted(texts: list[str]) -> Int[np.ndarray, " row"] | None:
+    matches = [match for text in texts if (match := _LABEL.fullmatch(text))]
+    return np.array([int(match[1]) for match in matches]) if len(matches) == len(texts) else None
+
+
+def _is_complete(numbers: Int[np.ndarray, " row"]) -> bool:
+    return numbers.min() <= 1 and len(set(numbers)) == len(numbers) == np.ptp(numbers) + 1
+
+
+def _ascends(numbers: Int[np.ndarray, " row"], name: str) -> bool:
+    """Serial numbers, say, which agree with the order of the rows."""
+    return name != "port" and bool((np.diff(numbers) > 0).all())

@@ -11,13 +11,14 @@ from jaxccsi.core.files import require_room
 from jaxccsi.scene.measurements import Measurements, Samples
 
 Indices = Int[np.ndarray, " row"]
+FAR = 1e3  # times the size of the array, or metres
 
 
 def distinct(
-    columns: Float[np.ndarray, "column row"],
+    columns: Float[np.ndarray, "column row"], size: float | None = None
 ) -> tuple[Float[np.ndarray, "item column"], Indices]:
-    """The items that differ by more than rounding, and each row's item."""
-    tolerance = 1e-7 * np.abs(columns).max()
+    """The items that differ by more than rounding, and each row's item. ``size`` is their scale."""
+    tolerance = 1e-7 * (np.abs(columns).max() if size is None else size)
     snapped = []
     for column in columns:
         values, inverse = np.unique(column + 0.0, return_inverse=True)
@@ -31,10 +32,12 @@ def antennas(
     columns: Float[np.ndarray, "column row"],
 ) -> tuple[Float[np.ndarray, "antenna column"], Indices]:
     """Distinct antennas, counter-clockwise from the x axis."""
-    items, inverse = distinct(columns)
-    order = np.argsort(
-        np.degrees(np.arctan2(items[:, 1], items[:, 0])).round(5) % 360, kind="stable"
-    )
+    # Map coordinates have their origin so far off that it says nothing of the array.
+    is_far = np.abs(columns).max() > FAR * max(np.ptp(columns, axis=1).max(), 1)
+    centre = (columns.min(axis=1) + columns.max(axis=1)) / 2 * is_far
+    items, inverse = distinct(columns, max(np.abs(columns.T - centre).max(), is_far))
+    x, y = (items - centre).T[:2]
+    order = np.argsort(np.degrees(np.arctan2(y, x)).round(3 if is_far else 5) % 360, kind="stable")
     return items[order], np.argsort(order)[inverse]
 
 
@@ -67,4 +70,9 @@ def without_unmeasured(data: Measurements) -> Measurements:
     if data.incident is not None:
         # Crossed dipoles may hear nothing of each other directly, and yet hear the target.
         measured = (data.total != 0) & ((data.incident != 0) | (data.dimension == 3))
-    return replace(data, mask=data.mask & measured & ~data.coincident)
+    if (measured := measured & data.mask).any() and not (measured & ~data.coincident).any():
+        raise InputError(
+            "It holds only reflections: each antenna hears itself, and no other. jaxccsi images "
+            "from the transmission between different antennas, so measure those pairs too."
+        )
+    return replace(data, mask=measured & ~data.coincident)

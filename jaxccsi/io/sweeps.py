@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from types import ModuleType
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxccsi.core.errors import InputError
+from jaxccsi.core.errors import InputError, QualityWarning
 from jaxccsi.core.files import about, reading
+from jaxccsi.io import exports
+from jaxccsi.io.exports import scikit_rf
+from jaxccsi.io.names import touchstone_suffix
+from jaxccsi.io.pair_names import Pair, first_number, pair_files
 from jaxccsi.io.text import decode
 from jaxccsi.io.touchstone_text import Matrices, parse
+from jaxccsi.io.versions import known_version
 
 WRITER_MARK = "jaxccsi format version"
 USUAL_IMPEDANCE = 50.0
@@ -52,24 +57,27 @@ class Sweep:
         return replace(self, matrices=matrices * (self.matrices != 0), impedances=impedances)
 
 
-def read_sweep(path: Path, ports: int) -> Sweep:
-    """``ports`` is the number that a folder's pairs are taken from."""
-    if not path.is_dir():
-        return _read_file(path)
-    with about(path):
-        return _read_folder(path, ports)
+def read_sweeps(paths: Sequence[Path], ports: int, first: int | None) -> list[Sweep]:
+    """Of files or folders. ``first`` is the number of the first port in the table of antennas."""
+    folders = {}
+    for path in filter(Path.is_dir, paths):
+        with about(path):
+            folders[path] = pair_files(path, ports)
+    if folders:
+        first = first_number([pair for files in folders.values() for pair in files], ports, first)
+    return [
+        _read_folder(path, folders[path], ports, first or 0)
+        if path in folders
+        else _read_file(path, ports)
+        for path in paths
+    ]
 
 
 def in_common(sweeps: Sequence[Sweep]) -> list[Sweep]:
     """The sweeps at the frequencies that all have, named as the most precise one writes them."""
     finest = min(sweeps, key=lambda sweep: sweep.rounding)
-    wanted, shared, rows = finest.frequencies, np.ones(len(finest.frequencies), bool), []
-    half_step = np.diff(wanted).min(initial=np.inf) / 2
-    for sweep in sweeps:
-        own = sweep.frequencies
-        rows.append(np.searchsorted((own[1:] + own[:-1]) / 2, wanted))
-        slack = np.clip(1.01 * (sweep.rounding + finest.rounding), *np.outer(ROUNDING, wanted))
-        shared &= np.abs(own[rows[-1]] - wanted) < np.minimum(slack, half_step)
+    rows, found = zip(*(_matches(sweep, finest) for sweep in sweeps), strict=True)
+    wanted, shared = finest.frequencies, np.all(found, axis=0)
     if not shared.any():
         raise InputError("Its sweeps have no frequency in common. Measure all with one sweep.")
     return [sweep.at(own[shared], wanted[shared]) for sweep, own in zip(sweeps, rows, strict=True)]
@@ -80,34 +88,50 @@ def common_impedances(sweeps: Sequence[Sweep]) -> Float[np.ndarray, " port"]:
     return next(usual, sweeps[0]).impedances
 
 
-def scikit_rf() -> ModuleType:
-    try:
-        import skrf
-    except ImportError:
-        raise InputError("This needs scikit-rf. Install it with: pip install scikit-rf") from None
-    return skrf
+def _matches(sweep: Sweep, other: Sweep) -> tuple[np.ndarray, Bool[np.ndarray, " frequency"]]:
+    """The nearest row to each of the other's frequencies, and whether it is the same one."""
+    own, wanted = sweep.frequencies, other.frequencies
+    rows = np.searchsorted((own[1:] + own[:-1]) / 2, wanted)
+    slack = np.clip(1.01 * (sweep.rounding + other.rounding), *np.outer(ROUNDING, wanted))
+    half_step = np.diff(wanted).min(initial=np.inf) / 2
+    return rows, np.abs(own[rows] - wanted) < np.minimum(slack, half_step)
 
 
-def _read_file(path: Path) -> Sweep:
+def _read_file(path: Path, ports: int) -> Sweep:
     with reading(path, "Touchstone file"):
-        network = parse(decode(path), path.suffix)
+        suffix = touchstone_suffix(path)
+        export = None if suffix else exports.kind(path)
+        network = (
+            exports.parse(path, export, ports) if export else parse(decode(path), suffix or "")
+        )
+        if ours := re.search(rf"{WRITER_MARK} (\d+)", network.comments):
+            known_version(ours[1])
         if not (used := network.frequencies > 0).any():  # 0 Hz is there for time-domain tools
             raise InputError("It has no frequency above 0 Hz. Export the whole sweep.")
-        matrices, filled = network.matrices[used], np.zeros(network.matrices[used].shape, bool)
+        matrices = network.matrices[used]
         if network.parameter != "s":
+            if np.isnan(matrices).any():
+                raise InputError(
+                    f"Some of its {network.parameter.upper()}-parameters are NaN, and converting "
+                    "them needs all. Export S-parameters."
+                )
             convert = getattr(scikit_rf().network, f"{network.parameter}2s")
             impedances = np.tile(network.impedances, (len(matrices), 1))
             matrices = convert(matrices, 1.0 if network.normalized else impedances)
-        if WRITER_MARK not in network.comments:
-            filled = _fillers(matrices)
+        matrices = np.where(np.isnan(matrices), 0, matrices)
+        filled = np.zeros(matrices.shape, bool) if ours else _fillers(matrices)
         # Where two segments meet, a point is measured twice.
         frequencies, point = np.unique(network.frequencies[used], return_inverse=True)
-        sums, counts = np.zeros((2, len(frequencies), *matrices.shape[1:]), complex)
-        np.add.at(sums, point, matrices * ~filled)
-        np.add.at(counts, point, ~filled)
-        means = sums / np.maximum(counts.real, 1)
+        sums, counts, fillers = np.zeros((3, len(frequencies), *matrices.shape[1:]), complex)
+        for total, values in (
+            (sums, matrices * ~filled),
+            (counts, ~filled & (matrices != 0)),
+            (fillers, filled),
+        ):
+            np.add.at(total, point, values)
+        means, filled = sums / np.maximum(counts.real, 1), (fillers != 0) & (counts == 0)
         return Sweep(
-            frequencies, network.rounding, means, counts == 0, network.impedances, network.comments
+            frequencies, network.rounding, means, filled, network.impedances, network.comments
         )
 
 
@@ -127,13 +151,17 @@ def _fillers(matrices: Matrices) -> Bool[np.ndarray, "_frequency port port"]:
     return filled
 
 
-def _read_folder(folder: Path, ports: int) -> Sweep:
-    files = _pair_files(folder, ports)
-    pairs = in_common([_read_file(path) for path in files.values()])
-    impedance = common_impedances(pairs)[0]
+def _read_folder(folder: Path, named: dict[Pair, Path], ports: int, first: int) -> Sweep:
+    files = {(a - first, b - first): path for (a, b), path in named.items()}
+    pairs = [_read_file(path, 2) for path in files.values()]
+    with about(folder):
+        if {len(pair.impedances) for pair in pairs} != {2}:
+            raise InputError("Not all of its files have two ports. Keep only the antenna pairs.")
+        impedance = common_impedances(pairs)[0]
+        pairs = [pair.referred_to(np.full(2, impedance)) for pair in pairs]
+        pairs = _aligned(pairs, list(files.values()))
     matrices = np.zeros((len(pairs[0].frequencies), ports, ports), complex)
     filled = np.zeros(matrices.shape, bool)
-    pairs = [pair.referred_to(np.full(2, impedance)) for pair in pairs]
     # S21 goes last: where each direction has a file, that is the one that it was made for.
     for row, column in ((0, 0), (1, 1), (0, 1), (1, 0)):
         for ends, pair in zip(files, pairs, strict=True):
@@ -148,26 +176,26 @@ def _read_folder(folder: Path, ports: int) -> Sweep:
     )
 
 
-def _pair_files(folder: Path, ports: int) -> dict[tuple[int, int], Path]:
-    """The files by their two ports, counted from 0."""
-    files: dict[tuple[int, int], Path] = {}
-    for path in sorted(folder.iterdir()):
-        if path.suffix.lower() != ".s2p" or path.name.startswith("."):
-            continue
-        if len(numbers := re.findall("[0-9]+", path.stem)) < 2:
-            raise InputError(f"{path.name} does not name two ports. Rename it as in tx1_rx2.s2p.")
-        if (pair := (int(numbers[-2]), int(numbers[-1]))) in files:
-            raise InputError(
-                f"{files[pair].name} and {path.name} both end in the ports {pair}. "
-                "Keep one measurement in a folder, and end each name in its two ports."
-            )
-        files[pair] = path
-    if not files:
-        raise InputError("This folder has no .s2p file. Name a file, or a folder of antenna pairs.")
-    first = min(1, *map(min, files))
-    if (last := max(map(max, files))) - first >= ports:
-        raise InputError(
-            f"Its names go from port {first} to {last}, but there are {ports} antenna positions. "
-            "Give one per port, and end each name in its two ports."
+def _aligned(pairs: list[Sweep], paths: list[Path]) -> list[Sweep]:
+    """On the frequencies that half of the pairs have. The others are zero where they lack one."""
+    union, *rest = sorted(pairs, key=lambda pair: pair.rounding)
+    for pair in rest:
+        further = pair.frequencies[~_matches(union, pair)[1]]
+        union = replace(union, frequencies=np.union1d(union.frequencies, further))
+    rows, found = map(np.array, zip(*(_matches(pair, union) for pair in pairs), strict=True))
+    if not (found.mean(axis=0) > 0.5).any():
+        raise InputError("Its sweeps have no frequency in common. Measure all with one sweep.")
+    kept = found.mean(axis=0) >= 0.5
+    if odd := [path.name for path, own in zip(paths, found, strict=True) if (own != kept).any()]:
+        warnings.warn(
+            f"In {paths[0].parent}, the sweep of {', '.join(odd[:3])}{', ...' * (len(odd) > 3)} "
+            "is not that of the other pairs. Such a pair is masked where it has no value, and "
+            "frequencies that most pairs lack are left out.",
+            QualityWarning,
+            stacklevel=7,
         )
-    return {(a - first, b - first): path for (a, b), path in files.items()}
+    aligned = (p.at(own[kept], union.frequencies[kept]) for p, own in zip(pairs, rows, strict=True))
+    return [
+        replace(pair, matrices=pair.matrices * has[kept, None, None], rounding=union.rounding)
+        for pair, has in zip(aligned, found, strict=True)
+    ]

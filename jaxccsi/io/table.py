@@ -1,20 +1,21 @@
 """The measurement table: one row per datum."""
 
+import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxccsi.core.errors import InputError
 from jaxccsi.io import rows
+from jaxccsi.io.backgrounds import LAYERS, background_columns, background_of
 from jaxccsi.io.columns import Columns
 from jaxccsi.io.fresnel import stated_polarization
-from jaxccsi.io.liquids import background_columns, background_of
-from jaxccsi.io.names import HERTZ, METRES, settle_polarization, with_unit
-from jaxccsi.io.text import Table, plain_name
+from jaxccsi.io.names import HERTZ, METRES, not_understood, settle_polarization, with_unit
+from jaxccsi.io.text import NUMBER, Table, plain_name
 from jaxccsi.io.versions import known_version, version_of
 from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.materials import VACUUM, Substance
@@ -26,10 +27,24 @@ _NAME = re.compile(
     r"|(total|incident|scattered)_(re|im)"
     r"|background_(permittivity|conductivity)|polarization|source_type|format_version"
 )
+_SYNONYMS = {
+    r"^freq?(?=_|$)|^f(?=_[kmg]?hz$)": "frequency",
+    r"^(transmitter|source|src)(?=_([xyz]|direction)(_|$))": "tx",
+    r"^(receiver|rec)(?=_([xyz]|direction)(_|$))": "rx",
+    r"_real$": "_re",
+    r"_imag(inary)?$": "_im",
+    r"^polarisation$": "polarization",
+}
 
 
 def is_name(name: str) -> bool:
-    return bool(_NAME.fullmatch(name))
+    return bool(_NAME.fullmatch(_usual(name)))
+
+
+def _usual(name: str) -> str:
+    for spelling, word in _SYNONYMS.items():
+        name = re.sub(spelling, word, name)
+    return name
 
 
 def from_table(
@@ -43,7 +58,14 @@ def from_table(
     hertz, axes = named.in_si("frequency", HERTZ), _axes(named)
     ends = [_antennas(named, end, axes) for end in ("tx", "rx")]
     kinds = field_kinds({name[:-3] for name in named.names if name.endswith(("_re", "_im"))})
-    parts = named.numbers([f"{kind}_{part}" for kind in kinds for part in ("re", "im")])
+    require_nothing_dropped(named.names, kinds, has_background=background is not None)
+    if len(axes) == 2 and named.has("tx_direction"):
+        raise InputError(
+            "2-D sources have no direction. Leave out tx_direction, or give z as well."
+        )
+    fields = [f"{kind}_{part}" for kind in kinds for part in ("re", "im")]
+    _blank_reflections(named, fields, (ends[0][: len(axes)] == ends[1][: len(axes)]).all(axis=0))
+    parts = named.numbers(fields)
     named.require_one_decimal_mark()
     if (wrong := hertz <= 0).any():
         raise InputError(
@@ -57,6 +79,12 @@ def from_table(
     stacks, mask = rows.stack(
         (frequency, source, receiver), parts[::2] + 1j * parts[1::2], table.lines, shape
     )
+    for name in ("mask", "masked", "valid"):
+        if len(named.values(name)) > 1:
+            raise InputError(
+                f"Its column {name} seems to mark rows that do not count. "
+                "Delete those rows, and the column."
+            )
     count, stated = len(axes), named.constant("polarization") or stated_polarization(table.title)
     sending, sensing = (
         end[:, count:] if end[:, count:].size else None for end in (transmitters, receivers)
@@ -74,6 +102,32 @@ def from_table(
         enclosure=_enclosure(named),
         **scattered_and_incident(dict(zip(kinds, stacks, strict=True))),
     )
+
+
+def require_nothing_dropped(names: Collection[str], kinds: list[str], has_background: bool) -> None:
+    """Further columns or arrays make no difference, unless they could change the meaning."""
+    known = {f"{name}_{unit}".rstrip("_") for name, (units, _) in LAYERS.items() for unit in units}
+    patterns = [
+        r"(time_)?convention|time_factor",
+        r"(frequency_[kmg]?hz|[tr]x_[xyz]_[ucm]?m|(total|incident|scattered)_(re|im))_\d+",
+        *[r"(incident|total)(_\w+)?"] * (kinds == ["scattered"]),
+        *[r"(background_|(relative_)?permittivity|conductivity|loss_(tan|fac))\w*"]
+        * (not has_background),
+    ]
+    for name in names:
+        if name not in known and re.fullmatch("|".join(patterns), name):
+            raise not_understood(name)
+
+
+def _blank_reflections(
+    named: Columns, fields: list[str], is_reflection: Bool[np.ndarray, " row"]
+) -> None:
+    """They are masked anyway, so they may be NaN, infinite or empty."""
+    columns = [index for index, name in enumerate(named.names) if name in fields]
+    for row in itertools.compress(named.table.rows, is_reflection):
+        if len(row) > max(columns) and not all(NUMBER.fullmatch(row[i]) for i in columns):
+            for index in columns:
+                row[index] = "0"
 
 
 def _axes(named: Columns) -> str:
@@ -107,10 +161,11 @@ def _background(
 ) -> Substance:
     """One value throughout, or one for each frequency."""
     layers = []
-    for name, default in (("background_permittivity", 1.0), ("background_conductivity", 0.0)):
+    for stem, (units, default) in LAYERS.items():
+        name, unit = with_unit(stem, units, named.names) if named.has(stem) else (stem, 1.0)
         whole = name not in named.names or len(named.values(name)) <= 1
         groups = [None] if whole else [index == own for own in range(len(frequencies))]
-        layers.append([named.number(name, default, group) for group in groups])
+        layers.append([unit * named.number(name, default, group) for group in groups])
     return background_of(frequencies, *layers)
 
 
@@ -195,7 +250,8 @@ def _names(table: Table, columns: str | Sequence[str] | None) -> list[str]:
                 "Name each; '-' skips one."
             )
         if names and any(
-            is_name(own) and not new.startswith(own) for own, new in zip(names, given, strict=False)
+            is_name(own) and not _usual(new).startswith(_usual(own))
+            for own, new in zip(names, given, strict=False)
         ):
             raise InputError(
                 f"Its header, {','.join(names)}, contradicts the named columns. "
@@ -207,6 +263,8 @@ def _names(table: Table, columns: str | Sequence[str] | None) -> list[str]:
             f"It has {table.width} columns and no header that names them. "
             f"Add one, or pass their order, as in --columns {HEADER} (columns=...)."
         )
+    # A synonym counts only where the usual name is absent.
+    names = [name if _usual(name) in names else _usual(name) for name in names]
     if twice := [name for name in names if is_name(name) and names.count(name) > 1]:
         raise InputError(f"It has the column {twice[0]} twice. Delete or rename one.")
     return names

@@ -24,6 +24,13 @@ _NUMERALS = re.compile(r"[0-9+\-.,eEdD\n]*")
 _COMMENT = re.compile(r'\s*(?:[%!]|```|"?#(?![A-Z/0]+[!?,;\t]))')
 _TO_PYTHON = str.maketrans("dD,", "ee.")
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-"}
+_SIGNS = {
+    **dict.fromkeys("µμ", "u"),
+    **dict.fromkeys(("''", "′′", "’’", "″", '"', "”"), "_imag_"),
+    **dict.fromkeys("'′’", "_real_"),
+    **{"%": "_percent_", "‰": "_permille_", "ε": "eps", "σ": "sigma", "δ": "_delta", "№": "no"},
+}
+_QUOTED = re.compile(r"""(['"])(.*)\1""")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -35,7 +42,10 @@ _MARKS = (
 def decode(path: Path) -> str:
     """The file's text, with plain line ends, spaces and minus signs."""
     require_room(40 * path.stat().st_size)
-    raw = path.read_bytes()
+    return decoded(path.read_bytes())
+
+
+def decoded(raw: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and raw[:200].count(0) > 0.3 * len(raw[:200]):
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
@@ -52,8 +62,11 @@ def decode(path: Path) -> str:
 
 
 def plain_name(name: str) -> str:
-    """``Frequency (GHz)`` becomes ``frequency_ghz``."""
-    return re.sub(r"[^a-z0-9]+", "_", re.sub("[µμ]", "u", name.lower())).strip("_")
+    """``Frequency (GHz)`` becomes ``frequency_ghz``. Signs that carry a meaning become words."""
+    name = name.lower()
+    for sign, word in _SIGNS.items():
+        name = name.replace(sign, word)
+    return re.sub(r"[^a-z0-9]+", "_", name).strip("_") or ("no" if "#" in name else "")
 
 
 @dataclass(frozen=True)
@@ -69,9 +82,8 @@ class Table:
         """The table starts at a header with known names, or else at the first row of numbers."""
         lines = text.split("\n")
         for first, line in enumerate(lines):
-            names, delimiter = _best_split(
-                line.lstrip("#% "), lambda cell: is_name(plain_name(cell))
-            )
+            heading = line if re.match("#[,;|]", line) else line.lstrip("#% ")  # or it counts rows
+            names, delimiter = _best_split(heading, lambda cell: is_name(plain_name(cell)))
             header = [plain_name(name) for name in names]
             if sum(map(is_name, header)) >= narrowest:
                 return cls._from(lines, first + 1, delimiter, header)
@@ -174,13 +186,22 @@ class Table:
 
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
-        return [cell.strip('"') for cell in line.split()] if '"' in line else line.split()
-    cells = (
-        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        if '"' in line
-        else line.split(delimiter)
-    )
-    return [cell.strip(" \t'") for cell in cells]
+        cells = (
+            re.split(r"\s+(?![\s(\[])", line.strip())
+            if "(" in line or "[" in line
+            else line.split()
+        )
+    elif '"' in line:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = line.split(delimiter)
+    cells = [cell.strip(" \t") for cell in cells]
+    return list(map(_unquoted, cells)) if "'" in line or '"' in line else cells
+
+
+def _unquoted(cell: str) -> str:
+    """A spreadsheet may put one quote before a number. Those after a name are primes."""
+    return match[2].strip() if (match := _QUOTED.fullmatch(cell)) else cell.lstrip("'\"")
 
 
 def _best_split(line: str, fits: Callable[[str], bool]) -> tuple[list[str], str]:

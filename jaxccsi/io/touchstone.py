@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from jaxccsi.core.errors import InputError, QualityWarning
 from jaxccsi.core.files import replacing, require_writable
 from jaxccsi.io import rows
+from jaxccsi.io.exports import scikit_rf
 from jaxccsi.io.fresnel import stated_polarization
 from jaxccsi.io.names import settle_polarization
 from jaxccsi.io.positions import Antennas
@@ -19,13 +20,15 @@ from jaxccsi.io.sweeps import (
     Sweep,
     common_impedances,
     in_common,
-    read_sweep,
-    scikit_rf,
+    read_sweeps,
 )
+from jaxccsi.io.versions import version_of
 from jaxccsi.scene.materials import VACUUM
 from jaxccsi.scene.measurements import Measurements
 
 SUFFIX = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
+# HFSS writes "! Port[1] = Port3", and CST "! Touchstone port 1 = CST MWS port 3".
+_PORT_NAME = re.compile(r"(?im)^!\s*(?:touchstone\s+)?port\s*\[?\s*(\d+)\s*\]?\s*[=:](.*)")
 
 
 def read(
@@ -36,14 +39,17 @@ def read(
 ) -> Measurements:
     if empty is None or antennas is None:
         raise InputError(
-            "A Touchstone file, or a folder of them, needs the empty chamber's file and the "
-            "antenna positions. Pass --empty and --antennas (empty=..., antennas=...)."
+            "An analyser's file (Touchstone, CITI, MDIF or CSV), or a folder of them, needs the "
+            "empty chamber's file and the antenna positions. "
+            "Pass --empty and --antennas (empty=..., antennas=...)."
         )
-    positions, directions = ports = Antennas.of(antennas)
-    target, chamber = _comparable(path, Path(empty), len(positions))
+    positions, directions, first = ports = Antennas.of(antennas)
+    target, chamber = _comparable(path, Path(empty), len(positions), first)
     total, incident = (sweep.matrices.swapaxes(1, 2) for sweep in (target, chamber))
     stated = "3d" if positions.shape[-1] == 3 else stated_polarization(target.comments)
     polarization = settle_polarization(path, stated, polarization)
+    if polarization == "tm":  # its field has only one direction
+        directions, ports = None, Antennas(positions)
     data = rows.without_unmeasured(
         Measurements(
             target.frequencies,
@@ -53,7 +59,7 @@ def read(
             polarization,
             incident,
             receiver_directions=directions,
-            transmitter_directions=directions,
+            transmitter_directions=directions if stated == "3d" else None,
         )
     )
     sources, keep = data.mask.any(axis=(0, 2)), data.mask.any(axis=(0, 1))
@@ -99,7 +105,7 @@ def write(data: Measurements, path: Path, overwrite: bool) -> None:
     for target, field in ((path, data.total), (empty, data.incident)):
         matrix = np.zeros((len(data.frequencies), len(ports), len(ports)), complex)
         matrix[:, receiver, source[:, None]] = field
-        comments = f"{WRITER_MARK} 1. Polarization: {data.polarization.upper()}"
+        comments = f"{WRITER_MARK} {version_of(data)}. Polarization: {data.polarization.upper()}"
         network = scikit_rf().Network(
             f=data.frequencies, f_unit="hz", s=matrix, name=path.stem, comments=comments
         )
@@ -109,14 +115,21 @@ def write(data: Measurements, path: Path, overwrite: bool) -> None:
         np.savetxt(scratch, ports, "%.17g", ",", header=header, comments="")
 
 
-def _comparable(path: Path, empty: Path, ports: int) -> list[Sweep]:
+def _comparable(path: Path, empty: Path, ports: int, first: int | None) -> list[Sweep]:
     """The two sweeps at the same frequencies and impedances. It says what had to be left out."""
-    whole = [read_sweep(name, ports) for name in (path, empty)]
+    whole = read_sweeps((path, empty), ports, first)
     for name, sweep in zip((path, empty), whole, strict=True):
         if len(sweep.impedances) != ports:
             raise InputError(
                 f"{name} has {len(sweep.impedances)} ports, but there are {ports} antenna "
                 "positions. Give one per port."
+            )
+        if not name.is_dir() and (order := _other_order(sweep.comments)):
+            warnings.warn(
+                f"The comments of {name} list its ports in the order {order}. The table of "
+                "antennas must follow that order, and not the numbers in the ports' names.",
+                QualityWarning,
+                stacklevel=4,
             )
     sweeps = in_common(whole)
     if (kept := len(sweeps[0].frequencies)) < len(whole[0].frequencies):
@@ -134,3 +147,12 @@ def _comparable(path: Path, empty: Path, ports: int) -> list[Sweep]:
             stacklevel=4,
         )
     return [sweep.referred_to(common_impedances(sweeps)) for sweep in sweeps]
+
+
+def _other_order(comments: str) -> str | None:
+    """The numbers in the names that a field solver gave the ports, unless they ascend."""
+    names = dict(sorted((int(port), name) for port, name in _PORT_NAME.findall(comments)))
+    for numbers in zip(*(map(int, re.findall(r"\d+", n)) for n in names.values()), strict=False):
+        if len(set(numbers)) == len(names) and list(numbers) != sorted(numbers):
+            return ", ".join(map(str, numbers))
+    return None

@@ -24,6 +24,7 @@ NOISE_COLUMNS = 5  # of the noise parameters that may follow a two-port's data
 _KEYWORD = re.compile(r"^[ \t]*\[([^\]\n]*)\]", re.MULTILINE)
 _OPTIONS = re.compile(r"^[ \t]*#(.*)", re.MULTILINE)
 _COMMENT = re.compile(r"!.*")
+_NAN = re.compile(r"[+-]?(1\.#(ind|qnan|snan)\d*|nan(\(\w*\))?)")  # as C libraries print it
 
 
 class Network(NamedTuple):
@@ -48,6 +49,7 @@ class _Options(NamedTuple):
 def parse(text: str, suffix: str) -> Network:
     comments = "\n".join(_COMMENT.findall(text))
     text = _COMMENT.sub("", text).lower()
+    text = _NAN.sub("nan", text) if "nan" in text or ".#" in text else text
     text = re.sub(r"\[begin information\].*?\[end information\]", _blank, text, flags=re.DOTALL)
     option_line = _OPTIONS.search(text)  # any later one is to be ignored
     options = _options(option_line[1] if option_line else "")
@@ -64,6 +66,11 @@ def parse(text: str, suffix: str) -> Network:
         raise InputError("It does not say how many ports it has. Add [Number of Ports].")
 
     start, end = spans.get("network data", (0, len(text)))
+    if ports**2 > end - start:  # before any array of that size is made
+        raise InputError(
+            f"It is too short for {ports} ports. It may be cut short, or have another port count "
+            "than its suffix says."
+        )
     rows, columns = _entries(ports, keywords)
     written, table = _numbers(text[start:end], text.count("\n", 0, start) + 1, ports, len(rows))
     if len(table) != int(keywords.get("number of frequencies", len(table))):
@@ -72,7 +79,7 @@ def parse(text: str, suffix: str) -> Network:
             f"{len(table)}. It may be cut short; export it again."
         )
     matrices = np.empty((len(table), ports, ports), complex)
-    values = _complex(table[:, 1::2], table[:, 2::2], options.notation)
+    values = as_complex(table[:, 1::2], table[:, 2::2], options.notation)
     matrices[:, columns, rows] = values  # a triangle stands for its mirror image too
     matrices[:, rows, columns] = values
     impedances = [_number(w) for w in keywords.get("reference", "").split()] or options.impedances
@@ -133,9 +140,9 @@ def _numbers(
         try:
             row = list(map(float, _pythonic(line).split()))
         except ValueError:
-            row = [math.nan]
-        # A level of -inf dB is how some programs write zero.
-        if not sum(row) < math.inf:
+            row = [math.inf]
+        # A level of -inf dB is how some programs write zero, and NaN that nothing was measured.
+        if math.inf in row or (len(values) % width == 0 and math.isnan(row[0])):
             raise InputError(
                 f"Line {number} has {line.strip()[:60]!r}, where finite numbers belong. "
                 "Correct it, or start it with '!' if it is a comment."
@@ -159,7 +166,7 @@ def _numbers(
     return written, np.reshape(values, (-1, width))
 
 
-def _complex(first: np.ndarray, second: np.ndarray, notation: str) -> np.ndarray:
+def as_complex(first: np.ndarray, second: np.ndarray, notation: str) -> np.ndarray:
     if notation == "ri":
         return first + 1j * second
     return (10 ** (first / 20) if notation == "db" else first) * np.exp(1j * np.radians(second))

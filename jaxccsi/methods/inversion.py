@@ -13,6 +13,7 @@ from jaxccsi.analysis.grids import choose_grid, manageable
 from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.errors import InputError, choice, untraceable
 from jaxccsi.core.files import require_writable
+from jaxccsi.core.forks import require_unforked
 from jaxccsi.core.signals import Signalled, Signals
 from jaxccsi.cost.method import Method
 from jaxccsi.methods.amplitudes import with_recognized_sources
@@ -84,6 +85,7 @@ def invert(
         progress: Report on standard error.
         uncertainty: Estimate each pixel's standard deviation; by default only for ``auto``.
     """
+    require_unforked()
     if isinstance(problem, Measurements):
         problem = manageable(problem, checkpoint if resume else None)
         calibration = Presumed() if problem.incident is None else None
@@ -135,7 +137,7 @@ def _run(
     except Signalled as signalled:
         result = journal.latest(Stop(Cause.INTERRUPTED, "the run was interrupted"))
         message = f"Interrupted after {len(result.cost)} iterations."
-        if journal.path and len(result.cost):
+        if journal.path and len(result.cost) and not journal.is_failing:
             message += " The checkpoint holds the image so far."
         raise Interrupted(message, signalled.signal, result) from None
 

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from jaxccsi.core.arrays import Cells, Contrast, Data, Stack, contract, over_sources, root, squared
 from jaxccsi.core.errors import InputError, choice, untraceable
+from jaxccsi.core.forks import require_unforked
 from jaxccsi.core.host import Hosted
 from jaxccsi.core.processes import whole
 from jaxccsi.core.traced import Traced, fingerprint
@@ -142,6 +143,7 @@ class Problem(eqx.Module):
 
     @classmethod
     def from_setup(cls, setup: Setup, grid: Grid, assembly: Assembly | None = None) -> Problem:
+        require_unforked()
         data, assembly = setup.data, assembly or setup.assemble(grid)
         lowest, spectrum = data.frequencies[0], setup.spectrum
         background = setup.background.image(grid, lowest).relative(lowest).T
@@ -178,6 +180,7 @@ class Problem(eqx.Module):
             grid: Where the cells lie.
             precision: As in ``from_measurements``.
         """
+        require_unforked()
         given = frequencies, green, phi, incident, scattered, mask, grid, precision
         assembly, data, grid = from_dense(*given)
         return cls._join(assembly, data, grid, np.ones(grid.shape), None)
@@ -258,6 +261,7 @@ class Problem(eqx.Module):
 
     @property
     def model(self) -> ContrastModel:
+        require_unforked()  # all work on a contrast passes here
         if self.basis is None:
             return ContrastModel(self.background, self.frequencies)
         return DispersiveModel(self.background, self.frequencies, self.basis)
@@ -274,6 +278,7 @@ class Problem(eqx.Module):
 
     def with_scattered(self, scattered: Inexact[Array, "..."]) -> Problem:
         """The problem for other ``scattered`` data, in the units of its own. Works under vmap."""
+        require_unforked()
         if jnp.shape(scattered) != self.scattered.shape:
             raise InputError(
                 f"Give data of shape {self.scattered.shape}, not {jnp.shape(scattered)}."
@@ -340,6 +345,15 @@ class Problem(eqx.Module):
         return replace(self, antennas=instrument, **changed)  # type: ignore[arg-type]
 
     def _in_precision(self, instrument: Instrument) -> Instrument:
+        require_unforked()
+        if (
+            np.spacing(np.abs(self.grid.domain).max().astype(self.illumination.dtype))
+            > self.grid.cell / 100
+        ):
+            raise InputError(
+                "Single precision cannot hold antennas this far from the origin. "
+                "Use double precision, or subtract the site's position from all coordinates."
+            )
         dtypes = [self.illumination.dtype] * 4 + [self.incident.dtype] * 2
         return Instrument._make(map(jnp.asarray, instrument, dtypes))
 

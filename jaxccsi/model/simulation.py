@@ -12,13 +12,15 @@ from jaxtyping import Array, Bool, Int
 
 from jaxccsi.core.arrays import Contrast, Data, PerSource, Stack
 from jaxccsi.core.errors import InputError, SolverError, untraceable
+from jaxccsi.core.forks import require_unforked
+from jaxccsi.core.precision import complex_dtype
 from jaxccsi.core.programs import Program
 from jaxccsi.model.averaging import averaged
 from jaxccsi.model.forward import Solution, material_of, solve_fields
 from jaxccsi.model.material import Material
 from jaxccsi.model.problem import Fields, Problem
 from jaxccsi.operators.assembly import Setup
-from jaxccsi.operators.limits import is_within_wall
+from jaxccsi.operators.limits import is_within_wall, require_room
 from jaxccsi.physics.flaws import Flaws
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.materials import VACUUM, Medium
@@ -68,6 +70,7 @@ def simulate(
         strict: Raise if the solve does not converge. Under jit or vmap nothing can be raised, so
             read ``converged``. A derivative whose own solve does not converge is NaN.
     """
+    require_unforked()
     if isinstance(contrast, Phantom):
         with untraceable("A phantom", "Give simulate an array, as from problem.contrast."):
             material = averaged(problem, contrast, problem.known)
@@ -122,6 +125,9 @@ def measure(
     """
     if phantom.background != VACUUM:
         experiment = in_background(experiment, phantom)
+    require_unforked()
+    if len(grid.shape) == experiment.dimension:
+        require_room(grid, experiment, complex_dtype(precision))
     _require_inside(phantom, grid)
     nominal, experiment = experiment, flaws.displace(experiment) if flaws else experiment
     grid = _clear_of_antennas(phantom, grid, experiment)

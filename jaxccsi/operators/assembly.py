@@ -31,6 +31,7 @@ from jaxccsi.physics.ports.calibrate import Ports, fitted_ports
 from jaxccsi.physics.ports.fit import PortFit
 from jaxccsi.physics.ports.weights import noise_weights
 from jaxccsi.physics.spectrum import Curve, Spectrum
+from jaxccsi.physics.units import require_right_unit
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.measurements import Measurements, Samples
@@ -102,6 +103,8 @@ class Setup:
     ) -> Setup:
         background = background or Phantom((), data.background)
         data, dtype = in_background(data, background), complex_dtype(precision)
+        if not background.shapes:
+            require_right_unit(data)
         ports = fitted_ports(data, chosen, among_objects=bool(background.shapes))
         if ports is None:
             chosen, weights = calibration.resolve(chosen, data), None  # type: ignore[arg-type]

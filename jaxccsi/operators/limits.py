@@ -20,7 +20,7 @@ def require_usable(grid: Grid, data: Measurements, dtype: np.dtype) -> None:
             f"The data are {data.dimension}-D, but the domain is {len(grid.shape)}-D. "
             f"Give it with {2 * data.dimension} numbers."
         )
-    _require_room(grid, data, dtype)
+    require_room(grid, data, dtype)
     if not grid.inside.any():
         raise InputError(f"No cell lies in the domain ({grid}). Use smaller cells.")
     # The components of a vector field reach half a cell beyond the far sides.
@@ -49,7 +49,7 @@ def is_within_wall(grid: Grid, data: Measurements) -> bool:
     return bool(np.linalg.norm(mesh(*grid.axes)[grid.inside], axis=-1).max() < data.enclosure)
 
 
-def _require_room(grid: Grid, data: Measurements, dtype: np.dtype) -> None:
+def require_room(grid: Grid, data: Measurements, dtype: np.dtype) -> None:
     frequencies, sources, _ = data.mask.shape
     nodes = math.prod(PHYSICS[data.polarization].field_shape(grid))
     needed = STACKS_AT_PEAK * frequencies * sources * nodes * dtype.itemsize

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxccsi.core.errors import InputError, QualityWarning
+from jaxccsi.physics.antennas import direct_field
 from jaxccsi.physics.calibration import Pairs, arc, incident_misfit
 from jaxccsi.scene.measurements import Measurements, Samples
 
@@ -51,6 +52,16 @@ def diagnose(data: Measurements, unit: Samples) -> list[str]:
             return [SWAPPED.format(own, other)]
     in_space = [scatter for scatter in given[:2] if np.isfinite(scatter)]
     return [UNEXPLAINED] if min(in_space, default=0) > DISAGREEING else []
+
+
+def phase_scatter(data: Measurements) -> float:
+    """How far the phases are from those of ideal sources at best, in either time convention."""
+    assert data.incident is not None
+    unit, beam = direct_field(data), _dense_arc(data, BEAM_DEGREES)
+    field = data.incident * (data.mask & ~data.coincident)
+    return float(
+        np.fmin.reduce([_scatters(own, unit, beam)[:2] for own in (field, field.conj())], None)
+    )
 
 
 def heed(data: Measurements, unit: Samples) -> None:

@@ -13,11 +13,12 @@ from jaxccsi.core.errors import InputError, SolverError, untraceable
 from jaxccsi.physics import calibration, cylinder, sphere
 from jaxccsi.physics.antennas import Amplitudes, Instrument, Space, direct_field
 from jaxccsi.physics.layers import Layered
-from jaxccsi.scene.measurements import USE_SIMULATE, Measurements
+from jaxccsi.scene.measurements import USE_SIMULATE, Measurements, gigahertz
 from jaxccsi.scene.shapes import Disk
 from jaxccsi.scene.solids import Sphere
 
 Layers = Disk | Sphere | Sequence[Disk] | Sequence[Sphere]
+LARGEST_SIZE = 2000  # of kr, and so of the order; a sphere's work grows as its cube
 
 
 def exact_cylinder(layers: Disk | Sequence[Disk], experiment: Measurements) -> Measurements:
@@ -103,6 +104,11 @@ def _exact(layers: Any, experiment: Measurements, kind: Any, series: Callable) -
     fields = []
     for frequency, space in zip(experiment.frequencies, Space.of(experiment), strict=True):
         size = abs(space.wavenumber) * radius
+        if size > LARGEST_SIZE:
+            raise InputError(
+                f"At {gigahertz(frequency)} the {body} is {size / np.pi:.3g} wavelengths across, "
+                "too many for the series. Check the units of the frequencies and of its radius."
+            )
         # Beyond the wave-like orders, terms fall as (radius² / the antennas' distances) ^ order.
         highest = int(size + 4 * size ** (1 / 3) + min(-12 / np.log(radius / nearest), 40)) + 4
         inner = [complex(shape.medium.wavenumber(frequency)) for shape in shapes]

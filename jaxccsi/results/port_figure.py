@@ -15,7 +15,7 @@ def draw_ports(figure: Figure, ports: PortFit) -> None:
     (places, misfits), (sizes, phases) = figure.subplots(2, 2)
     _draw_positions(places, ports)
     for levels, style, label in (
-        (ports.misfit_before, "s--", "one factor per source"),
+        (ports.misfit_before, "s--", "as drawn"),
         (ports.misfit, "o-", "as fitted"),
     ):
         misfits.semilogy(
@@ -47,6 +47,12 @@ def _draw_positions(axes: Any, ports: PortFit) -> None:
     axes.plot(*stated.T, "o", mfc="none", label="stated")
     axes.plot(*(stated + zoom * shifts).T, ".", label="fitted" + f", shift × {zoom}" * (zoom > 1))
     for number, position in enumerate(stated, 1):
-        axes.annotate(number, 1.12 * position, ha="center", va="center", fontsize="x-small")
+        axes.annotate(
+            number,
+            position + 0.12 * (position - stated.mean(axis=0)),
+            ha="center",
+            va="center",
+            fontsize="x-small",
+        )
     axes.margins(0.12)
     axes.set(title="Antennas", xlabel="x (mm)", ylabel="y (mm)", aspect="equal")

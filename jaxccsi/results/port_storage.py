@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from jaxccsi.io.liquids import background_of
+from jaxccsi.io.backgrounds import background_of
 from jaxccsi.io.netcdf import Group
 from jaxccsi.physics.ports.fit import PortFit
 from jaxccsi.scene.materials import split_permittivity

@@ -185,11 +185,17 @@ def _export_vtk(result: Record, path: Path) -> None:
     cells = {
         n: np.ascontiguousarray(np.atleast_3d(v.T)) for n, v in layers.items() if v is not None
     }
-    version = {"format_version": np.array([NEWEST_VERSION], np.int32)}
     origin = tuple(map(float, (*grid.corner, 0)[:3]))  # it writes each number's repr
-    Path(imageToVTK(str(path), origin, (float(grid.cell),) * 3, cells, fieldData=version)).replace(
-        path
+    written = Path(imageToVTK(str(path), origin, (float(grid.cell),) * 3, cells))
+    # PyEVTK would put field data inside the piece and without their count, where VTK sees none.
+    version = (
+        '<FieldData>\n<DataArray type="Int32" Name="format_version" NumberOfTuples="1" '
+        f'format="ascii">{NEWEST_VERSION}</DataArray>\n</FieldData>\n<Piece'
     )
+    try:
+        path.write_bytes(written.read_bytes().replace(b"<Piece", version.encode(), 1))
+    finally:
+        written.unlink()
 
 
 WRITERS = {".nc": write_netcdf, ".mat": _export_mat, ".vti": _export_vtk}

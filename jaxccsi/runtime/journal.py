@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxccsi.core.errors import InputError
+from jaxccsi.core.errors import InputError, QualityWarning
 from jaxccsi.model.problem import Problem
 from jaxccsi.results import checkpoints
 from jaxccsi.results.checkpoints import Checkpoint
@@ -48,6 +49,7 @@ class Journal:
         self.legs = [leg for leg in earlier if leg.inherited]
         self.live: Live | None = None
         self.path = path
+        self.is_failing = False  # the last checkpoint could not be written
         self._problem, self._settings, self._replay = problem, settings, earlier[len(self.legs) :]
         self._written = saved and Result(**vars(saved.record))
         self._written_at = time.monotonic()
@@ -92,7 +94,8 @@ class Journal:
 
     def latest(self, stop: Stop) -> Result:
         """The image so far. It is saved if it is ahead of the checkpoint."""
-        if self._written and self.done <= len(self._written.cost):
+        is_due = self.is_failing and jax.process_count() == 1  # several must all save, or none
+        if self._written and self.done <= len(self._written.cost) and not is_due:
             return replace(self._written, stop_cause=stop.cause, stop_reason=stop.reason)
         if self.done:
             return self.save(stop)
@@ -109,9 +112,23 @@ class Journal:
         else:
             result = self.result(self._problem, legs[-1].image, stop)  # type: ignore[arg-type]
         if self.path and jax.process_index() == 0:
-            checkpoints.write(Checkpoint(result, legs), self.path)
+            self._write(Checkpoint(result, legs), self.path)
         self._written, self._written_at = result, time.monotonic()
         return result
+
+    def _write(self, checkpoint: Checkpoint, path: Path) -> None:
+        """A run is worth more than its checkpoint, so a failure only warns, once in a row."""
+        was_failing, self.is_failing = self.is_failing, False
+        try:
+            checkpoints.write(checkpoint, path)
+        except (InputError, OSError) as error:
+            self.is_failing = True
+            if not was_failing:
+                warnings.warn(
+                    f"The checkpoint was not written. The run goes on, and will try again. {error}",
+                    QualityWarning,
+                    stacklevel=2,
+                )
 
     def result(self, problem: Problem, image: Image, stop: Stop) -> Result:
         legs = [leg for leg in self.legs if leg.done]

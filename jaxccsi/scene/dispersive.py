@@ -127,7 +127,7 @@ class Tabulated(Substance):
 
     def relative(self, frequencies: ArrayLike) -> Complex[np.ndarray, "..."]:
         wanted = np.asarray(frequencies, float)
-        require_within(wanted, self.frequencies, "The material's table")
+        require_within(wanted, self.frequencies, "The material's table, as far as it is passive,")
         columns = (np.interp(wanted, self.frequencies, c) for c in list(vars(self).values())[1:])
         return complex_permittivity(next(columns), next(columns), wanted)
 

@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 from jaxccsi.core.errors import InputError
 from jaxccsi.scene.regions import Domain, Mask, Outline, Positions, Region, Round, corners_of
 
+MOST_CELLS = 1e9  # along one side; beyond it, even counting their memory would overflow
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -80,6 +82,11 @@ class Grid:
             )
         if not 0 < cell < math.inf:
             raise InputError(f"The cell size must be positive, not {cell} m.")
+        if not all((high - low) / cell < MOST_CELLS for low, high in pairs):
+            raise InputError(
+                f"Cells of {cell:.3g} m are far too small for the domain {tuple(edges)} m. "
+                "Check the units of the cell size and of the frequencies."
+            )
         shape = tuple(math.ceil((high - low) / cell - 1e-6) for low, high in pairs)
         corner = [(sum(pair) - count * cell) / 2 for pair, count in zip(pairs, shape, strict=True)]
         return replace(cls.from_corner(corner, float(cell), shape), region=region)
@@ -164,10 +171,11 @@ class Grid:
         from scipy.spatial import KDTree  # slow to load
 
         distances, _ = KDTree(mesh(*self.axes)[self.inside]).query(points, p=np.inf)
-        return distances <= self.cell / 2 + margin
+        return distances <= self.cell * (0.5 + 1e-6) + margin  # a shared corner is in all four
 
     def __str__(self) -> str:
-        domain = ",".join(f"{round(1e3 * edge, 6) + 0:.6g}" for edge in self.domain)
+        digits = 6 if max(map(abs, self.domain)) < 1e3 else 12  # map coordinates
+        domain = ",".join(f"{round(1e3 * edge, 6) + 0:.{digits}g}" for edge in self.domain)
         counts, within = " × ".join(map(str, self.shape)), f", in {self.region}" * bool(self.region)
         return f"{counts} cells of {1e3 * self.cell:.4g} mm on {domain} mm{within}"
 

@@ -12,15 +12,16 @@ from jaxtyping import Float
 
 from jaxccsi.core.errors import InputError
 from jaxccsi.physics.antennas import direct_field
-from jaxccsi.physics.calibration import fit
+from jaxccsi.physics.calibration import arc, fit
 from jaxccsi.physics.diagnosis import CONJUGATED, SWAPPED
 from jaxccsi.physics.ports import selection
 from jaxccsi.physics.ports.fit import PortFit
+from jaxccsi.physics.ports.gains import Gains
 from jaxccsi.physics.ports.geometry import Tank, Trial, Unknown, relative_norms
 from jaxccsi.physics.ports.selection import GOOD_ERROR, Swap
 from jaxccsi.physics.stations import Stations
 from jaxccsi.scene.materials import VACUUM
-from jaxccsi.scene.measurements import Measurements, gigahertz
+from jaxccsi.scene.measurements import Measurements, Samples, gigahertz
 
 MOST_STATIONS = 128  # more than any switch has; a turntable has no ports
 FITTED_FREQUENCIES = 6  # for the geometry, which all share
@@ -96,7 +97,15 @@ class Ports:
             final = Trial.at(whole, trial.unknowns, trial.values)
             if not whole.is_directive:
                 final = Trial.at(whole, trial.unknowns, trial.values, final.weights)
-        built = whole.as_built(trial.values)
+        # Like against like: the same pairs, and a free factor for each source on both sides.
+        before, after = (_misfit_by_source(data, model) for model in (None, final.fitted))
+        built, gains = whole.as_built(trial.values), final.gains
+        findings = tuple(_findings(trial, built))
+        if np.linalg.norm(after) > np.linalg.norm(before) + EXACT:
+            pairs = arc(data, 0.0) if whole.is_directive else whole.pairs
+            factors = fit(direct_field(data)[..., None], whole.measured, pairs)[..., 0]
+            built, gains, after = data, Gains(factors, np.ones_like(gains.sensing)), before
+            findings = ("one factor for each source, since nothing more did better",)
         doubts = [
             *_dead(stations, *dead),
             *(
@@ -108,14 +117,14 @@ class Ports:
         ]
         return PortFit(
             data.frequencies,
-            final.gains.sending * ~dead[0],
-            final.gains.sensing * ~dead[1],
+            gains.sending * ~dead[0],
+            gains.sensing * ~dead[1],
             stations.positions,
             Stations.of(built).positions,
-            _misfit_by_source(given),
-            relative_norms(whole.measured - final.fitted, whole.measured),
+            before,
+            after,
             trial.spread,
-            tuple(_findings(trial, built)),
+            findings,
             tuple(doubts),
             tuple(swaps),
             None if built.background is given.background else built.background,
@@ -169,8 +178,11 @@ def _tank(data: Measurements) -> Tank:
     return Tank(few, few.mask & ~few.coincident, Stations.of(few), band)
 
 
-def _misfit_by_source(data: Measurements) -> Float[np.ndarray, " frequency"]:
-    pairs, unit = data.mask & ~data.coincident, direct_field(data)
+def _misfit_by_source(
+    data: Measurements, model: Samples | None = None
+) -> Float[np.ndarray, " frequency"]:
+    """Of the empty tank by a model, or by the drawing, with the best factor for each source."""
+    pairs, unit = data.mask & ~data.coincident, direct_field(data) if model is None else model
     measured = data.incident * pairs
     return relative_norms(measured - pairs * unit * fit(unit[..., None], measured, pairs), measured)
 

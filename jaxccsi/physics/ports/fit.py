@@ -26,8 +26,8 @@ class PortFit:
         frequencies: In Hz.
         sending, sensing: The ports' gains, as (frequency, source) and (frequency, receiver).
         stated, positions: Of each antenna in m, as (antenna, axis), before and after the fit.
-        misfit_before, misfit: Of the empty tank at each frequency: with one factor for each source,
-            and with all that was fitted.
+        misfit_before, misfit: Of the empty tank at each frequency, by the drawing and by the fit.
+            Both have a free factor for each source. A fit that does worse is not kept.
         error: How far a typical pair is from the model, relative to it and beyond the noise.
         findings: What was fitted, in words.
         liquid: The background, if it was fitted.
@@ -89,5 +89,5 @@ class PortFit:
         )
         return (
             f"Fitted to the empty tank: {'; '.join(self.findings)}. "
-            f"Its misfit is now {100 * after:.2g} %, from {100 * before:.3g} %."
+            f"Its misfit is now {100 * after:.3g} %, from {100 * before:.3g} %."
         )
