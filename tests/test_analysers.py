@@ -18,12 +18,12 @@ PAIRS = list(itertools.combinations(range(4), 2))
 HEADINGS = ["port", "Port No.", "VNA port", "antenna", "Ant #", "Element ID", "channel", "No", "#"]
 
 
-def antenna_table(path, heading="port", first=1, order=range(4), unit="m", label="{}"):
+def antenna_table(path, heading="port", first=1, order=range(4), unit="m", label="{}", gap=","):
     factor = {"m": 1, "cm": 100, "mm": 1000}[unit]
     rows = (
         f"{label.format(n + first)},{factor * PORTS[n, 0]},{factor * PORTS[n, 1]}" for n in order
     )
-    path.write_text("\n".join([f"{heading},X ({unit}),y [{unit}]", *rows, ""]))
+    path.write_text("\n".join([f"{heading},X ({unit}),y [{unit}]", *rows, ""]).replace(",", gap))
     return path
 
 
@@ -47,6 +47,7 @@ def read_pairs(folder, name, pairs=PAIRS, **options):
     order=st.permutations(range(4)),
     unit=st.sampled_from(["m", "cm", "mm"]),
     label=st.sampled_from(["{}", "{}.0", "P{}", "Ant-{:02}"]),
+    gap=st.sampled_from([",", ", ", ";", "\t"]),
     hertz=st.sampled_from(["Hz", "MHz", "GHz"]),
     suffix=st.sampled_from([".s4p", ".S4P", ".s4p.txt", "_s4p.txt"]),
 )

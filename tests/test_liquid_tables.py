@@ -34,7 +34,7 @@ LOSSES = {
 def read(folder, columns, delimiter=",", rows=slice(None)):
     names, values = zip(*columns, strict=True)
     table, path = np.transpose(values)[rows], folder / "liquid.prn"
-    header = "Brine, 22 C\n" + delimiter.join(names)
+    header = "Permittivity and conductivity of brine, 22 C\n" + delimiter.join(names)
     np.savetxt(path, table, "%.12g", delimiter, header=header, comments="", encoding="utf-8")
     return cs.read_material(path)
 

@@ -1,5 +1,6 @@
 """Choose a domain and a cell size from the data alone."""
 
+import math
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +10,8 @@ import numpy as np
 
 from jaxccsi.analysis.localization import locate, room
 from jaxccsi.core.errors import QualityWarning
-from jaxccsi.operators.limits import is_within_wall, require_room
+from jaxccsi.core.resources import require_memory
+from jaxccsi.operators.limits import STACKS_AT_PEAK, is_within_wall
 from jaxccsi.physics.ports.calibrate import fitted_ports, is_switched
 from jaxccsi.physics.units import doubt_size, require_right_unit
 from jaxccsi.results import checkpoints
@@ -67,11 +69,13 @@ def choose_grid(
 
 
 def _require_room(data: Measurements, domain: Domain, cell: float) -> None:
-    """For the least that anyone could invert on such cells."""
-    require_room(
-        Grid.covering(domain, min(cell, longer_side(domain) / 2)),
-        data.thinned(1),
-        np.dtype(np.complex64),
+    """For the least that anyone could invert on such cells: one frequency, in single precision."""
+    grid = Grid.covering(domain, min(cell, longer_side(domain) / 2))
+    wavelength = data.background.wavelength(data.frequencies[-1])
+    require_memory(
+        STACKS_AT_PEAK * 8 * len(data.transmitters) * math.prod(grid.shape),
+        f"Even at one frequency, a grid of {grid}",
+        f"Check the unit of the cell size: {1e3 * wavelength / 15:.2g} mm would be usual here.",
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 import warnings
 from dataclasses import dataclass, field
@@ -59,8 +60,10 @@ def write(root: Group, kind: str, path: Path) -> None:
         "kind": kind,
         "package_version": __version__,
     }
-    with h5netcdf.File(path, "w") as file:
+    # HDF5 crashes the process after a write that fails, so it never meets the disk.
+    with h5netcdf.File(content := io.BytesIO(), "w") as file:
         _store(root, file)
+    path.write_bytes(content.getbuffer())
 
 
 def read(path: Path, groups: tuple[str, ...] = ()) -> Group:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import csv
+import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -79,19 +80,24 @@ class Table:
 
     @classmethod
     def parse(cls, text: str, is_name: Callable[[str], bool], narrowest: int) -> Table:
-        """The table starts at a header with known names, or else at the first row of numbers."""
-        lines = text.split("\n")
+        """The header is the line with the most known names above the first row of numbers."""
+        lines, headers = text.split("\n"), []
         for first, line in enumerate(lines):
             heading = line if re.match("#[,;|]", line) else line.lstrip("#% ")  # or it counts rows
-            names, delimiter = _best_split(heading, lambda cell: is_name(plain_name(cell)))
+            names, delimiter = _best_split(heading, lambda c: is_name(plain_name(c)), narrowest)
             header = [plain_name(name) for name in names]
-            if sum(map(is_name, header)) >= narrowest:
-                return cls._from(lines, first + 1, delimiter, header)
+            if (known := sum(map(is_name, header))) >= narrowest:
+                headers.append((known, first + 1, delimiter, header))
+                continue
             cells, delimiter = _best_split(line, _is_numeric)
             mostly_numbers = sum(map(_is_numeric, cells)) >= max(narrowest, len(cells) / 2)
             if mostly_numbers and not _is_comment(line):
-                return cls._from(lines, first, delimiter, None)
-        raise InputError("It holds no table of numbers. Check that this is the right file.")
+                if not headers:
+                    return cls._from(lines, first, delimiter, None)
+                break
+        if not headers:
+            raise InputError("It holds no table of numbers. Check that this is the right file.")
+        return cls._from(lines, *max(headers)[1:])
 
     @classmethod
     def _from(cls, lines: list[str], first: int, delimiter: str, header: list[str] | None) -> Table:
@@ -204,9 +210,13 @@ def _unquoted(cell: str) -> str:
     return match[2].strip() if (match := _QUOTED.fullmatch(cell)) else cell.lstrip("'\"")
 
 
-def _best_split(line: str, fits: Callable[[str], bool]) -> tuple[list[str], str]:
+def _best_split(
+    line: str, fits: Callable[[str], bool], enough: float = math.inf
+) -> tuple[list[str], str]:
+    """Spaces also part the words of one name, so they count only if no other gives ``enough``."""
     options = [(_split(line, delimiter) or [""], delimiter) for delimiter in DELIMITERS]
-    return max(options, key=lambda option: sum(map(fits, option[0])))
+    scores = [sum(map(fits, cells)) for cells, _ in options]
+    return options[int(np.argmax(scores[:-1] if max(scores[:-1]) >= enough else scores))]
 
 
 def _filled(cells: list[str]) -> int:
