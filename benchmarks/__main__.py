@@ -1,10 +1,23 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import accuracy, forward, gallery, peers, reading, rival, speed, tanks, volumes
+from benchmarks import (
+    accuracy,
+    cases,
+    forward,
+    gallery,
+    peers,
+    reading,
+    rival,
+    speed,
+    suite,
+    tanks,
+    volumes,
+)
 
 BENCHMARKS = {
     "speed": lambda: speed.ratios(given.output, given.data),
+    "suite": lambda: suite.run(given.output, chosen_cases(), given.commits or [None]),
     "numpy": speed.against_numpy,
     "sizes-3d": speed.volumes,
     "reading": reading.touchstone,
@@ -30,6 +43,11 @@ def data() -> Path:
     return given.data
 
 
+def chosen_cases() -> list[cases.Case]:
+    found = [c for c in cases.all_cases(given.data, given.seeds) if c.is_quick or not given.quick]
+    return [case for case in found if given.group in (None, case.group)][given.only]
+
+
 def part(text: str) -> slice:
     return slice(*(int(number) if number else None for number in text.split(":")))
 
@@ -40,6 +58,14 @@ parser.add_argument("--data", type=Path, help="the folder with fresnel/, exact/,
 parser.add_argument("--only", type=part, default=slice(None), help="some cases, as in :40 or 1::2")
 parser.add_argument(
     "--output", type=Path, default=Path("benchmarks/results"), help="keeps runs, to resume"
+)
+parser.add_argument("--quick", action="store_true", help="suite: the part for daily use")
+parser.add_argument("--group", help="suite: measured, tank, contrast, air, volume or few")
+parser.add_argument("--seeds", choices=cases.SEEDS, default="development", help="suite: which set")
+parser.add_argument(
+    "--commits",
+    type=lambda text: [None if own == "now" else own for own in text.split(",")],
+    help="suite: those to compare, as in 9f59aed,now; now is the working tree",
 )
 given = parser.parse_args()
 if unknown := set(given.names) - set(BENCHMARKS):

@@ -99,6 +99,35 @@ def three_cylinders(polarization: str) -> tuple[cs.Phantom, cs.Measurements]:
     return phantom, cs.add_noise(cs.measure(phantom, setup, phantom.grid(4e8, 20)), 30)
 
 
+def few_data(seed: int) -> tuple[cs.Phantom, cs.Measurements]:
+    """One to three mild cylinders, among 2 to 16 antennas, all round or on one side.
+
+    There are one or three frequencies from 1.5 to 4 GHz, at 25 to 40 dB. Every eighth is TE.
+    """
+    rng, count = np.random.default_rng(seed), (2, 3, 4, 6, 8, 12, 16, 16, 12)[seed % 9]
+    shapes = [
+        cs.Disk(rng.uniform(-0.045, 0.045, 2), rng.uniform(0.015, 0.035), cs.Medium(permittivity))
+        for permittivity in rng.uniform(1.3, 3, rng.integers(1, 4))
+    ]
+    band = rng.uniform(1.5e9, 2e9) + 1e9 * np.arange(rng.choice([1, 3, 3]))
+    arc = rng.choice([360, 360, 360, 180, 120, 70])
+    angles = np.radians(rng.uniform(0, 360) + arc * np.arange(count) / count)
+    ports, phantom = 0.3 * np.column_stack([np.cos(angles), np.sin(angles)]), cs.Phantom(shapes)
+    setup = cs.experiment(band, ports, ports, "te" if seed % 8 == 7 else "tm")
+    data = cs.measure(phantom, setup, phantom.grid(band[-1], 20))
+    return phantom, cs.add_noise(data, rng.uniform(25, 40), seed)
+
+
+def small_volume(seed: int) -> tuple[cs.Phantom, cs.Measurements]:
+    """A ball among 24 dipoles at 3 GHz and 30 dB, by Mie's series."""
+    rng, (positions, directions) = np.random.default_rng(seed), cs.dome(12, 0.15)
+    medium = cs.Medium(rng.uniform(1.5, 3), rng.uniform(0, 0.05))
+    ball = cs.Sphere(tuple(rng.uniform(-0.008, 0.008, 3)), rng.uniform(0.015, 0.02), medium)
+    ends = {"transmitter_directions": directions, "receiver_directions": directions}
+    data = cs.exact_sphere(ball, cs.experiment([3e9], positions, positions, **ends))
+    return cs.Phantom([ball]), cs.add_noise(data, 30, seed)
+
+
 def coverage(result: cs.Result, phantom: cs.Phantom) -> float:
     """The share of the target's cells whose permittivity is within two deviations of the truth."""
     frequency = result.reference_frequency

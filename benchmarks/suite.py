@@ -1,0 +1,119 @@
+"""The standing suite: ``auto`` on every kind of case, by the working tree or beside a commit."""
+
+import hashlib
+import io
+import multiprocessing
+import os
+import pickle
+import shutil
+import subprocess
+import tarfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import jaxccsi as cs
+from benchmarks import worker
+from benchmarks.accuracy import FAIR_BELOW, FALSE_ABOVE
+from benchmarks.cases import Case
+from benchmarks.report import header, row
+from jaxccsi.core.resources import usable_cores
+
+ROOT = Path(__file__).parents[1]
+
+
+class Outcome(NamedTuple):
+    error: float  # NaN without a truth
+    misfit: float
+    verdict: str
+    seconds: float
+
+    def cells(self) -> list[str]:
+        error = "" if np.isnan(self.error) else f"{self.error:.2f}"
+        return [error, f"{100 * self.misfit:.0f} %", self.verdict, f"{self.seconds:.0f}"]
+
+
+def run(folder: Path, cases: list[Case], commits: list[str | None]) -> None:
+    """None stands for the working tree. Runs are kept by the source that made them."""
+    truths = [_prepared(folder / "suite/data", case) for case in cases]
+    columns = [_outcomes(folder / "suite", commit, cases, truths) for commit in commits]
+    labels = [f", {commit or 'now'}" * (len(commits) > 1) for commit in commits]
+    header("Case", *(n + own for own in labels for n in ("Error", "Misfit", "Verdict", "Seconds")))
+    for case, *outcomes in zip(cases, *columns, strict=True):
+        row(case.name, *(cell for outcome in outcomes for cell in outcome.cells()))
+    print()
+    doubted = (f"Under {FAIR_BELOW}, and doubted", f"Over {FALSE_ABOVE}, and plausible")
+    header("Group", "Cases", "Median error", *doubted, "Median seconds")
+    for group in dict.fromkeys(case.group for case in cases):
+        for label, outcomes in zip(labels, columns, strict=True):
+            own = [o for case, o in zip(cases, outcomes, strict=True) if case.group == group]
+            row(group + label, *_summary(own))
+
+
+def _summary(outcomes: list[Outcome]) -> list[object]:
+    errors, _, verdicts, seconds = map(np.array, zip(*outcomes, strict=True))
+    fair, false, trusted = errors < FAIR_BELOW, errors > FALSE_ABOVE, verdicts == "plausible"
+    known = errors[np.isfinite(errors)]
+    return [
+        len(outcomes),
+        f"{np.median(known):.2f}" if len(known) else "",
+        f"{np.sum(fair & ~trusted)} of {fair.sum()}",
+        f"{np.sum(false & trusted)} of {false.sum()}",
+        f"{np.median(seconds):.0f}",
+    ]
+
+
+def _prepared(folder: Path, case: Case) -> cs.Phantom | None:
+    """The truth. The data are made once, so that every commit gets the same."""
+    if not (path := folder / f"{case.name}.truth").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        truth, data = case.make()
+        cs.write(data, folder / f"{case.name}.nc", overwrite=True)
+        path.write_bytes(pickle.dumps(truth))
+    return pickle.loads(path.read_bytes())
+
+
+def _outcomes(
+    folder: Path, commit: str | None, cases: list[Case], truths: list[cs.Phantom | None]
+) -> list[Outcome]:
+    tree, context = _snapshot(folder, commit), multiprocessing.get_context("spawn")
+    cores, count = context.Queue(), usable_cores()
+    free = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [None] * count
+    for core in free[:count]:
+        cores.put(core)
+    paths = [tree / f"{case.name}.nc" for case in cases]
+    settings = tree.absolute(), folder.absolute() / "compiled", cores
+    with ProcessPoolExecutor(count, context, worker.prepare, settings) as pool:
+        jobs = {
+            path: pool.submit(worker.invert, folder / "data" / path.name, case.domain, path)
+            for case, path in zip(cases, paths, strict=True)
+            if not path.exists()
+        }
+    return [
+        _judged(cs.load(path), truth)
+        if path.exists()
+        else Outcome(np.nan, np.nan, f"failed: {jobs[path].exception()}", np.nan)
+        for path, truth in zip(paths, truths, strict=True)
+    ]
+
+
+def _judged(result: cs.Result, truth: cs.Phantom | None) -> Outcome:
+    error, assessment = result.error(truth) if truth else np.nan, result.assessment
+    return Outcome(error, assessment.evidence["misfit"], assessment.verdict.value, result.seconds)
+
+
+def _snapshot(folder: Path, commit: str | None) -> Path:
+    """A copy of the package, named by its source, so that editing goes on while the suite runs."""
+    shutil.rmtree(scratch := folder / "scratch", ignore_errors=True)
+    if commit:
+        archive = subprocess.check_output(["git", "archive", commit, "jaxccsi"], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(scratch, filter="data")
+    else:
+        shutil.copytree(ROOT / "jaxccsi", scratch / "jaxccsi")
+    source = b"".join(path.read_bytes() for path in sorted(scratch.rglob("*.py")))
+    if not (tree := folder / hashlib.sha256(source).hexdigest()[:12]).exists():
+        scratch.rename(tree)
+    return tree
