@@ -36,7 +36,8 @@ def all_cases(data: Path | None, seeds: str) -> Iterator[Case]:
         ("air", scenes.random_phantom, 24, 4, None),
         ("tank", scenes.random_tank, 12, 2, None),
         ("volume", scenes.small_volume, 2, 1, (-0.035, 0.035) * 3),
-        ("few", scenes.few_data, 64, 8, _square(0.1)),
+        ("few", scenes.few_data, 64, 6, _square(0.1)),
+        ("located", scenes.few_data_to_locate, 45, 3, None),
     ):
         for index, seed in enumerate(range(SEEDS[seeds], SEEDS[seeds] + count)):
             yield Case(group, f"{group}-{seed}", partial(make, seed), index < quick, domain)

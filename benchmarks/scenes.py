@@ -99,12 +99,14 @@ def three_cylinders(polarization: str) -> tuple[cs.Phantom, cs.Measurements]:
     return phantom, cs.add_noise(cs.measure(phantom, setup, phantom.grid(4e8, 20)), 30)
 
 
-def few_data(seed: int) -> tuple[cs.Phantom, cs.Measurements]:
+def few_data(
+    seed: int, counts: tuple[int, ...] = (2, 3, 4, 6, 8, 12, 16, 16, 12)
+) -> tuple[cs.Phantom, cs.Measurements]:
     """One to three mild cylinders, among 2 to 16 antennas, all round or on one side.
 
     There are one or three frequencies from 1.5 to 4 GHz, at 25 to 40 dB. Every eighth is TE.
     """
-    rng, count = np.random.default_rng(seed), (2, 3, 4, 6, 8, 12, 16, 16, 12)[seed % 9]
+    rng, count = np.random.default_rng(seed), counts[seed % len(counts)]
     shapes = [
         cs.Disk(rng.uniform(-0.045, 0.045, 2), rng.uniform(0.015, 0.035), cs.Medium(permittivity))
         for permittivity in rng.uniform(1.3, 3, rng.integers(1, 4))
@@ -116,6 +118,11 @@ def few_data(seed: int) -> tuple[cs.Phantom, cs.Measurements]:
     setup = cs.experiment(band, ports, ports, "te" if seed % 8 == 7 else "tm")
     data = cs.measure(phantom, setup, phantom.grid(band[-1], 20))
     return phantom, cs.add_noise(data, rng.uniform(25, 40), seed)
+
+
+def few_data_to_locate(seed: int) -> tuple[cs.Phantom, cs.Measurements]:
+    """Further such scenes, among 4 to 16 antennas, for which no domain is given."""
+    return few_data(seed + 100, (4, 5, 6, 7, 8, 10, 12, 14, 16))
 
 
 def small_volume(seed: int) -> tuple[cs.Phantom, cs.Measurements]:

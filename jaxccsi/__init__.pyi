@@ -51,13 +51,13 @@ from .physics.ports.fit import PortFit as PortFit
 from .physics.series import Reference as Reference
 from .physics.series import exact_cylinder as exact_cylinder
 from .physics.series import exact_sphere as exact_sphere
-from .results.leg import Cause as Cause
 from .results.record import Assessment as Assessment
 from .results.record import Verdict as Verdict
 from .results.result import Interrupted as Interrupted
 from .results.result import Result as Result
 from .results.result import load as load
 from .results.result import write as write
+from .results.segment import Cause as Cause
 from .runtime.stop import Discrepancy as Discrepancy
 from .runtime.stop import Rule as Rule
 from .runtime.stop import Stagnation as Stagnation

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxccsi as cs
 from jaxccsi.cli.devices import join
-from jaxccsi.core.processes import whole
+from jaxccsi.core.processes import gathered
 from jaxccsi.physics.antennas import Space
 from tests import rod
 
@@ -34,12 +34,12 @@ assert sum(computed) - work < 0.55 * work
 assert [4 * shard.data.size for shard in shared.incident.addressable_shards] == [
     alone.incident.size
 ] * 2
-assert rod.error(whole(shared.incident), alone.incident) < 1e-12
+assert rod.error(gathered(shared.incident), alone.incident) < 1e-12
 assert rod.error(shared.illumination, alone.illumination) < 1e-12
 
 simulation = cs.simulate(shared, rod.PHANTOM)
 assert not simulation.total_field.is_fully_addressable
-assert rod.error(whole(simulation.scattered), cs.simulate(alone, rod.PHANTOM).scattered) < 1e-8
+assert rod.error(gathered(simulation.scattered), cs.simulate(alone, rod.PHANTOM).scattered) < 1e-8
 assert rod.error(shared.as_measured(simulation.scattered), data.scattered) < 0.02
 
 stages = cs.stages.ContrastSource(iterations=32), cs.stages.Fill(), cs.stages.GaussNewton(steps=2)

@@ -1,6 +1,7 @@
 """No fault of the compilation cache changes a result or stops a run."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import equinox as eqx
@@ -11,6 +12,7 @@ import pytest
 
 import jaxccsi as cs
 from jaxccsi.cli.cache import Folder
+from jaxccsi.core import programs
 from jaxccsi.core.programs import Program, kept_in
 from jaxccsi.model.material import Material
 from tests import rod
@@ -83,6 +85,19 @@ def test_a_change_of_the_source_or_of_a_setting_compiles_again(folder, monkeypat
     assert in_a_new_run(jnp.sin, folder, 1.0)[1]
     monkeypatch.setattr("jaxccsi.core.programs._code", lambda: "edited")
     assert in_a_new_run(jnp.sin, folder, 1.0)[1]
+
+
+def test_source_that_was_edited_during_the_run_keeps_nothing(folder, tmp_path, monkeypatch):
+    (tmp_path / "edited.py").write_text("")
+    monkeypatch.setattr(programs, "PACKAGE", tmp_path)
+    assert in_a_new_run(jnp.sin, folder, 0.0) == (0, True)
+    assert not folder.path.exists()
+
+
+def test_another_thread_does_not_use_the_store(folder):
+    with kept_in(folder), ThreadPoolExecutor(1) as pool:
+        pool.submit(Program(jnp.sin), 0.0).result()
+    assert not folder.path.exists()
 
 
 def test_an_entry_that_jax_cannot_load_is_replaced(folder):

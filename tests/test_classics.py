@@ -6,6 +6,7 @@ import pytest
 import jaxccsi as cs
 from jaxccsi.cost.subspace import Subspace
 from jaxccsi.methods.classics import PRESETS, sampling_indicator
+from jaxccsi.scene.grid import mesh
 from tests import rod
 
 FREE = cs.Bounds((-np.inf, np.inf), (-np.inf, np.inf))
@@ -109,4 +110,8 @@ def test_each_is_reached_by_its_name(name, limit, command):
     )
     assert status == 0, output
     result = cs.load("rod_image.nc")
-    assert result.settings["method"] == name and result.error(rod.PHANTOM) < limit
+    assert result.solvers == (name,) and result.error(rod.PHANTOM) < limit
+    # An error under 1 is had by almost any faint image, so it must also be in the right place.
+    weights = np.abs(result.contrast) ** 4
+    centre = np.average(mesh(*result.grid.axes), (0, 1), weights)
+    assert np.linalg.norm(centre - rod.DISK.centre) < rod.GRID.cell

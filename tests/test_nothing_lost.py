@@ -122,15 +122,11 @@ def test_a_kill_during_a_write_leaves_the_previous_checkpoint(problem, start, tm
     rod.invert(problem, cs.cc_csi(), 5, checkpoint=path)
     script = """
 import os, signal, pathlib
-from jaxccsi.io import netcdf
 from jaxccsi.results import checkpoints
-store = netcdf._store
-def dying(group, target):
-    if target.name != "/":
-        target.flush()
-        os.kill(os.getpid(), signal.SIGKILL)
-    store(group, target)
-netcdf._store = dying
+def dying(path, content):
+    write(path, content[: len(content) // 2])
+    os.kill(os.getpid(), signal.SIGKILL)
+write, pathlib.Path.write_bytes = pathlib.Path.write_bytes, dying
 path = pathlib.Path("run.nc")
 checkpoints.write(checkpoints.read(path), path)
 """

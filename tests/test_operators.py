@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from types import SimpleNamespace
 
 import jax
@@ -13,7 +14,7 @@ import jaxccsi as cs
 from jaxccsi.checks.suite import random_state
 from jaxccsi.core import host
 from jaxccsi.core.arrays import energy
-from jaxccsi.operators import splitting
+from jaxccsi.operators import lu, splitting
 from jaxccsi.operators.convolution import Convolution
 from jaxccsi.operators.interface import LowRank
 from jaxccsi.physics.polarizations import PHYSICS, TE
@@ -88,13 +89,22 @@ def test_sparse_solve_under_every_transformation(polarization):
 
 def test_the_backward_pass_reuses_the_factors(monkeypatch):
     problem, fields = random_state("tm", "fdfd")
-    monkeypatch.setattr(
-        "jaxccsi.operators.lu.splu", lambda *a, **k: pytest.fail("factorized again")
-    )
+    calls, splu = [], lu.splu
+    monkeypatch.setattr(lu, "splu", lambda *a, **k: calls.append(a) or splu(*a, **k))
     gradient = jax.grad(lambda j: energy(problem.green(j)))(fields.sources)
     np.testing.assert_allclose(
         gradient.conj(), 2 * problem.green.adjoint(problem.green(fields.sources))
     )
+    assert not calls
+    problem.green.in_contrast(problem.spread(fields.contrast), fields.sources).block_until_ready()
+    assert len(calls) == len(problem.frequencies)  # so the count would have noticed
+
+
+def test_the_sparse_solve_does_without_jaxs_experimental_callback(monkeypatch):
+    problem, fields = random_state("tm", "fdfd")
+    expected = problem.green(fields.sources)
+    monkeypatch.setitem(sys.modules, "jax.experimental.buffer_callback", None)
+    np.testing.assert_allclose(problem.green(fields.sources), expected)
 
 
 def test_factors_are_freed_with_the_problem():

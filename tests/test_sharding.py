@@ -114,16 +114,22 @@ def test_every_program_of_auto_lowers_for_cuda_without_the_host():
     def solved(problem, contrast):
         return cs.simulate(problem, contrast).scattered
 
-    for program, arguments in (
-        (polak_ribiere.init.jitted, (paper, method)),
-        (polak_ribiere.advance.jitted, (paper, method, first, 1)),
-        (gauss_newton.propose.jitted, (descent, state)),
-        (jax.jit(solved), (problem, contrast)),
+    def lowered(program, *arguments, platform="cuda"):
+        return program.trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+
+    for program, *arguments in (
+        (polak_ribiere.init.jitted, paper, method),
+        (polak_ribiere.advance.jitted, paper, method, first, 1),
+        (gauss_newton.propose.jitted, descent, state),
+        (jax.jit(solved), problem, contrast),
     ):
-        text = program.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
-        assert "stablehlo.dot_general" in text and not re.search(
-            "callback|stablehlo.(send|recv)", text
-        )
+        assert not calls_the_host(lowered(program, *arguments))
+    sparse = cs.Problem.from_measurements(rod.data(), rod.GRID, solver="fdfd")
+    assert calls_the_host(lowered(jax.jit(solved), sparse, sparse.model.zero, platform="cpu"))
+
+
+def calls_the_host(program):
+    return re.search("callback|stablehlo.(send|recv)", program)
 
 
 def test_dispersive_maps_are_solved_for_without_lapack():

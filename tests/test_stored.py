@@ -1,6 +1,8 @@
 """Files that release 0.1.0 wrote open whole, and its checkpoints resume."""
 
 import dataclasses
+import importlib
+import pkgutil
 import shutil
 from pathlib import Path
 
@@ -110,30 +112,21 @@ def test_a_checkpoint_of_a_switched_array_keeps_its_calibration_and_its_grid(tmp
     assert rod.error(resumed.contrast, cs.load(FIXTURES / "result_tank.nc").contrast) < 1e-6
 
 
-def test_stored_settings_survive_renames_and_new_fields():
-    renamed = dataclasses.make_dataclass(
-        "Sector",
-        ["width", ("taper", float, 0.0)],
-        namespace={"_stored_as": cs.Arc._stored_as},
-    )
-    stored = cs.load(FIXTURES / "checkpoint_te.nc").settings["calibration"]
-    assert settings.describe(renamed(40)) == stored != settings.describe(renamed(40, 0.5))
+def test_the_texts_of_settings_are_the_released_ones():
+    """A class that is renamed, or gains a field, must not part from its checkpoints."""
+    modules = (own.name for own in pkgutil.walk_packages(cs.__path__, "jaxccsi."))
+    classes = {}
+    for name in (name for name in modules if "__main__" not in name):
+        members = vars(importlib.import_module(name)).items()
+        classes |= {n: own for n, own in members if getattr(own, "__module__", "") == name}
+    for template in (FIXTURES.parent / "stored_settings.txt").read_text().splitlines():
+        blank = object.__new__(classes[template.partition("(")[0]])
+        for index, field in enumerate(dataclasses.fields(blank)):
+            is_first = index < template.count("{}")
+            object.__setattr__(blank, field.name, "{}" if is_first else field.default)
+        assert settings.describe(blank) == template
 
 
-def test_every_public_setting_spells_out_its_stored_text():
-    public = [getattr(module, name) for module in (cs, cs.stages) for name in module.__all__]
-    classes = [kind for kind in public if dataclasses.is_dataclass(kind)]
-    never_settings = {
-        "Assessment",
-        "Check",
-        "Cost",
-        "Estimate",
-        "FresnelLayout",
-        "Operator",
-        "Flaws",
-        "Phantom",
-        "PortFit",
-        "Problem",
-    }
-    lacking = {kind.__name__ for kind in classes if not hasattr(kind, "_stored_as")}
-    assert lacking - never_settings == {"Method", "Term"}  # known by their names and weights
+def test_a_later_field_shows_only_where_it_is_set():
+    plain, changed = (cs.stages.GaussNewton(sharpen=own) for own in (False, True))
+    assert settings.describe(changed) == settings.describe(plain) + "+7:True"

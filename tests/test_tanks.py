@@ -168,7 +168,10 @@ def test_the_instrument_is_differentiable(polarization):
         return instrument._replace(transmitters=ends[0], receivers=ends[1])
 
     def born(own):
-        return jnp.sum(own.radiate(own.spread(contrast) * own.incident).real)
+        sources = own.spread(contrast) * own.incident
+        fields = cs.Fields(0.5 * sources, 2 * own.incident, own.scattered, contrast)
+        # The state term is constant only if η^D follows the antennas too.
+        return jnp.sum(own.radiate(sources).real) + cs.terms.state()(own, fields)
 
     def rebuilt(step):
         ends = {

@@ -12,7 +12,7 @@ from jaxccsi.core import threads
 from jaxccsi.operators.sharded import Shard
 from jaxccsi.runtime import sharding
 from jaxccsi.runtime.solver_loops import ContrastSourceLoop
-from tests import rod
+from tests import rod, tank
 
 
 @pytest.fixture
@@ -56,8 +56,23 @@ def test_blas_gets_its_threads_back_when_the_last_user_leaves():
 
 def test_a_late_job_runs_unless_its_block_ends_first():
     done = threading.Event()
-    with threads.meanwhile(done.set, after=1000):
+    with threads.on_another_thread(done.set, after=1000):
         pass
     assert not done.is_set()
-    with threads.meanwhile(done.set, after=0.01):
+    with threads.on_another_thread(done.set, after=0.01):
         assert done.wait(1000)
+
+
+@pytest.mark.long
+def test_two_inversions_on_two_threads_do_not_affect_each_other():
+    def run(seed):
+        data = tank.data(flaws=cs.Flaws(seed=seed), seed=seed)
+        problem = cs.Problem.from_measurements(data, tank.GRID, precision="single")
+        stages = cs.stages.ContrastSource(iterations=20), cs.stages.GaussNewton(steps=3)
+        return rod.invert(problem, cs.stages.Pipeline(stages)).contrast
+
+    alone = list(map(run, range(4)))
+    with ThreadPoolExecutor(2) as pool:
+        together = list(pool.map(run, range(4)))
+    for found, expected in zip(together, alone, strict=True):
+        assert rod.error(found, expected) < 1e-4  # BLAS's threads are shared, and change rounding

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 
 import jaxccsi as cs
 from jaxccsi.analysis.assessment import Evidence, Fit, assess
+from jaxccsi.analysis.blindness import unseen_share
 from jaxccsi.analysis.features import permittivity_ceiling
 from jaxccsi.analysis.posterior import posterior
 from jaxccsi.analysis.reciprocity import nonreciprocity
@@ -152,3 +154,58 @@ def test_auto_recovers_a_high_contrast_and_knows_how_well():
     result = cs.invert(problem, progress=False)  # any warning is an error here
     assert result.error(phantom) < 0.2
     assert 0.85 < coverage(result, phantom) < 0.995
+
+
+def test_the_unseen_share_is_the_error_of_the_best_linear_estimate():
+    """By trial, on random targets and Born's data of them."""
+    ports = cs.ring(5, 0.3)
+    problem = cs.Problem.from_measurements(
+        cs.experiment([2e9], ports, ports), cs.Grid.square(0.2, 16)
+    )
+    cells, rng = np.eye(256).reshape(-1, 16, 16), np.random.default_rng(0)
+    born = jax.vmap(lambda cell: problem.radiate(problem.spread(cell + 0j) * problem.incident))
+    rows = np.asarray(born(cells)).reshape(256, -1).view(float)
+    places = np.argwhere(np.ones((16, 16)))
+    prior = np.exp(-np.sum((places[:, None] - places) ** 2, axis=-1) / (2 * 2.0**2))
+    targets = rng.multivariate_normal(np.zeros(256), prior, 4000, check_valid="ignore")
+    data = targets @ rows
+    data += rng.normal(size=data.shape) * np.sqrt(np.mean(np.sum(data**2, axis=1)) / 1e4)
+    estimator = np.linalg.lstsq(data[:3000], targets[:3000])[0]
+    found = rod.error(data[3000:] @ estimator, targets[3000:])
+    assert unseen_share(problem) == pytest.approx(found, rel=0.03)
+
+
+def arc(count, degrees):
+    angles = np.radians(np.linspace(0, degrees, count))
+    return 0.3 * np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+@pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
+@pytest.mark.parametrize(
+    ("ports", "verdict"),
+    [(arc(2, 180), "uncertain"), (arc(12, 50), "uncertain"), (arc(12, 330), "plausible")],
+    ids=["two", "one side", "ring"],
+)
+def test_even_a_perfect_fit_is_doubted_if_the_data_are_too_few(ports, verdict):
+    data = cs.exact_cylinder(rod.DISK, cs.experiment([2e9], ports, ports))
+    problem = cs.Problem.from_measurements(data, rod.GRID)
+    truth = problem.contrast_of(rod.PHANTOM)
+    result = rod.invert(problem, lambda own, run: own.with_contrast(truth), assess=True, noise=0.05)
+    assert result.assessment.verdict == verdict
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("count", [2, 3, 4])
+def test_two_cylinders_among_few_antennas_are_uncertain(count):
+    rods = [
+        cs.Disk((-0.04, 0.02), 0.03, cs.Medium(2.0)),
+        cs.Disk((0.04, -0.03), 0.02, cs.Medium(3)),
+    ]
+    phantom, ports = cs.Phantom(rods), cs.ring(count, 0.3)
+    data = cs.measure(phantom, cs.experiment([2e9, 3e9], ports, ports), phantom.grid(3e9, 15))
+    data = cs.add_noise(data, 30)
+    problem = data if count > 2 else cs.Problem.from_measurements(data, rod.GRID)
+    with pytest.warns(cs.QualityWarning) as caught:
+        result = rod.invert(problem, cs.stages.GaussNewton(), assess=True, uncertainty=True)
+    assert result.assessment.verdict == "uncertain"
+    assert any("too few" in str(own.message) for own in caught)

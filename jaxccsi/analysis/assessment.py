@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxccsi.analysis import features
+from jaxccsi.analysis.blindness import independent_data, unseen_share
 from jaxccsi.analysis.noise import ROUGH_INSTRUMENT
 from jaxccsi.analysis.posterior import Posterior
 from jaxccsi.model.forward import PREDICTION_TOLERANCE, Levels, Prediction, overall
@@ -23,6 +24,8 @@ MARGIN = 1.12  # the noise and the instrument's errors are estimates
 POOR_INSTRUMENT, POOR_MARGIN = 0.2, 2.5
 ROUGH_MODEL = 0.5  # a chamber can err by 45 % at its highest frequencies, and still image well
 LOOSE_IMAGE = 0.55  # deviations of this share of the contrast
+MOSTLY_UNSEEN = 0.6  # the suite's false images from few data had 0.65 or more
+FEWEST_TO_LOCATE = 50  # with up to 48, two cylinders were fitted in a domain that cut one off
 OVERFITTED = 2.0  # times the misfit, for sources that were held out
 DISAGREEING = 0.5  # the distance between two images that fit alike
 NOISIEST = 0.6
@@ -39,6 +42,8 @@ class Evidence(NamedTuple):
     deviation: float = math.nan
     disagreement: float = math.nan  # of the furthest start that fits about as well
     grid_error: float = 0.0
+    unseen: float = math.nan  # of a typical target, by these antennas
+    locating_data: float = math.nan  # their count, if the domain was found from them too
 
     @property
     def excess(self) -> float:
@@ -75,6 +80,16 @@ class Evidence(NamedTuple):
             yield f"it would miss a source that was held out of the fit by {self.held_out:.0%}"
         if self.deviation > LOOSE_IMAGE:
             yield f"the data leave {min(self.deviation, 1):.0%} of its contrast open"
+        if self.unseen > MOSTLY_UNSEEN:
+            yield (
+                f"the antennas are too few or too one-sided, and miss {self.unseen:.0%} of a "
+                "typical target, so that many images would fit"
+            )
+        if self.locating_data < FEWEST_TO_LOCATE:
+            yield (
+                f"{self.locating_data:.0f} independent numbers are too few to find both the domain "
+                "and the image, so give the domain if you know it"
+            )
         if self.disagreement > DISAGREEING:
             yield "another start led to a different image that fits about as well"
 
@@ -104,16 +119,19 @@ def assess(
     prediction: Prediction,
     image: Image,
     fit: Fit,
-    spread: Posterior | None = None,
+    deviations: Posterior | None = None,
     disagreements: Sequence[float] = (),
+    is_located: bool = False,
 ) -> Assessment:
-    """Mere doubts are warned of only with a ``spread``."""
+    """Mere doubts warn only with ``deviations``. ``is_located``: the data chose the domain."""
     levels, noise, errors, _ = fit
-    gathered = (spread.held_out, spread.error) if spread else ()
-    evidence = Evidence(*map(overall, (levels, noise, errors)), *gathered)
+    further = (deviations.held_out, deviations.error) if deviations else ()
+    evidence = Evidence(*map(overall, (levels, noise, errors)), *further)
     evidence = evidence._replace(
         disagreement=max(disagreements, default=math.nan),
         grid_error=features.grid_error(problem, image),
+        unseen=unseen_share(problem),
+        locating_data=independent_data(problem) if is_located else math.nan,
     )
     if features.has_metal(problem, image):  # no data can fix its values, only its outline
         evidence = evidence._replace(deviation=math.nan)
@@ -130,7 +148,7 @@ def assess(
             f"{against}. Try more iterations, the method auto, lower frequencies or a larger "
             "domain, and check the calibration, the polarization and the bounds."
         )
-    elif doubts and spread:
+    elif doubts and deviations:
         warnings.append(
             f"This image is uncertain: {'; and '.join(doubts)}. More antennas, lower frequencies "
             "or tighter bounds would help to confirm it."

@@ -21,24 +21,28 @@ LARGEST_GRID_ERROR = 0.2
 GOOD_CONDUCTOR, METAL = 4.0, 12.0  # their least loss, as an imaginary permittivity
 WATER, DENSEST = 80.0, 1.6  # no tissue is denser than water, but an image's edges overshoot
 ROOM = 0.15  # of the antennas' distance from the centre; a smaller gap is not worth closing
+LIGHTEST_LIQUID = 2.0  # of |ε|; the lightest in use, oils, have 2.5
 Marks = Bool[np.ndarray, "*cell"]
+
+
+def is_in_air(problem: Problem) -> bool:
+    """Whether the domain's background is about as light as air, and not a liquid or a soil."""
+    return bool(np.median(np.abs(problem.background)) < LIGHTEST_LIQUID)
 
 
 def conducts(
     problem: Problem, relative: Complex[np.ndarray, "*cells"]
 ) -> Bool[np.ndarray, "*cells"]:
     """Where a wave dies within its own length, and far sooner than in the background."""
-    background = np.median(np.abs(problem.background))
-    return (-relative.imag > 0.6 * relative.real) & (
-        -relative.imag > (background > 2) * 2 * background
-    )
+    least = 0 if is_in_air(problem) else 2 * np.median(np.abs(problem.background))
+    return -relative.imag > np.maximum(0.6 * relative.real, least)
 
 
 def is_too_dense(problem: Problem, image: Image) -> bool:
     """In a liquid, a patch far denser than water mimics a light body, or else stands for metal."""
     liquid = np.median(np.asarray(problem.background).real)
     peak = uniform_filter(image.permittivity, 3, mode="nearest").max()
-    return bool(liquid > 2 and peak > DENSEST * max(WATER, liquid))
+    return bool(not is_in_air(problem) and peak > DENSEST * max(WATER, liquid))
 
 
 def shortest_wavelength(problem: Problem, image: Image, frequency: float) -> float:
@@ -88,8 +92,7 @@ def near_conductors(problem: Problem, image: Image) -> Marks:
 def good_conductors(problem: Problem, image: Image, frequency: float) -> Float[np.ndarray, "*cell"]:
     """Their imaginary permittivity, and 0 elsewhere. Only in air do they stand out."""
     relative = image.relative(frequency).T
-    is_in_air = np.median(np.abs(problem.background)) < 2
-    good = is_in_air & (-relative.imag > np.maximum(relative.real, GOOD_CONDUCTOR))
+    good = is_in_air(problem) & (-relative.imag > np.maximum(relative.real, GOOD_CONDUCTOR))
     return np.where(good, -relative.imag, 0)
 
 

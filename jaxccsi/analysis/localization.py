@@ -178,17 +178,17 @@ def _whitened(
 
     Each inverse is that over all receivers, less a Schur complement for the few that are missing.
     """
-    root, spread = _inverse_root(covariance)
-    whole, spread = root.conj().T @ root, len(mask) * spread
+    root, log_determinant = _inverse_root(covariance)
+    whole, log_determinant = root.conj().T @ root, len(mask) * log_determinant
     filled, summed = values.copy(), np.zeros_like(whole)  # with the values that the others imply
     for own, pull, heard in zip(filled, values @ whole.T, mask, strict=True):
         if len(missing := np.flatnonzero(~heard)):
             root, more = _inverse_root(whole[missing[:, None], missing])
-            inverse, spread = root.conj().T @ root, spread + more
+            inverse, log_determinant = root.conj().T @ root, log_determinant + more
             summed[missing[:, None], missing] += inverse
             own[missing] -= inverse @ pull[missing]
     whitened = filled @ whole.T
-    cost = np.vdot(values, whitened).real + spread
+    cost = np.vdot(values, whitened).real + log_determinant
     return whitened, len(mask) * whole - whole @ summed @ whole, float(cost)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Complex
 
 from jaxccsi.analysis.reciprocity import nonreciprocity, strong_range
-from jaxccsi.core.processes import whole
+from jaxccsi.core.processes import gathered
 from jaxccsi.core.threads import on_all_cores
 from jaxccsi.model.forward import Levels
 from jaxccsi.model.jacobian import phi_mixing
@@ -71,7 +71,7 @@ def _from_the_empty_tank(problem: Problem) -> Levels:
 
 def _beyond_the_range(problem: Problem) -> Levels:
     """The part of the data that no source inside the domain could have radiated."""
-    mixing = whole(phi_mixing(problem.placeless)).astype(complex)
+    mixing = gathered(phi_mixing(problem.placeless)).astype(complex)
     arrays = mixing, np.asarray(problem.mask), problem.as_measured(problem.scattered)
     return np.array(on_all_cores(_unreached, zip(*arrays, strict=True)))
 

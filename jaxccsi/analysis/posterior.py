@@ -7,26 +7,24 @@ is added afterwards.
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Shaped
+from jaxtyping import Complex, Float
 from scipy import linalg
 from scipy.ndimage import maximum_filter, minimum_filter, zoom
 
+from jaxccsi.analysis.blocks import Blocks, blocked
 from jaxccsi.analysis.noise import model_error
-from jaxccsi.core.processes import whole
+from jaxccsi.core.processes import gathered
 from jaxccsi.core.threads import serial_blas
 from jaxccsi.model.forward import Levels, Prediction, misfit
 from jaxccsi.model.listening import Listening
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.interface import Patterns
-from jaxccsi.physics import staggered
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import split_permittivity
 
-MOST_BLOCKS = 500
 SMOOTH_SHARE = 0.1  # of the typical contrast, by which blocks may differ where the image is flat
 EDGE_SHARE = 0.17  # of the step around a cell
 INDEPENDENT_ERRORS = 400  # a model's errors are correlated, and average out like so few data
@@ -56,32 +54,27 @@ def posterior(
     contrast, grid = problem.model.of(image.relative), problem.grid
     empty = problem.image(problem.model.zero).relative(frequency)
     excess = (image.relative(frequency) - empty).T
-    maps, size = (
-        np.stack([excess.real, excess.imag]),
-        math.ceil((grid.inside.sum() / MOST_BLOCKS) ** (1 / excess.ndim)),
-    )
-    active = _blocked(grid.inside[None], size).sum(axis=(1, 2)) > 0
+    maps, blocks = np.stack([excess.real, excess.imag]), Blocks.of(problem)
 
     listening = Listening.of(problem)
     patterns = listening.patterns(problem, contrast, prediction.field, guess)
     rows, residuals, left_over, scales = _rows(
-        problem, prediction, patterns, listening, noise, size, active
+        problem, prediction, patterns, listening, noise, blocks
     )
     ratios = frequency / np.array(problem.frequencies)[:, None, None, None]
     design = np.concatenate([rows, 1j * ratios.astype(np.float32) * rows], axis=-1)
     design, residuals = (_by_source(values) for values in (design, residuals[..., None]))
     flat = design.reshape(-1, design.shape[-1])
-    precision = (flat.T @ flat).astype(float) + _prior(maps, size, active)
+    precision = (flat.T @ flat).astype(float) + _prior(maps, blocks)
     covariance = linalg.cho_solve(
         linalg.cho_factor(precision + 1e-6 * np.diag(precision.diagonal())), np.eye(len(precision))
     )
 
-    blocks = np.zeros((2, len(active)))
-    blocks[:, active] = covariance.diagonal().reshape(2, -1)
-    shape = [-(-count // size) for count in grid.shape]
+    variances = np.zeros((2, len(blocks.active)))
+    variances[:, blocks.active] = covariance.diagonal().reshape(2, -1)
     deviations = []
-    for own, variance in zip(maps, blocks, strict=True):
-        smooth = zoom(variance.reshape(shape), size, order=1, mode="nearest", grid_mode=True)
+    for own, variance in zip(maps, variances.reshape(2, *blocks.shape), strict=True):
+        smooth = zoom(variance, blocks.size, order=1, mode="nearest", grid_mode=True)
         step = maximum_filter(own, 3) - minimum_filter(own, 3)
         deviations.append(
             grid.inside * np.sqrt(smooth[tuple(map(slice, grid.shape))] + (EDGE_SHARE * step) ** 2)
@@ -99,15 +92,14 @@ def _rows(
     patterns: Patterns,
     listening: Listening,
     noise: Levels,
-    size: int,
-    active: Bool[np.ndarray, " block"],
+    blocks: Blocks,
 ) -> tuple[np.ndarray, np.ndarray, float, Levels]:
     """The whitened Jacobian and residual, in an orthonormal basis of each source's data.
 
     Also the squared misfit outside that basis, and the factors that undo the whitening.
     """
     measured, mask = np.asarray(problem.scattered), np.asarray(problem.mask)
-    errors, counts = measured - whole(prediction.data), mask.sum(axis=(1, 2))
+    errors, counts = measured - gathered(prediction.data), mask.sum(axis=(1, 2))
     levels, norms = misfit(problem, prediction.data), np.linalg.norm(measured, axis=(1, 2))
     white = np.fmin(noise, levels) ** 2 * np.isfinite(noise)
     modelled = np.maximum(levels**2 - white, model_error(problem, noise) ** 2 / 4)
@@ -120,32 +112,10 @@ def _rows(
     left_over = np.mean(levels**2 - np.sum(np.abs(residuals) ** 2, axis=(1, 2)) / norms**2)
     rows = []
     for fields, heard, triangle in zip(
-        whole(prediction.field), whole(patterns), triangles, strict=True
+        gathered(prediction.field), gathered(patterns), triangles, strict=True
     ):
-        a, b = (_blocked(_centred(problem, stack), size)[active] for stack in (fields, heard))
-        rows.append((triangle @ (a @ b.mT).transpose(1, 2, 0)).astype(np.complex64))
+        rows.append((triangle @ blocks.products(fields, heard)).astype(np.complex64))
     return whitening[..., None] * np.array(rows), whitening * residuals, float(left_over), variances
-
-
-def _centred(problem: Problem, stack: Complex[np.ndarray, "field component *node"]) -> np.ndarray:
-    """(field, *cell, component), zero outside the domain."""
-    physics = problem.physics
-    parts = staggered.to_centres(stack, physics.dimension) if physics.is_vector else [stack[:, 0]]
-    return np.stack(parts, axis=-1) * problem.grid.inside[..., None]
-
-
-def _blocked(values: np.ndarray, size: int) -> Shaped[np.ndarray, "block field member"]:
-    """From (field, *cell) or, if complex, (field, *cell, component)."""
-    values = values if np.iscomplexobj(values) else values[..., None]
-    counts = values.shape[1:-1]
-    padded = np.pad(values, [(0, 0), *((0, -count % size) for count in counts), (0, 0)])
-    split = padded.reshape(
-        len(values), *(n for count in padded.shape[1:-1] for n in (count // size, size)), -1
-    )
-    outer, inner = (range(first, 2 * len(counts) + 1, 2) for first in (1, 2))
-    return split.transpose(*outer, 0, *inner, -1).reshape(
-        -1, len(values), size ** len(counts) * values.shape[-1]
-    )
 
 
 def _by_source(
@@ -156,11 +126,11 @@ def _by_source(
 
 
 def _prior(
-    maps: Float[np.ndarray, " 2 *cell"], size: int, active: Bool[np.ndarray, " block"]
+    maps: Float[np.ndarray, " 2 *cell"], blocks: Blocks
 ) -> Float[np.ndarray, "unknown unknown"]:
     """Its precision. Beyond the domain the contrast is zero."""
-    shape = [-(-count // size) for count in maps.shape[1:]]
-    means, count = _blocked(maps, size).mean(axis=-1).T, len(active)
+    shape, active = blocks.shape, blocks.active
+    means, count = blocked(maps, blocks.size).mean(axis=-1).T, len(active)
     typical = np.sqrt(
         np.sum(maps**4, axis=tuple(range(1, maps.ndim)))
         / np.sum(maps**2, axis=tuple(range(1, maps.ndim))).clip(min=1e-30)

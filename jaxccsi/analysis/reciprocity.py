@@ -8,7 +8,7 @@ agree for any target, however wrong an image of it may be.
 import numpy as np
 from jaxtyping import Bool, Complex
 
-from jaxccsi.core.processes import whole
+from jaxccsi.core.processes import gathered
 from jaxccsi.core.threads import on_all_cores
 from jaxccsi.model.forward import Levels
 from jaxccsi.model.jacobian import phi_factors
@@ -31,8 +31,8 @@ def strong_range(
 
 def nonreciprocity(problem: Problem) -> Levels:
     """Relative to the scattered field, with the noise that it lets through; NaN if unknown."""
-    mixings, patterns = whole(phi_factors(problem.placeless))
-    fields, measured = whole(problem.incident), problem.as_measured(problem.scattered)
+    mixings, patterns = gathered(phi_factors(problem.placeless))
+    fields, measured = gathered(problem.incident), problem.as_measured(problem.scattered)
     arrays = mixings, patterns, fields, measured, np.asarray(problem.mask)
     return np.array(on_all_cores(_disagreement, zip(*arrays, strict=True)))
 

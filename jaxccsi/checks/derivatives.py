@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, PyTree
 
-from jaxccsi.core.arrays import Scalar, lead
+from jaxccsi.core.arrays import Scalar, expanded
 from jaxccsi.core.errors import InputError
 from jaxccsi.cost.term import require_real_scalar
 
@@ -132,7 +132,7 @@ def check_step(
 
     def line(steps: Array) -> Scalar:
         return function(
-            jax.tree.map(lambda x, change: x + lead(steps, change) * change, point, direction)
+            jax.tree.map(lambda x, change: x + expanded(steps, change) * change, point, direction)
         )
 
     before, after = (_flat(jax.grad(line)(steps)).real for steps in (0 * step, step))

@@ -56,7 +56,7 @@ class Job:
         """Of several processes, only the first gets the result, and writes."""
         import jax
 
-        from jaxccsi.core.threads import meanwhile, serial_blas
+        from jaxccsi.core.threads import on_another_thread, serial_blas
 
         writes = jax.process_index() == 0
         if writes and not self.resume:
@@ -66,7 +66,9 @@ class Job:
             # Matplotlib takes a second to load, which an interrupted run cannot spare.
             with (
                 serial_blas(),
-                meanwhile(lambda: import_module("jaxccsi.results.figures").warm_up(), SET_UP),
+                on_another_thread(
+                    lambda: import_module("jaxccsi.results.figures").warm_up(), SET_UP
+                ),
             ):
                 result = cs.invert(problem, **options)
         except cs.Interrupted as interruption:

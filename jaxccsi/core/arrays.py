@@ -51,7 +51,7 @@ def cell_energy(contrast: Inexact[Array, "..."]) -> Float[Array, "..."]:
     return squared(contrast) if jnp.iscomplexobj(contrast) else squared(contrast).sum(axis=-1)
 
 
-def lead(values: Array, like: Array) -> Array:
+def expanded(values: Array, like: Array) -> Array:
     """Append axes, so that ``values`` broadcasts along the leading axes of ``like``."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 

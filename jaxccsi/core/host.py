@@ -16,7 +16,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array, PyTree, UInt32
 
 from jaxccsi.core.errors import InputError
@@ -87,9 +86,13 @@ def call(
         np.asarray(result)[...] = function(*arguments)
 
     result = jax.ShapeDtypeStruct(like.shape, like.dtype)
+    by_copy = partial(jax.pure_callback, function, result, vmap_method="sequential")
+    try:
+        from jax.experimental.buffer_callback import buffer_callback
+    except ImportError:  # it is experimental
+        return by_copy(*arguments)
     # pure_callback copies large arguments on a thread of XLA's CPU pool, and hangs if none is free.
     in_place = buffer_callback(into, result, vmap_method="sequential")
-    by_copy = partial(jax.pure_callback, function, result, vmap_method="sequential")
     return lax.platform_dependent(*arguments, cpu=in_place, default=by_copy)
 
 

@@ -12,15 +12,15 @@ from jaxtyping import PyTree
 from jaxccsi.core.threads import on_all_cores
 
 
-def whole(tree: PyTree) -> PyTree:
+def gathered(tree: PyTree) -> PyTree:
     """``jax.device_get``, also for arrays of which other processes hold a part."""
 
-    def gathered(leaf: Any) -> Any:
+    def joined(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated:
             return leaf
         return multihost_utils.process_allgather(leaf, tiled=True)
 
-    return jax.device_get(jax.tree.map(gathered, tree))
+    return jax.device_get(jax.tree.map(joined, tree))
 
 
 def agree(value: float) -> float:

@@ -13,6 +13,7 @@ import pickle
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache, partial, update_wrapper
 from pathlib import Path
 from types import FunctionType
@@ -24,8 +25,10 @@ import numpy
 from jax.experimental import serialize_executable
 from jaxtyping import PyTree
 
+from jaxccsi.core import IMPORTED_AT
 from jaxccsi.core.resources import release_free_memory
 
+PACKAGE = Path(__file__).parents[1]
 # Any other package's classes and functions may be a user's, whose edits no key would notice.
 KNOWN_PACKAGES = ("jaxccsi", "jax", "jaxlib", "equinox", "numpy", "builtins", "functools")
 
@@ -36,16 +39,17 @@ class Store(Protocol):
     def put(self, name: str, content: bytes) -> None: ...
 
 
-_stores: list[Store] = []
+_store: ContextVar[Store | None] = ContextVar("store", default=None)
 
 
 @contextmanager
 def kept_in(store: Store) -> Iterator[None]:
-    _stores.append(store)
+    """For this thread, and those that work for it."""
+    token = _store.set(store)
     try:
         yield
     finally:
-        _stores.pop()
+        _store.reset(token)
 
 
 class Program:
@@ -65,19 +69,25 @@ class Program:
 
         A user's code is traced here and now, on the thread where they expect it to run.
         """
-        return partial(self._kept, arguments) if _stores else self.jitted.lower(*arguments).compile
+        return (
+            partial(self._kept, arguments)
+            if _store.get()
+            else self.jitted.lower(*arguments).compile
+        )
 
     def _kept(self, arguments: tuple[PyTree, ...]) -> Callable[..., Any]:
-        leaves, tree = jax.tree.flatten(arguments) if _stores else ([], None)
-        if not leaves or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        leaves, tree = jax.tree.flatten(arguments) if (store := _store.get()) else ([], None)
+        if not store or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return self.jitted
         signature = tree, tuple(map(_type_of, leaves)), jax.enable_x64.value
         with self._lock:
             if signature not in self._ready:
-                self._ready[signature] = self._fetch(_stores[-1], signature, arguments)
+                self._ready[signature] = self._fetch(store, signature, arguments)
         return self._ready[signature]
 
     def _fetch(self, store: Store, signature: Any, arguments: PyTree) -> Callable[..., Any]:
+        if _is_edited():
+            return self.jitted
         try:
             name = f"{self.name}-{_digest((self.__module__, signature, _code(), _settings()))}"
         except (pickle.PicklingError, AttributeError, TypeError):  # such as a user's function
@@ -131,8 +141,13 @@ def _digest(value: Any) -> str:
 
 @cache
 def _code() -> str:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    sources = sorted(PACKAGE.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+def _is_edited() -> bool:
+    """Then the source on disk may not be the code that was imported."""
+    return any(path.stat().st_ctime > IMPORTED_AT for path in PACKAGE.rglob("*.py"))
 
 
 def _settings() -> list[str]:

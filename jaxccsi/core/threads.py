@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any
 
@@ -40,7 +41,7 @@ def own_cpu_devices(count: int) -> list[jax.Device]:
 
 
 @contextmanager
-def meanwhile(job: Callable[[], Any], after: float = 0.0) -> Iterator[None]:
+def on_another_thread(job: Callable[[], Any], after: float = 0.0) -> Iterator[None]:
     """For work that only saves time later, such as a compilation. Its errors are dropped.
 
     It starts ``after`` so many seconds, unless the block has ended by then.
@@ -81,10 +82,10 @@ def _blas() -> ThreadpoolController:
 
 
 def _inheriting(function: Callable[..., Any]) -> Callable[..., Any]:
-    x64 = jax.enable_x64.value
+    x64, context = jax.enable_x64.value, copy_context()
 
     def run(*arguments: Any) -> Any:
         with jax.enable_x64(x64):
-            return function(*arguments)
+            return context.copy().run(function, *arguments)
 
     return run

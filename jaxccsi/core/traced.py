@@ -19,7 +19,7 @@ from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
 from jaxccsi.core.errors import InputError, is_about_tracing
-from jaxccsi.core.processes import whole
+from jaxccsi.core.processes import gathered
 
 ADDRESS = re.compile(" at 0x[0-9a-fA-F]+")  # in a repr, and different in every process
 WITH_OWN_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -135,7 +135,7 @@ def _within(value: Any) -> Iterator[Any]:
         yield object()  # its value is unknown, so it equals no other
     elif eqx.is_array(value):
         is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        values = np.asarray(whole(jax.random.key_data(value) if is_key else value))
+        values = np.asarray(gathered(jax.random.key_data(value) if is_key else value))
         yield hashlib.sha256(values.tobytes()).hexdigest()
     else:
         yield value if callable(value) else repr(value)

@@ -34,8 +34,6 @@ class Bounds(eqx.Module):
     permittivity: tuple[float | Scalar, float | Scalar] = (1.0, math.inf)
     conductivity: tuple[float | Scalar, float | Scalar] = (0.0, math.inf)
 
-    _stored_as = "Bounds(permittivity={}, conductivity={})"
-
     def __check_init__(self) -> None:
         for limits in (self.permittivity, self.conductivity):
             is_pair = isinstance(limits, tuple) and list(map(np.shape, limits)) == [(), ()]

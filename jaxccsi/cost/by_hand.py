@@ -6,7 +6,7 @@ and (18). ``weight`` is the term's η times its weight. A curvature leaves η ou
 
 import jax
 
-from jaxccsi.core.arrays import PerFrequency, PerSource, Stack, energy, lead
+from jaxccsi.core.arrays import PerFrequency, PerSource, Stack, energy, expanded
 from jaxccsi.cost.errors import cross_error, data_error, state_error
 from jaxccsi.cost.term import Gradient
 from jaxccsi.model.problem import Fields, Problem
@@ -15,20 +15,20 @@ from jaxccsi.model.problem import Fields, Problem
 def data_gradient(problem: Problem, fields: Fields, weight: PerFrequency) -> Gradient:
     """−2 η^S ρ in Φ j. Φᴴ makes it the first term of (5)."""
     error = data_error(problem, fields)
-    return Gradient(received=-2 * lead(weight, error) * error)
+    return Gradient(received=-2 * expanded(weight, error) * error)
 
 
 def state_gradient(problem: Problem, fields: Fields, weight: PerFrequency) -> Gradient:
     """−2 η^D γ in j, and 2 η^D γ in χ e: the second term of (5), and the first of (18)."""
     error = state_error(problem, fields)
-    scaled = 2 * lead(weight, error) * error
+    scaled = 2 * expanded(weight, error) * error
     return Gradient(sources=-scaled, induced=scaled)
 
 
 def cross_gradient(problem: Problem, fields: Fields, weight: PerFrequency) -> Gradient:
     """−2 η^S Φᴴ ξ in χ e: the third term of (5), and the second of (18)."""
     error = cross_error(problem, fields)
-    return Gradient(induced=problem.radiate_adjoint(-2 * lead(weight, error) * error))
+    return Gradient(induced=problem.radiate_adjoint(-2 * expanded(weight, error) * error))
 
 
 def through_product(problem: Problem, fields: Fields, induced: Stack) -> Gradient:

@@ -7,7 +7,17 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.arrays import Cells, Contrast, Scalar, Stack, energy, lead, ratio, root, squared
+from jaxccsi.core.arrays import (
+    Cells,
+    Contrast,
+    Scalar,
+    Stack,
+    energy,
+    expanded,
+    ratio,
+    root,
+    squared,
+)
 from jaxccsi.core.errors import InputError
 from jaxccsi.cost import by_hand
 from jaxccsi.cost.errors import born_sources, cross_error, data_error, measured, state_error
@@ -100,7 +110,9 @@ def _distance(
 
 def _outside(mask: Bool[Array, "*cell"], problem: Problem, fields: Fields) -> Contrast:
     _require_grid_shape("support mask", mask, problem.grid.shape)
-    return jnp.where(lead(mask, fields.contrast), 0, fields.contrast) / fields.contrast.size**0.5
+    return (
+        jnp.where(expanded(mask, fields.contrast), 0, fields.contrast) / fields.contrast.size**0.5
+    )
 
 
 def _smoothed_slope(smoothing: float, problem: Problem, fields: Fields) -> Scalar:
@@ -120,7 +132,7 @@ def _huber(
     typical: Float[Array, " frequency"],
 ) -> Scalar:
     sizes = squared(error(problem, fields))
-    knee = lead(threshold * jnp.where(typical > 0, typical, 1), sizes)
+    knee = expanded(threshold * jnp.where(typical > 0, typical, 1), sizes)
     losses = jnp.where(
         sizes > knee**2, 2 * knee * jnp.sqrt(jnp.maximum(sizes, knee**2)) - knee**2, sizes
     )
@@ -156,7 +168,7 @@ def _contraction(
     relative = problem.spread(fields.contrast) / jnp.mean(problem.background)
     beta = jnp.asarray(beta, relative.real.dtype)
     weights = 1 / jnp.abs(1 + beta * lax.complex(jnp.abs(relative.real), relative.imag))
-    return weights * lead(root(ratio(1, energy(weights * born, keep=1))), born)
+    return weights * expanded(root(ratio(1, energy(weights * born, keep=1))), born)
 
 
 def _weighted_state(

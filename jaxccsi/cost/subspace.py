@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from jaxccsi.core.arrays import Stack, contract
-from jaxccsi.core.processes import whole
+from jaxccsi.core.processes import gathered
 from jaxccsi.model.jacobian import phi_factors
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.interface import Patterns, combined, projected
@@ -26,7 +26,7 @@ class Subspace(eqx.Module):
         """Singular values count down to ``level`` times the largest."""
         mixing, patterns = phi_factors(problem.placeless)
         weights = np.asarray(problem.observed(jnp.ones_like(problem.scattered)))
-        matrices = weights[..., None] * whole(mixing)[:, None]
+        matrices = weights[..., None] * gathered(mixing)[:, None]
         inverses = np.linalg.pinv(matrices, level)
         shares = (inverses @ np.asarray(problem.scattered)[..., None])[..., 0]
         return cls(

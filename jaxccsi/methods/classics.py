@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.errors import InputError
-from jaxccsi.core.processes import whole
+from jaxccsi.core.processes import gathered
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.cost.method import Method, cc_csi, cie, csi, mr_csi
 from jaxccsi.cost.subspace import Subspace
@@ -40,12 +40,10 @@ class Direct:
     bounds: Bounds
     name: str
 
-    _stored_as = "Direct(function={}, bounds={}, name={})"
-
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         contrast = partial(self.function, estimate.problem, self.bounds)
-        leg = run.iterate(DirectLoop(estimate.problem, self.name, contrast), 1)
-        return estimate.after(leg, leg.column("misfit")[-1])
+        segment = run.iterate(DirectLoop(estimate.problem, self.name, contrast), 1)
+        return estimate.after(segment, segment.column("misfit")[-1])
 
 
 @dataclass(frozen=True)
@@ -55,8 +53,6 @@ class DistortedBorn:
     bounds: Bounds
     name: str
 
-    _stored_as = "DistortedBorn(steps={}, regularization={}, bounds={}, name={})"
-
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         if not self.regularization > 0:
             raise InputError(f"The regularization must be positive, not {self.regularization}.")
@@ -65,8 +61,8 @@ class DistortedBorn:
         descent = Descent.of(problem, self.bounds, prior, Effort(rounds=2, inner_steps=40))
         start = problem.model.zero if contrast is None else contrast
         loop = GaussNewtonLoop(descent, start, 0.02, run.shard, born_solver.step, self.name)
-        leg = run.iterate(loop, self.steps, [at_noise_level(problem, 1.05)])
-        return estimate.after(leg, leg.column("misfit")[-1])
+        segment = run.iterate(loop, self.steps, [at_noise_level(problem, 1.05)])
+        return estimate.after(segment, segment.column("misfit")[-1])
 
 
 @dataclass(frozen=True)
@@ -75,8 +71,6 @@ class SubspaceOptimization:
     iterations: int
     bounds: Bounds
     name: str = "som"
-
-    _stored_as = "SubspaceOptimization(level={}, iterations={}, bounds={}, name={})"
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         if not 0 < self.level < 1:
@@ -174,7 +168,7 @@ def _sampled(problem: Problem, bounds: Bounds) -> Contrast:
 
 def sampling_indicator(problem: Problem) -> Float[np.ndarray, "*cell"]:
     """1/‖g‖² for Y g = φ, with φ the unit response to each point; from 0 to 1."""
-    mixings, patterns = whole(phi_factors(problem.placeless))
+    mixings, patterns = gathered(phi_factors(problem.placeless))
     total = np.zeros(problem.grid.shape)
     for data, mixing, pattern in zip(
         problem.as_measured(problem.scattered), mixings, patterns, strict=True

@@ -13,8 +13,8 @@ from jaxccsi.core.arrays import Stack
 from jaxccsi.core.errors import InputError, QualityWarning
 from jaxccsi.methods.estimate import Adapt, Estimate
 from jaxccsi.model.forward import misfit, predict
-from jaxccsi.results.leg import Stop
 from jaxccsi.results.result import Result
+from jaxccsi.results.segment import Stop
 from jaxccsi.runtime.journal import Journal
 from jaxccsi.runtime.run import Run
 from jaxccsi.scene.grid import Grid
@@ -33,7 +33,7 @@ def conclude(
     extras: dict[str, Any] = {}
     guesses: tuple[Stack | None, Stack | None] = None, None
     live = journal.live
-    if live and live.loop.problem is problem and journal.legs[-1].image is image:
+    if live and live.loop.problem is problem and journal.segments[-1].image is image:
         extras, guesses = live.loop.extras(live.state), live.loop.warm_start(live.state)
     journal.live = live = None  # frees the search directions before the forward solve
     if assess or uncertainty:
@@ -52,14 +52,16 @@ def conclude(
                 stacklevel=5,
             )
         is_wanted = uncertainty and not fit.is_of_other_data
-        spread = posterior(problem, image, prediction, fit.noise, guesses[1]) if is_wanted else None
-        if spread:
+        deviations = (
+            posterior(problem, image, prediction, fit.noise, guesses[1]) if is_wanted else None
+        )
+        if deviations:
             extras |= {
-                "permittivity_std": spread.permittivity,
-                "conductivity_std": spread.conductivity,
+                "permittivity_std": deviations.permittivity,
+                "conductivity_std": deviations.conductivity,
             }
     if assess:
-        evidence = fit, spread, estimate.disagreements
+        evidence = fit, deviations, estimate.disagreements, estimate.adapt.frees_domain
         extras["assessment"] = assessment.assess(problem, prediction, image, *evidence)
         for message in extras["assessment"].warnings:
             warnings.warn(message, QualityWarning, stacklevel=5)

@@ -16,7 +16,7 @@ from jaxccsi.cost.method import Method
 from jaxccsi.model.forward import overall_misfit
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.assembly import Setup
-from jaxccsi.results.leg import Cause, Leg
+from jaxccsi.results.segment import Cause, Segment
 from jaxccsi.runtime.run import Run
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Image
@@ -92,12 +92,17 @@ class Estimate:
         return overall_misfit(self.problem, contrast)
 
     def after(
-        self, leg: Leg, misfit: float | None = None, method: Method | None = None
+        self, segment: Segment, misfit: float | None = None, method: Method | None = None
     ) -> Estimate:
         """The estimate that a finished loop leaves."""
-        cause, reason = leg.stop or (self.cause, self.reason)
+        cause, reason = segment.stop or (self.cause, self.reason)
         return replace(
-            self, image=leg.image, cause=cause, reason=reason, known_misfit=misfit, method=method
+            self,
+            image=segment.image,
+            cause=cause,
+            reason=reason,
+            known_misfit=misfit,
+            method=method,
         )
 
     def with_contrast(self, contrast: Contrast) -> Estimate:

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Complex, Int
 from scipy.ndimage import binary_fill_holes, gaussian_filter, label
 
+from jaxccsi.analysis.features import is_in_air
 from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.errors import InputError
-from jaxccsi.core.processes import whole
+from jaxccsi.core.processes import gathered
 from jaxccsi.methods.estimate import Estimate
 from jaxccsi.model import forward
 from jaxccsi.model.forward import overall, predict
@@ -43,8 +44,6 @@ class Fill:
     """
 
     rank: int = 0
-
-    _stored_as = "Fill(rank={})"
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         if estimate.image is None:
@@ -81,7 +80,7 @@ class Trials:
         stacks = {
             name: getattr(problem, name) for name in ("incident", "scattered", "mask", "weights")
         }
-        stacks = jax.tree.map(lambda stack: stack[:, sources], whole(stacks))
+        stacks = jax.tree.map(lambda stack: stack[:, sources], gathered(stacks))
         stacks["incident"][FREQUENCIES:] = 0  # which spares their solves
         self.problem, self.outside = (
             replace(problem, **jax.device_put(stacks)),
@@ -90,7 +89,8 @@ class Trials:
 
     @property
     def materials(self) -> list[complex]:
-        if (background := complex(self.outside.mean())).real < 2:
+        background = complex(self.outside.mean())
+        if is_in_air(self.problem):
             return (background * INDICES**2 * (1 - 1j * DAMPING)).tolist()
         return (LIQUID_PERMITTIVITIES * background / background.real).tolist()
 

@@ -25,9 +25,9 @@ from jaxccsi.methods.solving import ContrastSource
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.sharded import AXES, Shard
 from jaxccsi.physics.calibration import Presumed
-from jaxccsi.results.leg import Cause, Stop
 from jaxccsi.results.record import Setting
 from jaxccsi.results.result import Interrupted, Result
+from jaxccsi.results.segment import Cause, Stop
 from jaxccsi.runtime import settings
 from jaxccsi.runtime.journal import Journal
 from jaxccsi.runtime.resuming import as_first_built, restore
@@ -99,9 +99,9 @@ def invert(
     _check(problem, method, noise, iterations=iterations, monitor_every=monitor_every)
     problem = with_recognized_sources(problem)
     rules = [stop] if callable(stop) else list(stop)
-    spread = choice("value of shard", shard or Shard.NO, Shard)
+    sharing = choice("value of shard", shard or Shard.NO, Shard)
     options = Options(
-        iterations, rules, noise, spread, progress, monitor, checkpoint_seconds, monitor_every
+        iterations, rules, noise, sharing, progress, monitor, checkpoint_seconds, monitor_every
     )
     freedom = choice("value of adapt", adapt or Adapt.NOTHING, Adapt)
     first = Estimate(problem, problem, freedom, _initial_image(problem, initial))
@@ -115,7 +115,7 @@ def invert(
     if path is not None and jax.process_index() == 0:
         require_writable(path, overwrite=resume)
     journal = Journal(problem, described, path, saved)
-    if journal.legs and (inherited := journal.legs[-1].image):
+    if journal.segments and (inherited := journal.segments[-1].image):
         first = replace(first, image=_initial_image(problem, resample(inherited, problem)))
     stage = ContrastSource(method, iterations or 0) if isinstance(method, Method) else method
     if uncertainty is None:

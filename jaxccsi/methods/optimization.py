@@ -28,11 +28,6 @@ class Optax:
     eliminate_sources: bool
     name: str = "optax"
 
-    _stored_as = (
-        "Optax(optimizer={}, method={}, iterations={}, contrast={}, parameters={}, "
-        "eliminate_sources={}, name={})"
-    )
-
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         method = self.method
         if self.contrast is not None:

@@ -14,11 +14,11 @@ from jaxccsi.scene.grid import Grid, mesh
 from jaxccsi.scene.measurements import evenly
 from jaxccsi.scene.regions import Domain, bounding_box, corners_of, longer_side
 
-SIMILAR_VOLUME = 0.55  # nor is trimming the domain to more than this share
 VOLUME_FACTOR = 3
 PRESUMED_INDEX = 1.5  # of the target against the background, until there is an image
 OUTSIDE_CELLS_PER_WAVELENGTH = 6  # below this, not even the background's wave is carried well
 SIMILAR_CELLS = (0.8, 1.3)  # a new cell within these multiples is not worth a compilation
+SIMILAR_VOLUME = 0.55  # nor is trimming the domain to more than this share
 # As shares of the longer side: an edge that the target touches moves out by the first, and the
 # others keep the second as a margin, for what the image does not show yet.
 WIDENING, MARGIN = 0.12, 0.06
@@ -45,8 +45,6 @@ class Refine:
     final: bool = False
     frequencies: int | None = None
     standard: bool = False
-
-    _stored_as = "Refine(cells_per_wavelength={}, cells_per_side={}, final={}, frequencies={})"
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         band, available = estimate.problem.frequencies, estimate.data.frequencies

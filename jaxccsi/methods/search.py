@@ -13,14 +13,11 @@ from jaxccsi.methods.priors import is_precise
 from jaxccsi.methods.refinement import Refine
 from jaxccsi.model.forward import overall
 from jaxccsi.runtime.run import Run
-from jaxccsi.scene.materials import VACUUM
 from jaxccsi.scene.measurements import evenly
 
-# Adding frequencies raises the misfit even of a true image, by up to this factor on measured data.
-MISFIT_GROWTH = 1.4
 # A longer search in the same basin gains less than 3 %, so a further one would be wasted too.
 REAL_GAIN = 0.97
-PERSISTENT_GROWTH = 1.15
+MISFIT_GROWTH = 1.15  # by which adding frequencies raises the misfit even of a true image
 ERROR_MARGIN = 1.1  # the estimates of the noise and of the errors are this uncertain
 RIVAL = 1.15  # times the best misfit; an image within it explains the data about as well
 TOO_DENSE = 2.0  # an image that is denser than any tissue must fit this much better to be kept
@@ -32,37 +29,32 @@ class FromBest:
 
     stage: Stage
 
-    _stored_as = "FromBest(stage={})"
-
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         return self.stage(estimate, run)
 
 
 @dataclass(frozen=True)
 class FirstToFit:
-    """Try stages from the same start until one's misfit exceeds the noise by at most ``excess``.
+    """Try stages from the same start until one fits the data, and keep the best.
 
-    Measured data have errors that no image explains, so it also settles for a misfit close to the
-    last band's, and gives up once an attempt does no better. The best attempt is kept.
+    An image fits if it leaves the noise, the instrument's errors and ``excess``, or hardly more
+    than was left in the last band. The search also ends at an attempt that does no better.
 
     Args:
         attempts: The stages, the cheapest first.
         excess: Relative to the scattered field.
-        persist: Allow for the instrument's errors as well as the noise, and give up early only if
-            they are large.
+        persist: Go on after such an attempt, unless the instrument's errors are large.
     """
 
     attempts: Sequence[Stage]
     excess: float = 0.15
     persist: bool = False
 
-    _stored_as = "FirstToFit(attempts={}, excess={})"
-
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         tried: list[tuple[float, Estimate]] = []
         for attempt in self.attempts:
             mends = isinstance(attempt, FromBest) and tried
-            outcome = attempt(min(tried, key=self._rank)[1] if mends else estimate, run)
+            outcome = attempt(min(tried, key=_rank)[1] if mends else estimate, run)
             misfit = outcome.misfit()
             no_better = any(misfit > REAL_GAIN * earlier for earlier, _ in tried)
             tried.append((misfit, outcome))
@@ -70,33 +62,30 @@ class FirstToFit:
                 break
             if no_better and not (self.persist and is_precise(outcome.problem, run)):
                 break
-        misfit, best = min(tried, key=self._rank)
+        misfit, best = min(tried, key=_rank)
         rivals = [rival for own, rival in tried if rival is not best and own < RIVAL * misfit]
         gaps = tuple(_distance(best, rival) for rival in rivals) or best.disagreements
         return replace(best, accepted_misfit=misfit, disagreements=gaps)
 
-    def _rank(self, tried: tuple[float, Estimate]) -> float:
-        misfit, outcome = tried
-        return misfit * (TOO_DENSE if self._distrusts(outcome) else 1)
-
-    def _distrusts(self, outcome: Estimate) -> bool:
-        image = outcome.image
-        return self.persist and image is not None and features.is_too_dense(outcome.problem, image)
-
     def _suffices(self, misfit: float, start: Estimate, outcome: Estimate, run: Run) -> bool:
-        if self._distrusts(outcome):
+        if _is_too_dense(outcome):
             return False
-        if misfit <= _above_noise(self.excess, outcome if self.persist else start, run):
-            return True
-        if not self.persist:
-            return misfit <= MISFIT_GROWTH * start.accepted_misfit
         coarseness = features.grid_error(outcome.problem, outcome.image) if outcome.image else 0
         allowed = np.hypot(
             ERROR_MARGIN * overall(run.error_levels(outcome.problem)),
             max(self.excess, coarseness),
         )
         # What a whole search could not lower in the last band will not yield in this one either.
-        return misfit <= max(allowed, PERSISTENT_GROWTH * start.accepted_misfit)
+        return misfit <= max(allowed, MISFIT_GROWTH * start.accepted_misfit)
+
+
+def _rank(tried: tuple[float, Estimate]) -> float:
+    misfit, outcome = tried
+    return misfit * (TOO_DENSE if _is_too_dense(outcome) else 1)
+
+
+def _is_too_dense(outcome: Estimate) -> bool:
+    return outcome.image is not None and features.is_too_dense(outcome.problem, outcome.image)
 
 
 @dataclass(frozen=True)
@@ -117,10 +106,6 @@ class FrequencyContinuation:
     excess: float = 0.3
     afresh: Stage | None = None
 
-    _stored_as = (
-        "FrequencyContinuation(first={}, then={}, growth={}, most={}, refine={}, excess={})"
-    )
-
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         start, frequencies = estimate, estimate.data.frequencies
 
@@ -140,9 +125,8 @@ class FrequencyContinuation:
         return estimate
 
     def _misleads(self, estimate: Estimate, run: Run) -> bool:
-        if (misfit := estimate.misfit()) <= _above_noise(self.excess, estimate, run):
-            return False
-        return misfit > np.hypot(overall(run.error_levels(estimate.problem)), self.excess)
+        errors = overall(run.error_levels(estimate.problem))
+        return bool(estimate.misfit() > np.hypot(errors, self.excess))
 
 
 @dataclass(frozen=True)
@@ -155,8 +139,6 @@ class AtLowest:
     stage: Stage
     refine: Refine = Refine()  # noqa: RUF009 (it is frozen)
 
-    _stored_as = "AtLowest(stage={}, refine={})"
-
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         band = estimate.problem.frequencies
         estimate = self.stage(estimate.on(self.refine.grid(estimate, band[0]), band[:1]), run)
@@ -165,22 +147,14 @@ class AtLowest:
 
 @dataclass(frozen=True)
 class ByBackground:
-    """Run one stage ``in_air``, and another ``in_liquid``: in any other background."""
+    """Run one stage ``in_air``, and another ``in_liquid``: where |ε| around is 2 or more."""
 
     in_air: Stage
     in_liquid: Stage
 
-    _stored_as = "ByBackground(in_air={}, in_liquid={})"
-
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        return (self.in_air if estimate.data.background == VACUUM else self.in_liquid)(
-            estimate, run
-        )
-
-
-def _above_noise(excess: float, estimate: Estimate, run: Run) -> float:
-    noise = overall(run.noise_levels(estimate.problem))
-    return float(np.hypot(np.nan_to_num(noise), excess))
+        stage = self.in_air if features.is_in_air(estimate.problem) else self.in_liquid
+        return stage(estimate, run)
 
 
 def _distance(best: Estimate, rival: Estimate) -> float:

@@ -40,8 +40,6 @@ class Pipeline:
     stages: Sequence[Stage]
     name: str = "pipeline"
 
-    _stored_as = "Pipeline(stages={}, name={})"
-
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         for stage in self.stages:
             estimate = estimate if run.ended else stage(estimate, run)
@@ -63,8 +61,6 @@ class ContrastSource:
     iterations: int = 256
     stop: Sequence[Rule] = ()
     material: str | None = None
-
-    _stored_as = "ContrastSource(method={}, iterations={}, stop={})"
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         estimate = estimate.with_material(self.material)
@@ -101,10 +97,6 @@ class GaussNewton:
     sharpen: bool = False
     material: str | None = None
 
-    _stored_as = (
-        "GaussNewton(steps={}, smoothing={}, hollowing={}, tolerance={}, discrepancy={}, bounds={})"
-    )
-
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         estimate = estimate.with_material(self.material)
         problem, contrast = estimate.problem, estimate.contrast
@@ -130,8 +122,10 @@ class GaussNewton:
         if self.sharpen:
             rules.append(at_grid_error(problem, grid_error))
         is_costly = self.sharpen and problem.incident.size >= LARGE_STACK
-        leg = run.iterate(loop, min(self.steps, COSTLY_STEPS) if is_costly else self.steps, rules)
-        return estimate.after(leg, leg.column("misfit")[-1])
+        segment = run.iterate(
+            loop, min(self.steps, COSTLY_STEPS) if is_costly else self.steps, rules
+        )
+        return estimate.after(segment, segment.column("misfit")[-1])
 
 
 def at_noise_level(problem: Problem, factor: float, grid_error: float = 0.0) -> Rule:

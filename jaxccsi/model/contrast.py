@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.arrays import Cells, Contrast, Maps, Scalar, contract, lead, ratio
+from jaxccsi.core.arrays import Cells, Contrast, Maps, Scalar, contract, expanded, ratio
 from jaxccsi.core.precision import real_dtype
-from jaxccsi.core.processes import whole
+from jaxccsi.core.processes import gathered
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import complex_permittivity
@@ -54,7 +54,7 @@ class ContrastModel(eqx.Module):
 
     def spread(self, contrast: Contrast) -> Complex[Array, " frequency *cell"]:
         """(11), as it is meant: χᵢ = Re χ + i (ω₁/ωᵢ) Im χ, at every frequency."""
-        loss = lead(jnp.asarray(self.loss_ratios), contrast[None]) * contrast.imag[None]
+        loss = expanded(jnp.asarray(self.loss_ratios), contrast[None]) * contrast.imag[None]
         return lax.complex(jnp.broadcast_to(contrast.real, loss.shape), loss)
 
     def collect(self, real: Sums, imaginary: Sums) -> Contrast:
@@ -97,5 +97,5 @@ class ContrastModel(eqx.Module):
         return jax.device_put(excess.astype(self.background.dtype))
 
     def image(self, grid: Grid, contrast: Contrast) -> Image:
-        relative = (np.asarray(whole(contrast)) + np.asarray(self.background)).T.astype(complex)
+        relative = (np.asarray(gathered(contrast)) + np.asarray(self.background)).T.astype(complex)
         return Image(grid, relative.real, 0.0 - relative.imag / self.loss_per_conductivity)

@@ -12,10 +12,10 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.arrays import Contrast, Maps, contract, lead, ratio, squared
+from jaxccsi.core.arrays import Contrast, Maps, contract, expanded, ratio, squared
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.precision import real_dtype
-from jaxccsi.core.processes import whole
+from jaxccsi.core.processes import gathered
 from jaxccsi.model.contrast import ContrastModel, Range, Relative, Sums
 from jaxccsi.physics.spectrum import Spectrum, remainder
 from jaxccsi.scene.grid import Grid
@@ -101,7 +101,7 @@ class DispersiveModel(ContrastModel):
         total, curves = power.sum(axis=0), self._curves
         products = (curves[:, None] * curves.conj()[None]).real
         forms = contract("klf,f...->kl...", products, ratio(power, total[None]))
-        ridge = lead(RIDGE * jnp.eye(len(curves), dtype=total.dtype), forms)
+        ridge = expanded(RIDGE * jnp.eye(len(curves), dtype=total.dtype), forms)
         return self.join(ratio(_solved(forms + ridge, self.maps(gradient)), total[None]))
 
     def balanced(self, contrast: Contrast) -> Contrast:
@@ -110,13 +110,13 @@ class DispersiveModel(ContrastModel):
     def surroundings(self) -> Complex[Array, " frequency *cell"]:
         basis, ratios = self.basis, self.basis.reference / np.array(self.frequencies)
         own = basis.background[None]
-        loss = lead(jnp.asarray(ratios, basis.share.dtype), own) * own.imag
-        return own.real + 1j * loss + lead(basis.liquid[self._rows], own) * basis.share[None]
+        loss = expanded(jnp.asarray(ratios, basis.share.dtype), own) * own.imag
+        return own.real + 1j * loss + expanded(basis.liquid[self._rows], own) * basis.share[None]
 
     def limits(self, permittivity: Range, conductivity: Range) -> tuple[Maps, Maps]:
         """They hold at the reference frequency, and leave free the maps that vanish there."""
         own, loss = self.basis.background, self._reference_loss
-        values = lead(self.basis.curves[:, self.basis.row], own[None])
+        values = expanded(self.basis.curves[:, self.basis.row], own[None])
         lows, highs = [], []
         for part, ends in (
             (values.real, [end - own.real for end in permittivity]),
@@ -160,7 +160,7 @@ class DispersiveModel(ContrastModel):
         return jax.device_put(maps.astype(basis.share.dtype))
 
     def image(self, grid: Grid, contrast: Contrast) -> Image:
-        relative, dispersion = self._layers(np.asarray(whole(contrast), float))
+        relative, dispersion = self._layers(np.asarray(gathered(contrast), float))
         layers = split_permittivity(relative, self.basis.reference)
         return Image(grid, *layers, dispersion=dispersion)
 

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxccsi.core.arrays import Contrast, Data, PerSource, Scalar, Stack, energy, peaks, ratio, unit
-from jaxccsi.core.processes import whole
+from jaxccsi.core.processes import gathered
 from jaxccsi.core.programs import Program
 from jaxccsi.core.threads import on_all_cores
 from jaxccsi.model.krylov import cocr
@@ -61,8 +61,6 @@ def solve_fields(
         return _direct(green, material, right)
     arguments = green, material, right, guess, tolerance, max_steps
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
-    # Inside jit, even a function of constants gives a tracer.
-    traced = traced or isinstance(jax.device_put(0), jax.core.Tracer)
     if traced or not green.divisible or jax.default_backend() != "cpu":
         return _at_once(*arguments)
     return _in_blocks(*arguments, width=like or right.shape[1])
@@ -88,7 +86,7 @@ def predict(
 def misfit(problem: Problem, predicted: Data | Samples) -> Levels:
     """‖predicted − y‖/‖y‖ at each frequency."""
     measured = np.asarray(problem.scattered, complex)
-    error = np.linalg.norm(whole(predicted) - measured, axis=(1, 2))
+    error = np.linalg.norm(gathered(predicted) - measured, axis=(1, 2))
     return error / np.linalg.norm(measured, axis=(1, 2))
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Int
 
-from jaxccsi.core.arrays import PerSource, Stack, energy, lead, ratio
+from jaxccsi.core.arrays import PerSource, Stack, energy, expanded, ratio
 
 Map = Callable[[Stack], Stack]
 CYCLES = 4  # restarts from the true residual, which rounding separates from the recurrence's
@@ -65,10 +65,10 @@ def cocr(
         applied = change - green(material(change))
         product = bilinear(change, applied)
         active = s.error > 0.8 * tolerance
-        beta = lead(jnp.where(active, ratio(product, s.product), 0), applied)
+        beta = expanded(jnp.where(active, ratio(product, s.product), 0), applied)
         direction, image = change + beta * s.direction, applied + beta * s.image
         curvature = bilinear(image, corrected(image))
-        alpha = lead(jnp.where(active, ratio(product, curvature), 0), applied)
+        alpha = expanded(jnp.where(active, ratio(product, curvature), 0), applied)
         residual = s.residual - alpha * image
         field = s.field + alpha * direction
         return _Search(field, residual, direction, image, product, error(residual), s.steps + 1)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxccsi.core.arrays import Contrast, Stack
-from jaxccsi.core.processes import whole
+from jaxccsi.core.processes import gathered
 from jaxccsi.core.threads import serial_blas
 from jaxccsi.model.forward import material_of, solve_fields
 from jaxccsi.model.jacobian import phi_factors
@@ -31,14 +31,14 @@ class Listening(NamedTuple):
     @classmethod
     @serial_blas()
     def of(cls, problem: Problem) -> Listening:
-        mixing, patterns = whole(phi_factors(problem.placeless))
+        mixing, patterns = gathered(phi_factors(problem.placeless))
         sizes = np.linalg.norm(mixing, axis=1)
         needed = sizes > RANK_TOLERANCE * sizes[:, :1]
         rank = min(-(-needed.sum(axis=1).max() // RANK_STEP) * RANK_STEP, needed.shape[1])
         if problem.mask.shape[1] >= needed.sum(axis=1).max():
             # Antennas that both send and receive spare half of the solves.
             rows, fields = (
-                np.reshape(s, (*s.shape[:2], -1)) for s in (patterns, whole(problem.incident))
+                np.reshape(s, (*s.shape[:2], -1)) for s in (patterns, gathered(problem.incident))
             )
             gram, overlaps = (a.astype(complex) @ fields.conj().mT for a in (fields, mixing @ rows))
             shares = overlaps @ np.linalg.pinv(gram, 1e-10, hermitian=True)

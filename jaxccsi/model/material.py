@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxccsi.core.arrays import Stack, lead, squared
+from jaxccsi.core.arrays import Stack, expanded, squared
 from jaxccsi.operators.interface import Diagonal
 from jaxccsi.physics import staggered
 
@@ -40,7 +40,7 @@ def subcell(
     Without ``turning``, derivatives leave out how the layers turn, which averages out along them.
     """
     dimension = contrast.ndim - 1
-    outside = lead(surroundings, contrast)
+    outside = expanded(surroundings, contrast)
     padded = outside + jnp.pad(contrast, [(0, 0)] + [(1, 1)] * dimension)
     own, low, high = outside + contrast, _extreme(padded, -1), _extreme(padded, 1)
     inverse = (low + high - own) / (low * high)

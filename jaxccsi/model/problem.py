@@ -19,7 +19,7 @@ from jaxccsi.core.arrays import Cells, Contrast, Data, Stack, contract, over_sou
 from jaxccsi.core.errors import InputError, choice, untraceable
 from jaxccsi.core.forks import require_unforked
 from jaxccsi.core.host import Hosted
-from jaxccsi.core.processes import whole
+from jaxccsi.core.processes import gathered
 from jaxccsi.core.traced import Traced, fingerprint
 from jaxccsi.model.contrast import ContrastModel, Sums
 from jaxccsi.model.dispersive import Basis, DispersiveModel
@@ -28,7 +28,7 @@ from jaxccsi.model.matrices import from_dense
 from jaxccsi.operators.assembly import Assembly, Setup
 from jaxccsi.operators.interface import Diagonal, Operator
 from jaxccsi.operators.movable import NO_INSTRUMENT, seen_through
-from jaxccsi.operators.sharded import Shard, dividing_stacks, spread
+from jaxccsi.operators.sharded import Shard, dividing_stacks, on_devices
 from jaxccsi.physics.antennas import Instrument, direct_field
 from jaxccsi.physics.calibration import Calibration
 from jaxccsi.physics.polarizations import PHYSICS, Physics
@@ -197,7 +197,7 @@ class Problem(eqx.Module):
         green, receivers, _, scale = assembly[:4]
         is_shared = green.divisible and receivers.divisible
         stacks = dividing_stacks(setup.shard, data.mask.shape) if setup and is_shared else None
-        incident, illumination = _lit(assembly, data, grid, stacks)
+        incident, illumination = _incident_fields(assembly, data, grid, stacks)
         weights = (
             None
             if setup is None or setup.weights is None
@@ -205,7 +205,7 @@ class Problem(eqx.Module):
         )
         scattered = _in_units(data, scale, weights).astype(incident.dtype)
         arrays: Any = (
-            *(spread(operator, stacks) for operator in (green, receivers)),
+            *(on_devices(operator, stacks) for operator in (green, receivers)),
             incident,
             *jax.device_put(
                 (scattered, data.mask, illumination, background.astype(incident.dtype))
@@ -396,7 +396,7 @@ class Problem(eqx.Module):
     def as_measured(self, data: Data) -> Samples:
         """Data in the units of the calibrated measurements."""
         weights = 1.0 if self.weights is None else np.asarray(self.weights)
-        return float(self.scale) * np.asarray(whole(data), complex) / weights
+        return float(self.scale) * np.asarray(gathered(data), complex) / weights
 
     def _confined(
         self, values: Inexact[Array, " frequency *cell"]
@@ -458,7 +458,7 @@ class Problem(eqx.Module):
         return jnp.asarray(contrast).astype(zero.dtype)
 
 
-def _lit(
+def _incident_fields(
     assembly: Assembly, data: Measurements, grid: Grid, stacks: NamedSharding | None
 ) -> tuple[Stack, Float[np.ndarray, "frequency 1 component *node"]]:
     """The incident field, of which each device's share is computed apart, and its illumination."""
@@ -474,7 +474,7 @@ def _lit(
         return jax.device_put(fields), np.stack(norms)
     shape = *data.mask.shape[:2], *PHYSICS[data.polarization].field_shape(grid)
     incident = jax.make_array_from_callback(shape, stacks, share)
-    return incident, whole(_illumination(incident))
+    return incident, gathered(_illumination(incident))
 
 
 def _illumination(incident: Stack) -> Float[Array, "frequency 1 component *node"]:

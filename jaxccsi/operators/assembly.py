@@ -25,7 +25,7 @@ from jaxccsi.operators.sharded import AXES, Shard
 from jaxccsi.physics import calibration
 from jaxccsi.physics.antennas import Instrument, Space, direct_field
 from jaxccsi.physics.calibration import Calibration, Model
-from jaxccsi.physics.diagnosis import heed
+from jaxccsi.physics.diagnosis import warn_of_doubts
 from jaxccsi.physics.polarizations import PHYSICS, Physics
 from jaxccsi.physics.ports.calibrate import Ports, fitted_ports
 from jaxccsi.physics.ports.fit import PortFit
@@ -109,7 +109,7 @@ class Setup:
         if ports is None:
             chosen, weights = calibration.resolve(chosen, data), None  # type: ignore[arg-type]
         else:
-            ports.heed()
+            ports.warn_of_doubts()
             data, chosen = ports.apply(data), calibration.Known()
             background, weights = (
                 replace(background, background=data.background),
@@ -179,7 +179,7 @@ class Setup:
         """The instrument with amplitudes relative to the largest, and the largest."""
         amplitudes = calibration.calibrate(self.data, self.calibration, model)
         if self.is_new and not isinstance(self.calibration, calibration.Known):
-            heed(self.data, model(0))
+            warn_of_doubts(self.data, model(0))
         scale = float(np.abs(amplitudes).max())
         return Instrument.of(self.data)._replace(amplitudes=amplitudes / scale), scale
 

@@ -38,7 +38,7 @@ def _own(matrices: list[Any], factors: list[Any], made: Future) -> None:
         factors.append(splu(matrices.pop(), "MMD_AT_PLUS_A", 0.01, options=options))
         made.set_result(None)
         _owners[threading.current_thread()].get()
-    except Exception as error:
+    except BaseException as error:  # or the maker would wait for ever
         made.set_exception(error)
     finally:
         factors.clear()

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxccsi.core import host
-from jaxccsi.core.arrays import Stack, lead
+from jaxccsi.core.arrays import Stack, expanded
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.host import Keys
 from jaxccsi.operators.assembly import Setup
@@ -49,7 +49,8 @@ def _derivative(
 ) -> tuple[Stack, Stack]:
     fields = antenna_fields(grid, like, order, *point)
     slopes = (
-        lead(column[None], fields) * host.call(partial(_on_host, grid, order, index), like, *point)
+        expanded(column[None], fields)
+        * host.call(partial(_on_host, grid, order, index), like, *point)
         for index, column in enumerate(change[1].T)
     )
     return fields, sum(slopes, next(slopes))
@@ -111,7 +112,7 @@ def seen_through(
 
     amplitudes = jnp.moveaxis(instrument.amplitudes.astype(dtype), -1, 0) * mask.any(axis=-1)[None]
     first, *others = (
-        lead(own, like) * fields(column - len(amplitudes) // 2, sending)
+        expanded(own, like) * fields(column - len(amplitudes) // 2, sending)
         for column, own in enumerate(amplitudes)
     )
     rows = instrument.gains[..., None].astype(dtype) * fields(None, sensing).reshape(

@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jaxccsi.core.processes import whole
+from jaxccsi.core.processes import gathered
 from jaxccsi.operators.coarse import Coarse
 from jaxccsi.operators.interface import Mixing, Operator, Patterns
 
@@ -97,7 +97,7 @@ def put(values: Array | np.ndarray, sharding: NamedSharding | None) -> Array:
         return jax.device_put(values)
     if isinstance(values, jax.Array) and values.sharding.is_equivalent_to(sharding, values.ndim):
         return values
-    array = np.asarray(whole(values))
+    array = np.asarray(gathered(values))
     return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
 
@@ -109,10 +109,10 @@ def put_fields(fields: Patterns, stacks: NamedSharding | None) -> Patterns:
 def padded(values: Any, axis: int, multiple: int, mode: Any = "constant") -> Any:
     if not (missing := -values.shape[axis] % multiple):
         return values
-    return np.pad(whole(values), [(0, missing * (n == axis)) for n in range(values.ndim)], mode)
+    return np.pad(gathered(values), [(0, missing * (n == axis)) for n in range(values.ndim)], mode)
 
 
-def spread(operator: Operator, stacks: NamedSharding | None) -> Operator:
+def on_devices(operator: Operator, stacks: NamedSharding | None) -> Operator:
     """The last frequency is repeated until each device has as many."""
     if stacks is None:
         return operator
@@ -124,5 +124,5 @@ def spread(operator: Operator, stacks: NamedSharding | None) -> Operator:
     return Sharded(local, stacks)
 
 
-def unspread(operator: Operator) -> Operator:
+def local_operator(operator: Operator) -> Operator:
     return operator.local if isinstance(operator, Sharded) else operator

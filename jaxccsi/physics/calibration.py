@@ -34,8 +34,6 @@ class Arc:
 
     degrees: float = 20.0
 
-    _stored_as = "Arc(degrees={})"
-
     def __call__(self, data: Measurements, model: Model) -> Amplitudes:
         return fit(model(0)[..., None], _incident(data), arc(data, self.degrees))
 
@@ -50,8 +48,6 @@ class Multipole:
 
     order: int = 3
     degrees: float = 60.0
-
-    _stored_as = "Multipole(order={}, degrees={})"
 
     def __call__(self, data: Measurements, model: Model) -> Amplitudes:
         if data.source_type == "plane" or data.dimension == 3 or data.enclosure:
@@ -79,8 +75,6 @@ class Known:
     """
 
     amplitude: complex | str | Inexact[np.ndarray, "..."] = 1.0
-
-    _stored_as = "Known(amplitude={})"
 
     def __call__(self, data: Measurements, model: Model) -> Amplitudes:
         amplitude = self.amplitude

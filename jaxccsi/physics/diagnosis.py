@@ -64,7 +64,7 @@ def phase_scatter(data: Measurements) -> float:
     )
 
 
-def heed(data: Measurements, unit: Samples) -> None:
+def warn_of_doubts(data: Measurements, unit: Samples) -> None:
     """Warn of each doubt. Refuse the wrong time convention, unless the user has stated it."""
     for doubt in diagnose(data, unit):
         if doubt is CONJUGATED and not data.convention_stated:

@@ -59,8 +59,6 @@ class Reference:
     measurements: Measurements
     layers: Layers
 
-    _stored_as = "Reference(measurements={}, layers={})"
-
     def __call__(self, data: Measurements, model: calibration.Model) -> Amplitudes:
         measured = self.measurements.select(data.frequencies)
         alike = measured.polarization == data.polarization

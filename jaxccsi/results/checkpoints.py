@@ -10,22 +10,24 @@ from jaxccsi.io import netcdf
 from jaxccsi.io.netcdf import Group
 from jaxccsi.io.versions import NEWEST_VERSION
 from jaxccsi.results import histories, storage
-from jaxccsi.results.leg import Cause, Leg, Stop
 from jaxccsi.results.migrations import upgraded
 from jaxccsi.results.record import Record
+from jaxccsi.results.segment import Cause, Segment, Stop
 
 LEG = "leg"
 
 
 class Checkpoint(NamedTuple):
     record: Record
-    legs: list[Leg]
+    segments: list[Segment]
     version: int = NEWEST_VERSION  # of the file that it was read from
 
 
 def write(checkpoint: Checkpoint, path: Path) -> None:
     root = storage.to_group(checkpoint.record)
-    root.groups = {f"{LEG}{index}": _to_group(leg) for index, leg in enumerate(checkpoint.legs)}
+    root.groups = {
+        f"{LEG}{index}": _to_group(segment) for index, segment in enumerate(checkpoint.segments)
+    }
     with replacing(path, overwrite=True) as scratch:
         netcdf.write(root, "checkpoint", scratch)
 
@@ -39,33 +41,33 @@ def read(path: Path) -> Checkpoint:
             )
         version, root = root.attributes["format_version"], upgraded(root)
         count = sum(name.startswith(LEG) for name in root.groups)
-        legs = [_from_group(root.groups[f"{LEG}{index}"]) for index in range(count)]
-        return Checkpoint(storage.from_group(root), legs, version)
+        segments = [_from_group(root.groups[f"{LEG}{index}"]) for index in range(count)]
+        return Checkpoint(storage.from_group(root), segments, version)
 
 
-def _to_group(leg: Leg) -> Group:
-    group = Group() if leg.image is None else storage.image_to_group(leg.image)
-    cause, reason = leg.stop or (Cause.UNFINISHED, "")
+def _to_group(segment: Segment) -> Group:
+    group = Group() if segment.image is None else storage.image_to_group(segment.image)
+    cause, reason = segment.stop or (Cause.UNFINISHED, "")
     group.attributes |= {
-        "solver": leg.solver,
-        "shape": json.dumps(leg.shape),
-        "names": json.dumps(leg.names),
+        "solver": segment.solver,
+        "shape": json.dumps(segment.shape),
+        "names": json.dumps(segment.names),
         "cause": cause.value,
         "reason": reason,
-        "inherited": int(leg.inherited),
-        "functions": json.dumps(leg.functions),
+        "inherited": int(segment.inherited),
+        "functions": json.dumps(segment.functions),
     }
-    group.add("records", leg.records)
-    for number, leaf in enumerate(leg.state):
+    group.add("records", segment.records)
+    for number, leaf in enumerate(segment.state):
         group.add(f"state{number}", leaf)
     return group
 
 
-def _from_group(group: Group) -> Leg:
+def _from_group(group: Group) -> Segment:
     attributes, variables = group.attributes, group.variables
     image = storage.image_from_group(group) if "permittivity" in variables else None
     count = sum(name.startswith("state") for name in variables)
-    return Leg(
+    return Segment(
         attributes["solver"],
         tuple(json.loads(attributes["shape"])),
         json.loads(attributes["names"]),

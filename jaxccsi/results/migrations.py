@@ -8,7 +8,7 @@ import numpy as np
 from jaxccsi.core.errors import InputError
 from jaxccsi.io.netcdf import Group
 from jaxccsi.io.versions import NEWEST_VERSION
-from jaxccsi.results.leg import Cause
+from jaxccsi.results.segment import Cause
 
 # Version 1 told why a run ended in words only.
 CAUSES_IN_WORDS = {
@@ -43,10 +43,10 @@ def _from_version_1(root: Group) -> None:
     if "known_objects" in attributes:  # a result that served as one was spelled out in full
         whole = r"^\(Result\((grid=Grid\(.*?\)\), permittivity=\w+, conductivity=\w+), .*"
         attributes["known_objects"] = re.sub(whole, r"(Image(\1))", attributes["known_objects"])
-    for leg in (own.attributes for name, own in root.groups.items() if name.startswith("leg")):
-        leg["solver"], shape = leg.pop("label").rsplit(" on ", 1)
-        leg["shape"] = json.dumps([int(count) for count in shape.split(" × ")])
-        leg["cause"], leg["inherited"] = _cause(leg["reason"]), 0
+    for segment in (own.attributes for name, own in root.groups.items() if name.startswith("leg")):
+        segment["solver"], shape = segment.pop("label").rsplit(" on ", 1)
+        segment["shape"] = json.dumps([int(count) for count in shape.split(" × ")])
+        segment["cause"], segment["inherited"] = _cause(segment["reason"]), 0
 
 
 def _cause(reason: str) -> Cause:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxccsi.physics.ports.fit import PortFit
 from jaxccsi.results import scoring
-from jaxccsi.results.leg import Cause
+from jaxccsi.results.segment import Cause
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import Medium, split_permittivity
 from jaxccsi.scene.measurements import Samples

@@ -15,8 +15,8 @@ from jaxccsi.io.names import METRES
 from jaxccsi.io.netcdf import STACKED, Group
 from jaxccsi.io.versions import NEWEST_VERSION
 from jaxccsi.results import histories, port_storage
-from jaxccsi.results.leg import Cause
 from jaxccsi.results.record import LAYERS, Assessment, Record, Verdict
+from jaxccsi.results.segment import Cause
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Dispersion, Image
 

@@ -16,9 +16,9 @@ from jaxccsi.core.errors import InputError, QualityWarning
 from jaxccsi.model.problem import Problem
 from jaxccsi.results import checkpoints
 from jaxccsi.results.checkpoints import Checkpoint
-from jaxccsi.results.leg import Cause, Leg, Stop
 from jaxccsi.results.record import Setting
 from jaxccsi.results.result import Result
+from jaxccsi.results.segment import Cause, Segment, Stop
 from jaxccsi.runtime.loops import Loop
 from jaxccsi.runtime.resuming import VERSIONS, require_same_functions
 from jaxccsi.scene.image import Image
@@ -32,7 +32,7 @@ class Live(NamedTuple):
 
 
 class Journal:
-    """The legs of one run.
+    """The segments of one run.
 
     A resumed run goes through its stages again from the start. Loops that had finished answer
     from the checkpoint, so every decision between them falls as it did before.
@@ -45,12 +45,16 @@ class Journal:
         path: Path | None,
         saved: Checkpoint | None,
     ) -> None:
-        earlier = saved.legs if saved else []
-        self.legs = [leg for leg in earlier if leg.inherited]
+        earlier = saved.segments if saved else []
+        self.segments = [segment for segment in earlier if segment.inherited]
         self.live: Live | None = None
         self.path = path
         self.is_failing = False  # the last checkpoint could not be written
-        self._problem, self._settings, self._replay = problem, settings, earlier[len(self.legs) :]
+        self._problem, self._settings, self._replay = (
+            problem,
+            settings,
+            earlier[len(self.segments) :],
+        )
         self._written = saved and Result(**vars(saved.record))
         self._written_at = time.monotonic()
         self._started = time.monotonic() - (saved.record.seconds if saved else 0)
@@ -65,31 +69,31 @@ class Journal:
 
     @property
     def done(self) -> int:
-        return sum(leg.done for leg in self.legs)
+        return sum(segment.done for segment in self.segments)
 
-    def open(self, loop: Loop, names: list[str]) -> Leg:
-        """The next leg, which the checkpoint may have begun or finished."""
+    def open(self, loop: Loop, names: list[str]) -> Segment:
+        """The next segment, which the checkpoint may have begun or finished."""
         self.live = None
         if self.path and not self._replay:
             self.latest(Stop(Cause.UNFINISHED, "the run was still going"))
-        new = Leg(loop.solver, loop.problem.grid.shape, names, np.empty((0, len(names))))
+        new = Segment(loop.solver, loop.problem.grid.shape, names, np.empty((0, len(names))))
         new.functions = {"digest": loop.functions(), "traced_by": VERSIONS} if self.path else None
-        leg = self._replay.pop(0) if self._replay else new
-        if (leg.label, leg.names) != (new.label, names):
+        segment = self._replay.pop(0) if self._replay else new
+        if (segment.label, segment.names) != (new.label, names):
             raise InputError(
-                f"The checkpoint went on with {leg.label}, and this run with {new.label}. "
+                f"The checkpoint went on with {segment.label}, and this run with {new.label}. "
                 "Start it afresh."
             )
-        require_same_functions(leg, new)
-        leg.functions = new.functions
-        self.legs.append(leg)
-        self._problem = loop.problem if leg.image else self._problem
-        return leg
+        require_same_functions(segment, new)
+        segment.functions = new.functions
+        self.segments.append(segment)
+        self._problem = loop.problem if segment.image else self._problem
+        return segment
 
     def close(self, stop: Stop) -> None:
         assert self.live
         loop, state = self.live
-        self.legs[-1].stop, self.legs[-1].image = stop, loop.image(state)
+        self.segments[-1].stop, self.segments[-1].image = stop, loop.image(state)
         self._problem = loop.problem
 
     def latest(self, stop: Stop) -> Result:
@@ -103,16 +107,19 @@ class Journal:
 
     def save(self, stop: Stop) -> Result:
         """Write the checkpoint. A loop that still has its state is stored as running."""
-        legs = [leg for leg in self.legs if leg.image]
-        if self.live and self.legs[-1].done:
+        segments = [segment for segment in self.segments if segment.image]
+        if self.live and self.segments[-1].done:
             loop, state = self.live
             result = self.result(loop.problem, loop.image(state), stop)
             arrays = loop.pack(state) if self.path else []
-            legs = [*self.legs[:-1], replace(self.legs[-1], image=None, stop=None, state=arrays)]
+            segments = [
+                *self.segments[:-1],
+                replace(self.segments[-1], image=None, stop=None, state=arrays),
+            ]
         else:
-            result = self.result(self._problem, legs[-1].image, stop)  # type: ignore[arg-type]
+            result = self.result(self._problem, segments[-1].image, stop)  # type: ignore[arg-type]
         if self.path and jax.process_index() == 0:
-            self._write(Checkpoint(result, legs), self.path)
+            self._write(Checkpoint(result, segments), self.path)
         self._written, self._written_at = result, time.monotonic()
         return result
 
@@ -131,9 +138,11 @@ class Journal:
                 )
 
     def result(self, problem: Problem, image: Image, stop: Stop) -> Result:
-        legs = [leg for leg in self.legs if leg.done]
-        names = dict.fromkeys(["cost", *(name for leg in legs for name in leg.names)])
-        history = {n: np.concatenate([[], *(leg.column(n) for leg in legs)]) for n in names}
+        segments = [segment for segment in self.segments if segment.done]
+        names = dict.fromkeys(["cost", *(name for segment in segments for name in segment.names)])
+        history = {
+            n: np.concatenate([[], *(segment.column(n) for segment in segments)]) for n in names
+        }
         spectrum = (setup := problem.setup) and setup.spectrum
         return Result(
             **vars(image),
@@ -141,9 +150,11 @@ class Journal:
             background=np.asarray(problem.background, complex).T,
             cost=history.pop("cost"),
             history=history,
-            stage=np.repeat(np.arange(len(legs)), np.array([leg.done for leg in legs], int)),
-            stages=tuple(leg.label for leg in legs),
-            solvers=tuple(leg.solver for leg in legs),
+            stage=np.repeat(
+                np.arange(len(segments)), np.array([segment.done for segment in segments], int)
+            ),
+            stages=tuple(segment.label for segment in segments),
+            solvers=tuple(segment.solver for segment in segments),
             stop_reason=stop.reason,
             stop_cause=stop.cause,
             seconds=self.seconds,

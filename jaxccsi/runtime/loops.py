@@ -10,7 +10,7 @@ from jaxccsi.core.arrays import Contrast, Stack
 from jaxccsi.cost.method import Method
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.interface import Patterns
-from jaxccsi.results.leg import Records
+from jaxccsi.results.segment import Records
 from jaxccsi.scene.image import Image
 
 

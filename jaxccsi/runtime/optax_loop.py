@@ -9,13 +9,13 @@ import numpy as np
 import optax
 from jaxtyping import PyTree
 
-from jaxccsi.core.arrays import Contrast, energy, lead
+from jaxccsi.core.arrays import Contrast, energy, expanded
 from jaxccsi.core.errors import InputError
-from jaxccsi.core.processes import whole
+from jaxccsi.core.processes import gathered
 from jaxccsi.core.traced import Traced, fingerprint
 from jaxccsi.cost.method import Method
 from jaxccsi.model.problem import Problem
-from jaxccsi.results.leg import Records
+from jaxccsi.results.segment import Records
 from jaxccsi.runtime.loops import Loop
 from jaxccsi.solvers import open_loop, optax_descent, polak_ribiere
 from jaxccsi.solvers.variables import join
@@ -38,7 +38,7 @@ class OptaxLoop(Loop):
         fields = open_loop.init(problem, replace(method, parametrization=None), initial).fields
         # Sources of order one, so that one learning rate serves them and the contrast.
         power = energy(fields.sources, keep=1) / fields.sources[0].size
-        scale = None if eliminate_sources else lead(jnp.sqrt(power), fields.sources)
+        scale = None if eliminate_sources else expanded(jnp.sqrt(power), fields.sources)
         optimizer = optax.with_extra_args_support(optimizer)
         self.descent = optax_descent.OptaxDescent(optimizer, method, scale)
         self.first = self.descent.init(problem, fields)
@@ -78,7 +78,7 @@ class OptaxLoop(Loop):
         return {} if is_free else {"parameters": join(state.variables[0])}
 
     def pack(self, state: optax_descent.State) -> list[np.ndarray]:
-        return whole(jax.tree.leaves(state))
+        return gathered(jax.tree.leaves(state))
 
     def unpack(self, arrays: list[np.ndarray]) -> optax_descent.State:
         leaves, structure = jax.tree.flatten(self.first)

@@ -18,8 +18,8 @@ from jaxccsi.physics.calibration import Arc
 from jaxccsi.physics.spectrum import Spectrum
 from jaxccsi.results import checkpoints
 from jaxccsi.results.checkpoints import Checkpoint
-from jaxccsi.results.leg import Cause, Leg, Stop
 from jaxccsi.results.record import Setting
+from jaxccsi.results.segment import Cause, Segment, Stop
 from jaxccsi.runtime.settings import describe
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.phantoms import Phantom
@@ -62,7 +62,7 @@ def restore(path: Path | None, settings: dict[str, Setting], iterations: int | N
     return saved
 
 
-def require_same_functions(saved: Leg, now: Leg) -> None:
+def require_same_functions(saved: Segment, now: Segment) -> None:
     """Other versions may trace the same function otherwise, so then a difference proves nothing."""
     if not (saved.functions and now.functions):
         return
@@ -97,9 +97,9 @@ def _inherited(saved: Checkpoint, path: Path) -> Checkpoint:
         stacklevel=5,
     )
     image = Image(**{f.name: getattr(saved.record, f.name) for f in dataclasses.fields(Image)})
-    legs = [replace(leg, inherited=True) for leg in saved.legs]
-    legs[-1] = replace(legs[-1], stop=Stop(Cause.INTERRUPTED, ""), image=image, state=[])
-    return saved._replace(legs=legs)
+    segments = [replace(segment, inherited=True) for segment in saved.segments]
+    segments[-1] = replace(segments[-1], stop=Stop(Cause.INTERRUPTED, ""), image=image, state=[])
+    return saved._replace(segments=segments)
 
 
 def _agree(before: Setting | None, now: Setting | None) -> bool:

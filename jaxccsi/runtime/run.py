@@ -18,7 +18,7 @@ from jaxccsi.core.signals import Signalled, Signals
 from jaxccsi.model.forward import Levels, misfit, overall, predict
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.sharded import AXES, Shard
-from jaxccsi.results.leg import Cause, Leg, Stop
+from jaxccsi.results.segment import Cause, Segment, Stop
 from jaxccsi.runtime.journal import Journal, Live
 from jaxccsi.runtime.loops import Loop
 from jaxccsi.runtime.progress import reporting
@@ -94,59 +94,59 @@ class Run:
             self._errors[key] = unexplainable(problem, self.noise_levels(problem))
         return self._errors[key]
 
-    def iterate(self, loop: Loop, limit: int, rules: Sequence[Rule] = ()) -> Leg:
+    def iterate(self, loop: Loop, limit: int, rules: Sequence[Rule] = ()) -> Segment:
         """Run a loop for at most ``limit`` iterations."""
         options, journal = self._options, self._journal
         if options.iterations is not None:
             limit = min(limit, options.iterations - journal.done)
         names = (f"{name}_term" if name in ("cost", "monitor") else name for name in loop.names)
-        leg = journal.open(loop, ["cost", *names, *(["monitor"] if options.monitor else [])])
-        if leg.image is None:
-            journal.live = Live(loop, loop.unpack(leg.state) if leg.state else loop.start())
-            leg.state = []
-            stop = self._drive(leg, limit, [*options.rules, *rules])
-            self._observe(leg)
+        segment = journal.open(loop, ["cost", *names, *(["monitor"] if options.monitor else [])])
+        if segment.image is None:
+            journal.live = Live(loop, loop.unpack(segment.state) if segment.state else loop.start())
+            segment.state = []
+            stop = self._drive(segment, limit, [*options.rules, *rules])
+            self._observe(segment)
             journal.close(stop)
-        return leg
+        return segment
 
     @property
     def _live(self) -> Live:
         assert self._journal.live
         return self._journal.live
 
-    def _drive(self, leg: Leg, limit: int, rules: Sequence[Rule]) -> Stop:
+    def _drive(self, segment: Segment, limit: int, rules: Sequence[Rule]) -> Stop:
         stride = self._live.loop.stride
         # Rules are asked at fixed iterations, so that the machine's speed changes no result.
         watched = self._options.monitor_every or stride
         periods = [stride, watched, *filter(None, map(period, rules))]
         pace, compiled = 0.0, False  # seconds per iteration; the first chunk does not tell
         shown = self._options.progress and jax.process_index() == 0
-        with reporting(leg.label, limit, shown) as report:
-            while not (leg.done and (stop := self._stop(leg, limit, rules))):
-                self._pause(leg)
+        with reporting(segment.label, limit, shown) as report:
+            while not (segment.done and (stop := self._stop(segment, limit, rules))):
+                self._pause(segment)
                 in_time = chunk_length(pace) if pace else 1
-                count = min(in_time, limit - leg.done, *(n - leg.done % n for n in periods))
+                count = min(in_time, limit - segment.done, *(n - segment.done % n for n in periods))
                 before = time.monotonic()
-                self._advance(leg, count)
+                self._advance(segment, count)
                 pace, compiled = compiled * self._agree(time.monotonic() - before) / count, True
-                if leg.done % watched == 0:
-                    self._observe(leg)
-                report(leg.done, leg.records[-1, 0], pace)
+                if segment.done % watched == 0:
+                    self._observe(segment)
+                report(segment.done, segment.records[-1, 0], pace)
         return stop
 
-    def _advance(self, leg: Leg, count: int) -> None:
+    def _advance(self, segment: Segment, count: int) -> None:
         loop, state = self._live
         # An interruption must find a state, and the records that belong to it.
         with self._signals.held() if loop.consumes_state else nullcontext():
             state, records = loop.advance(state, count)
             with self._signals.held():
-                leg.extend(records)
+                segment.extend(records)
                 self._journal.live = Live(loop, state)
 
-    def _stop(self, leg: Leg, limit: int, rules: Sequence[Rule]) -> Stop | None:
+    def _stop(self, segment: Segment, limit: int, rules: Sequence[Rule]) -> Stop | None:
         (loop, state), asked = self._live, self._options.iterations
         status = Status(
-            leg.column("cost"),
+            segment.column("cost"),
             self._agree(self._journal.seconds),
             misfit=lambda: self._misfit(loop, loop.contrast(state)),
             noise=lambda: overall(self.noise_levels(loop.problem)),
@@ -154,7 +154,7 @@ class Run:
 
         def by_rule(ends_run: bool) -> Stop | None:
             own = (rule for rule in rules if getattr(rule, "ends_run", False) == ends_run)
-            reasons = (rule(status) for rule in own if leg.done % (period(rule) or 1) == 0)
+            reasons = (rule(status) for rule in own if segment.done % (period(rule) or 1) == 0)
             return next((Stop(Cause.RULE, str(reason)) for reason in reasons if reason), None)
 
         if asked is not None and self._journal.done >= asked:
@@ -164,7 +164,7 @@ class Run:
             return self._ended
         if reason := loop.finished(state):
             return Stop(Cause.CONVERGED, reason)
-        if leg.done >= limit:
+        if segment.done >= limit:
             return Stop(Cause.STAGE_LIMIT, f"the stage's {limit} iterations were done")
         return by_rule(ends_run=False)
 
@@ -175,18 +175,18 @@ class Run:
         own = own_misfit(problem, terms, contrast, prediction)
         return overall(misfit(problem, prediction.data) if own is None else own)
 
-    def _pause(self, leg: Leg) -> None:
+    def _pause(self, segment: Segment) -> None:
         """Several processes hold their signals until here, where all of them can save."""
         signal, unsaved = map(self._agree, (self._signals.received, self._journal.unsaved_seconds))
         if signal:
             raise Signalled(int(signal))
-        if leg.done and self._journal.path and unsaved >= self._options.checkpoint_seconds:
+        if segment.done and self._journal.path and unsaved >= self._options.checkpoint_seconds:
             self._journal.save(Stop(Cause.UNFINISHED, "the run was still going"))
 
     def _agree(self, value: float) -> float:
         return agree(value) if self.shard in AXES else value
 
-    def _observe(self, leg: Leg) -> None:
+    def _observe(self, segment: Segment) -> None:
         loop, state = self._live
-        if self._options.monitor and np.isnan(leg.records[-1, -1]):
-            leg.records[-1, -1] = self._options.monitor(loop.image(state))
+        if self._options.monitor and np.isnan(segment.records[-1, -1]):
+            segment.records[-1, -1] = self._options.monitor(loop.image(state))

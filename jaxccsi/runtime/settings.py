@@ -1,7 +1,7 @@
 """Every setting of a run as plain values, for the result file and to recognize a checkpoint.
 
-The texts are part of the file format. Each class therefore spells out its own in ``_stored_as``,
-which must stay as it is when the class, its fields or its module are renamed.
+The texts are part of the file format. They spell out the names of classes and fields, which
+``tests/stored_settings.txt`` therefore pins.
 """
 
 import hashlib
@@ -14,17 +14,29 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxccsi.core.processes import whole
+from jaxccsi.core.processes import gathered
 from jaxccsi.core.traced import ADDRESS
 from jaxccsi.cost.method import Method
 from jaxccsi.model.problem import Problem
 from jaxccsi.results.record import Setting
 
+# How many of their fields these classes had in 0.1. Later ones show only where they are set.
+FIRST_FIELDS = {
+    "ContrastSource": 3,
+    "FirstToFit": 2,
+    "FrequencyContinuation": 6,
+    "GaussNewton": 6,
+    "Grid": 4,
+    "Image": 3,
+    "Measurements": 10,
+    "Refine": 4,
+}
+
 
 def describe(value: Any) -> str:
     """A text that is the same in every process; arrays appear as a digest."""
     if hasattr(value, "dtype"):
-        array = np.asarray(whole(value))
+        array = np.asarray(gathered(value))
         return (
             repr(array.item())
             if array.ndim == 0
@@ -109,20 +121,18 @@ def of_problem(problem: Problem) -> dict[str, Setting]:
 
 
 def _members(value: Any) -> str:
-    owner = next((kind for kind in type(value).__mro__ if "_stored_as" in vars(kind)), None)
-    if owner is None:  # a user's class has only its own names to go by
-        named = (f"{field.name}={describe(getattr(value, field.name))}" for field in fields(value))
-        return f"{type(value).__name__}({', '.join(named)})"
-    template = vars(owner)["_stored_as"]
-    members = [(field, getattr(value, field.name)) for field in fields(owner)]
-    count = template.count("{}")
-    # Fields that came later show only where they are set, so that earlier texts still match.
+    """A subclass goes by its most general class of ours, as a result does by ``Image``."""
+    ours = (kind for kind in type(value).__mro__[::-1] if kind.__module__.startswith("jaxccsi."))
+    owner = next((kind for kind in ours if is_dataclass(kind) and fields(kind)), None)
+    members = [(field, describe(getattr(value, field.name))) for field in fields(owner or value)]
+    count = FIRST_FIELDS.get(owner.__name__, len(members)) if owner else len(members)
+    first = ", ".join(f"{field.name}={text}" for field, text in members[:count])
     later = (
-        f"+{place}:{describe(member)}"
-        for place, (field, member) in enumerate(members[count:], count)
-        if field.compare and describe(member) != describe(field.default)
+        f"+{place}:{text}"
+        for place, (field, text) in enumerate(members[count:], count)
+        if field.compare and text != describe(field.default)
     )
-    return template.format(*(describe(member) for _, member in members[:count])) + "".join(later)
+    return f"{(owner or type(value)).__name__}({first}){''.join(later)}"
 
 
 def _parameters(function: Callable[..., Any]) -> str:

@@ -11,19 +11,19 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxccsi.core.processes import whole
+from jaxccsi.core.processes import gathered
 from jaxccsi.core.threads import cpu_devices_wanted, own_cpu_devices
 from jaxccsi.model.listening import Listening
 from jaxccsi.model.problem import Fields, Problem
 from jaxccsi.operators.sharded import (
     AXES,
     Shard,
+    local_operator,
+    on_devices,
     padded,
     put,
     put_fields,
-    spread,
     stacks_over,
-    unspread,
 )
 
 SMALLEST_SHARE = 50_000  # values of a stack per device, below which waiting costs what is gained
@@ -44,7 +44,7 @@ class Placement:
     def problem(self) -> Problem:
         problem, by_frequency = self.original, self.axis == 0
         operators: dict[str, Any] = {
-            name: spread(unspread(getattr(problem, name)), self.stacks)
+            name: on_devices(local_operator(getattr(problem, name)), self.stacks)
             for name in ("green", "receivers")
         }
         stacks = ("incident", "scattered", "mask")
@@ -67,10 +67,10 @@ class Placement:
         return self._each(lambda _: self.stacks, lambda _: self.replicated, tree)
 
     def gather(self, tree: PyTree) -> PyTree:
-        return self._each(self.unpadded, whole, tree)
+        return self._each(self.unpadded, gathered, tree)
 
     def unpadded(self, stack: Array) -> np.ndarray:
-        return whole(stack).take(range(self.count), self.axis)
+        return gathered(stack).take(range(self.count), self.axis)
 
     def replicate(self, values: Array | np.ndarray) -> Array:
         return put(values, self.replicated)

@@ -9,15 +9,15 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxccsi.core.arrays import Contrast, Stack
-from jaxccsi.core.processes import whole
-from jaxccsi.core.threads import meanwhile
+from jaxccsi.core.processes import gathered
+from jaxccsi.core.threads import on_another_thread
 from jaxccsi.core.traced import fingerprint, require_values
 from jaxccsi.cost.method import Method
 from jaxccsi.model.forward import misfit, overall, predict
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.interface import Patterns
-from jaxccsi.operators.sharded import AXES, Shard, stacks_of, unspread
-from jaxccsi.results.leg import Records
+from jaxccsi.operators.sharded import AXES, Shard, local_operator, stacks_of
+from jaxccsi.results.segment import Records
 from jaxccsi.runtime.loops import Loop
 from jaxccsi.runtime.sharding import place
 from jaxccsi.solvers import gauss_newton, polak_ribiere
@@ -38,7 +38,7 @@ class ContrastSourceLoop(Loop):
         self.problem, self.method, self.initial = problem, method, initial
         self.solver, self.names = method.name, method.names
         whole_operators = {
-            name: unspread(getattr(problem, name)) for name in ("green", "receivers")
+            name: local_operator(getattr(problem, name)) for name in ("green", "receivers")
         }
         self.traced = method.traced(replace(problem, **whole_operators))  # type: ignore[arg-type]
         require_values(self.traced)
@@ -56,7 +56,7 @@ class ContrastSourceLoop(Loop):
 
     def start(self) -> State:
         blank = self._blank_state()
-        with meanwhile(polak_ribiere.advance.compiler(self.placed, self.traced, blank, 1)):
+        with on_another_thread(polak_ribiere.advance.compiler(self.placed, self.traced, blank, 1)):
             unknowns = unknowns_of(self.problem, self.initial)
             if self.placement and self.initial is not None:
                 unknowns = self.placement.shard(unknowns[0]), self.placement.replicate(self.initial)
@@ -68,10 +68,10 @@ class ContrastSourceLoop(Loop):
         return state, np.asarray(records)[:count]
 
     def contrast(self, state: State) -> Contrast:
-        return jax.device_put(np.array(whole(state.fields.contrast)))
+        return jax.device_put(np.array(gathered(state.fields.contrast)))
 
     def extras(self, state: State) -> dict[str, Any]:
-        extras = {"parameters": jax.device_put(whole(state.parameters))}
+        extras = {"parameters": jax.device_put(gathered(state.parameters))}
         if self.placement is None:
             return extras | {"fields": state.fields}
         if jax.process_count() > 1:
@@ -79,7 +79,7 @@ class ContrastSourceLoop(Loop):
         return extras | {"fields": jax.device_put(self.placement.gather(state.fields))}
 
     def pack(self, state: State) -> list[np.ndarray]:
-        return jax.tree.leaves(self.placement.gather(state) if self.placement else whole(state))
+        return jax.tree.leaves(self.placement.gather(state) if self.placement else gathered(state))
 
     def unpack(self, arrays: list[Any]) -> State:
         state = jax.tree.unflatten(jax.tree.structure(self._blank_state()), arrays)
@@ -127,7 +127,7 @@ class GaussNewtonLoop(Loop):
         guess, self.guess = self.guess, None
         if self.placement or self.step is not gauss_newton.step:
             return gauss_newton.init(self.descent, self.initial, guess)
-        with meanwhile(gauss_newton.compiler(self.descent, self.initial)):
+        with on_another_thread(gauss_newton.compiler(self.descent, self.initial)):
             return gauss_newton.init(self.descent, self.initial, guess)
 
     def advance(self, state: gauss_newton.State, count: int) -> tuple[gauss_newton.State, Records]:
@@ -136,7 +136,7 @@ class GaussNewtonLoop(Loop):
         return state, np.array([[np.sum(levels**2), overall(levels)]])
 
     def contrast(self, state: gauss_newton.State) -> Contrast:
-        return jax.device_put(whole(state.contrast)) if self.placement else state.contrast
+        return jax.device_put(gathered(state.contrast)) if self.placement else state.contrast
 
     def warm_start(self, state: gauss_newton.State) -> tuple[Stack | None, Patterns | None]:
         return (None, None) if self.placement else (state.field, state.patterns)
@@ -150,8 +150,8 @@ class GaussNewtonLoop(Loop):
 
     def pack(self, state: gauss_newton.State) -> list[np.ndarray]:
         stacks = self._gather(state.field), self._gather(state.predicted)
-        patterns = whole(state.patterns)[: len(self.problem.frequencies)]
-        return [whole(state.contrast), *stacks, patterns, np.array(state[4:])]
+        patterns = gathered(state.patterns)[: len(self.problem.frequencies)]
+        return [gathered(state.contrast), *stacks, patterns, np.array(state[4:])]
 
     def unpack(self, arrays: list[np.ndarray]) -> gauss_newton.State:
         excitations = self.descent.listening.excitations
@@ -166,7 +166,7 @@ class GaussNewtonLoop(Loop):
         return gauss_newton.State(*jax.device_put(arrays[:4]), *arrays[4].tolist())
 
     def _gather(self, stack: Array) -> np.ndarray:
-        return self.placement.unpadded(stack) if self.placement else whole(stack)
+        return self.placement.unpadded(stack) if self.placement else gathered(stack)
 
 
 class DirectLoop(Loop):
@@ -191,7 +191,7 @@ class DirectLoop(Loop):
         return "the method has only one step"
 
     def pack(self, state: Contrast) -> list[np.ndarray]:
-        return [whole(state)]
+        return [gathered(state)]
 
     def unpack(self, arrays: list[np.ndarray]) -> Contrast:
         return jax.device_put(arrays[0])

@@ -55,8 +55,6 @@ class Discrepancy:
     factor: float = 1.1
     every: int = 64
 
-    _stored_as = "Discrepancy(factor={}, every={})"
-
     def __call__(self, status: Status) -> str | None:
         if len(status.cost) % self.every:
             return None
@@ -76,8 +74,6 @@ class Stagnation:
 
     fraction: float = 0.002
     window: int = 64
-
-    _stored_as = "Stagnation(fraction={}, window={})"
 
     @property
     def every(self) -> int:
@@ -100,7 +96,6 @@ class TimeLimit:
     seconds: float
 
     every, ends_run = None, True
-    _stored_as = "TimeLimit(seconds={})"
 
     def __call__(self, status: Status) -> str | None:
         return (

@@ -36,10 +36,6 @@ class ColeCole(Substance):
     conductivity: float = 0.0
     broadening: float | Sequence[float] = 0.0
 
-    _stored_as = (
-        "ColeCole(permittivity={}, step={}, relaxation_time={}, conductivity={}, broadening={})"
-    )
-
     def __post_init__(self) -> None:
         Medium(self.permittivity, self.conductivity)
         for name in ("step", "relaxation_time", "broadening"):
@@ -102,8 +98,6 @@ class Tabulated(Substance):
     frequencies: Sequence[float]
     permittivity: Sequence[float]
     conductivity: Sequence[float]
-
-    _stored_as = "Tabulated(frequencies={}, permittivity={}, conductivity={})"
 
     def __post_init__(self) -> None:
         columns = [np.ravel(column).astype(float) for column in vars(self).values()]

@@ -40,8 +40,6 @@ class Grid:
     z_min: float | None = None
     region: Region | None = None
 
-    _stored_as = "Grid(x_min={}, y_min={}, cell={}, shape={})"
-
     def __post_init__(self) -> None:
         if len(self.shape) != len(self.corner):
             raise InputError(f"A grid has two counts, or three and z_min, not {self.shape}.")

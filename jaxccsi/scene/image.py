@@ -51,8 +51,6 @@ class Image:
     conductivity: Float[np.ndarray, "*pixel"]
     dispersion: Dispersion | None = field(default=None, kw_only=True)
 
-    _stored_as = "Image(grid={}, permittivity={}, conductivity={})"
-
     def __post_init__(self) -> None:
         for values in (self.permittivity, self.conductivity):
             if np.shape(values) != self.grid.shape[::-1] or not np.isfinite(values).all():

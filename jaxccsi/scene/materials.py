@@ -52,8 +52,6 @@ class Medium(Substance):
     permittivity: float = 1.0
     conductivity: float = 0.0
 
-    _stored_as = "Medium(permittivity={}, conductivity={})"
-
     @untraceable("A Medium", "Make the contrast with problem.contrast(permittivity, conductivity).")
     def __post_init__(self) -> None:
         if not (0 < self.permittivity < math.inf and 0 <= self.conductivity < math.inf):

@@ -64,12 +64,6 @@ class Measurements:
     transmitter_directions: Points | None = None
     enclosure: float | None = None
 
-    _stored_as = (
-        "Measurements(frequencies={}, transmitters={}, receivers={}, scattered={}, "
-        "polarization={}, incident={}, mask={}, receiver_directions={}, background={}, "
-        "source_type={})"
-    )
-
     @untraceable("Measurements", USE_SIMULATE)
     def __post_init__(self) -> None:
         def store(name: str, value: Any) -> None:

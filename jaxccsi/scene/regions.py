@@ -30,8 +30,6 @@ class Round:
     radius: float
     centre: tuple[float, ...] = (0.0, 0.0)
 
-    _stored_as = "Round(radius={}, centre={})"
-
     def __post_init__(self) -> None:
         if not 0 < self.radius < math.inf:
             raise InputError(f"The domain's radius must be positive, not {self.radius} m.")
@@ -53,8 +51,6 @@ class Outline:
     """A polygon in the plane."""
 
     vertices: tuple[tuple[float, ...], ...]
-
-    _stored_as = "Outline(vertices={})"
 
     def __post_init__(self) -> None:
         if len(self.vertices) < 3 or {len(vertex) for vertex in self.vertices} != {2}:
@@ -81,8 +77,6 @@ class Mask:
     bounds: Domain
     shape: tuple[int, ...]
     marks: bytes
-
-    _stored_as = "Mask(bounds={}, shape={}, marks={})"
 
     def covers(self, points: Positions) -> Bool[np.ndarray, "*point"]:
         low, high = np.reshape(self.bounds, (-1, 2)).T

@@ -46,8 +46,6 @@ class Disk(Uniform):
     radius: float
     medium: Substance
 
-    _stored_as = "Disk(centre={}, radius={}, medium={})"
-
     @property
     def corners(self) -> Points:
         return np.add(self.centre, self.radius * _SQUARE)
@@ -64,8 +62,6 @@ class Ring(Uniform):
     inner_radius: float
     outer_radius: float
     medium: Substance
-
-    _stored_as = "Ring(centre={}, inner_radius={}, outer_radius={}, medium={})"
 
     @property
     def corners(self) -> Points:
@@ -87,8 +83,6 @@ class Rectangle(Uniform):
     size: Point
     medium: Substance
     angle: float = 0.0
-
-    _stored_as = "Rectangle(centre={}, size={}, medium={}, angle={})"
 
     @property
     def corners(self) -> Points:
@@ -113,8 +107,6 @@ class Ellipse(Uniform):
     medium: Substance
     angle: float = 0.0
 
-    _stored_as = "Ellipse(centre={}, radii={}, medium={}, angle={})"
-
     @property
     def corners(self) -> Points:
         axes = np.multiply(self.radii, (1, 1j)) * np.exp(1j * np.radians(self.angle))
@@ -131,8 +123,6 @@ class Polygon(Uniform):
 
     vertices: Sequence[Point]
     medium: Substance
-
-    _stored_as = "Polygon(vertices={}, medium={})"
 
     @property
     def corners(self) -> Points:

@@ -24,8 +24,6 @@ class Sphere(Uniform):
     radius: float
     medium: Substance
 
-    _stored_as = "Sphere(centre={}, radius={}, medium={})"
-
     @property
     def corners(self) -> Points:
         return np.add(self.centre, self.radius * _CUBE)
@@ -45,8 +43,6 @@ class Ellipsoid(Uniform):
     radii: Triple
     medium: Substance
     angles: Triple = (0.0, 0.0, 0.0)
-
-    _stored_as = "Ellipsoid(centre={}, radii={}, medium={}, angles={})"
 
     @property
     def corners(self) -> Points:
@@ -70,8 +66,6 @@ class Box(Uniform):
     medium: Substance
     angles: Triple = (0.0, 0.0, 0.0)
 
-    _stored_as = "Box(centre={}, size={}, medium={}, angles={})"
-
     @property
     def corners(self) -> Points:
         return np.add(self.centre, (_CUBE * self.size / 2) @ _rotation(self.angles).T)
@@ -93,8 +87,6 @@ class Cylinder(Uniform):
     height: float
     medium: Substance
     axis: Triple = (0.0, 0.0, 1.0)
-
-    _stored_as = "Cylinder(centre={}, radius={}, height={}, medium={}, axis={})"
 
     @property
     def _unit(self) -> Float[np.ndarray, " 3"]:

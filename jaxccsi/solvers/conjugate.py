@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from jaxccsi.core.arrays import energy, inner, lead, ratio
+from jaxccsi.core.arrays import energy, expanded, inner, ratio
 
 
 class Conjugate(NamedTuple):
@@ -26,4 +26,4 @@ class Conjugate(NamedTuple):
         There is one factor per index of the first ``keep`` axes.
         """
         factor = ratio(inner(gradient, gradient - self.gradient, keep), energy(self.gradient, keep))
-        return Conjugate(gradient, gradient + lead(factor, gradient) * self.direction)
+        return Conjugate(gradient, gradient + expanded(factor, gradient) * self.direction)

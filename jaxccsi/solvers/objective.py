@@ -16,7 +16,7 @@ from jaxccsi.core.arrays import (
     Scalar,
     cell_energy,
     energy,
-    lead,
+    expanded,
     ratio,
     squared,
 )
@@ -138,4 +138,4 @@ def weighted_residual(problem: Problem, predicted: Data) -> Data:
 
 def frequency_weights(problem: Problem) -> Float[Array, "frequency 1 1"]:
     powers = energy(problem.scattered, keep=1)  # zero for those that sharding pads
-    return lead(jnp.sqrt(ratio(1, jnp.sum(powers > 0) * powers)), problem.scattered)
+    return expanded(jnp.sqrt(ratio(1, jnp.sum(powers > 0) * powers)), problem.scattered)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxccsi.core.arrays import Contrast, Stack, energy, inner, lead, ratio, squared, unit
+from jaxccsi.core.arrays import Contrast, Stack, energy, expanded, inner, ratio, squared, unit
 from jaxccsi.core.programs import Program
 from jaxccsi.cost.functional import CONTRAST, Cost
 from jaxccsi.cost.library import is_state_term
@@ -46,7 +46,7 @@ def back_propagate(problem: Problem) -> Stack:
     sources = problem.radiate_adjoint(unit(problem.scattered))
     predicted = problem.radiate(unit(sources))
     scale = ratio(inner(predicted, problem.scattered, keep=2), energy(predicted, keep=2))
-    return lead(scale, sources) * unit(sources)
+    return expanded(scale, sources) * unit(sources)
 
 
 def precondition(problem: Problem, fields: Fields, gradient: Contrast) -> Contrast:

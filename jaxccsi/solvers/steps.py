@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxccsi.core.arrays import Contrast, PerSource, Scalar, Stack, energy, inner, lead, ratio
+from jaxccsi.core.arrays import Contrast, PerSource, Scalar, Stack, energy, expanded, inner, ratio
 from jaxccsi.cost.functional import CONTRAST, SOURCES, Cost, Part
 from jaxccsi.cost.structure import depends, is_affine
 from jaxccsi.cost.term import Held, Residual, Term
@@ -70,14 +70,14 @@ def moved(point: Part, change: Part, steps: Scalar | PerSource) -> Part:
 
 
 def _scaled(change: Part, steps: Scalar | PerSource) -> Part:
-    return jax.tree.map(lambda own: lead(steps, own) * own, change)
+    return jax.tree.map(lambda own: expanded(steps, own) * own, change)
 
 
 def _curvature(cost: Cost, change: Part) -> PerSource:
     """Half the second derivative along a change of the sources, for each (frequency, source)."""
     total = jnp.zeros(cost.fields.sources.shape[:2], cost.fields.contrast.real.dtype)
     for term, held, factor in cost.weighted():
-        weight = lead(factor * held.normalization, total)
+        weight = expanded(factor * held.normalization, total)
         if term.has_own_step and cost.use_hand_derived:
             direction = eqx.combine(change, cost.fields)
             total += weight * term.curvature(cost.problem, cost.fields, held, direction)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import hashlib
 import pickle
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from jaxtyping import Float
@@ -62,8 +62,6 @@ class Ports:
     radius: bool = True
     liquid: bool = True
 
-    _stored_as = "Ports(gains={}, positions={}, radius={}, liquid={})"
-
     def fit(self, data: Measurements) -> PortFit:
         """Fit the instrument to the incident field of ``data``."""
         if data.incident is None or data.source_type == "plane":
@@ -71,11 +69,7 @@ class Ports:
                 "Calibrating the ports needs the empty tank's field, between antennas that are not "
                 "plane waves. Measure it, or choose another calibration."
             )
-        key = hashlib.sha256(pickle.dumps((self, data))).digest()
-        if key not in _recent:  # choosing a grid and building a problem both need the fit
-            _recent.clear()
-            _recent[key] = self._fit(data)
-        return _recent[key]
+        return _fitted(pickle.dumps((self, data)))
 
     def _allowed(self, data: Measurements) -> frozenset[Unknown]:
         liquid = self.liquid and data.background != VACUUM
@@ -123,7 +117,7 @@ class Ports:
             Stations.of(built).positions,
             before,
             after,
-            trial.spread,
+            trial.typical_error,
             findings,
             tuple(doubts),
             tuple(swaps),
@@ -132,7 +126,11 @@ class Ports:
         )
 
 
-_recent: dict[bytes, PortFit] = {}
+@lru_cache(maxsize=1)
+def _fitted(question: bytes) -> PortFit:
+    """Choosing a grid and building a problem both need the fit. As bytes, it is known by value."""
+    ports, data = pickle.loads(question)
+    return ports._fit(data)
 
 
 def fitted_ports(

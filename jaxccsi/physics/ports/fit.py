@@ -76,7 +76,7 @@ class PortFit:
             background=self.liquid or data.background,
         )
 
-    def heed(self) -> None:
+    def warn_of_doubts(self) -> None:
         """Warn of each doubt. Refuse the wrong time convention, unless the user has stated it."""
         for doubt in self.doubts:
             if doubt == CONJUGATED and not (self.data and self.data.convention_stated):

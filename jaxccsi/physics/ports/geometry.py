@@ -134,7 +134,7 @@ class Trial:
     fitted: Samples
     weights: Weights
     error: float  # the relative misfit, which the strongest pairs decide
-    spread: float  # the same of a typical pair, beyond the noise
+    typical_error: float  # the same of a typical pair, beyond the noise
 
     @classmethod
     def at(
@@ -165,9 +165,11 @@ class Trial:
         error = np.sqrt(np.mean(relative_norms(measured - fitted, measured) ** 2))
         floored = tank.pairs / np.sqrt(powers + 4 * highest)
         typical = np.mean(relative_norms(floored * (measured - fitted), floored * measured))
-        spread = min(typical, np.sqrt(factors @ [1, np.mean(tank.obliquity**2)]))
+        typical_error = min(typical, np.sqrt(factors @ [1, np.mean(tank.obliquity**2)]))
         weights = tank.pairs / (variances + LEAST_ERROR**2 * powers.max())
-        return cls(tank, unknowns, values, gains, fitted, weights, float(error), float(spread))
+        return cls(
+            tank, unknowns, values, gains, fitted, weights, float(error), float(typical_error)
+        )
 
     @cached_property
     def cost(self) -> float:

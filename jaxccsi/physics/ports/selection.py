@@ -85,9 +85,11 @@ def best(first: Trial, allowed: frozenset[Unknown]) -> Trial:
 
     trials = sorted(scaled(first, allowed), key=lambda trial: trial.score)
     trials = [t for t in trials if t.error < 2 * trials[0].error + 0.01]
-    trials = [toggled(t, Unknown.POSITIONS) if t.spread < 2 * FAIR_ERROR else t for t in trials]
+    trials = [
+        toggled(t, Unknown.POSITIONS) if t.typical_error < 2 * FAIR_ERROR else t for t in trials
+    ]
     trial = _favoured([first, *trials])
-    if trial.spread > FAIR_ERROR:
+    if trial.typical_error > FAIR_ERROR:
         return by_phase(first, allowed)
     for unknown in (Unknown.LIQUID, Unknown.DISPERSION, Unknown.RADIUS):
         if unknown is not Unknown.DISPERSION or len(trial.fitted) > 1:

@@ -30,12 +30,12 @@ def noise_weights(
     floors = [np.ones_like(behind), behind]
     direct, best = np.abs(data.incident) ** 2, None
     for floor in floors:
-        mirrored = [(part + _mirrored(data, part)) / 2 for part in (floor, direct)]
-        variances, (drift,) = fit_variances(errors, pairs, mirrored[0], mirrored[1:])
+        both_ways = [(part + mirrored(data, part)) / 2 for part in (floor, direct)]
+        variances, (drift,) = fit_variances(errors, pairs, both_ways[0], both_ways[1:])
         cost = np.log(variances[pairs]).sum()
         if best is None or cost < best[0]:
-            levels = np.sum((variances - drift * mirrored[1]) * pairs, axis=(1, 2))
-            levels = levels / np.sum(mirrored[0] * pairs, axis=(1, 2)).clip(min=1e-300)
+            levels = np.sum((variances - drift * both_ways[1]) * pairs, axis=(1, 2))
+            levels = levels / np.sum(both_ways[0] * pairs, axis=(1, 2)).clip(min=1e-300)
             levels = np.where(levels > 0, levels, np.median(levels[levels > 0]))
             best = cost, levels[:, None, None] * floor + drift * direct
     assert best is not None
@@ -53,15 +53,15 @@ def asymmetry(data: Measurements) -> tuple[Samples, Bool[np.ndarray, "frequency 
     In TE a source and a receiver are different antennas. A pair that was copied from its mirror
     image says nothing either.
     """
-    errors = (data.scattered - _mirrored(data, data.scattered)) / np.sqrt(2)
-    pairs = data.mask & (_mirrored(data, data.mask) > 0) & (data.polarization != "te")
+    errors = (data.scattered - mirrored(data, data.scattered)) / np.sqrt(2)
+    pairs = data.mask & (mirrored(data, data.mask) > 0) & (data.polarization != "te")
     pairs &= np.abs(errors) > 1e-9 * np.abs(data.scattered)
     return errors * pairs, pairs
 
 
-def _mirrored(data: Measurements, values: np.ndarray) -> np.ndarray:
+def mirrored(data: Measurements, values: np.ndarray) -> np.ndarray:
     """The value of each pair with source and receiver exchanged; zero if there is none."""
     sources = np.flatnonzero((receivers := partners(data)) >= 0)
-    mirrored, rows, columns = np.zeros_like(values), sources[:, None], receivers[sources]
-    mirrored[:, rows, columns] = values[:, rows, columns].mT
-    return mirrored
+    result, rows, columns = np.zeros_like(values), sources[:, None], receivers[sources]
+    result[:, rows, columns] = values[:, rows, columns].mT
+    return result

@@ -1,0 +1,55 @@
+"""How much of a target these antennas cannot see, whatever the image and however well it fits.
+
+Few antennas give too few data. Antennas on one side hear only edges, and leave open the bulk
+between them. Either way almost any image would fit, so a close fit is no evidence.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxccsi.analysis.blocks import Blocks
+from jaxccsi.core.processes import gathered
+from jaxccsi.core.threads import serial_blas
+from jaxccsi.model.jacobian import phi_factors
+from jaxccsi.model.problem import Problem
+from jaxccsi.physics.ports.weights import mirrored
+from jaxccsi.scene.measurements import evenly
+
+PATCHES = 64  # of a typical target that fills the domain; one's side is its correlation length
+# Its power in the data over that of one error. Fainter echoes drown in multiple scattering.
+DYNAMIC_RANGE = 1e4
+MOST_FREQUENCIES = 4
+
+
+@serial_blas()
+def unseen_share(problem: Problem) -> float:
+    """The relative error of the best linear estimate of a faint, smooth, random target."""
+    blocks = Blocks.of(problem)
+    places = np.argwhere(blocks.active.reshape(blocks.shape))
+    length = (len(places) / PATCHES) ** (1 / places.shape[1])
+    prior = np.exp(-np.sum((places[:, None] - places) ** 2, axis=-1) / (2 * length**2))
+    normals = [own / power for own in _normals(problem, blocks) if (power := np.sum(own * prior))]
+    information = DYNAMIC_RANGE * sum(normals, 0 * prior) / max(len(normals), 1)
+    left = np.linalg.solve(np.eye(len(prior)) + prior @ information, prior)
+    return float(np.sqrt(left.diagonal().mean()))
+
+
+def independent_data(problem: Problem) -> int:
+    """The count of real numbers. By reciprocity, a pair that is measured both ways counts once."""
+    mask, setup = np.asarray(problem.mask), problem.setup
+    return int(2 * mask.sum() - (np.sum(mask & mirrored(setup.data, mask)) if setup else 0))
+
+
+def _normals(problem: Problem, blocks: Blocks) -> list[Float[np.ndarray, "block block"]]:
+    """Re JᴴJ at some frequencies, with J Born's map from each block's permittivity to the data."""
+    (mixing, patterns), incident = gathered((phi_factors(problem.placeless), problem.incident))
+    weights = np.asarray(problem.mask) * np.asarray(
+        1 if problem.weights is None else problem.weights
+    )
+    normals = []
+    for index in evenly(len(incident), MOST_FREQUENCIES):
+        triangles = np.linalg.qr(weights[index, ..., None] * mixing[index], "r")
+        rows = (triangles @ blocks.products(incident[index], patterns[index])).astype(complex)
+        parts = np.concatenate([rows.real, rows.imag]).reshape(-1, rows.shape[-1])
+        normals.append(parts.T @ parts)
+    return normals
