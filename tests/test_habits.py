@@ -76,6 +76,14 @@ def test_a_column_that_could_change_the_meaning_is_refused(tmp_path, name):
         read_lines(tmp_path, lines([*HEADER.split(","), name], rows))
 
 
+def test_other_columns_and_arrays_make_no_difference(tmp_path):
+    names, rows = HEADER.replace("total", "scattered").split(",")[:7], rows_of(DATA)
+    names += ["incident_angle", "background_noise"]
+    assert read_lines(tmp_path, lines(names, rows)).incident is None
+    np.savez(tmp_path / "data.npz", **arrays_of(SWITCHED), permittivity=np.ones((9, 9)))
+    assert_same(cs.read(tmp_path / "data.npz"), SWITCHED)
+
+
 def test_reflections_may_be_nan_but_are_not_enough(tmp_path):
     reflections = [[1e9, *port, *port, 1, 2, 3, 4] for port in SWITCHED.transmitters]
     with pytest.raises(cs.InputError, match="only reflections"):

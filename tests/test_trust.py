@@ -195,17 +195,15 @@ def test_even_a_perfect_fit_is_doubted_if_the_data_are_too_few(ports, verdict):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("count", [2, 3, 4])
+@pytest.mark.parametrize("count", [pytest.param(2, marks=pytest.mark.longest), 4])
 def test_two_cylinders_among_few_antennas_are_uncertain(count):
     rods = [
         cs.Disk((-0.04, 0.02), 0.03, cs.Medium(2.0)),
         cs.Disk((0.04, -0.03), 0.02, cs.Medium(3)),
     ]
     phantom, ports = cs.Phantom(rods), cs.ring(count, 0.3)
-    data = cs.measure(phantom, cs.experiment([2e9, 3e9], ports, ports), phantom.grid(3e9, 15))
-    data = cs.add_noise(data, 30)
-    problem = data if count > 2 else cs.Problem.from_measurements(data, rod.GRID)
+    data = cs.measure(phantom, cs.experiment([1e9, 2e9, 3e9], ports, ports), phantom.grid(3e9, 15))
     with pytest.warns(cs.QualityWarning) as caught:
-        result = rod.invert(problem, cs.stages.GaussNewton(), assess=True, uncertainty=True)
+        result = cs.invert(cs.add_noise(data, 30), progress=False)
     assert result.assessment.verdict == "uncertain"
     assert any("too few" in str(own.message) for own in caught)

@@ -73,7 +73,9 @@ def from_arrays(
     if "mask" in arrays:
         for_all = arrays["mask"].size == mask[0].size  # frequencies
         mask &= _as_stack("mask", arrays["mask"], (1, *shape[1:]) if for_all else shape) > 0
-    require_nothing_dropped(arrays, list(fields), has_background)
+    # A map of the true target may lie beside the data, under any name.
+    others = [n for n, own in arrays.items() if own.size in (1, len(frequencies), mask.size)]
+    require_nothing_dropped(others, list(fields), has_background)
     # An antenna's field at its own place is infinite, or never measured.
     is_reflection = (
         (transmitters[:, None] == receivers).all(axis=-1)

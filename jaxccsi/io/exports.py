@@ -31,7 +31,7 @@ SAVE_TOUCHSTONE = (
 def kind(path: Path) -> str | None:
     with path.open("rb") as file:
         head = decoded(file.read(HEAD))
-    if re.search(r"(?i)tx[\W_]+x(?![a-z])", head):  # a measurement table with further columns
+    if re.search(r"(?i)(tx|source|src|transmitter)[\W_]+x(?![a-z])", head):  # our own table
         return None
     return next((name for name, mark in _MARKS.items() if mark.search(head)), None)
 

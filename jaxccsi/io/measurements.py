@@ -70,7 +70,10 @@ def read(
     if isinstance(background, str | Path):
         background = read_material(background)
     with reading(path, "measurement file"):
-        export = None if path.is_dir() or suffix in ARRAY_READERS else exports.kind(path)
+        is_unknown = path.is_file() and not (
+            columns or suffix in ARRAY_READERS or touchstone_suffix(path)
+        )
+        export = exports.kind(path) if is_unknown else None
         if export and (empty is None or antennas is None):
             raise InputError(
                 f"It is an analyser's {export} export. Like a Touchstone file, it needs the empty "

@@ -57,12 +57,15 @@ def read_antennas(path: Path) -> Antennas:
         directions = named.numbers([f"direction_{a}" for a in axes]).T if is_directed else None
         named.require_one_decimal_mark()
         named.require_understood(rf"[{axes}]_({'|'.join(METRES)})_?\d+")
-        if (numbers := _numbering(named)) is None:
+        if (numbering := _numbering(named)) is None:
             return Antennas(positions, directions)
-        return Antennas(positions, directions, int(numbers.min())).take(np.argsort(numbers))
+        name, numbers = numbering
+        # A bare index may be a program's, and then says nothing of how the files count.
+        first = None if _NUMBERINGS[-1].fullmatch(name) else int(numbers.min())
+        return Antennas(positions, directions, first).take(np.argsort(numbers))
 
 
-def _numbering(named: Columns) -> Int[np.ndarray, " row"] | None:
+def _numbering(named: Columns) -> tuple[str, Int[np.ndarray, " row"]] | None:
     columns = [(name, _counted(named.table.texts(index))) for index, name in named.unread]
     for heading in _NUMBERINGS:
         found = [(name, numbers) for name, numbers in columns if heading.fullmatch(name)]
@@ -79,7 +82,7 @@ def _numbering(named: Columns) -> Int[np.ndarray, " row"] | None:
                     f"Its columns {found[0][0]} and {name} give different orders. Delete one."
                 )
         if found and _is_complete(numbers := found[0][1]):  # type: ignore[arg-type]
-            return numbers
+            return found[0][0], numbers  # type: ignore[return-value]
     for name, numbers in columns:
         if numbers is not None and _is_complete(numbers) and (np.diff(numbers) < 0).any():
             raise InputError(

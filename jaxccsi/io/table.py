@@ -27,6 +27,10 @@ _NAME = re.compile(
     r"|(total|incident|scattered)_(re|im)"
     r"|background_(permittivity|conductivity)|polarization|source_type|format_version"
 )
+_MATERIAL = (
+    r"((relative_)?permittivity|conductivity|loss_(tan|fac))\w*"
+    r"|background_(rel|perm|eps|diel|cond|sigma|loss|tan|mu|refr)\w*"
+)
 _SYNONYMS = {
     r"^freq?(?=_|$)|^f(?=_[kmg]?hz$)": "frequency",
     r"^(transmitter|source|src)(?=_([xyz]|direction)(_|$))": "tx",
@@ -110,9 +114,9 @@ def require_nothing_dropped(names: Collection[str], kinds: list[str], has_backgr
     patterns = [
         r"(time_)?convention|time_factor",
         r"(frequency_[kmg]?hz|[tr]x_[xyz]_[ucm]?m|(total|incident|scattered)_(re|im))_\d+",
-        *[r"(incident|total)(_\w+)?"] * (kinds == ["scattered"]),
-        *[r"(background_|(relative_)?permittivity|conductivity|loss_(tan|fac))\w*"]
-        * (not has_background),
+        *[r"(incident|total)(_(re|im|mag\w*|abs|amp\w*|db|phase|arg|deg)(_\w+)?)?"]
+        * (kinds == ["scattered"]),
+        *[_MATERIAL] * (not has_background),
     ]
     for name in names:
         if name not in known and re.fullmatch("|".join(patterns), name):
