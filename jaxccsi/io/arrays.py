@@ -82,9 +82,8 @@ def from_arrays(
         if transmitters.shape[1:] == receivers.shape[1:]
         else False
     )
-    mask &= ~(
-        np.isnan(list(fields.values())) | np.isinf(list(fields.values())) & is_reflection
-    ).any(axis=0)
+    for own in fields.values():
+        mask &= ~(np.isnan(own) | (np.isinf(own) & is_reflection))
     fields = {kind: np.where(np.isfinite(own) | mask, own, 0) for kind, own in fields.items()}
     layers = (
         in_si(stem, units)

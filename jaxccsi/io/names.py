@@ -1,7 +1,7 @@
 """Units in names, and what a file's name tells."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from pathlib import Path
 
 from jaxccsi.core.errors import InputError
@@ -25,12 +25,11 @@ def with_unit(stem: str, units: dict[str, float], names: Collection[str]) -> tup
     found = [name for name in spellings if name in names]
     if len(found) == 1:
         return found[0], spellings[found[0]]
-    others = [name for name in names if name.startswith(stem)]
+    others = ", ".join(name for name in names if name.startswith(stem))
     lack = "more than one unit" if found else "no known unit" if others else "no entry"
-    usual = (name for name in spellings if not re.search("_per_|_1$", name))
+    usual = ", ".join(name for name in spellings if not re.search("_per_|_1$", name))
     raise InputError(
-        f"It has {lack} for {stem}{f' ({_listed(others)})' * bool(others)}. "
-        f"Provide one of {_listed(usual)}."
+        f"It has {lack} for {stem}{f' ({others})' * bool(others)}. Provide one of {usual}."
     )
 
 
@@ -39,10 +38,6 @@ def not_understood(name: str) -> InputError:
         f"Its {name} could change what the data mean, but cannot be used under that name or beside "
         "the others. Give it a documented name and unit, or delete it."
     )
-
-
-def _listed(names: Iterable[str]) -> str:
-    return ", ".join(names)
 
 
 def touchstone_suffix(path: Path) -> str | None:

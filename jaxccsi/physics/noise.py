@@ -53,9 +53,9 @@ def _noise(xp: Any, signal: Fields, mask: Any, snr: Any, seed: Any) -> Fields:
     if np.shape(snr) not in ((), signal.shape[-3:-2], signal.shape[:-2]):
         raise InputError(f"Give one SNR, or one for each of the {signal.shape[-3]} frequencies.")
     noise = (_drawn(signal, seed) if is_number[1] else _drawn_in_jax(signal, seed)) * mask
-    sizes = (xp.linalg.norm(x, axis=(-2, -1), keepdims=True) for x in (signal, noise))
+    strength, size = (xp.linalg.norm(x, axis=(-2, -1), keepdims=True) for x in (signal, noise))
     level = xp.broadcast_to(10 ** (-xp.asarray(snr) / 20), signal.shape[:-2])[..., None, None]
-    return noise * (level * next(sizes) / xp.where((size := next(sizes)) > 0, size, 1))
+    return noise * (level * strength / xp.where(size > 0, size, 1))
 
 
 def _drawn(like: Any, seed: Any) -> Fields:
