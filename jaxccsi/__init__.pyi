@@ -30,6 +30,7 @@ from .methods.classics import born as born
 from .methods.classics import dbim as dbim
 from .methods.classics import linear_sampling as linear_sampling
 from .methods.classics import som as som
+from .methods.focus import focus as focus
 from .methods.inversion import invert as invert
 from .methods.optimization import minimize as minimize
 from .model.jacobian import linearize as linearize
@@ -41,6 +42,7 @@ from .model.simulation import simulate as simulate
 from .operators.interface import Operator as Operator
 from .physics.antennas import Instrument as Instrument
 from .physics.calibration import Arc as Arc
+from .physics.calibration import Estimated as Estimated
 from .physics.calibration import Known as Known
 from .physics.calibration import Multipole as Multipole
 from .physics.experiments import experiment as experiment

@@ -4,6 +4,7 @@ Few antennas give too few data. Antennas on one side hear only edges, and leave 
 between them. Either way almost any image would fit, so a close fit is no evidence.
 """
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -35,9 +36,14 @@ def unseen_share(problem: Problem) -> float:
 
 
 def independent_data(problem: Problem) -> int:
-    """The count of real numbers. By reciprocity, a pair that is measured both ways counts once."""
+    """The count of real numbers. By reciprocity, a pair that is measured both ways counts once.
+
+    Each strength that is estimated uses up two.
+    """
     mask, setup = np.asarray(problem.mask), problem.setup
-    return int(2 * mask.sum() - (np.sum(mask & mirrored(setup.data, mask)) if setup else 0))
+    spent = np.count_nonzero(problem.strengths.summed(mask)) if problem.strengths else 0
+    twice = np.sum(mask & mirrored(setup.data, mask)) if setup else 0
+    return int(2 * (mask.sum() - spent) - twice)
 
 
 def _normals(problem: Problem, blocks: Blocks) -> list[Float[np.ndarray, "block block"]]:
@@ -46,10 +52,12 @@ def _normals(problem: Problem, blocks: Blocks) -> list[Float[np.ndarray, "block 
     weights = np.asarray(problem.mask) * np.asarray(
         1 if problem.weights is None else problem.weights
     )
-    normals = []
-    for index in evenly(len(incident), MOST_FREQUENCIES):
-        triangles = np.linalg.qr(weights[index, ..., None] * mixing[index], "r")
-        rows = (triangles @ blocks.products(incident[index], patterns[index])).astype(complex)
-        parts = np.concatenate([rows.real, rows.imag]).reshape(-1, rows.shape[-1])
-        normals.append(parts.T @ parts)
-    return normals
+    chosen = evenly(len(incident), MOST_FREQUENCIES)
+    frames, triangles = np.linalg.qr(weights[chosen, ..., None] * mixing[chosen, None])
+    rows = triangles @ np.array([blocks.products(incident[f], patterns[f]) for f in chosen])
+    if problem.strengths:
+        strengths = jax.tree.map(lambda own: own[chosen], problem.strengths)
+        silence = 0 * strengths.direct
+        rows = np.asarray(strengths.about(silence, silence).of_rows(rows, frames))
+    parts = np.concatenate([rows.real, rows.imag], axis=1).reshape(len(rows), -1, rows.shape[-1])
+    return [own.T @ own for own in parts.astype(float)]

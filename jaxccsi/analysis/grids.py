@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxccsi.analysis.localization import locate, room
+from jaxccsi.analysis.localization import locate, room, surrounds
+from jaxccsi.analysis.openings import between
 from jaxccsi.core.errors import QualityWarning
 from jaxccsi.core.resources import require_memory
 from jaxccsi.operators.limits import STACKS_AT_PEAK, is_within_wall
+from jaxccsi.physics.antennas import direct_field
+from jaxccsi.physics.calibration import Estimated
 from jaxccsi.physics.ports.calibrate import fitted_ports, is_switched
 from jaxccsi.physics.units import doubt_size, require_right_unit
 from jaxccsi.results import checkpoints
@@ -39,8 +42,8 @@ def choose_grid(
     Args:
         data: The measurements.
         domain: (xmin, xmax, ymin, ymax[, zmin, zmax]) in m, or a grid's ``region``. By default it
-            is the region inside the antennas in a tank, and else surrounds where the scattered
-            field comes from.
+            is the region inside the antennas in a tank, or between those of two boreholes, and else
+            surrounds where the scattered field comes from.
         cell: In m. By default a fifteenth of the shortest wavelength in the background, as far as
             that gives 40 to 128 along the longer side; in 3-D an eighth, and 20 to 40.
     """
@@ -62,7 +65,10 @@ def choose_grid(
     if domain is not None:
         return Grid.covering(extent, cell)
     _require_room(data, box, cell)
-    while region and Grid.covering(region, cell).contains(data.antennas, cell).any():
+    while (
+        isinstance(region, Round)
+        and Grid.covering(region, cell).contains(data.antennas, cell).any()
+    ):
         region = replace(region, radius=0.98 * region.radius)
         box = bounding_box(corners_of(box).clip(*corners_of(region.bounds)))
     return clear_of(data, box, cell, region)
@@ -79,14 +85,21 @@ def _require_room(data: Measurements, domain: Domain, cell: float) -> None:
     )
 
 
-def _domain(data: Measurements) -> tuple[Domain, Round | None]:
+def _domain(data: Measurements) -> tuple[Domain, Region | None]:
     require_signal(data.frequencies, data.scattered)
     doubt_size(data)
+    can_locate = data.background == VACUUM and not data.total_only and surrounds(data)
+    if not can_locate and (hull := between(data)):
+        return hull.bounds, hull
     region = room(data)
     is_small = 2 * region.radius < WIDEST_TANK * data.background.wavelength(data.frequencies[0])
     # A whole sphere would have too many cells.
     if is_switched(data) and data.background != VACUUM and is_small and data.dimension == 2:
         return region.bounds, region
+    if data.total_only:
+        unit = direct_field(data)
+        echo = data.scattered - Estimated(per_source=True)(data, lambda order: unit) * unit
+        data = replace(data, scattered=echo, total_only=False)
     box = locate(data)
     if region.covers(mesh(*corners_of(box).T)).all() or not is_small:
         return box, None

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 from scipy.linalg import lapack
 
+from jaxccsi.core.activity import doing
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.threads import on_all_cores, serial_blas
 from jaxccsi.physics.antennas import Instrument, Space
@@ -44,11 +45,16 @@ class View(NamedTuple):
         return self._replace(phi=self.phi.compress(points, axis=-1))
 
 
+def surrounds(data: Measurements) -> bool:
+    distances = np.linalg.norm(data.antennas - middle(data), axis=1)
+    return bool(distances.min() >= 0.2 * distances.max())
+
+
 def room(data: Measurements) -> Round:
     """The region inside the antennas."""
     centre = middle(data)
     distances = np.linalg.norm(data.antennas - centre, axis=1)
-    if distances.min() < 0.2 * distances.max():
+    if not surrounds(data):
         raise InputError(
             "The antennas do not surround a region in which to look for the target. "
             "Give the domain, with --domain or as a Grid."
@@ -60,6 +66,7 @@ def room(data: Measurements) -> Round:
     )
 
 
+@doing("Locating the target")
 @serial_blas()
 def locate(data: Measurements) -> Domain:
     require_signal(data.frequencies, data.scattered)

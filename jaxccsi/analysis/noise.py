@@ -5,6 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 from jaxtyping import Bool, Complex
+from scipy.spatial import KDTree
 
 from jaxccsi.analysis.reciprocity import nonreciprocity, strong_range
 from jaxccsi.core.processes import gathered
@@ -23,6 +24,8 @@ FEWEST_SAMPLES = 10
 LARGEST_PORT_ERROR = 0.7  # even a poor model leaves the data some worth
 LARGEST_BEAM_ERROR = 0.12  # what a good chamber's horns cost a 2-D model
 ROUGH_INSTRUMENT = 0.1  # with errors this large, a misfit that no start lowers is the instrument's
+SPREADING_ERROR = 0.02  # of the 2-D model of short dipoles, against their exact series
+UNCHECKED_ERROR = 0.08  # of antennas that were never measured without the target
 UNSEEN_ERRORS = 1.25  # some of an instrument's errors keep reciprocity
 
 
@@ -72,29 +75,62 @@ def _from_the_empty_tank(problem: Problem) -> Levels:
 def _beyond_the_range(problem: Problem) -> Levels:
     """The part of the data that no source inside the domain could have radiated."""
     mixing = gathered(phi_mixing(problem.placeless)).astype(complex)
-    arrays = mixing, np.asarray(problem.mask), problem.as_measured(problem.scattered)
+    arrays = [
+        _radiating(problem),
+        mixing,
+        np.asarray(problem.mask),
+        problem.as_measured(problem.scattered),
+    ]
+    if problem.strengths:
+        arrays.append(problem.as_measured(problem.strengths.direct))
     return np.array(on_all_cores(_unreached, zip(*arrays, strict=True)))
 
 
+def _radiating(problem: Problem) -> Levels:
+    """The share of the receivers' directions that Φ's range may take.
+
+    Beside the domain Φ has full rank. But of receivers that are closer than a quarter of a
+    wavelength, only half of the directions are waves, and the weakest third holds noise alone.
+    """
+    if (setup := problem.setup) is None:
+        return np.ones(len(problem.frequencies))
+    receivers, medium = setup.data.receivers, setup.data.background
+    spacing = np.median(KDTree(receivers).query(receivers, 2)[0][:, 1])
+    return np.where([0 < 4 * spacing < medium.wavelength(f) for f in problem.frequencies], 2 / 3, 1)
+
+
 def _unreached(
+    share: float,
     mixing: Complex[np.ndarray, "receiver rank"],
     masks: Bool[np.ndarray, "source receiver"],
     data: Complex[np.ndarray, "source receiver"],
+    direct: Complex[np.ndarray, "source receiver"] | None = None,  # if some of it may be left
 ) -> float:
     left_over, freedom = 0.0, 0
-    for mask, values in zip(masks[masks.any(axis=1)], data[masks.any(axis=1)], strict=True):
-        reach, _ = strong_range(mixing[mask], RANGE_TOLERANCE)
+    for source in np.flatnonzero(masks.any(axis=1)):
+        mask, values = masks[source], data[source]
+        reach = strong_range(mixing[mask], RANGE_TOLERANCE)[0][:, -int(share * mask.sum()) :]
+        if direct is not None:
+            reach = np.linalg.qr(np.column_stack([reach, direct[source, mask]]))[0]
         left_over += np.sum(np.abs(values[mask] - reach @ (reach.conj().T @ values[mask])) ** 2)
         freedom += mask.sum() - reach.shape[1]
     noise = np.sqrt(left_over * masks.sum() / freedom) if freedom >= FEWEST_SAMPLES else np.nan
     return noise / np.linalg.norm(data)
 
 
+def instrument_error(problem: Problem) -> float:
+    """What the calibration leaves, or what a model that no empty tank can check is presumed to."""
+    if (setup := problem.setup) is None:
+        return 0.0
+    presumed = UNCHECKED_ERROR if setup.estimated else SPREADING_ERROR * setup.data.spreads
+    return max(presumed, setup.ports.error if setup.ports else 0.0)
+
+
 def model_error(problem: Problem, noise: Levels) -> float:
     """How far the antennas are from ideal ones, as the incident field shows it."""
     setup = problem.setup
-    if setup and setup.ports:
-        return min(setup.ports.error, LARGEST_PORT_ERROR)
+    if setup and (setup.ports or setup.estimated):
+        return min(instrument_error(problem), LARGEST_PORT_ERROR)
     if setup is None or (data := setup.data).incident is None or setup.background.shapes:
         return 0.0
     # Over a wide arc horns are far from ideal, but a small target sees only their axis.
@@ -108,5 +144,7 @@ def model_error(problem: Problem, noise: Levels) -> float:
 
 def unexplainable(problem: Problem, noise: Levels) -> Levels:
     """The misfit that even the true image would have: the noise, and the instrument's errors."""
-    broken = np.nan_to_num(np.fmax(noise, UNSEEN_ERRORS * nonreciprocity(problem)))
+    # What is left of a direct wave of unknown strength would pass for an error.
+    asymmetric = np.nan if problem.strengths else UNSEEN_ERRORS * nonreciprocity(problem)
+    broken = np.nan_to_num(np.fmax(noise, asymmetric))
     return np.hypot(broken, model_error(problem, noise))

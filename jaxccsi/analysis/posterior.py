@@ -16,6 +16,7 @@ from scipy.ndimage import maximum_filter, minimum_filter, zoom
 
 from jaxccsi.analysis.blocks import Blocks, blocked
 from jaxccsi.analysis.noise import model_error
+from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.processes import gathered
 from jaxccsi.core.threads import serial_blas
 from jaxccsi.model.forward import Levels, Prediction, misfit
@@ -59,7 +60,7 @@ def posterior(
     listening = Listening.of(problem)
     patterns = listening.patterns(problem, contrast, prediction.field, guess)
     rows, residuals, left_over, scales = _rows(
-        problem, prediction, patterns, listening, noise, blocks
+        problem, contrast, prediction, patterns, listening, noise, blocks
     )
     ratios = frequency / np.array(problem.frequencies)[:, None, None, None]
     design = np.concatenate([rows, 1j * ratios.astype(np.float32) * rows], axis=-1)
@@ -88,6 +89,7 @@ def posterior(
 
 def _rows(
     problem: Problem,
+    contrast: Contrast,
     prediction: Prediction,
     patterns: Patterns,
     listening: Listening,
@@ -115,7 +117,13 @@ def _rows(
         gathered(prediction.field), gathered(patterns), triangles, strict=True
     ):
         rows.append((triangle @ blocks.products(fields, heard)).astype(np.complex64))
-    return whitening[..., None] * np.array(rows), whitening * residuals, float(left_over), variances
+    stack = np.array(rows)
+    if problem.strengths:
+        scattered = problem.radiate(problem.material(contrast)(prediction.field))
+        stack = np.asarray(
+            problem.strengths.about(problem.scattered, scattered).of_rows(stack, frames)
+        )
+    return whitening[..., None] * stack, whitening * residuals, float(left_over), variances
 
 
 def _by_source(

@@ -12,23 +12,34 @@ from jaxccsi.physics.units import doubt_size, require_right_unit
 from jaxccsi.scene.layouts import Points, circle_centre
 from jaxccsi.scene.measurements import MOST_LISTED, Measurements, gigahertz
 
+SOURCES = {
+    "line": "",
+    "plane": ", plane waves",
+    "dipole": ", dipoles",
+    None: ", of unknown pattern",
+}
+
 
 def describe(data: Measurements, always_fit: bool = False) -> PortFit | None:
     counts, middle = data.mask.sum(axis=-1), data.frequencies[len(data.frequencies) // 2]
     medium = data.background.at(middle)
     heard = " to ".join(map(str, sorted({counts.min(), counts.max()})))
     material = f"permittivity {medium.permittivity:g}, conductivity {medium.conductivity:g} S/m"
+    kind = "total" if data.total_only else "scattered"
     rows = {
         "Polarization": data.polarization.upper(),
         "Frequencies": f"{len(data.frequencies)}: {gigahertz(data.frequencies)}",
-        "Sources": _layout(data.transmitters) + ", plane waves" * (data.source_type == "plane"),
+        "Sources": _layout(data.transmitters)
+        + SOURCES[data.source_type if data.has_pattern else None],
         "Receivers": f"{_layout(data.receivers)}; {heard} per source",
-        "Data": f"{counts.sum()} values" + ", scattered field only" * (data.incident is None),
+        "Data": f"{counts.sum()} values" + f", {kind} field only" * (data.incident is None),
         "Background": material + f" at {gigahertz(middle)}" * (medium is not data.background),
     }
     if data.enclosure:
         rows["Wall"] = f"metal, of radius {data.enclosure:g} m"
     table(rows.items())
+    if not data.has_pattern:
+        return None
     require_right_unit(data)
     doubt_size(data)
     if ports := fitted_ports(data, "ports" if always_fit else None):

@@ -21,7 +21,7 @@ MethodName = Annotated[
     option(
         "NAME",
         "auto (the default, which needs no settings), cc-csi, mr-csi, csi, cie, som, dbim, born, "
-        "lsm or back-propagation.",
+        "lsm or back-propagation; or focus, which shows places and not materials.",
     ),
 ]
 Iterations = Annotated[
@@ -86,7 +86,8 @@ def invert(
         model(
             "KIND",
             "ports (the default where it helps), opposite (elsewhere), arc[:DEGREES], "
-            "multipole[:ORDER] or none. ports:gains,positions,radius,liquid fits only those named.",
+            "multipole[:ORDER] or none. ports:gains,positions,radius,liquid fits only those named. "
+            "A total field alone has estimated, or estimated:sources for a strength each.",
         ),
     ] = None,
     reference: Annotated[
@@ -148,16 +149,28 @@ def invert(
     import numpy as np
 
     from jaxccsi.analysis.grids import manageable
+    from jaxccsi.core.activity import shown
     from jaxccsi.core.files import about
 
     jobs = _jobs(data, output, bool(baseline), overwrite, resume)
     inputs = reading.empty, reading.antennas, reading.background, *(reference or ()), known, truth
     for job in jobs:
         job.require_writable(*data, baseline, *inputs)
-    measurements = manageable(
-        reading.read(baseline or data[0]), jobs[0].checkpoint if resume else None
-    )
+    measurements = reading.read(baseline or data[0])
     extent, size = values.domain(domain, measurements.dimension), values.length(cell, "--cell")
+    if method.lower() == "focus" or not measurements.has_pattern:
+        _require_no_values(method, truth=truth, known=known, point_spread=point_spread)
+        for job, path in zip(jobs, data, strict=True):
+            scans = (
+                (reading.read_like(measurements, path), measurements)
+                if baseline
+                else (measurements,)
+            )
+            with about(path), shown(not quiet):
+                places = cs.focus(*scans, domain=extent, cell=size)
+            job.write(places, path.name)
+        return
+    measurements = manageable(measurements, jobs[0].checkpoint if resume else None)
     position = point_spread and values.position(
         point_spread, "--point-spread", measurements.dimension
     )
@@ -177,11 +190,8 @@ def invert(
         "reference_frequency": values.frequency(reference_frequency, "--reference-frequency"),
     }
     if baseline:  # find out now, not after its inversion
-        from jaxccsi.methods.change import require_alike
-
         for path in data:
-            with about(path):
-                require_alike(measurements, reading.read(path))
+            reading.read_like(measurements, path)
     if precision == "double":
         devices.use_double_precision()
     if cluster is None:
@@ -199,7 +209,7 @@ def invert(
         "progress": not quiet,
         "uncertainty": uncertainty or None,
     }
-    with compiled_programs(not no_cache):
+    with compiled_programs(not no_cache), shown(not quiet):
         with about(baseline or data[0]):
             grid = cs.choose_grid(measurements, extent, size)
             problem = cs.Problem.from_measurements(measurements, grid, **building)
@@ -217,8 +227,17 @@ def invert(
             linearized = cs.Baseline(problem, result, noise=noise)
         spread = {"point_spread": linearized.point_spread(position)} if position else {}
         for job, path in zip(jobs, data, strict=True):
-            image = linearized.change(reading.read(path)) if baseline else result
+            image = linearized.change(reading.read_like(measurements, path)) if baseline else result
             job.write(replace(image, **spread), path.name, target)  # type: ignore[arg-type]
+
+
+def _require_no_values(method: str, **options: str | None) -> None:
+    asked = [f"--{name.replace('_', '-')}" for name, value in options.items() if value]
+    if asked := asked + [f"--method {method}"] * (method.lower() not in ("auto", "focus")):
+        raise cs.InputError(
+            f"{asked[0]} needs values, and focusing shows only places. It is all that antennas "
+            "without directions allow. Leave that option out, or give the directions."
+        )
 
 
 def _jobs(data: list[Path], output: Path | None, is_change: bool, *flags: bool) -> list[Job]:
@@ -254,6 +273,6 @@ def _calibration(
         return cs.Reference(reading.read(reference[0]), values.phantom(reference[1]).shapes)  # type: ignore[arg-type]
     if amplitude is not None:
         return cs.Known(values.amplitude(amplitude, conjugated=reading.convention == "minus"))
-    if kind is None and data.incident is None:
+    if kind is None and data.total is None:
         return Presumed()
     return kind and values.calibration(kind)

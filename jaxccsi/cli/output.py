@@ -37,8 +37,8 @@ def span(values: Any) -> str:
 
 
 def summary(result: "cs.Result") -> None:
-    import numpy as np
-
+    if result.indicator is not None:
+        return _places(result)
     rows = {
         "Grid": str(result.grid),
         "Run": f"{len(result.cost)} iterations in {result.seconds:.1f} s; {result.stop_reason}",
@@ -50,11 +50,9 @@ def summary(result: "cs.Result") -> None:
             f"{result.dispersion.reference / 1e9:.6g} GHz; the image has the whole band"
         )
     if (change := result.permittivity_change) is not None:
-        peak = np.unravel_index(abs(change).argmax(), change.shape)
-        place = (
-            f"{1e3 * axis[i]:z.1f}" for axis, i in zip(result.grid.axes, peak[::-1], strict=True)
-        )
-        rows["Change"] = f"{span(change)} in permittivity, most at ({', '.join(place)}) mm"
+        rows["Change"] = f"{span(change)} in permittivity, most at {_peak(result, abs(change))}"
+    if str(result.settings.get("calibration")).startswith("Estimated"):
+        rows["Sources"] = "their strengths were estimated with the image, from the total field"
     table(rows.items())
     if result.calibration:
         say(str(result.calibration))
@@ -71,3 +69,22 @@ def summary(result: "cs.Result") -> None:
         say("This image is uncertain: the evidence for it is weak or mixed.")
     else:
         say(f"No sign of a false solution{', but see the warnings' * bool(assessment.warnings)}.")
+
+
+def _places(result: "cs.Result") -> None:
+    from jaxccsi.results.record import PLACES_ONLY
+
+    rows = {"Grid": str(result.grid), "Peak": _peak(result, result.indicator)}
+    if result.assessment:
+        rows["Coherence"] = f"{percent(result.assessment.evidence['coherence'])} at the peak"
+    table(rows.items())
+    say()
+    say(PLACES_ONLY)
+
+
+def _peak(result: "cs.Result", values: Any) -> str:
+    import numpy as np
+
+    indices = np.unravel_index(values.argmax(), values.shape)[::-1]
+    place = (f"{1e3 * axis[i]:z.1f}" for axis, i in zip(result.grid.axes, indices, strict=True))
+    return f"({', '.join(place)}) mm"

@@ -47,7 +47,7 @@ class Reading:
     ] = 0.0
     empty: Annotated[
         Path | None,
-        option("FILE", "Touchstone: the empty chamber, as a file or a folder of pairs."),
+        option("FILE", "Touchstone: the empty chamber, as a file or a folder of pairs; or none."),
     ] = None
     antennas: Annotated[
         Path | None,
@@ -56,9 +56,21 @@ class Reading:
         ),
     ] = None
 
-    def read(self, path: Path) -> cs.Measurements:
-        from jaxccsi.core.files import about
+    antenna_model: Annotated[
+        str | None,
+        option("NAME", "In TM: line, short-dipole or coupled. The empty tank decides if left out."),
+    ] = None
 
+    def read_like(self, baseline: cs.Measurements, path: Path) -> cs.Measurements:
+        """At the baseline's frequencies, which traces would otherwise choose for themselves."""
+        from jaxccsi.core.files import about
+        from jaxccsi.scene.measurements import require_alike
+
+        frame = self.read(path, baseline.frequencies)
+        with about(path):
+            return require_alike(baseline, frame)
+
+    def read(self, path: Path, frequencies: Any = None) -> cs.Measurements:
         stated: dict[str, Any] = {"convention": self.convention} if self.convention else {}
         data = cs.read(
             path,
@@ -69,16 +81,14 @@ class Reading:
             empty=self.empty,
             antennas=self.antennas,
             enclosure=values.length(self.enclosure, "--enclosure"),
+            frequencies=values.band(self.frequencies) if frequencies is None else frequencies,
+            antenna_model=self.antenna_model,
             **stated,
         )
         if self.receiver_direction is not None:
             direction = values.numbers(self.receiver_direction, "--receiver-direction", "0,1", 2)
             data = replace(data, receiver_directions=[direction])  # type: ignore[arg-type]
-        if self.frequencies is None:
-            return data
-        chosen = values.frequencies(self.frequencies, data.frequencies.tolist())
-        with about(path):
-            return data.select(chosen)
+        return data
 
     def _layout(self) -> cs.FresnelLayout | None:
         if self.layout is None:

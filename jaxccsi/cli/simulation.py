@@ -89,6 +89,12 @@ def simulate(
     ] = None,
     dead_ports: Annotated[str | None, flaw("LIST", "Their numbers, from 1.")] = None,
     flaw_seed: Annotated[int, flaw("N", "The same gives the same instrument (default 0).")] = 0,
+    dipoles: Annotated[
+        str | None, option("X,Y", "TE: all antennas are electric dipoles along this direction.")
+    ] = None,
+    total_only: Annotated[
+        bool, flag("Leave out the measurement without the target.", "--total-only")
+    ] = False,
 ) -> None:
     """Simulate measurements of a phantom.
 
@@ -114,17 +120,21 @@ def simulate(
         raise cs.InputError("A phantom from a file needs --frequencies, --sources and --receivers.")
     sending = values.antennas(sources or own[1], "--sources")
     sensing = values.antennas(receivers or own[2], "--receivers")
+    if dipoles:
+        direction = values.numbers(dipoles, "--dipoles", "0,1", 2)
+        sending, sensing = (own._replace(directions=[direction]) for own in (sending, sensing))  # type: ignore[arg-type]
+    is_directed = bool(dipoles) or sending.positions.shape[1] == 3
     experiment = cs.experiment(
         values.frequencies(frequencies or own[0]),
         sending.positions,
         sensing.positions,
-        polarization or polarization_in_name(output) or "tm",
+        polarization or polarization_in_name(output) or ("te" if dipoles else "tm"),
         gap=(0 if receivers or phantom.lower() in ("limb", "spheres") else 60)
         if gap is None
         else gap,
         background=(objects or target).background,
-        source_type="plane" if plane_waves else "line",
-        transmitter_directions=sending.directions if sending.positions.shape[1] == 3 else None,
+        source_type="plane" if plane_waves else "dipole" if dipoles else "line",
+        transmitter_directions=sending.directions if is_directed else None,
         receiver_directions=sensing.directions,
         enclosure=values.length(enclosure, "--enclosure"),
     )
@@ -154,5 +164,7 @@ def simulate(
             target, experiment, grid, solver=solver, background=objects, flaws=instrument
         )
     data = data if snr is None else cs.add_noise(data, snr, seed)
+    if total_only and data.total is not None:
+        data = replace(data, scattered=data.total, incident=None, total_only=True)
     cs.write(data, output, overwrite=overwrite)
     say(f"Wrote {output}: {data}")

@@ -76,17 +76,27 @@ def duration(text: str, option: str) -> float:
     return numbers(text, option, "5min", 1, units=SECONDS)[0]
 
 
-def frequencies(text: str, available: list[float] | None = None) -> list[float]:
-    """A list, or a range such as 7-10GHz of those that a file has."""
+def band(text: str | None) -> list[float] | slice | None:
+    """A list, or a range such as 7-10GHz."""
     from jaxccsi.io.names import HERTZ
 
+    if text is None:
+        return None
     listed = re.sub(r"(?<=[\dzZ])[-–]", ",", text)
     values = numbers(listed, "--frequencies", "7,8,9,10GHz", units=HERTZ)
-    if listed == text:
-        return values
-    if available is None or len(values) != 2:
-        raise InputError(f"Cannot read --frequencies {text!r}. List them, as in 7,8,9,10GHz.")
-    return [f for f in available if values[0] * (1 - 1e-6) <= f <= values[1] * (1 + 1e-6)] or values
+    if listed != text and len(values) != 2:
+        raise _unlisted(text)
+    return values if listed == text else slice(*values)
+
+
+def frequencies(text: str) -> list[float]:
+    if not isinstance(values := band(text), list):
+        raise _unlisted(text)
+    return values
+
+
+def _unlisted(text: str) -> InputError:
+    return InputError(f"Cannot read --frequencies {text!r}. List them, as in 7,8,9,10GHz.")
 
 
 def medium(text: str | None) -> Substance | None:
@@ -147,7 +157,10 @@ def calibration(text: str) -> Calibration | cs.Ports | str:
     name, _, setting = text.lower().partition(":")
     if not setting:
         return name
-    require_choice("calibration with a setting", name, ("arc", "multipole", "ports"))
+    require_choice("calibration with a setting", name, ("arc", "estimated", "multipole", "ports"))
+    if name == "estimated":
+        require_choice("setting of estimated", setting, ("sources",))
+        return cs.Estimated(per_source=True)
     if name == "ports":
         kinds, named = list(vars(cs.Ports())), setting.split(",")
         for kind in named:

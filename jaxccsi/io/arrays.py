@@ -1,6 +1,7 @@
 """Measurements as named arrays, and those in NumPy's .npz. No pickle is ever loaded."""
 
 import zipfile
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.files import require_room
 from jaxccsi.io.backgrounds import LAYERS, background_columns, background_of
-from jaxccsi.io.names import HERTZ, METRES, settle_polarization, with_unit
+from jaxccsi.io.names import HERTZ, METRES, SECONDS, settle_polarization, with_unit
 from jaxccsi.io.table import field_kinds, require_nothing_dropped, scattered_and_incident
+from jaxccsi.io.traces import Band, spectra
 from jaxccsi.io.versions import known_version, version_of
 from jaxccsi.scene.measurements import Measurements
 
@@ -23,7 +25,7 @@ def to_arrays(data: Measurements) -> Arrays:
         "frequency_hz": data.frequencies,
         "tx_m": data.transmitters,
         "rx_m": data.receivers,
-        "scattered": data.scattered,
+        "total" if data.total_only else "scattered": data.scattered,
         "incident": data.incident,
         "mask": data.mask,
         "rx_direction": data.receiver_directions,
@@ -31,13 +33,19 @@ def to_arrays(data: Measurements) -> Arrays:
         "source_type": data.source_type,
         "tx_direction": data.transmitter_directions,
         "enclosure_m": data.enclosure,
+        "antenna_model": data.antenna_model,
+        "reflections": data.reflections,
         **background_columns(data),
     }
     return {name: value for name, value in arrays.items() if value is not None}
 
 
 def from_arrays(
-    arrays: Arrays, path: Path, polarization: str | None, has_background: bool = False
+    arrays: Arrays,
+    path: Path,
+    polarization: str | None,
+    has_background: bool = False,
+    band: Band = None,
 ) -> Measurements:
     lowered = [name.lower() for name in arrays]
     if twice := [name for name in lowered if lowered.count(name) > 1 and _is_read(name)]:
@@ -58,23 +66,34 @@ def from_arrays(
         return arrays[name] * factor
 
     known_version(scalar("format_version", 1))
-    frequencies = in_si("frequency", HERTZ).ravel()
-    width = 3 if "tx_direction" in arrays else 2
-    transmitters, receivers = (_as_rows(in_si(stem, METRES), width) for stem in ("tx", "rx"))
+    is_timed = holds_traces(arrays)
+    axis = (in_si("time", SECONDS) if is_timed else in_si("frequency", HERTZ)).ravel()
+    ends = [np.atleast_2d(in_si(stem, METRES)) for stem in ("tx", "rx")]
+    is_directed = "tx_direction" in arrays and scalar("source_type", "line") != "dipole"
+    width = 3 if all(3 in own.shape and (is_directed or 2 not in own.shape) for own in ends) else 2
+    transmitters, receivers = (_as_rows(own, width) for own in ends)
     sending, sensing = (
         _as_rows(arrays[name], width) if name in arrays else None
         for name in ("tx_direction", "rx_direction")
     )
     has_wall = any(name.startswith("enclosure") for name in arrays)
-    stated = "3d" if receivers.shape[1] == 3 else scalar("polarization", None)
-    shape = len(frequencies), len(transmitters), len(receivers)
+    stated = scalar("polarization", None)
+    if receivers.shape[1] == transmitters.shape[1] == 3:
+        heights = np.r_[transmitters[:, 2], receivers[:, 2]]
+        if sending is None and not np.ptp(heights) and (stated or polarization) in ("tm", "te"):
+            transmitters, receivers = transmitters[:, :2], receivers[:, :2]  # a plane of antennas
+        else:
+            stated = "3d"
+    elif sending is not None and scalar("source_type", "line") == "dipole":
+        stated = stated or "te"
+    shape = len(axis), len(transmitters), len(receivers)
     fields = {kind: _as_stack(kind, arrays[kind], shape) for kind in field_kinds(set(arrays))}
     mask = np.ones(shape, bool)
     if "mask" in arrays:
         for_all = arrays["mask"].size == mask[0].size  # frequencies
         mask &= _as_stack("mask", arrays["mask"], (1, *shape[1:]) if for_all else shape) > 0
     # A map of the true target may lie beside the data, under any name.
-    others = [n for n, own in arrays.items() if own.size in (1, len(frequencies), mask.size)]
+    others = [n for n, own in arrays.items() if own.size in (1, len(axis), mask.size)]
     require_nothing_dropped(others, list(fields), has_background)
     # An antenna's field at its own place is infinite, or never measured.
     is_reflection = (
@@ -85,6 +104,9 @@ def from_arrays(
     for own in fields.values():
         mask &= ~(np.isnan(own) | (np.isinf(own) & is_reflection))
     fields = {kind: np.where(np.isfinite(own) | mask, own, 0) for kind, own in fields.items()}
+    frequencies = axis
+    if is_timed:
+        frequencies, fields, mask = spectra(axis, fields, mask, band)
     layers = (
         in_si(stem, units)
         if any(name.startswith(stem) for name in arrays) and not has_background
@@ -102,12 +124,26 @@ def from_arrays(
         enclosure=in_si("enclosure", METRES).item() if has_wall else None,
         background=background_of(frequencies, *layers),
         source_type=scalar("source_type", "line"),
+        antenna_model=scalar("antenna_model", None),
+        reflections=_reflections(arrays, (2, *mask.shape[:2])),
         **scattered_and_incident(fields),
     )
 
 
+def holds_traces(names: Collection[str]) -> bool:
+    """A time beside the frequencies only tells when they were measured."""
+    stems = {name.lower().partition("_")[0] for name in names}
+    return "time" in stems and "frequency" not in stems
+
+
+def _reflections(arrays: Arrays, shape: tuple[int, ...]) -> np.ndarray | None:
+    own = arrays.get("reflections")
+    return own.reshape(shape) if own is not None and own.size == np.prod(shape) else None
+
+
 def _is_read(name: str) -> bool:
-    return name.startswith(("frequency_", "tx_", "rx_", "total", "incident", "scattered", "mask"))
+    stems = "frequency_", "time_", "tx_", "rx_", "total", "incident", "scattered", "mask"
+    return name.startswith(stems)
 
 
 def read_npz(path: Path) -> Arrays:
@@ -140,7 +176,7 @@ def _as_stack(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarr
         if sorted(values.shape) != sorted(set(counts)) or len(set(counts)) < len(counts):
             raise InputError(
                 f"Its {name} has shape {values.shape}. "
-                f"Arrange it as (frequency, source, receiver) = {shape}."
+                f"Arrange it as (frequency or time, source, receiver) = {shape}."
             )
         values = values.transpose([values.shape.index(count) for count in counts])
     return values.reshape(shape)

@@ -16,6 +16,7 @@ from jaxccsi.io.matlab import read_mat, write_mat
 from jaxccsi.io.names import touchstone_suffix
 from jaxccsi.io.netcdf_measurements import read_arrays, write_data
 from jaxccsi.io.text import Table, decode
+from jaxccsi.io.traces import Band
 from jaxccsi.scene.materials import Substance
 from jaxccsi.scene.measurements import Measurements
 
@@ -48,6 +49,8 @@ def read(
     empty: str | Path | None = None,
     antennas: str | Path | ArrayLike | None = None,
     enclosure: float | None = None,
+    frequencies: Band = None,
+    antenna_model: str | None = None,
 ) -> Measurements:
     """Read measurements: a Fresnel file, a table, ``.mat``, ``.npz``, ``.nc`` or Touchstone.
 
@@ -60,10 +63,14 @@ def read(
             path of a probe's table of it.
         columns: The names of a table's columns, in order, if it has no header.
         layout: The antennas of a Fresnel file, in place of the published ones.
-        empty, antennas: For an analyser's files, the empty chamber and the ports' positions.
+        empty, antennas: For an analyser's files, the empty chamber (or ``"none"``) and the ports'
+            positions.
             ``path`` and ``empty`` may be folders with one two-port file per antenna pair. In 3-D,
             ``antennas`` is a table or a pair of arrays: the positions and the directions.
         enclosure: The radius in m of a circular metal wall about the origin.
+        frequencies: Keep only these, in Hz, or those within a ``slice(lowest, highest)``. Time
+            traces can give any; by default their spectrum and their noise decide.
+        antenna_model: As in ``Measurements``.
     """
     path, suffix = Path(path), Path(path).suffix.lower()
     require_choice("convention", convention, ("plus", "minus"))
@@ -84,7 +91,11 @@ def read(
             data = _require_signal(touchstone.read(path, empty, antennas, polarization))
         elif suffix in ARRAY_READERS:
             stored = ARRAY_READERS[suffix](path)
-            data = arrays.from_arrays(stored, path, polarization, background is not None)
+            data = arrays.from_arrays(
+                stored, path, polarization, background is not None, frequencies
+            )
+            if arrays.holds_traces(stored):  # they have their band, and no time convention
+                frequencies, convention = None, "plus"
             if not {"mask", "format_version"} <= set(stored):
                 data = _require_signal(rows.without_unmeasured(data))
         else:
@@ -104,6 +115,13 @@ def read(
                 data = table.from_table(text, path, polarization, columns, background)
                 data = rows.without_unmeasured(data)
             data = _require_signal(data)
+        if isinstance(frequencies, slice):
+            ends = frequencies.start * (1 - 1e-6), frequencies.stop * (1 + 1e-6)
+            within = data.frequencies[(ends[0] <= data.frequencies) & (data.frequencies <= ends[1])]
+            frequencies = within if len(within) else [frequencies.start]
+        data = data if frequencies is None else data.select(frequencies)
+    if antenna_model is not None:
+        data = replace(data, antenna_model=antenna_model)
     if background is not None:
         data = replace(data, background=background)
     if enclosure is not None:

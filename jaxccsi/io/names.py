@@ -8,6 +8,7 @@ from jaxccsi.core.errors import InputError
 
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6}
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 NO_UNIT = {"": 1.0}
 FRACTIONS = NO_UNIT | {"percent": 1e-2, "pct": 1e-2, "permille": 1e-3}
 SIEMENS_PER_METRE = NO_UNIT | {

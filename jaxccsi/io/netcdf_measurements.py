@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxccsi.core.errors import InputError
 from jaxccsi.io import netcdf
-from jaxccsi.io.arrays import Arrays, to_arrays
-from jaxccsi.io.names import HERTZ, METRES, with_unit
+from jaxccsi.io.arrays import Arrays, holds_traces, to_arrays
+from jaxccsi.io.names import HERTZ, METRES, SECONDS, with_unit
 from jaxccsi.io.netcdf import STACKED, Group
 from jaxccsi.io.text import plain_name
 from jaxccsi.scene.measurements import Measurements
@@ -21,6 +21,7 @@ _DIMENSIONS = {
     "rx_direction": ("receiver", "axis"),
     "background_permittivity": ("frequency",),
     "background_conductivity": ("frequency",),
+    "reflections": ("sweep", "frequency", "source"),
 }
 
 
@@ -43,7 +44,7 @@ def read_arrays(path: Path) -> Arrays:
         )
     root.variables = {name.lower(): values for name, values in root.variables.items()}
     root.layout = {name.lower(): layout for name, layout in root.layout.items()}
-    for stem, units in (("frequency", HERTZ), ("tx", METRES), ("rx", METRES)):
+    for stem, units in _listing(root):
         _name_with_unit(root, stem, units)
     if (loss := "background_conductivity") in root.variables:
         unit = plain_name(str(root.layout[loss][1].get("units", "")))
@@ -57,6 +58,12 @@ def read_arrays(path: Path) -> Arrays:
         if re.fullmatch("[tr]x_[a-z]+", name) and ends[1:] in (stacked[1:2], stacked[2:]):
             arrays[name] = arrays[name].T
     return arrays
+
+
+def _listing(root: Group) -> list[tuple[str, dict[str, float]]]:
+    """The variables that list the fields' three axes, with their units."""
+    first = ("time", SECONDS) if holds_traces(root.variables) else ("frequency", HERTZ)
+    return [first, ("tx", METRES), ("rx", METRES)]
 
 
 def _name_with_unit(root: Group, stem: str, units: dict[str, float]) -> None:
@@ -78,14 +85,16 @@ def _name_with_unit(root: Group, stem: str, units: dict[str, float]) -> None:
 def _stacked_dimensions(root: Group) -> tuple[str, ...]:
     """The dimensions of frequency, source and receiver: those of the variables that list them."""
     frequency, source, receiver = (
-        root.layout[with_unit(stem, units, root.variables)[0]][0]
-        for stem, units in (("frequency", HERTZ), ("tx", METRES), ("rx", METRES))
+        root.layout[with_unit(stem, units, root.variables)[0]][0] for stem, units in _listing(root)
     )
     sizes = {
         dimension: size
         for name, values in root.variables.items()
         for dimension, size in zip(root.layout[name][0], values.shape, strict=True)
     }
+    is_solid = all(3 in [sizes[name] for name in own] for own in (source, receiver)) and (
+        "tx_direction" in root.variables or 2 not in [sizes[name] for name in source]
+    )
     found = []
     for usual, own, other in zip(
         STACKED, (frequency, source, receiver), ((), receiver, source), strict=True
@@ -96,7 +105,7 @@ def _stacked_dimensions(root: Group) -> tuple[str, ...]:
             key=lambda name: (
                 name != usual,
                 name in other,
-                sizes[name] == 2 + ("tx_direction" in root.variables),
+                sizes[name] == (3 if is_solid else 2),
             ),
         )
         found.append(ranked[0] if len(own) > (usual != "frequency") else usual)

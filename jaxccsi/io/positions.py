@@ -53,7 +53,7 @@ def read_antennas(path: Path) -> Antennas:
         )
         axes = "xyz" if is_solid else "xy"
         positions = np.column_stack([named.in_si(axis, METRES) for axis in axes])
-        is_directed = is_solid or "direction_x" in named.names
+        is_directed = "direction_x" in named.names or (is_solid and named.has("direction"))
         directions = named.numbers([f"direction_{a}" for a in axes]).T if is_directed else None
         named.require_one_decimal_mark()
         named.require_understood(rf"[{axes}]_({'|'.join(METRES)})_?\d+")

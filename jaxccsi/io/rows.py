@@ -63,7 +63,7 @@ def stack(
 
 
 def without_unmeasured(data: Measurements) -> Measurements:
-    """Mask reflections, and the pairs that were written as zeros."""
+    """Set the reflections aside, and mask the pairs that were written as zeros."""
     if data.incident is not None and not data.incident.any():
         data = replace(data, incident=None)
     measured = data.scattered != 0
@@ -75,4 +75,20 @@ def without_unmeasured(data: Measurements) -> Measurements:
             "It holds only reflections: each antenna hears itself, and no other. jaxccsi images "
             "from the transmission between different antennas, so measure those pairs too."
         )
-    return replace(data, mask=measured & ~data.coincident)
+    reflections = data.reflections
+    if data.incident is not None and np.all((own := measured & data.coincident).sum(axis=-1) == 1):
+        reflections = np.sum(np.array([data.total, data.incident]) * own, axis=-1)
+    return replace(data, mask=measured & ~data.coincident, reflections=reflections)
+
+
+def with_reflections(data: Measurements) -> Measurements:
+    """The reflections back among the pairs, as files hold them."""
+    if data.reflections is None:
+        return data
+    total, incident = data.reflections[..., None] * data.coincident
+    return replace(
+        data,
+        scattered=data.scattered + total - incident,
+        incident=data.incident + incident,
+        mask=data.mask | data.coincident,
+    )

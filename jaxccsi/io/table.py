@@ -25,7 +25,8 @@ HEADER = "frequency_hz,tx_x_m,tx_y_m,rx_x_m,rx_y_m,total_re,total_im,incident_re
 _NAME = re.compile(
     r"[tr]x_direction_[xyz]|(frequency|[tr]x_[xyz]|enclosure)(_[a-z]+)?"
     r"|(total|incident|scattered)_(re|im)"
-    r"|background_(permittivity|conductivity)|polarization|source_type|format_version"
+    r"|background_(permittivity|conductivity)|polarization|source_type|antenna_model"
+    r"|format_version"
 )
 _MATERIAL = (
     r"((relative_)?permittivity|conductivity|loss_(tan|fac))\w*"
@@ -59,14 +60,12 @@ def from_table(
     background: Substance | None,
 ) -> Measurements:
     named = Columns(table, _names(table, columns))
+    if named.has("time") and not named.has("frequency"):
+        raise InputError("It holds time traces. Save them as arrays, in .npz, .mat or .nc.")
     hertz, axes = named.in_si("frequency", HERTZ), _axes(named)
     ends = [_antennas(named, end, axes) for end in ("tx", "rx")]
     kinds = field_kinds({name[:-3] for name in named.names if name.endswith(("_re", "_im"))})
     require_nothing_dropped(named.names, kinds, has_background=background is not None)
-    if len(axes) == 2 and named.has("tx_direction"):
-        raise InputError(
-            "2-D sources have no direction. Leave out tx_direction, or give z as well."
-        )
     fields = [f"{kind}_{part}" for kind in kinds for part in ("re", "im")]
     _blank_reflections(named, fields, (ends[0][: len(axes)] == ends[1][: len(axes)]).all(axis=0))
     parts = named.numbers(fields)
@@ -104,6 +103,7 @@ def from_table(
         background=background or _background(named, frequencies[:, 0], frequency),
         source_type=named.constant("source_type") or "line",
         enclosure=_enclosure(named),
+        antenna_model=named.constant("antenna_model") or None,
         **scattered_and_incident(dict(zip(kinds, stacks, strict=True))),
     )
 
@@ -116,6 +116,7 @@ def require_nothing_dropped(names: Collection[str], kinds: list[str], has_backgr
         r"(frequency_[kmg]?hz|[tr]x_[xyz]_[ucm]?m|(total|incident|scattered)_(re|im))_\d+",
         *[r"(incident|total)(_(re|im|mag\w*|abs|amp\w*|db|phase|arg|deg)(_\w+)?)?"]
         * (kinds == ["scattered"]),
+        *[r"(e_?)?(inc|sca|empty)\w*|(?!total_)\w+_(re|im)"] * (kinds == ["total"]),
         *[_MATERIAL] * (not has_background),
     ]
     for name in names:
@@ -142,14 +143,14 @@ def _axes(named: Columns) -> str:
             f"It has a z column for {ends[0]} only. Give both tx_z_m and rx_z_m for 3-D data, "
             "or neither for 2-D."
         )
-    if not ends or any(name.endswith("direction_z") or "tx_dir" in name for name in named.names):
+    if not ends or any(name.endswith("direction_z") for name in named.names):
         return "xyz" if ends else "xy"
     return "xyz" if np.ptp([named.in_si(f"{end}_z", METRES) for end in ends]) else "xy"
 
 
 def _antennas(named: Columns, end: str, axes: str) -> Float[np.ndarray, "column row"]:
     positions = np.array([named.in_si(f"{end}_{axis}", METRES) for axis in axes])
-    if len(axes) == 2 and not (end == "rx" and named.has("rx_direction")):
+    if not named.has(f"{end}_direction"):
         return positions
     directions = named.numbers([f"{end}_direction_{axis}" for axis in axes])
     if not (given := directions.any(axis=0)).all():
@@ -187,17 +188,21 @@ def field_kinds(present: set[str]) -> list[str]:
         ["scattered", "incident"],
         ["scattered", "total"],
         ["scattered"],
+        ["total"],
     ):
         if present.issuperset(kinds):
             return kinds
     raise InputError(
-        "It lacks a field. Provide the total and the incident field, or the scattered field."
+        "It lacks a field. Provide the total field, if possible with the incident one, or the "
+        "scattered field."
     )
 
 
 def scattered_and_incident(fields: dict[str, np.ndarray]) -> dict[str, Any]:
     if "total" not in fields:
         return fields
+    if len(fields) == 1:
+        return {"scattered": fields["total"], "total_only": True}
     if "incident" in fields:
         return {"scattered": fields["total"] - fields["incident"], "incident": fields["incident"]}
     return {"scattered": fields["scattered"], "incident": fields["total"] - fields["scattered"]}
@@ -205,6 +210,7 @@ def scattered_and_incident(fields: dict[str, np.ndarray]) -> dict[str, Any]:
 
 def write(data: Measurements, path: Path) -> None:
     """The fixed columns, the polarization, and whatever else would be lost."""
+    data = rows.with_reflections(data)
     frequency, source, receiver = np.nonzero(data.mask)
     columns: dict[str, np.ndarray] = {"frequency_hz": data.frequencies[frequency]}
     for end, points, directions, index in (
@@ -212,12 +218,12 @@ def write(data: Measurements, path: Path) -> None:
         ("rx", data.receivers, data.receiver_directions, receiver),
     ):
         columns |= _along_axes(f"{end}_{{}}_m", points[index])
-        if data.dimension == 3 and directions is not None:
+        if directions is not None and (data.dimension == 3 or end == "tx"):
             columns |= _along_axes(f"{end}_direction_{{}}", directions[index])
     fields = (
         {"total": data.total, "incident": data.incident}
         if data.incident is not None
-        else {"scattered": data.scattered}
+        else {"total" if data.total_only else "scattered": data.scattered}
     )
     for kind, field in fields.items():
         values = np.asarray(field)[data.mask]
@@ -234,6 +240,8 @@ def write(data: Measurements, path: Path) -> None:
         constants["format_version"] = version_of(data)
     if data.source_type != "line":
         constants["source_type"] = data.source_type
+    if data.antenna_model:
+        constants["antenna_model"] = data.antenna_model
     constants["polarization"] = data.polarization
     ending = "".join(f",{value}" for value in constants.values()) + "\n"
     with path.open("w", encoding="ascii", newline="") as file:

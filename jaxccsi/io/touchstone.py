@@ -22,6 +22,7 @@ from jaxccsi.io.sweeps import (
     in_common,
     read_sweeps,
 )
+from jaxccsi.io.table import scattered_and_incident
 from jaxccsi.io.versions import version_of
 from jaxccsi.scene.materials import VACUUM
 from jaxccsi.scene.measurements import Measurements
@@ -40,12 +41,15 @@ def read(
     if empty is None or antennas is None:
         raise InputError(
             "An analyser's file (Touchstone, CITI, MDIF or CSV), or a folder of them, needs the "
-            "empty chamber's file and the antenna positions. "
-            "Pass --empty and --antennas (empty=..., antennas=...)."
+            "empty chamber's file and the antenna positions. Pass --empty and --antennas "
+            "(empty=..., antennas=...), with 'none' if nothing was measured without the target."
         )
     positions, directions, first = ports = Antennas.of(antennas)
-    target, chamber = _comparable(path, Path(empty), len(positions), first)
-    total, incident = (sweep.matrices.swapaxes(1, 2) for sweep in (target, chamber))
+    paths = [path] if str(empty).lower() == "none" else [path, Path(empty)]
+    target, *_ = sweeps = _comparable(paths, len(positions), first)
+    fields = {
+        kind: own.matrices.mT for kind, own in zip(("total", "incident"), sweeps, strict=False)
+    }
     stated = "3d" if positions.shape[-1] == 3 else stated_polarization(target.comments)
     polarization = settle_polarization(path, stated, polarization)
     if polarization == "tm":  # its field has only one direction
@@ -55,11 +59,10 @@ def read(
             target.frequencies,
             positions,
             positions,
-            total - incident,
-            polarization,
-            incident,
+            polarization=polarization,
             receiver_directions=directions,
             transmitter_directions=directions if stated == "3d" else None,
+            **scattered_and_incident(fields),
         )
     )
     sources, keep = data.mask.any(axis=(0, 2)), data.mask.any(axis=(0, 1))
@@ -78,8 +81,10 @@ def read(
 
 def write(data: Measurements, path: Path, overwrite: bool) -> None:
     """Write the target, and beside it NAME.empty.sNp and NAME.antennas.csv."""
+    data = rows.with_reflections(data)
     if (
         data.total is None
+        or data.incident is None
         or (data.receiver_directions is not None and data.dimension == 2)
         or data.enclosure
         or data.background != VACUUM
@@ -87,9 +92,11 @@ def write(data: Measurements, path: Path, overwrite: bool) -> None:
     ):
         raise InputError(
             "Touchstone holds total and incident fields only: no background, wall, plane waves, TE "
-            "directions or scattered field alone. Write .nc, .npz, .mat or .csv instead."
+            "directions, dipoles or one field alone. Write .nc, .npz, .mat or .csv instead."
         )
     listed, header = np.concatenate([data.transmitters, data.receivers]), "x_m,y_m"
+    if data.dimension == 3 and not data.has_pattern:
+        header += ",z_m"
     if data.transmitter_directions is not None:
         listed = np.hstack([listed, np.concatenate([data.transmitter_directions, data.directions])])
         header += ",z_m,direction_x,direction_y,direction_z"
@@ -115,10 +122,10 @@ def write(data: Measurements, path: Path, overwrite: bool) -> None:
         np.savetxt(scratch, ports, "%.17g", ",", header=header, comments="")
 
 
-def _comparable(path: Path, empty: Path, ports: int, first: int | None) -> list[Sweep]:
-    """The two sweeps at the same frequencies and impedances. It says what had to be left out."""
-    whole = read_sweeps((path, empty), ports, first)
-    for name, sweep in zip((path, empty), whole, strict=True):
+def _comparable(paths: list[Path], ports: int, first: int | None) -> list[Sweep]:
+    """The sweeps at the same frequencies and impedances. It says what had to be left out."""
+    whole, path, empty = read_sweeps(paths, ports, first), paths[0], paths[-1]
+    for name, sweep in zip(paths, whole, strict=True):
         if len(sweep.impedances) != ports:
             raise InputError(
                 f"{name} has {len(sweep.impedances)} ports, but there are {ports} antenna "
@@ -139,10 +146,11 @@ def _comparable(path: Path, empty: Path, ports: int, first: int | None) -> list[
             QualityWarning,
             stacklevel=4,
         )
-    if (filled := (sweeps[0].filled | sweeps[1].filled) & ~np.eye(ports, dtype=bool)).any():
+    if (filled := (sweeps[0].filled | sweeps[-1].filled) & ~np.eye(ports, dtype=bool)).any():
         warnings.warn(
-            f"{filled.sum()} values of {filled.any(axis=0).sum()} antenna pairs in {path} or "
-            f"{empty} are fillers, such as 0 dB at 0° or a floor. They are masked as unmeasured.",
+            f"{filled.sum()} values of {filled.any(axis=0).sum()} antenna pairs in "
+            f"{' or '.join(map(str, paths))} are fillers, such as 0 dB at 0° or a floor. "
+            "They are masked as unmeasured.",
             QualityWarning,
             stacklevel=4,
         )

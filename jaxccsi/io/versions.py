@@ -4,7 +4,7 @@ from jaxccsi.core.errors import InputError
 from jaxccsi.scene.materials import Medium
 from jaxccsi.scene.measurements import Measurements
 
-NEWEST_VERSION = 2
+NEWEST_VERSION = 3
 
 
 def known_version(stated: object) -> int:
@@ -24,6 +24,8 @@ def known_version(stated: object) -> int:
 
 
 def version_of(data: Measurements) -> int:
-    """Version 1 is 2-D, with no wall and no dispersion."""
+    """Version 1 is 2-D, with no wall and no dispersion. Version 2 has only ideal antennas."""
+    if data.total_only or data.source_type == "dipole" or data.spreads or not data.has_pattern:
+        return 3
     is_plain = data.dimension == 2 and not data.enclosure and isinstance(data.background, Medium)
     return 1 if is_plain else 2

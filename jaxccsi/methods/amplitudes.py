@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxccsi.analysis.grids import clear_of
+from jaxccsi.core.activity import doing
 from jaxccsi.core.errors import QualityWarning
 from jaxccsi.cost.library import cross
 from jaxccsi.cost.method import cc_csi
@@ -56,6 +57,7 @@ def with_recognized_sources(problem: Problem) -> Problem:
     return Problem.from_setup(replace(setup, calibration=Known(best)), problem.grid)
 
 
+@doing("Recognizing the sources' amplitude")
 def trial_costs(setup: Setup, grid: Grid) -> dict[str, float]:
     if len(usual := usual_amplitudes(setup.data)) == 1:
         return dict.fromkeys(usual, 0.0)

@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from jaxccsi.analysis.grids import manageable
 from jaxccsi.analysis.noise import estimate_noise
+from jaxccsi.core.activity import doing
 from jaxccsi.core.errors import InputError, QualityWarning
 from jaxccsi.methods.inversion import invert
 from jaxccsi.model.forward import Levels, overall, predict
@@ -23,13 +24,14 @@ from jaxccsi.model.listening import Listening
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.interface import LowRank
 from jaxccsi.operators.sharded import Shard
-from jaxccsi.physics.antennas import Instrument
+from jaxccsi.physics.ports.coupling import with_model
 from jaxccsi.physics.ports.gains import fit_gains
 from jaxccsi.physics.ports.geometry import relative_norms
+from jaxccsi.physics.spreading import echo_factors, flattened
 from jaxccsi.results.record import Assessment, Verdict
 from jaxccsi.results.result import Result
 from jaxccsi.scene.grid import mesh
-from jaxccsi.scene.measurements import Measurements, Samples
+from jaxccsi.scene.measurements import Measurements, Samples, require_alike
 from jaxccsi.solvers.linear_inverse import LinearInverse
 
 DRIFT = 3.0  # times the noise; two sweeps of the empty tank that differ by more are not alike
@@ -73,13 +75,12 @@ class Baseline:
         problem = replace(problem, subcell=problem.physics.is_vector and setup.solver == "fft")
         self._setup, self._problem = setup, problem
         self._contrast = problem.model.of(self.result.relative)
-        field, listening = predict(problem, self._contrast).field, Listening.of(problem)
-        receivers = LowRank(
-            listening.mixing, listening.patterns(problem, self._contrast, field, None)
-        )
-        self._inverse = LinearInverse.of(
-            _linearized(problem.placeless, self._contrast, field, receivers)
-        )
+        with doing("Linearizing about the baseline"):
+            field, listening = predict(problem, self._contrast).field, Listening.of(problem)
+            patterns = listening.patterns(problem, self._contrast, field, None)
+            receivers = LowRank(listening.mixing, patterns)
+            jacobian = _linearized(problem.placeless, self._contrast, field, receivers)
+            self._inverse = LinearInverse.of(jacobian)
         noise = options.get("noise") or overall(estimate_noise(problem))
         self._noise = max(noise, 1e-4) if np.isfinite(noise) else UNKNOWN_NOISE
 
@@ -133,11 +134,25 @@ class Baseline:
         """The calibrated change in the data, and its noise relative to the baseline's field."""
         ports, before = self._setup.ports, self._setup.data
         frame = require_alike(ports.data if ports and ports.data else before, frame)
-        frame = ports.apply(frame) if ports else frame
+        if ports:
+            frame = ports.apply(frame)
+        elif before.spreads:
+            frame = with_model(frame, frame.antenna_model or "short-dipole")
+        factors = echo_factors(before) if before.spreads else 1
         mask = before.mask & frame.mask
+        if (direct := self._setup.direct) is not None and frame.total is not None:
+            return mask * (frame.total / factors - direct - before.scattered), np.sqrt(
+                2
+            ) * self._noise
+        if frame.total_only:
+            raise InputError(
+                "This scan has only a total field, and the baseline's sources were calibrated. "
+                "Give it an incident field, or use the calibration 'estimated'."
+            )
+        frame = flattened(frame)
         if frame.incident is None or before.incident is None:
             return mask * (frame.scattered - before.scattered), np.sqrt(2) * self._noise
-        drift = mask * (frame.incident - before.incident)
+        drift = mask * (frame.incident - before.incident) / factors
         if overall(relative_norms(drift, before.scattered)) < DRIFT * self._noise:
             return mask * (
                 frame.scattered - before.scattered
@@ -167,19 +182,6 @@ class Baseline:
         return Assessment(
             left, levels, measured, predicted, mask, False, tuple(doubts), bool(doubts), evidence
         )
-
-
-def require_alike(before: Measurements, frame: Measurements) -> Measurements:
-    """The frame at the baseline's frequencies, if both are of one instrument."""
-    ends = zip(Instrument.of(before)[:4], Instrument.of(frame)[:4], strict=True)
-    if before.polarization != frame.polarization or not all(
-        a.shape == b.shape and np.allclose(a, b, atol=1e-6) for a, b in ends
-    ):
-        raise InputError(
-            f"The baseline is from other antennas: {before}, against {frame}, or at other "
-            "positions. Measure both with one array, and read both with the same options."
-        )
-    return frame.select(before.frequencies)
 
 
 _linearized = jax.jit(Jacobian.at, static_argnames="exact")

@@ -10,6 +10,7 @@ from jaxtyping import Complex, Int
 from scipy.ndimage import binary_fill_holes, gaussian_filter, label
 
 from jaxccsi.analysis.features import is_in_air
+from jaxccsi.core.activity import doing
 from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.processes import gathered
@@ -45,6 +46,7 @@ class Fill:
 
     rank: int = 0
 
+    @doing("Filling the outline")
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         if estimate.image is None:
             raise InputError("Fill needs an image. Put a ContrastSource stage before it.")
@@ -78,7 +80,8 @@ class Trials:
     def __init__(self, problem: Problem) -> None:
         sources = evenly(problem.mask.shape[1], SOURCES)
         stacks = {
-            name: getattr(problem, name) for name in ("incident", "scattered", "mask", "weights")
+            name: getattr(problem, name)
+            for name in ("incident", "scattered", "mask", "weights", "strengths")
         }
         stacks = jax.tree.map(lambda stack: stack[:, sources], gathered(stacks))
         stacks["incident"][FREQUENCIES:] = 0  # which spares their solves

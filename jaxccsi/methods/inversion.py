@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxccsi.analysis.grids import choose_grid, manageable
+from jaxccsi.core.activity import doing, shown
 from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.errors import InputError, choice, untraceable
 from jaxccsi.core.files import require_writable
@@ -21,6 +22,7 @@ from jaxccsi.methods.auto import auto
 from jaxccsi.methods.classics import PRESETS
 from jaxccsi.methods.conclusion import conclude
 from jaxccsi.methods.estimate import Adapt, Estimate, Stage, resample
+from jaxccsi.methods.focus import focus
 from jaxccsi.methods.solving import ContrastSource
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.sharded import AXES, Shard
@@ -66,7 +68,8 @@ def invert(
     """Find the permittivity and conductivity that explain the data.
 
     Args:
-        problem: A problem, or measurements for which a grid is then chosen.
+        problem: A problem, or measurements for which a grid is then chosen. Those from antennas of
+            unknown pattern go to ``focus``.
         method: A ``Method``, or a stage such as ``auto``, the default.
         iterations: A method runs exactly this many (2048 by default), unless a rule stops it.
             For stages it is a limit on their sum.
@@ -86,18 +89,23 @@ def invert(
         uncertainty: Estimate each pixel's standard deviation; by default only for ``auto``.
     """
     require_unforked()
+    if isinstance(problem, Measurements) and not problem.has_pattern and method is None:
+        with shown(progress):
+            return focus(problem)
     if isinstance(problem, Measurements):
         problem = manageable(problem, checkpoint if resume else None)
-        calibration = Presumed() if problem.incident is None else None
-        problem = Problem.from_measurements(
-            problem, choose_grid(problem), calibration=calibration, shard=shard or "no"
-        )
+        calibration = Presumed() if problem.total is None else None
+        with shown(progress):
+            problem = Problem.from_measurements(
+                problem, choose_grid(problem), calibration=calibration, shard=shard or "no"
+            )
         adapt = adapt or Adapt.BOTH
     method = auto() if method is None else method
     if isinstance(method, Method):
         iterations = PAPER_ITERATIONS if iterations is None else iterations
     _check(problem, method, noise, iterations=iterations, monitor_every=monitor_every)
-    problem = with_recognized_sources(problem)
+    with shown(progress):
+        problem = with_recognized_sources(problem)
     rules = [stop] if callable(stop) else list(stop)
     sharing = choice("value of shard", shard or Shard.NO, Shard)
     options = Options(
@@ -120,7 +128,8 @@ def invert(
     stage = ContrastSource(method, iterations or 0) if isinstance(method, Method) else method
     if uncertainty is None:
         uncertainty = assess and getattr(method, "name", "") == "auto"
-    return _run(stage, first, options, journal, assess, uncertainty)
+    with shown(progress and jax.process_index() == 0):
+        return _run(stage, first, options, journal, assess, uncertainty)
 
 
 def _run(
@@ -133,7 +142,8 @@ def _run(
             last = stage(first, run)
             if journal.live and journal.path:
                 journal.save(Stop(Cause.FINISHED, "the run had finished"))
-            return conclude(last, run, journal, *checks)
+            with doing("Checking the image"):
+                return conclude(last, run, journal, *checks)
     except Signalled as signalled:
         result = journal.latest(Stop(Cause.INTERRUPTED, "the run was interrupted"))
         message = f"Interrupted after {len(result.cost)} iterations."

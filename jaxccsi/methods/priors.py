@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxccsi.analysis import features
-from jaxccsi.analysis.noise import ROUGH_INSTRUMENT
+from jaxccsi.analysis.noise import ROUGH_INSTRUMENT, instrument_error
 from jaxccsi.model.forward import overall
 from jaxccsi.model.problem import Problem
 from jaxccsi.runtime.run import Run
@@ -38,12 +38,11 @@ def adapted(
     prior: Prior, problem: Problem, image: Image, noise: float, edges: float = EDGES
 ) -> Prior:
     """With ``noise`` relative to the data, and NaN if unknown."""
-    ports = problem.setup and problem.setup.ports
     return prior._replace(
         noise=np.nan_to_num(noise),
         noise_smoothing=min(prior.smoothing, edges / np.asarray(problem.mask).sum()),
         model_error=max(
-            min(ports.error, SMOOTHED_PORT_ERROR) if ports else 0,
+            min(instrument_error(problem), SMOOTHED_PORT_ERROR),
             features.grid_error(problem, image),
         ),
     )

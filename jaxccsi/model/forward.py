@@ -107,7 +107,8 @@ def material_of(problem: Problem, contrast: Contrast) -> Material:
 def _received(
     problem: Problem, material: Material, field: Stack, residual: PerSource
 ) -> tuple[Data, Scalar]:
-    return problem.radiate(material(field)), residual.max()
+    data, strengths = problem.radiate(material(field)), problem.strengths
+    return strengths.recorded(problem.scattered, data) if strengths else data, residual.max()
 
 
 @Program

@@ -18,6 +18,7 @@ from jaxccsi.core.programs import Program
 from jaxccsi.model.material import Material
 from jaxccsi.model.problem import Problem
 from jaxccsi.model.simulation import simulate
+from jaxccsi.model.strengths import Absorption
 from jaxccsi.operators.interface import LowRank, Mixing, Patterns
 
 
@@ -33,6 +34,7 @@ class Jacobian(eqx.Module):
     slope: Callable[[Contrast], Material]
     field: Stack
     receivers: LowRank  # Φ in the presence of the contrast
+    absorption: Absorption | None = None  # by the sources' strengths, if they are estimated
 
     real_linear: ClassVar[bool] = True
 
@@ -45,16 +47,22 @@ class Jacobian(eqx.Module):
         receivers: LowRank,
         exact: bool = False,
     ) -> Jacobian:
-        _, slope = jax.linearize(partial(problem.material, turning=exact), contrast)
-        return cls(problem, slope, field, receivers)
+        material, slope = jax.linearize(partial(problem.material, turning=exact), contrast)
+        if exact or not problem.strengths:
+            return cls(problem, slope, field, receivers)
+        predicted = problem.observed(receivers(material(problem.incident)))
+        absorption = problem.strengths.about(problem.scattered, predicted)
+        return cls(problem, slope, field, receivers, absorption)
 
     def __call__(self, change: Contrast) -> Data:
         """The change of the data for a ``change`` of the contrast."""
-        return self.problem.observed(self.receivers(self.slope(change)(self.field)))
+        data = self.problem.observed(self.receivers(self.slope(change)(self.field)))
+        return self.absorption(data) if self.absorption else data
 
     def adjoint(self, data: Data) -> Contrast:
         """The contrast a with Re⟨a, δχ⟩ = Re⟨data, J δχ⟩ for every δχ."""
         zero, count = self.problem.model.zero, self.field.shape[1]
+        data = self.absorption.adjoint(data) if self.absorption else data
         back = self.receivers.adjoint(self.problem.observed(data)).conj()
         # A material for each source, since the sum that JAX would derive is slow.
         each = jax.tree.map(lambda own: own.repeat(count, axis=1), self.slope(zero))
@@ -63,7 +71,8 @@ class Jacobian(eqx.Module):
 
     def diagonal(self, weights: Float[Array, "frequency source receiver"]) -> Maps:
         """Nearly the diagonal of Jᴴ weights² J, for each map."""
-        power = squared(self.problem.observed(weights + 0j))
+        factors = self.absorption.factors if self.absorption else 1 + 0j
+        power = squared(self.problem.observed(weights * factors))
         reach = contract("fsr,frk->fsk", power, squared(self.receivers.mixing))
         heard = contract("fsk,fk...->fs...", reach, squared(self.receivers.patterns))
         return self.problem.model.curvatures(self.problem.summing(heard * squared(self.field)))
@@ -86,7 +95,12 @@ def linearize(problem: Problem, contrast: Contrast, *, tolerance: float | None =
     # With Φ's singular vectors as incident fields, the total fields are the receivers' patterns.
     silence = jnp.zeros_like(mixing.mT)
     reversed_roles = replace(
-        problem, incident=excitations, scattered=silence, mask=silence != 0, weights=None
+        problem,
+        incident=excitations,
+        scattered=silence,
+        mask=silence != 0,
+        weights=None,
+        strengths=None,
     )
     patterns = simulate(reversed_roles, contrast, tolerance=tolerance).total_field
     return Jacobian.at(

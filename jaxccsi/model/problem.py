@@ -25,6 +25,7 @@ from jaxccsi.model.contrast import ContrastModel, Sums
 from jaxccsi.model.dispersive import Basis, DispersiveModel
 from jaxccsi.model.material import Material, subcell
 from jaxccsi.model.matrices import from_dense
+from jaxccsi.model.strengths import Strengths
 from jaxccsi.operators.assembly import Assembly, Setup
 from jaxccsi.operators.interface import Diagonal, Operator
 from jaxccsi.operators.movable import NO_INSTRUMENT, seen_through
@@ -75,7 +76,7 @@ class Problem(eqx.Module):
         grid, frequencies, polarization: As given.
         inside: The unknown cells, if the grid has a region.
         subcell: Whether the material model is the second-order one.
-        basis, setup_key, antennas, own_operators: Internal. Use the two class methods.
+        basis, setup_key, antennas, own_operators, strengths: Internal. Use the two class methods.
     """
 
     green: Operator
@@ -96,6 +97,7 @@ class Problem(eqx.Module):
     subcell: bool = eqx.field(default=False, static=True)
     antennas: Instrument | None = None  # in place of the set-up's
     own_operators: str = eqx.field(default="", static=True)  # what a user's G and Φ trace to
+    strengths: Strengths | None = None  # if those of the sources are estimated with the image
 
     @classmethod
     @untraceable("Building a problem", REBUILD)
@@ -121,10 +123,10 @@ class Problem(eqx.Module):
             grid: The cells to image, in as many dimensions as the data have.
             solver: G by ``"fft"``, in pure XLA, or by ``"fdfd"``, a sparse solve on the host.
             precision: ``"single"`` or ``"double"``; by default what JAX's x64 mode allows.
-            calibration: ``"ports"``, ``"opposite"``, ``"arc"``, ``"multipole"``, ``"none"``, or a
-                ``Ports``, ``PortFit``, ``Arc``, ``Multipole``,
-                ``Reference`` or ``Known``. The default is ``"ports"`` where that
-                helps, and else ``"opposite"``.
+            calibration: ``"ports"``, ``"opposite"``, ``"arc"``, ``"multipole"``, ``"none"``,
+                ``"estimated"``, or a ``Ports``, ``PortFit``, ``Arc``, ``Multipole``, ``Reference``,
+                ``Known`` or ``Estimated``. The default is ``"ports"`` where that helps,
+                ``"estimated"`` for a total field alone, and else ``"opposite"``.
             background: Known objects, such as a tank's wall. Needs ``"fdfd"``.
             tolerance: Φ drops singular values below this fraction of the largest.
             basis: Functions from frequencies in Hz to complex contrasts. Each cell's contrast is
@@ -139,7 +141,8 @@ class Problem(eqx.Module):
         """
         model = basis, reference_frequency, material
         setup = Setup.of(data, solver, precision, calibration, background, tolerance, *model)
-        return cls.from_setup(replace(setup, shard=choice("value of shard", shard, Shard)), grid)
+        setup = replace(setup, shard=choice("value of shard", shard, Shard))
+        return cls.from_setup(setup.isolated(grid), grid)
 
     @classmethod
     def from_setup(cls, setup: Setup, grid: Grid, assembly: Assembly | None = None) -> Problem:
@@ -152,6 +155,9 @@ class Problem(eqx.Module):
             problem = replace(
                 problem, basis=Basis.of(spectrum, setup.background, grid, setup.dtype)
             )
+        if setup.estimated and setup.direct is not None:
+            direct = jax.device_put((setup.direct / problem.scale).astype(setup.dtype))
+            problem = replace(problem, strengths=Strengths(direct, setup.estimated.per_source))
         return replace(problem, subcell=setup.subcell and setup.physics.is_vector)
 
     @classmethod
@@ -287,6 +293,18 @@ class Problem(eqx.Module):
             self, scattered=jnp.where(self.mask, scattered, 0).astype(self.scattered.dtype)
         )
 
+    def with_strengths_for(self, *predictions: Data) -> Problem:
+        """The problem whose ``scattered`` suits the sources' strengths that fit ``predictions``.
+
+        Each is scattered data, as from ``simulate``. Unless the strengths are ``Estimated``, this
+        changes nothing. The solvers do it for every term, before each update.
+        """
+        if self.strengths is None:
+            return self
+        return replace(
+            self, scattered=self.strengths.left_over(self.scattered, *predictions), strengths=None
+        )
+
     def with_operators(
         self, green: Operator | None = None, receivers: Operator | None = None
     ) -> Problem:
@@ -335,6 +353,11 @@ class Problem(eqx.Module):
         """
         if self.setup_key is None or self.own_operators:
             raise InputError(NO_INSTRUMENT)
+        if self.strengths:
+            raise InputError(
+                "The direct wave that was taken from these data would not follow the antennas. "
+                "Build a new problem for the other ones."
+            )
         if not isinstance(self.setup_key.keys, jax.core.Tracer) and self.known.shapes:
             raise InputError(NO_INSTRUMENT)
         instrument = self._in_precision(instrument)

@@ -22,6 +22,7 @@ from jaxccsi.model.problem import Fields, Problem
 from jaxccsi.operators.assembly import Setup
 from jaxccsi.operators.limits import is_within_wall, require_room
 from jaxccsi.physics.flaws import Flaws
+from jaxccsi.physics.spreading import echo_factors
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.materials import VACUUM, Medium
 from jaxccsi.scene.measurements import USE_SIMULATE, Measurements
@@ -125,6 +126,8 @@ def measure(
     """
     if phantom.background != VACUUM:
         experiment = in_background(experiment, phantom)
+    if experiment.antenna_model == "coupled":
+        raise InputError("Coupled antennas cannot be simulated. Use the model short-dipole.")
     require_unforked()
     if len(grid.shape) == experiment.dimension:
         require_room(grid, experiment, complex_dtype(precision))
@@ -134,7 +137,8 @@ def measure(
     setup = Setup.of(experiment, solver, precision, "none", background, tolerance=1e-6)
     assembly = setup.assemble(grid)
     scattered = simulate(Problem.from_setup(setup, grid, assembly), phantom).scattered
-    data = replace(setup.data, scattered=np.asarray(scattered), incident=assembly.direct)
+    factors = echo_factors(experiment) if experiment.spreads else 1
+    data = replace(setup.data, scattered=factors * np.asarray(scattered), incident=assembly.direct)
     return flaws.distort(data, nominal) if flaws else data
 
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxccsi.core.activity import doing
 from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.core.precision import complex_dtype
 from jaxccsi.core.processes import on_all_processes
@@ -24,13 +25,15 @@ from jaxccsi.operators.sampling import Sampled
 from jaxccsi.operators.sharded import AXES, Shard
 from jaxccsi.physics import calibration
 from jaxccsi.physics.antennas import Instrument, Space, direct_field
-from jaxccsi.physics.calibration import Calibration, Model
+from jaxccsi.physics.calibration import Calibration, Estimated, Model
 from jaxccsi.physics.diagnosis import warn_of_doubts
 from jaxccsi.physics.polarizations import PHYSICS, Physics
 from jaxccsi.physics.ports.calibrate import Ports, fitted_ports
+from jaxccsi.physics.ports.coupling import with_model
 from jaxccsi.physics.ports.fit import PortFit
 from jaxccsi.physics.ports.weights import noise_weights
 from jaxccsi.physics.spectrum import Curve, Spectrum
+from jaxccsi.physics.spreading import echo_factors, flattened, wave_medium
 from jaxccsi.physics.units import require_right_unit
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.layouts import Points
@@ -69,6 +72,8 @@ class Setup:
     spectrum: Spectrum | None = None  # how the contrast may vary, if not as in the paper
     subcell: bool = False
     shard: Shard = Shard.NO
+    estimated: Estimated | None = None  # the strengths, if ``calibration`` only starts them
+    direct: Samples | None = None  # what was then taken from the total field
 
     def __post_init__(self) -> None:
         require_choice("solver", self.solver, ("fft", "fdfd"))
@@ -82,9 +87,10 @@ class Setup:
             raise InputError("Known objects go with neither a metal wall nor 3-D. Leave them out.")
         if self.solver != "fdfd":
             raise InputError("An inhomogeneous background needs the solver 'fdfd'.")
-        if self.data.source_type != "line" or isinstance(self.calibration, calibration.Multipole):
+        is_shaped = self.data.spreads or isinstance(self.calibration, calibration.Multipole)
+        if self.data.source_type == "plane" or is_shaped:
             raise InputError(
-                "In an inhomogeneous background the sources are plain line currents. "
+                "In an inhomogeneous background the sources are plain line currents or dipoles. "
                 "Use line sources, calibrated on the opposite receiver or over an arc."
             )
 
@@ -108,6 +114,7 @@ class Setup:
         ports = fitted_ports(data, chosen, among_objects=bool(background.shapes))
         if ports is None:
             chosen, weights = calibration.resolve(chosen, data), None  # type: ignore[arg-type]
+            data = with_model(data, "coupled") if data.antenna_model == "coupled" else data
         else:
             ports.warn_of_doubts()
             data, chosen = ports.apply(data), calibration.Known()
@@ -125,6 +132,29 @@ class Setup:
     def physics(self) -> Physics:
         return PHYSICS[self.data.polarization]
 
+    def isolated(self, grid: Grid) -> Setup:
+        """With the target's echo alone in its data, as the operators model it. Call it once."""
+        data, chosen = self.data, self.calibration
+        estimated = chosen if isinstance(chosen, Estimated) else None
+        if not (data.total_only or estimated):
+            return replace(self, data=flattened(data)) if data.spreads else self
+        model: Model = partial(direct_field, data)
+        if self.background.shapes:
+            unit = np.where(data.coincident, 0, np.asarray(self.assemble(grid).direct))
+            model = lambda order: unit  # noqa: E731
+        amplitudes = calibration.calibrate(data, chosen, model)
+        direct = amplitudes * model(0) * data.mask
+        echo = replace(data, scattered=data.total - direct, incident=None, total_only=False)
+        direct = direct / echo_factors(data) if data.spreads else direct
+        return replace(
+            self,
+            data=flattened(echo),
+            calibration=calibration.Known(amplitudes[..., 0]),
+            estimated=estimated,
+            direct=direct if estimated else None,
+        )
+
+    @doing("Building the operators")
     @serial_blas()
     def assemble(self, grid: Grid) -> Assembly:
         require_usable(grid, self.data, self.dtype)
@@ -162,8 +192,9 @@ class Setup:
     def _fdfd(self, grid: Grid, enclosed: Points | None = None) -> SparseSolve:
         from jaxccsi.operators.fdfd import SparseSolve  # SciPy's sparse solvers are slow to load
 
+        scene = replace(self.background, background=wave_medium(self.data))
         return SparseSolve.build(
-            grid, self.data.frequencies, self.background, self.physics, self.dtype, enclosed
+            grid, self.data.frequencies, scene, self.physics, self.dtype, enclosed
         )
 
     def at(self, frequencies: np.ndarray) -> Setup:
@@ -171,9 +202,11 @@ class Setup:
         chosen, rows = self.calibration, np.isin(self.data.frequencies, frequencies)
         if isinstance(chosen, calibration.Known) and np.ndim(chosen.amplitude) == 2:
             chosen = calibration.Known(np.asarray(chosen.amplitude)[rows])
-        weights = None if self.weights is None else self.weights[rows]
-        data = self.data.select(frequencies)
-        return replace(self, data=data, calibration=chosen, weights=weights, is_new=False)
+        weights, direct = (
+            None if own is None else own[rows] for own in (self.weights, self.direct)
+        )
+        changed = {"calibration": chosen, "weights": weights, "direct": direct, "is_new": False}
+        return replace(self, data=self.data.select(frequencies), **changed)  # type: ignore[arg-type]
 
     def calibrated(self, model: Model) -> tuple[Instrument, float]:
         """The instrument with amplitudes relative to the largest, and the largest."""

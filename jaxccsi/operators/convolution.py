@@ -19,6 +19,7 @@ from jaxccsi.operators.interface import Reciprocal
 from jaxccsi.operators.modes import Bases, from_modes, to_modes
 from jaxccsi.operators.splitting import exact, fastest
 from jaxccsi.physics.polarizations import PHYSICS, Physics
+from jaxccsi.physics.spreading import wave_medium
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.measurements import Measurements
 
@@ -45,7 +46,7 @@ class Convolution(Reciprocal):
 
     @classmethod
     def build(cls, grid: Grid, data: Measurements, dtype: np.dtype) -> Convolution:
-        physics, medium = PHYSICS[data.polarization], data.background
+        physics, medium = PHYSICS[data.polarization], wave_medium(data)
         kernels = physics.kernels(grid, data.frequencies, medium)
         phase = float(np.real(medium.wavenumber(data.frequencies[-1]))) * grid.cell
         periodic, smooth, bases = (

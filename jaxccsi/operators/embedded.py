@@ -6,7 +6,7 @@ from scipy import sparse
 
 from jaxccsi.operators.fdfd import SparseSolve
 from jaxccsi.operators.helmholtz import Factors
-from jaxccsi.physics.polarizations import PHYSICS
+from jaxccsi.physics.polarizations import PHYSICS, Physics
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.measurements import Measurements, Samples
@@ -17,29 +17,39 @@ AntennaFields = Complex[np.ndarray, "frequency _antenna component x y"]
 def antenna_fields(
     green: SparseSolve, data: Measurements, grid: Grid
 ) -> tuple[AntennaFields, Samples, AntennaFields]:
-    """Unit line sources in the domain and at the receivers, and the rows of Φ."""
+    """Unit sources in the domain and at the receivers, and the rows of Φ."""
     factors: list[Factors] = green.factorized.objects
     physics = PHYSICS[data.polarization]
     outer = factors[0].system.grid
-    emit = _interpolation(outer, outer.x, outer.y, data.transmitters)
-    parts = [_interpolation(outer, x, y, data.receivers) for x, y in physics.positions(outer)]
-    if physics.is_vector:
-        parts = [
-            sparse.diags_array(d) @ part for d, part in zip(data.directions.T, parts, strict=True)
-        ]
-    sense = sparse.hstack(parts, format="csr")
-
+    sense = _dipoles(outer, physics, data.receivers, data.directions if physics.is_vector else None)
     shape = (-1, *physics.field_shape(grid))
     in_domain, at_receivers, rows = [], [], []
     for factor in factors:
         # These scales give the analytic sources' amplitude in a homogeneous medium.
-        index = np.sqrt(data.background.relative(factor.system.frequency))
-        scalar = factor.scalar_field(emit.T) * 4j / factor.phase * (index if factor.is_te else 1)
+        if data.source_type == "dipole":
+            emit = _dipoles(outer, physics, data.transmitters, data.transmitter_directions)
+            scalar = factor.scalar_field((emit @ factor.to_field).T) / factor.phase**2
+        else:
+            emit = _interpolation(outer, outer.x, outer.y, data.transmitters)
+            index = np.sqrt(data.background.relative(factor.system.frequency))
+            scalar = (
+                factor.scalar_field(emit.T) * 4j / factor.phase * (index if factor.is_te else 1)
+            )
         receive = sense @ factor.to_field
         in_domain.append((factor.to_window @ scalar).T.reshape(shape))
         at_receivers.append((receive @ scalar).T)
         rows.append((factor.to_window @ factor.scalar_field(receive.T)).T.reshape(shape))
     return np.stack(in_domain), np.stack(at_receivers), np.stack(rows)
+
+
+def _dipoles(
+    grid: Grid, physics: Physics, points: Points, directions: Points | None
+) -> sparse.csr_array:
+    """From the field on the grid to its component along each direction."""
+    parts = [_interpolation(grid, x, y, points) for x, y in physics.positions(grid)]
+    if directions is not None:
+        parts = [sparse.diags_array(d) @ part for d, part in zip(directions.T, parts, strict=True)]
+    return sparse.hstack(parts, format="csr")
 
 
 def _interpolation(

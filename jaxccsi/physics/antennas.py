@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxccsi.core.errors import InputError
 from jaxccsi.physics.polarizations import PHYSICS, Physics, Vectors
+from jaxccsi.physics.spreading import dipole_field, wave_medium
 from jaxccsi.physics.wall import Wall
 from jaxccsi.scene.measurements import Measurements, Samples
 
@@ -57,14 +59,23 @@ class Space:
 
     physics: Physics
     wavenumber: complex
-    plane_waves: bool
+    source_type: str
     enclosure: float | None
+    spreading: complex = 0  # the wavenumber of the direct wave, if that spreads in 3-D
 
     @classmethod
     def of(cls, data: Measurements) -> list[Space]:
-        physics, plane_waves = PHYSICS[data.polarization], data.source_type == "plane"
-        wavenumbers = data.background.wavenumber(data.frequencies).tolist()
-        return [cls(physics, wavenumber, plane_waves, data.enclosure) for wavenumber in wavenumbers]
+        if not data.has_pattern:
+            raise InputError(
+                "These antennas have no directions, so their fields cannot be modelled, and no "
+                "values can be had. Give the directions, or find the target's place with focus."
+            )
+        physics, felt = PHYSICS[data.polarization], wave_medium(data).wavenumber(data.frequencies)
+        direct = data.spreads * data.background.wavenumber(data.frequencies)
+        return [
+            cls(physics, wavenumber, data.source_type, data.enclosure, spreading)
+            for wavenumber, spreading in zip(felt.tolist(), direct.tolist(), strict=True)
+        ]
 
     @property
     def wall(self) -> Wall | None:
@@ -76,9 +87,11 @@ class Space:
 
     def emitted(self, instrument: Instrument, points: Vectors, order: int = 0) -> AntennaField:
         """The field of each unit source; ``order`` picks a multipole."""
+        if self.source_type == "dipole":
+            return self._dipoles(instrument.transmitters, instrument.transmitter_directions, points)
         positions = _against(instrument.transmitters, points)
         directions = _against(instrument.transmitter_directions, points)
-        if self.plane_waves:
+        if self.source_type == "plane":
             heading = -positions / np.linalg.norm(positions, axis=-1, keepdims=True)
             return self.physics.plane_wave(self.wavenumber, heading, directions, points[None])
         field = self.physics.emitted(self.wavenumber, points[None] - positions, directions, order)
@@ -86,16 +99,22 @@ class Space:
 
     def sensed(self, instrument: Instrument, points: Vectors) -> AntennaField:
         """Each receiver's sensitivity to contrast sources, per k₀² and per unit of their volume."""
-        positions, directions = instrument.receivers, instrument.receiver_directions
-        offsets = points[None] - _against(positions, points)
-        field = self.physics.sensed(self.wavenumber, offsets, _against(directions, points))
-        return field + self.wall.sensed(positions, directions, points) if self.wall else field
+        return self._dipoles(instrument.receivers, instrument.receiver_directions, points)
 
     def direct(self, instrument: Instrument, order: int = 0) -> Complex[Any, "source receiver"]:
         """Unit sources at the receivers; not finite where the two coincide."""
         with np.errstate(divide="ignore", invalid="ignore"):
+            if self.spreading:
+                gaps = instrument.transmitters[:, None] - instrument.receivers
+                return dipole_field(self.spreading * np.linalg.norm(gaps, axis=-1))
             field = self.emitted(instrument, instrument.receivers, order)
             return self.physics.received(field, instrument.receiver_directions)
+
+    def _dipoles(self, positions: Vectors, directions: Vectors, points: Vectors) -> AntennaField:
+        """By reciprocity, a receiver's sensitivity is the field that it would send."""
+        offsets = points[None] - _against(positions, points)
+        field = self.physics.sensed(self.wavenumber, offsets, _against(directions, points))
+        return field + self.wall.sensed(positions, directions, points) if self.wall else field
 
 
 def direct_field(data: Measurements, order: int = 0) -> Samples:

@@ -50,9 +50,9 @@ class Multipole:
     degrees: float = 60.0
 
     def __call__(self, data: Measurements, model: Model) -> Amplitudes:
-        if data.source_type == "plane" or data.dimension == 3 or data.enclosure:
+        if data.source_type != "line" or data.dimension == 3 or data.enclosure or data.spreads:
             raise InputError(
-                "Plane waves have no multipoles, nor have sources in 3-D or within a wall. "
+                "Plane waves have no multipoles, nor have dipoles, or sources within a wall. "
                 "Calibrate them over an arc."
             )
         pairs = arc(data, self.degrees)
@@ -90,13 +90,43 @@ class Presumed(Known):
     """Unit sources, for want of an incident field. ``invert`` tries the other usual ones too."""
 
 
+@dataclass(frozen=True)
+class Estimated:
+    """Estimate the sources' strengths together with the image, from the total field alone.
+
+    It is the default for data that have no other field.
+
+    Args:
+        per_source: Give each source its own strength. By default all share one at each frequency,
+            since more freedom can swallow part of the target.
+    """
+
+    per_source: bool = False
+
+    def __call__(self, data: Measurements, model: Model) -> Amplitudes:
+        """The strengths that an empty scene would need, from which the estimate starts."""
+        if (total := data.total) is None:
+            raise InputError(
+                "The sources' strengths are estimated from the total field, which these data lack. "
+                "Give them with --source-amplitude."
+            )
+        design, pairs = model(0)[..., None], data.mask & ~data.coincident
+        if self.per_source:
+            return fit(design, total, pairs)
+        joined = (own.reshape(len(own), 1, -1, *own.shape[3:]) for own in (design, total, pairs))
+        return fit(*joined).repeat(len(data.transmitters), axis=1)
+
+
 def usual_amplitudes(data: Measurements) -> dict[str, Complex[np.ndarray, " frequency"]]:
     ones = np.ones(len(data.frequencies), complex)
     if data.source_type == "plane":
         return {"hankel" if data.dimension == 2 else "green": ones}
     current = PHYSICS[data.polarization].unit_current(data.frequencies, data.background)
-    if data.dimension == 3:
-        return {"green": ones, "current": current * ones}
+    if data.dimension == 3 or data.source_type == "dipole":
+        return {
+            "green": ones,
+            "current": PHYSICS["3d"].unit_current(data.frequencies, data.background),
+        }
     return {"hankel": ones, "green": -0.25j * ones, "current": current * ones}
 
 
@@ -105,10 +135,13 @@ NAMED: dict[str, Calibration] = {
     "arc": Arc(),
     "multipole": Multipole(),
     "none": Known(),
+    "estimated": Estimated(),
 }
 
 
 def resolve(calibration: Calibration | str | None, data: Measurements) -> Calibration:
+    if calibration is None and data.total_only:
+        return Estimated()
     if calibration is None and data.incident is None:
         warnings.warn(
             "The data have no incident field, so the sources are taken to have unit amplitude, "

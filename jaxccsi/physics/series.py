@@ -90,6 +90,8 @@ def _exact(layers: Any, experiment: Measurements, kind: Any, series: Callable) -
             f"The exact series needs concentric {kind.__name__.lower()}s. "
             "Simulate other shapes on a grid."
         )
+    if experiment.spreads:
+        raise InputError("The exact series is for 2-D waves. Use the antenna model line.")
     shapes = sorted(given, key=lambda shape: shape.radius)
     centre, radius = shapes[0].centre, shapes[-1].radius
     if len(centre) != experiment.dimension:

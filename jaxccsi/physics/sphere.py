@@ -24,7 +24,7 @@ def scattered(
     n, k = np.arange(1, highest + 1), space.wavenumber
     sending, sensing = instrument.transmitter_directions, instrument.receiver_directions
     v, (h, h_slope, h_radial) = _outgoing(n, k, instrument.receivers - body.centre)
-    if space.plane_waves:  # a dipole infinitely far away
+    if space.source_type == "plane":  # a dipole infinitely far away
         u = instrument.transmitters / np.linalg.norm(instrument.transmitters, axis=1, keepdims=True)
         g_slope = 4 * np.pi / k * 1j**n * np.exp(1j * k * u @ body.centre)[:, None]
         g, g_radial = 1j * g_slope, 0 * g_slope

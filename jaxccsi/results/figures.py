@@ -31,6 +31,7 @@ STYLES = {
     "permittivity_std": Style("Uncertainty of permittivity", "one deviation", "cividis"),
     "conductivity_std": Style("Uncertainty of conductivity", "one deviation (S/m)", "cividis"),
     "point_spread": Style("Point spread", "of its peak", "RdBu_r", True),
+    "indicator": Style("Where echoes come from", "indicator (no unit)", "bone_r"),
 }
 VERDICTS = {Verdict.FALSE: " · LIKELY A FALSE SOLUTION", Verdict.UNCERTAIN: " · UNCERTAIN"}
 
@@ -67,13 +68,15 @@ def _show(draw: Callable[[Figure], None]) -> Figure:
 
 
 def draw_result(figure: Figure, result: Record, slices: Mapping[str, float]) -> None:
-    names = [name for name in STYLES if getattr(result, name) is not None]
+    names = [name for name in STYLES if name in result.layers]
     if result.permittivity_change is not None:  # the deviations are the baseline's
         names = [name for name in names if not name.endswith("_std")]
     if is_volume := result.grid.z is not None:
         names = [name for name in names if name != "conductivity_std"]
     elif slices:
         raise InputError("This image is 2-D, so it has no slices. Leave out --slice.")
+    if result.indicator is not None:
+        return _draw_places(figure, result, slices)
     height = SLICE_HEIGHT * len(names) if is_volume else MAP_HEIGHT * -(-len(names) // 2)
     figure.set_size_inches(WIDTH * (1.4 if is_volume else 1), height + PANEL_HEIGHT)
     upper, lower = figure.subfigures(2, height_ratios=(height, PANEL_HEIGHT), squeeze=False)[:, 0]
@@ -88,8 +91,7 @@ def draw_result(figure: Figure, result: Record, slices: Mapping[str, float]) -> 
             _draw_layer(upper.add_subplot(cells[place]), result, name)
         row = _cells(lower, 1, columns, PANEL_HEIGHT, PANEL_MARGINS).subplots(squeeze=False)[0]
     panels.convergence(row[0], result)
-    parts = [str(result.settings.get(name, "")) for name in ("input", "method", "polarization")]
-    title = " · ".join(filter(None, [*parts[:2], parts[2].upper(), _band(result)]))
+    title = _title(result)
     if result.assessment:
         panels.comparison(row[1], result.assessment, result.frequencies)
         panels.fit(row[2], result.assessment, result.frequencies)
@@ -97,6 +99,23 @@ def draw_result(figure: Figure, result: Record, slices: Mapping[str, float]) -> 
     top = {} if is_volume else {"y": 1 - 0.05 / figure.get_figheight()}
     # A file's name is text, never mathematics.
     figure.suptitle(panels.drawable(title), parse_math=False, usetex=False, **top)
+
+
+def _draw_places(figure: Figure, result: Record, slices: Mapping[str, float]) -> None:
+    figure.set_layout_engine("constrained")
+    if result.grid.z is None:
+        figure.set_size_inches(0.7 * WIDTH, 1.3 * MAP_HEIGHT)
+        _draw_layer(figure.add_subplot(), result, "indicator")
+    else:
+        figure.set_size_inches(1.4 * WIDTH, 1.4 * SLICE_HEIGHT)
+        _draw_volume(figure, result, ["indicator"], slices)
+    title = f"{panels.drawable(_title(result))}\nPLACES, NOT MATERIALS"
+    figure.suptitle(title, parse_math=False, usetex=False)
+
+
+def _title(result: Record) -> str:
+    parts = [str(result.settings.get(name, "")) for name in ("input", "method", "polarization")]
+    return " · ".join(filter(None, [*parts[:2], parts[2].upper(), _band(result)]))
 
 
 def _cells(
@@ -125,9 +144,9 @@ def _draw_layer(axes: Any, result: Record, name: str, cut: Slice | None = None) 
 
 
 def _draw_volume(
-    figure: SubFigure, result: Record, names: list[str], slices: Mapping[str, float]
+    figure: Figure | SubFigure, result: Record, names: list[str], slices: Mapping[str, float]
 ) -> None:
-    change = result.permittivity_change
+    change = result.permittivity_change if result.indicator is None else result.indicator
     sizes = np.abs(result.contrast if change is None else change.T)
     cuts, cells = (
         volumes.slices_through(result.grid, sizes, slices),

@@ -28,7 +28,8 @@ def upgraded(root: Group) -> Group:
             "It holds no result. Make one with 'jaxccsi invert', or open measurements with read()."
         )
     for version in range(root.attributes["format_version"], NEWEST_VERSION):
-        MIGRATIONS[version](root)
+        if version in MIGRATIONS:  # version 3 only added variables
+            MIGRATIONS[version](root)
     return root
 
 

@@ -25,6 +25,7 @@ def store(ports: PortFit, group: Group) -> None:
         group.add(f"ports_{name}", getattr(ports, name), *dimensions)
     group.attributes |= {f"ports_{name}": json.dumps(getattr(ports, name)) for name in TEXTS}
     group.attributes["ports_error"] = ports.error
+    group.attributes["ports_antenna_model"] = ports.antenna_model
     if ports.liquid:
         group.add("ports_liquid", ports.liquid.relative(ports.frequencies), "port_frequency")
 
@@ -40,4 +41,5 @@ def fetch(group: Group) -> PortFit | None:
         band = members["frequencies"]
         layers = split_permittivity(group.arranged("ports_liquid", "port_frequency"), band)
         members["liquid"] = background_of(band, *layers)
+    members["antenna_model"] = group.attributes.pop("ports_antenna_model", "line")
     return PortFit(error=group.attributes.pop("ports_error"), **members)

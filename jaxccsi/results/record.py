@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
+from jaxccsi.core.errors import InputError
 from jaxccsi.physics.ports.fit import PortFit
 from jaxccsi.results import scoring
 from jaxccsi.results.segment import Cause
@@ -28,7 +29,9 @@ LAYERS = {  # the optional ones, with their units
     "permittivity_change": "1",
     "conductivity_change": "S/m",
     "point_spread": "1",
+    "indicator": "1",
 }
+PLACES_ONLY = "This image shows places, not materials: where echoes come from, from 0 to 1."
 History = Float[np.ndarray, " iteration"]
 
 
@@ -98,11 +101,18 @@ class Record(Image):
     permittivity_change: Pixels | None = None
     conductivity_change: Pixels | None = None
     point_spread: Pixels | None = None
+    indicator: Pixels | None = None
 
     @property
     def contrast(self) -> Complex[np.ndarray, "*cell"]:
         """χ at the lowest frequency, in the solver's (x, y[, z]) order."""
         return (self.relative(self.frequencies[0]) - self.background).T
+
+    @property
+    def layers(self) -> dict[str, Pixels]:
+        """The maps that tell something, by name."""
+        names = [*["permittivity", "conductivity"] * (self.indicator is None), *LAYERS]
+        return {name: own for name in names if (own := getattr(self, name)) is not None}
 
     def error(self, truth: Phantom) -> float:
         """The paper's measure, (23): ‖χ − χ_true‖/‖χ_true‖ at the highest frequency.
@@ -110,6 +120,8 @@ class Record(Image):
         χ is the contrast against the background with its known objects, which ``truth`` may repeat
         or leave out. A dispersive image is compared at its reference frequency.
         """
+        if self.indicator is not None:
+            raise InputError(f"{PLACES_ONLY} It has no error against a phantom; compare its peak.")
         permittivity = float(self.settings.get("background_permittivity", 1.0))
         medium = Medium(permittivity, float(self.settings.get("background_conductivity", 0.0)))
         background, lowest, frequency = self.background, *self.frequencies[[0, -1]]

@@ -42,6 +42,8 @@ class Result(Record):
         permittivity_std, conductivity_std: One standard deviation, if it was estimated.
         permittivity_change, conductivity_change: Since a ``Baseline``.
         point_spread: If one was asked for.
+        indicator: From ``focus``: where something is, from 0 to 1. The permittivity and the
+            conductivity are then only the background's, and files leave them out.
         fields: j, e and χ of a contrast-source run on one device. They are not saved.
         parameters: Those of a parametrized contrast, as fitted. They are not saved.
         grid, dispersion: As in ``Image``.

@@ -13,12 +13,12 @@ from jaxccsi.io import netcdf
 from jaxccsi.io.matlab import write_mat
 from jaxccsi.io.names import METRES
 from jaxccsi.io.netcdf import STACKED, Group
-from jaxccsi.io.versions import NEWEST_VERSION
 from jaxccsi.results import histories, port_storage
 from jaxccsi.results.record import LAYERS, Assessment, Record, Verdict
 from jaxccsi.results.segment import Cause
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Dispersion, Image
+from jaxccsi.scene.materials import split_permittivity
 
 
 def image_to_group(image: Image) -> Group:
@@ -88,11 +88,19 @@ def grid_from_group(group: Group) -> Grid:
     raise InputError("Its x and y are not one even step apart. Crop or thin both axes alike.")
 
 
+def version_of(result: Record) -> int:
+    """The oldest that holds all of it."""
+    is_ideal = result.calibration is None or result.calibration.antenna_model == "line"
+    return 2 if is_ideal and result.indicator is None else 3
+
+
 def to_group(result: Record) -> Group:
     group = image_to_group(result)
+    if result.indicator is not None:
+        del group.variables["permittivity"], group.variables["conductivity"]
     group.attributes = result.settings | group.attributes
     group.attributes |= {
-        "format_version": NEWEST_VERSION,
+        "format_version": version_of(result),
         "stop_reason": result.stop_reason,
         "stop_cause": result.stop_cause.value,
         "solvers": json.dumps(result.solvers),
@@ -130,6 +138,10 @@ def to_group(result: Record) -> Group:
 def from_group(group: Group) -> Record:
     attributes, variables = group.attributes, group.variables
     del attributes["kind"], attributes["format_version"]
+    if "indicator" in variables:
+        layers = split_permittivity(variables["background"], np.min(variables["frequency"]))
+        for name, layer in zip(("permittivity", "conductivity"), layers, strict=True):
+            group.add(name, layer, *group.layout["background"][0])
     image, assessment = image_from_group(group), None
     if "misfit" in variables:
         assessment = Assessment(
@@ -141,7 +153,7 @@ def from_group(group: Group) -> Record:
             evidence=json.loads(attributes.pop("evidence", "{}")),
             warnings=tuple(json.loads(attributes.pop("warnings"))),
         )
-    layers: dict[str, Any] = {name: _pixels(group, name) for name in LAYERS if name in variables}
+    optional: dict[str, Any] = {name: _pixels(group, name) for name in LAYERS if name in variables}
     return Record(
         **vars(image),
         frequencies=group.arranged("frequency", "frequency"),
@@ -156,7 +168,7 @@ def from_group(group: Group) -> Record:
         seconds=attributes.pop("seconds"),
         reference_frequency=attributes.pop("reference_frequency_hz", None),
         calibration=port_storage.fetch(group),
-        **layers,
+        **optional,
         settings=attributes,
         assessment=assessment,
     )
@@ -168,7 +180,7 @@ def write_netcdf(result: Record, path: Path) -> None:
 
 def _export_mat(result: Record, path: Path) -> None:
     group = to_group(result)
-    versions = {"format_version": NEWEST_VERSION, "package_version": __version__}
+    versions = {"format_version": version_of(result), "package_version": __version__}
     variables: dict[str, Any] = {}
     for name, values in group.variables.items():  # MATLAB's names are 63 plain characters
         name = re.sub(r"\W", "_", name, flags=re.ASCII)[:63]
@@ -180,17 +192,14 @@ def _export_vtk(result: Record, path: Path) -> None:
     """Image data for ParaView, in metres. A plane becomes one layer of cells."""
     from pyevtk.hl import imageToVTK
 
-    grid, names = result.grid, ["permittivity", "conductivity", *LAYERS]
-    layers = {name: getattr(result, name) for name in names}
-    cells = {
-        n: np.ascontiguousarray(np.atleast_3d(v.T)) for n, v in layers.items() if v is not None
-    }
+    grid = result.grid
+    cells = {n: np.ascontiguousarray(np.atleast_3d(v.T)) for n, v in result.layers.items()}
     origin = tuple(map(float, (*grid.corner, 0)[:3]))  # it writes each number's repr
     written = Path(imageToVTK(str(path), origin, (float(grid.cell),) * 3, cells))
     # PyEVTK would put field data inside the piece and without their count, where VTK sees none.
     version = (
         '<FieldData>\n<DataArray type="Int32" Name="format_version" NumberOfTuples="1" '
-        f'format="ascii">{NEWEST_VERSION}</DataArray>\n</FieldData>\n<Piece'
+        f'format="ascii">{version_of(result)}</DataArray>\n</FieldData>\n<Piece'
     )
     try:
         path.write_bytes(written.read_bytes().replace(b"<Piece", version.encode(), 1))

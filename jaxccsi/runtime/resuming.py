@@ -14,7 +14,9 @@ from jaxccsi.core.errors import InputError, QualityWarning
 from jaxccsi.core.files import about
 from jaxccsi.core.version import __version__
 from jaxccsi.model.problem import Problem
+from jaxccsi.operators.assembly import Setup
 from jaxccsi.physics.calibration import Arc
+from jaxccsi.physics.ports.calibrate import Ports
 from jaxccsi.physics.spectrum import Spectrum
 from jaxccsi.results import checkpoints
 from jaxccsi.results.checkpoints import Checkpoint
@@ -26,7 +28,7 @@ from jaxccsi.scene.phantoms import Phantom
 
 # These may change when a run is resumed, since they do not alter the path that it has taken.
 FREE = {"iterations", "stop", "shard", "input"}
-OPTIONAL = ("enclosure_m", "material", "basis")  # absent where they do not apply
+OPTIONAL = ("enclosure_m", "antenna_model", "material", "basis")  # absent where they do not apply
 SINCE_0_3 = {"keywords"}  # an earlier checkpoint cannot tell whether they have changed
 VERSIONS = f"jaxccsi {__version__} and JAX {jax.__version__}"
 
@@ -126,6 +128,12 @@ def as_first_built(problem: Problem, grid_is_free: bool, path: Path | None) -> P
         setup = replace(
             setup, data=data, background=Phantom((), liquid), spectrum=Spectrum.of(data), **plain
         )  # type: ignore[arg-type]
+    elif setup.ports and setup.ports.data and setup.data.spreads and "antenna_model" not in before:
+        given = setup.ports.data
+        if given.antenna_model is None:  # the model was not yet a choice
+            ports = replace(Ports().fit(replace(given, antenna_model="line")), data=given)
+            rest = setup.tolerance, None, None, "subcell" if setup.subcell else "paper"
+            setup = Setup.of(given, setup.solver, str(before["precision"]), ports, None, *rest)
     if grid_is_free and before.get("initial_grid") == str(record.grid) != str(grid):
         grid = record.grid
     unchanged = grid is problem.grid and setup.ports is (problem.setup or setup).ports

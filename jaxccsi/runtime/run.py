@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxccsi.analysis.noise import estimate_noise, unexplainable
 from jaxccsi.analysis.own_data import own_data_terms, own_misfit
+from jaxccsi.core.activity import doing
 from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.processes import agree
 from jaxccsi.core.signals import Signalled, Signals
@@ -102,7 +103,10 @@ class Run:
         names = (f"{name}_term" if name in ("cost", "monitor") else name for name in loop.names)
         segment = journal.open(loop, ["cost", *names, *(["monitor"] if options.monitor else [])])
         if segment.image is None:
-            journal.live = Live(loop, loop.unpack(segment.state) if segment.state else loop.start())
+            with doing(f"Starting {segment.label}"):
+                state = loop.unpack(segment.state) if segment.state else loop.start()
+            journal.live = Live(loop, state)
+            del state  # the loop's first step frees it
             segment.state = []
             stop = self._drive(segment, limit, [*options.rules, *rules])
             self._observe(segment)

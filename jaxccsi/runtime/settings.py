@@ -96,6 +96,7 @@ def of_problem(problem: Problem) -> dict[str, Setting]:
     liquid = data.background.at(spectrum.reference)
     optional = {
         "enclosure_m": data.enclosure,
+        "antenna_model": data.spreads and (setup.ports or data).antenna_model,
         "material": "subcell" * problem.subcell,
         "basis": "" if spectrum.is_plain else describe(spectrum.curves.round(4) + 0),
     }
@@ -110,7 +111,7 @@ def of_problem(problem: Problem) -> dict[str, Setting]:
             "phi_tolerance": setup.tolerance,
             "calibration": "ports: " + "; ".join(setup.ports.findings)
             if setup.ports
-            else describe(setup.calibration),
+            else describe(setup.estimated or setup.calibration),
             "background_permittivity": float(liquid.permittivity),
             "background_conductivity": float(liquid.conductivity),
             "known_objects": describe(setup.background.shapes),

@@ -50,6 +50,7 @@ class Placement:
         stacks = ("incident", "scattered", "mask")
         arrays: dict[str, Any] = {name: self.shard(getattr(problem, name)) for name in stacks}
         arrays["weights"] = jax.tree.map(lambda own: self.shard(own, "edge"), problem.weights)
+        arrays["strengths"] = jax.tree.map(self.shard, problem.strengths)
         for name in ("background", "inside", "basis", "antennas"):
             arrays[name] = jax.tree.map(self.replicate, getattr(problem, name))
         arrays["illumination"] = (self.shard if by_frequency else self.replicate)(

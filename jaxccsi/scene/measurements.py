@@ -16,7 +16,12 @@ from jaxccsi.scene.materials import VACUUM, Substance
 
 Samples = Complex[np.ndarray, "frequency source receiver"]
 
+ANTENNA_MODELS = ("line", "short-dipole", "coupled")
 MOST_LISTED = 18  # frequencies in a message or a table
+NO_DIRECTION = (
+    "2-D sources have no direction, unless their source_type is dipole. "
+    "State that, leave out tx_direction, or give z as well."
+)
 USE_SIMULATE = (
     "Build a Problem outside. Then simulate(problem, contrast) gives data, with_scattered takes "
     "them, and with_instrument moves the antennas."
@@ -30,18 +35,24 @@ class Measurements:
     Attributes:
         frequencies: In Hz. They are sorted on construction, together with the fields.
         transmitters, receivers: Positions in m, as (x, y) or (x, y, z) rows.
-        scattered: Total minus incident field.
+        scattered: Total minus incident field; with ``total_only``, the total field.
         polarization: ``"tm"`` or ``"te"``. Antennas with three coordinates make it ``"3d"``.
         incident: The field without the target, or None if it was not measured.
         mask: True for the pairs that were measured; all of them if left out.
-        receiver_directions: The field component that each receiver measures. 3-D needs them; in
-            TE they are by default the counter-clockwise tangent of the receivers' circle.
+        receiver_directions: The field component that each receiver measures. In TE they are by
+            default the counter-clockwise tangent of the receivers' circle. In 3-D, antennas
+            without directions have an unknown pattern, and only ``focus`` takes their data.
         background: The medium in which the antennas stand.
-        source_type: ``"line"``, or ``"plane"`` for waves that travel from each
-            transmitter's position towards the origin.
+        source_type: ``"line"``; ``"plane"`` for waves that travel from each transmitter's position
+            towards the origin; or in TE ``"dipole"``, for electric dipoles in the plane.
         convention_stated: The user vouches for the time factor, so no check may refuse it.
-        transmitter_directions: In 3-D, the direction of each dipole, or of a plane wave's E.
+        transmitter_directions: The direction of each dipole, or in 3-D of a plane wave's E.
         enclosure: The radius in m of a circular metal wall about the origin, if there is one.
+        total_only: Nothing was measured without the target, so the sources' strengths are unknown.
+        antenna_model: In TM, ``"line"``; ``"short-dipole"``, whose waves spread in 3-D; or
+            ``"coupled"``, which also scatter each other's waves. By default the empty tank decides.
+        reflections: What each source hears of itself, as (2, frequency, source): with the target,
+            and without. Only the coupled model needs them.
 
     Examples:
         >>> import jaxccsi as cs
@@ -63,6 +74,11 @@ class Measurements:
     convention_stated: bool = dataclasses.field(default=False, compare=False)
     transmitter_directions: Points | None = None
     enclosure: float | None = None
+    total_only: bool = False
+    antenna_model: str | None = None
+    reflections: Complex[np.ndarray, "2 frequency source"] | None = dataclasses.field(
+        default=None, compare=False
+    )
 
     @untraceable("Measurements", USE_SIMULATE)
     def __post_init__(self) -> None:
@@ -71,8 +87,12 @@ class Measurements:
 
         for name in ("transmitters", "receivers"):
             store(name, _points(name, getattr(self, name)))
+        require_choice("source type", self.source_type, ("line", "plane", "dipole"))
         store("polarization", _polarization(self))
-        require_choice("source type", self.source_type, ("line", "plane"))
+        if self.dimension == 3 and self.source_type == "dipole":
+            store("source_type", "line")  # which has always meant dipoles there
+        store("total_only", bool(self.total_only) and self.incident is None)
+        _check_antenna_model(self)
         frequencies = np.asarray(self.frequencies, float).ravel()
         valid = np.isfinite(frequencies) & (frequencies > 0)
         if not 0 < len(np.unique(frequencies[valid])) == len(frequencies):
@@ -90,6 +110,9 @@ class Measurements:
         for name in ("scattered", "incident"):
             if (field := getattr(self, name)) is not None:
                 store(name, _field(name, field, mask)[order])
+        if self.reflections is not None:
+            is_own = np.shape(self.reflections) == (2, *shape[:2]) and self.incident is not None
+            store("reflections", np.asarray(self.reflections)[:, order] if is_own else None)
 
     @property
     def dimension(self) -> int:
@@ -97,8 +120,20 @@ class Measurements:
 
     @property
     def total(self) -> Samples | None:
-        """The field with the target, or None without an incident field."""
-        return None if self.incident is None else self.incident + self.scattered
+        """The field with the target, or None if the data have only the scattered field."""
+        if self.incident is None:
+            return self.scattered if self.total_only else None
+        return self.incident + self.scattered
+
+    @property
+    def has_pattern(self) -> bool:
+        """Whether the antennas' fields can be modelled."""
+        return self.dimension == 2 or self.transmitter_directions is not None
+
+    @property
+    def spreads(self) -> bool:
+        """Whether the waves of these 2-D data spread in 3-D."""
+        return self.antenna_model not in (None, "line")
 
     @property
     def directions(self) -> Points:
@@ -119,14 +154,14 @@ class Measurements:
     @property
     def antennas(self) -> Points:
         """Every position at which the field is singular."""
-        lines = [self.transmitters] if self.source_type == "line" else []
+        lines = [self.transmitters] if self.source_type != "plane" else []
         return np.concatenate([*lines, self.receivers])
 
     @property
     def coincident(self) -> Bool[np.ndarray, "source receiver"]:
         """The pairs that are one and the same antenna."""
         gaps = np.linalg.norm(self.transmitters[:, None] - self.receivers, axis=-1)
-        return (gaps <= 1e-6 * gaps.max()) & (self.source_type == "line")
+        return (gaps <= 1e-6 * gaps.max()) & (self.source_type != "plane")
 
     @property
     def angles(self) -> Float[np.ndarray, "source receiver"]:
@@ -157,6 +192,9 @@ class Measurements:
             scattered=self.scattered[keep],
             incident=None if self.incident is None else self.incident[keep],
             mask=self.mask[keep],
+            reflections=None
+            if self.reflections is None
+            else self.reflections[:, rows][..., columns],
         )
 
     def thinned(self, most: int) -> Measurements:
@@ -165,8 +203,8 @@ class Measurements:
 
     def conjugated(self) -> Measurements:
         """The same measurements under the opposite time convention."""
-        incident = None if self.incident is None else self.incident.conj()
-        return replace(self, scattered=self.scattered.conj(), incident=incident)
+        fields = {name: getattr(self, name) for name in ("scattered", "incident", "reflections")}
+        return replace(self, **{n: own.conj() for n, own in fields.items() if own is not None})
 
     def _index(self, frequency: float) -> int:
         nearest = int(np.abs(self.frequencies - frequency).argmin())
@@ -189,6 +227,25 @@ def gigahertz(frequencies: ArrayLike) -> str:
     return (
         ", ".join(texts if len(texts) <= MOST_LISTED else [*texts[:3], "...", texts[-1]]) + " GHz"
     )
+
+
+def require_alike(before: Measurements, frame: Measurements) -> Measurements:
+    """The frame at the baseline's frequencies, if both are of one instrument."""
+
+    def antennas(data: Measurements) -> list[Points]:
+        sensing = data.directions if data.polarization == "te" else data.receiver_directions
+        listed = data.transmitters, data.receivers, data.transmitter_directions, sensing
+        return [np.zeros((0, 0)) if own is None else own for own in listed]
+
+    if before.polarization != frame.polarization or not all(
+        a.shape == b.shape and np.allclose(a, b, atol=1e-6)
+        for a, b in zip(antennas(before), antennas(frame), strict=True)
+    ):
+        raise InputError(
+            f"The baseline is from other antennas: {before}, against {frame}, or at other "
+            "positions. Measure both with one array, and read both with the same options."
+        )
+    return frame.select(before.frequencies)
 
 
 def require_signal(frequencies: ArrayLike, scattered: Samples) -> None:
@@ -218,15 +275,32 @@ def _polarization(data: Measurements) -> str:
         )
     if data.dimension == 2:
         require_choice("polarization", stated, ("tm", "te"))
-        if data.transmitter_directions is not None:
-            raise InputError("2-D sources have no direction. Leave it out, or give z as well.")
+        if data.source_type != "dipole" and data.transmitter_directions is not None:
+            raise InputError(NO_DIRECTION)
+        if data.source_type == "dipole" and (stated == "tm" or data.transmitter_directions is None):
+            raise InputError(
+                "Dipoles in the plane radiate TE, and need a direction (tx_direction). Dipoles "
+                "across the plane are TM line sources, with the antenna model short-dipole."
+            )
         return stated
-    if data.transmitter_directions is None or data.receiver_directions is None:
+    if (data.transmitter_directions is None) != (data.receiver_directions is None):
         raise InputError(
-            "Antennas with z coordinates are dipoles, and need directions, as (x, y, z), for both "
-            "the transmitters and the receivers. For 2-D data, leave out z."
+            "Antennas with z coordinates need directions, as (x, y, z), for both the transmitters "
+            "and the receivers; or for neither, if their pattern is unknown. "
+            "For 2-D data, leave out z."
         )
     return "3d"
+
+
+def _check_antenna_model(data: Measurements) -> None:
+    require_choice("antenna model", data.antenna_model or "line", ANTENNA_MODELS)
+    if data.spreads and (
+        data.polarization != "tm" or data.source_type == "plane" or data.enclosure
+    ):
+        raise InputError(
+            f"The antenna model {data.antenna_model} is for TM data with neither plane waves nor "
+            "a metal wall. Leave it out."
+        )
 
 
 def _check_enclosure(data: Measurements) -> None:

@@ -10,11 +10,13 @@ from functools import lru_cache
 import numpy as np
 from jaxtyping import Float
 
+from jaxccsi.core.activity import doing
 from jaxccsi.core.errors import InputError
 from jaxccsi.physics.antennas import direct_field
 from jaxccsi.physics.calibration import arc, fit
 from jaxccsi.physics.diagnosis import CONJUGATED, SWAPPED
 from jaxccsi.physics.ports import selection
+from jaxccsi.physics.ports.coupling import is_whole_network, with_model
 from jaxccsi.physics.ports.fit import PortFit
 from jaxccsi.physics.ports.gains import Gains
 from jaxccsi.physics.ports.geometry import Tank, Trial, Unknown, relative_norms
@@ -28,6 +30,8 @@ FITTED_FREQUENCIES = 6  # for the geometry, which all share
 MOST_SWAPS = 3
 EXACT = 1e-6
 CLEARLY = 3.0
+WELL_EXPLAINED = 0.015  # a misfit of the empty tank that calls for no other explanation
+BETTER_MODEL = 0.8  # times the misfit of a simpler one
 ENDS = {"both": "", "sending": " when they send", "sensing": " when they receive"}
 POOR = (
     "Ideal antennas explain the empty tank poorly in either time convention, so values in the "
@@ -76,15 +80,17 @@ class Ports:
         flags = self.gains, self.positions, self.radius, liquid, liquid
         return frozenset(unknown for unknown, flag in zip(Unknown, flags, strict=True) if flag)
 
+    @doing("Calibrating the ports")
     def _fit(self, given: Measurements) -> PortFit:
         stations, allowed = Stations.of(given), self._allowed(given)
         dead = selection.dead_ports(_tank(given))
-        data = replace(given, mask=given.mask & ~dead[0][:, None] & ~dead[1])
+        live = replace(given, mask=given.mask & ~dead[0][:, None] & ~dead[1])
+        model, trial = _best_model(live, allowed)
+        data = with_model(live, model)
         swaps: list[Swap] = []
-        trial = selection.best(selection.start(_tank(data), allowed), allowed)
         while len(swaps) < MOST_SWAPS and (swap := selection.find_swap(trial)):
             data, swaps = selection.swapped(data, stations, swap), [*swaps, swap]
-            trial = selection.best(selection.start(_tank(data), allowed), allowed)
+            trial = _explained(data, allowed)
         whole = replace(trial.tank, data=data, pairs=data.mask & ~data.coincident)
         final = trial
         if len(data.frequencies) > len(trial.fitted):
@@ -92,13 +98,15 @@ class Ports:
             if not whole.is_directive:
                 final = Trial.at(whole, trial.unknowns, trial.values, final.weights)
         # Like against like: the same pairs, and a free factor for each source on both sides.
-        before, after = (_misfit_by_source(data, model) for model in (None, final.fitted))
+        drawn = replace(data if model == "line" else live, antenna_model=None)
+        before, after = _misfit_by_source(drawn), _misfit_by_source(data, final.fitted)
         built, gains = whole.as_built(trial.values), final.gains
         findings = tuple(_findings(trial, built))
         if np.linalg.norm(after) > np.linalg.norm(before) + EXACT:
             pairs = arc(data, 0.0) if whole.is_directive else whole.pairs
             factors = fit(direct_field(data)[..., None], whole.measured, pairs)[..., 0]
-            built, gains, after = data, Gains(factors, np.ones_like(gains.sensing)), before
+            built, gains = data, Gains(factors, np.ones_like(gains.sensing))
+            after = _misfit_by_source(data)
             findings = ("one factor for each source, since nothing more did better",)
         doubts = [
             *_dead(stations, *dead),
@@ -123,7 +131,31 @@ class Ports:
             tuple(swaps),
             None if built.background is given.background else built.background,
             given,
+            model,
         )
+
+
+def _models(data: Measurements) -> list[str]:
+    """Those that the data allow, the simplest first."""
+    if data.antenna_model or data.polarization != "tm" or data.enclosure:
+        return [data.antenna_model or "line"]
+    return ["line", "short-dipole", *["coupled"] * is_whole_network(data)]
+
+
+def _best_model(data: Measurements, allowed: frozenset[Unknown]) -> tuple[str, Trial]:
+    best, *others = _models(data)
+    trial = _explained(with_model(data, best), allowed)
+    for model in others:
+        if trial.error > WELL_EXPLAINED:
+            rival = _explained(with_model(data, model), allowed)
+            best, trial = (
+                (model, rival) if rival.error < BETTER_MODEL * trial.error else (best, trial)
+            )
+    return best, trial
+
+
+def _explained(data: Measurements, allowed: frozenset[Unknown]) -> Trial:
+    return selection.best(selection.start(_tank(data), allowed), allowed)
 
 
 @lru_cache(maxsize=1)
@@ -146,6 +178,8 @@ def fitted_ports(
         return chosen.fit(data) if isinstance(chosen, Ports) else replace(chosen, data=data)
     if chosen is not None or among_objects or data.incident is None or data.source_type == "plane":
         return None
+    if data.antenna_model == "coupled":
+        return Ports().fit(data)
     if (
         len(data.receivers) > MOST_STATIONS
         or not (data.incident * ~data.coincident).any(axis=(1, 2)).all()
@@ -156,12 +190,10 @@ def fitted_ports(
         return None
     if is_switched(data):
         return Ports().fit(data)
-    # Separate sources and receivers: only if the receivers' own gains explain much.
-    trial = selection.start(_tank(data), frozenset({Unknown.GAINS}))
-    if (
-        np.mean(relative_norms(trial.tank.measured - trial.fitted, trial.tank.measured))
-        > 0.6 * before
-    ):
+    # Separate sources and receivers: only if the receivers' gains or another model explain much.
+    gains = frozenset({Unknown.GAINS})
+    trials = (selection.start(_tank(with_model(data, model)), gains) for model in _models(data))
+    if all(trial.error > 0.6 * before for trial in trials):
         return None
     return found if np.mean((found := Ports().fit(data)).misfit) < GOOD_ERROR else None
 
@@ -195,12 +227,12 @@ def _dead(stations: Stations, sending: np.ndarray, sensing: np.ndarray) -> Itera
 
 def _mix_ups(trial: Trial, allowed: frozenset[Unknown]) -> Iterator[str]:
     """Would the conjugate, or the total field, make a far better empty tank?"""
-    if trial.error < 0.015:
+    if trial.error < WELL_EXPLAINED:
         return
     data = trial.tank.data
 
     def error(other: Measurements) -> float:
-        return selection.best(selection.start(_tank(other), allowed), allowed).error
+        return _explained(other, allowed).error
 
     if trial.error > GOOD_ERROR and CLEARLY * error(data.conjugated()) < trial.error:
         yield CONJUGATED

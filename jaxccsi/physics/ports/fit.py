@@ -10,12 +10,19 @@ from jaxtyping import Complex, Float
 
 from jaxccsi.core.errors import InputError, QualityWarning
 from jaxccsi.physics.diagnosis import CONJUGATED
+from jaxccsi.physics.ports.coupling import with_model
 from jaxccsi.physics.ports.gains import Gains
 from jaxccsi.physics.ports.selection import swapped
 from jaxccsi.physics.stations import Stations
 from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.materials import Substance
 from jaxccsi.scene.measurements import Measurements, gigahertz
+
+MODELS = {
+    "line": "line sources",
+    "short-dipole": "short dipoles, whose waves spread in 3-D",
+    "coupled": "coupled dipoles, whose waves spread in 3-D, and echo between them",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +41,7 @@ class PortFit:
         doubts: What the user should check, such as a dead port.
         swaps: The ports that were exchanged, counted from 0, and at which ends.
         data: The measurements that were fitted. They are not stored.
+        antenna_model: The one that explains the empty tank, as in ``Measurements``.
     """
 
     frequencies: Float[np.ndarray, " frequency"]
@@ -49,6 +57,7 @@ class PortFit:
     swaps: tuple[tuple[int, int, str], ...] = ()
     liquid: Substance | None = None
     data: Measurements | None = None
+    antenna_model: str = "line"
 
     def apply(self, data: Measurements) -> Measurements:
         """``data`` of this instrument as ideal antennas would have given them."""
@@ -62,6 +71,8 @@ class PortFit:
             raise InputError(
                 f"This calibration has only {gigahertz(self.frequencies)}. Select those."
             )
+        if self.antenna_model != "line":
+            data = with_model(data, self.antenna_model)
         for swap in self.swaps:
             data = swapped(data, stations, swap)
         gains = Gains(self.sending[rows], self.sensing[rows]).pairs
@@ -89,5 +100,6 @@ class PortFit:
         )
         return (
             f"Fitted to the empty tank: {'; '.join(self.findings)}. "
+            f"The antennas are modelled as {MODELS[self.antenna_model]}. "
             f"Its misfit is now {100 * after:.3g} %, from {100 * before:.3g} %."
         )

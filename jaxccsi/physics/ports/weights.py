@@ -50,11 +50,12 @@ def noise_weights(
 def asymmetry(data: Measurements) -> tuple[Samples, Bool[np.ndarray, "frequency source receiver"]]:
     """(Sₚq − Sqₚ)/√2 of the scattered field, and the pairs for which it is a sample of the noise.
 
-    In TE a source and a receiver are different antennas. A pair that was copied from its mirror
+    In TE a line source is no antenna like a receiver. A pair that was copied from its mirror
     image says nothing either.
     """
     errors = (data.scattered - mirrored(data, data.scattered)) / np.sqrt(2)
-    pairs = data.mask & (mirrored(data, data.mask) > 0) & (data.polarization != "te")
+    are_alike = data.polarization != "te" or data.source_type == "dipole"
+    pairs = data.mask & (mirrored(data, data.mask) > 0) & are_alike
     pairs &= np.abs(errors) > 1e-9 * np.abs(data.scattered)
     return errors * pairs, pairs
 

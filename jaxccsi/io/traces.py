@@ -1,0 +1,101 @@
+"""From time traces to their spectra, in a band that the pulse and the noise decide."""
+
+import warnings
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
+
+from jaxccsi.core.errors import InputError, QualityWarning
+from jaxccsi.scene.measurements import Samples, evenly
+
+Band = ArrayLike | slice | None  # frequencies in Hz, those between two, or a choice from the data
+Levels = Float[np.ndarray, " frequency"]
+
+FEWEST_SAMPLES = 16
+JITTER = 0.02  # of a step; times that were rounded on writing stay within it
+TAPER = 0.1  # of the trace, over which its end fades out
+QUIET_SHARE = 0.2  # the highest frequencies, which must hold nothing but noise
+LOUDEST_TOP = 0.3  # of the spectrum's peak
+ABOVE_NOISE = 5.0
+FAINTEST = 0.1  # of the peak; below it, what a cut trace leaks would count
+MOST_FREQUENCIES = 9
+
+
+def spectra(
+    times: Float[np.ndarray, " time"],
+    traces: dict[str, np.ndarray],
+    mask: Bool[np.ndarray, "time source receiver"],
+    band: Band,
+) -> tuple[Levels, dict[str, Samples], Bool[np.ndarray, "frequency source receiver"]]:
+    """A pair counts as measured if its trace is whole."""
+    step, pairs = _step(times), np.asarray(mask.all(axis=0))
+    if any(np.iscomplexobj(own) and own.imag.any() for own in traces.values()):
+        raise InputError("Its traces are complex. Give real ones, or frequency_hz for spectra.")
+    if not all(np.isfinite(own).all() for own in traces.values()):
+        raise InputError("Its traces have infinite values. Correct them, or mask those pairs.")
+    fade = np.sin(np.pi / 2 * np.linspace(1 / TAPER, 0, len(times)).clip(max=1)) ** 2
+    tapered = {  # without the recorder's offset
+        kind: (own.real - np.median(own.real, axis=0)) * fade[:, None, None] * pairs
+        for kind, own in traces.items()
+    }
+    if not (first := next(iter(tapered.values()))).any():
+        raise InputError("It has no whole trace that varies. Check the traces, and their mask.")
+    bins = np.fft.rfftfreq(len(times), step)[1:]
+    levels = np.linalg.norm(np.fft.rfft(first, axis=0)[1:], axis=(1, 2))
+    frequencies = _chosen(bins, levels, band)
+    waves = step * np.exp(-2j * np.pi * np.outer(frequencies, times))
+    fields = {kind: np.tensordot(waves, own, 1) for kind, own in tapered.items()}
+    return frequencies, fields, np.repeat(pairs[None], len(frequencies), axis=0)
+
+
+def _step(times: Float[np.ndarray, " time"]) -> float:
+    if len(times) < FEWEST_SAMPLES or not np.isfinite(times).all():
+        raise InputError(f"Traces need at least {FEWEST_SAMPLES} samples, each with a finite time.")
+    even, step = np.linspace(times[0], times[-1], len(times), retstep=True)
+    if not step > 0 or np.abs(times - even).max() > JITTER * step:
+        steps = 1e9 * np.diff(times)
+        raise InputError(
+            f"Its sampling is uneven: the steps in time run from {steps.min():.4g} to "
+            f"{steps.max():.4g} ns. Resample the traces at even, ascending times."
+        )
+    return float(step)
+
+
+def _chosen(bins: Levels, levels: Levels, band: Band) -> Levels:
+    """From where the pulse rises clear of the noise up to its peak.
+
+    Low frequencies keep the search from false solutions. Those beyond the peak add little but time.
+    """
+    peak, noise = levels.argmax(), np.median(levels[bins > (1 - QUIET_SHARE) * bins[-1]])
+    if noise > LOUDEST_TOP * levels[peak]:
+        raise InputError(
+            f"Its sampling is too coarse for the pulse, or it holds mostly noise: near the limit "
+            f"of {_megahertz(bins[-1:])} the spectrum still has {noise / levels[peak]:.0%} of its "
+            "peak. Sample faster, or average more traces."
+        )
+    if band is not None:
+        if isinstance(band, slice):
+            band = np.linspace(band.start, band.stop, MOST_FREQUENCIES)
+        if not 0 < np.min(band) <= np.max(band) < bins[-1]:
+            raise InputError(
+                f"The sampling is too coarse for {_megahertz(np.ravel(band))}. "
+                f"Choose positive frequencies below {_megahertz(bins[-1:])}."
+            )
+        return np.unique(np.asarray(band, float))
+    least = min(max(ABOVE_NOISE * noise, FAINTEST * levels[peak]), levels[peak] / 2)
+    lowest = np.flatnonzero(levels[:peak] < least).max(initial=-1) + 1
+    chosen = bins[lowest + evenly(peak + 1 - lowest, MOST_FREQUENCIES)]
+    warnings.warn(
+        f"The traces are used at {len(chosen)} frequencies, {_megahertz(chosen)}: from where their "
+        f"spectrum stands clear of the noise up to its peak, where the noise is "
+        f"{noise / levels[peak]:.1%}. Choose others with --frequencies (frequencies=...).",
+        QualityWarning,
+        stacklevel=5,
+    )
+    return chosen
+
+
+def _megahertz(frequencies: Levels) -> str:
+    ends = dict.fromkeys(f"{end / 1e6:.4g}" for end in (frequencies.min(), frequencies.max()))
+    return f"{' to '.join(ends)} MHz"
