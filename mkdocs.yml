@@ -49,6 +49,7 @@ nav:
       - guides/own-data.md
       - guides/tank.md
       - guides/change.md
+      - guides/boreholes.md
       - guides/3d.md
       - guides/python.md
       - guides/gradients.md

@@ -3,6 +3,7 @@ from pathlib import Path
 
 from benchmarks import (
     accuracy,
+    antennas,
     cases,
     forward,
     gallery,
@@ -29,6 +30,8 @@ BENCHMARKS = {
     "fresnel": lambda: accuracy.fresnel_files(given.output, data() / "fresnel"),
     "tanks": lambda: tanks.reference(given.output, data()),
     "seeded-tanks": lambda: tanks.seeded(given.output, range(200, 212)[given.only]),
+    "antennas": lambda: antennas.reference(given.output, data()),
+    "sites": lambda: antennas.sites(given.output, range(300, 306)[given.only]),
     "contrast": lambda: accuracy.high_contrast(given.output, data(), given.only),
     "phantoms": lambda: accuracy.random_phantoms(given.output, range(100, 200)[given.only]),
     "methods": lambda: accuracy.all_methods(given.output),

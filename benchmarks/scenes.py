@@ -1,5 +1,7 @@
 """Seeded scenes and their data. The defaults were developed on seeds that no table reports."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 import jaxccsi as cs
@@ -48,20 +50,29 @@ LIQUIDS = (
     cs.Debye(5, 20, 2e-11, 0.15),
 )
 BANDS = ((0.8, 1.0, 1.2), (0.7, 0.95, 1.2, 1.45, 1.7), (0.5, 0.7, 0.9, 1.1))  # GHz, by liquid
+_CIRCLE = np.exp(2j * np.pi * np.arange(60) / 60)
+FIGURES = (  # a rectangle, a pentagon, a triangle with cut tips, a waist and a bean
+    1.1 * _CIRCLE[[7, 23, 37, 53]],
+    1.1 * _CIRCLE[::12],
+    1.1 * _CIRCLE[[2, 18, 22, 38, 42, 58]],
+    _CIRCLE * (0.85 + 0.25 * (_CIRCLE**2).real),
+    _CIRCLE * (1 - 0.45 * np.exp(-8 * np.abs(_CIRCLE - 1j) ** 2)),
+)
 
 
-def random_tank(seed: int) -> tuple[cs.Phantom, cs.Measurements]:
+def random_tank(seed: int, kind: str = "round") -> tuple[cs.Phantom, cs.Measurements]:
     """A body with inclusions, among 16 to 32 flawed ports in a dispersive liquid, at 30 to 40 dB.
 
-    Every third tank has a metal wall, and every fourth is TE.
+    Every third tank has a metal wall, and every fourth is TE. The body is ``"round"``, of ellipses;
+    ``"shaped"``, with corners and waists; or ``"graded"``, with a material that varies smoothly.
     """
-    rng, kind = np.random.default_rng(seed), seed % 3
+    rng, liquid = np.random.default_rng(seed), seed % 3
 
     def tissue(is_wet: bool) -> cs.Debye:
         water = rng.uniform(0.6, 1.0) if is_wet else rng.uniform(0.05, 0.2)
         return cs.Debye(3 + 17 * water, 2 + 40 * water, rng.uniform(1.4e-11, 3e-11), 0.9 * water)
 
-    radius = rng.uniform(0.07, 0.095) + 0.02 * (kind == 2)
+    radius = rng.uniform(0.07, 0.095) + 0.02 * (liquid == 2)
     size, centre, turn = (
         radius * rng.uniform(0.4, 0.7),
         rng.uniform(-4e-3, 4e-3, 2),
@@ -74,19 +85,43 @@ def random_tank(seed: int) -> tuple[cs.Phantom, cs.Measurements]:
     for _ in range(rng.integers(1, 4)):
         place, own = centre + size * rng.uniform(-0.35, 0.35, 2), size * rng.uniform(0.13, 0.3, 2)
         shapes.append(cs.Ellipse(place, own, tissue(not is_wet), rng.uniform(0, 180)))
-    phantom, band = cs.Phantom(shapes, LIQUIDS[kind]), 1e9 * np.array(BANDS[kind])
-    ports, wall = cs.ring(rng.choice([16, 24, 32]), radius), 1.2 * radius if kind == 2 else None
+    band, body = 1e9 * np.array(BANDS[liquid]), 1 + is_wet
+    if kind == "shaped":
+        outer, *inner = rng.integers(len(FIGURES), size=4)
+        figures = [outer] * body + inner
+        shapes = [_shaped(own, FIGURES[n]) for own, n in zip(shapes, figures, strict=False)]
+    elif kind == "graded":
+        shapes = [*shapes[: body - 1], *_graded(*shapes[body - 1 : body + 1], band)]
+    phantom = cs.Phantom(shapes, LIQUIDS[liquid])
+    ports, wall = cs.ring(rng.choice([16, 24, 32]), radius), 1.2 * radius if liquid == 2 else None
     setup = cs.experiment(
         band,
         ports,
         ports,
         "te" if seed % 4 == 3 else "tm",
-        background=LIQUIDS[kind],
+        background=LIQUIDS[liquid],
         enclosure=wall,
     )
     flaws = cs.Flaws(seed=seed)
     data = cs.measure(phantom, setup, cs.Grid.covering(phantom.extent, size / 40), flaws=flaws)
     return phantom, cs.add_noise(data, rng.uniform(30, 40), seed)
+
+
+def _shaped(ellipse: cs.Ellipse, figure: np.ndarray) -> cs.Polygon:
+    stretched = ellipse.radii[0] * figure.real + 1j * ellipse.radii[1] * figure.imag
+    points = complex(*ellipse.centre) + stretched * np.exp(1j * np.radians(ellipse.angle))
+    return cs.Polygon(np.column_stack([points.real, points.imag]).tolist(), ellipse.medium)
+
+
+def _graded(body: cs.Ellipse, core: cs.Ellipse, band: np.ndarray) -> Iterator[cs.Ellipse]:
+    """From the body's material to the core's, in steps far finer than a cell."""
+    for share in np.linspace(0, 0.97, 32):
+        blend = np.sin(share * np.pi / 2) ** 2
+        ends = (own.medium.relative(band) for own in (body, core))
+        relative = (1 - blend) * next(ends) + blend * next(ends)
+        medium = cs.Tabulated(band, relative.real, -relative.imag * 2 * np.pi * band * 8.854e-12)
+        centre = (1 - share) * body.centre + share * core.centre
+        yield cs.Ellipse(centre, (1 - share) * body.radii, medium, body.angle)
 
 
 def three_cylinders(polarization: str) -> tuple[cs.Phantom, cs.Measurements]:

@@ -158,8 +158,8 @@ assert not {"jax", "matplotlib"} & set(sys.modules)
         ("500MHz, 1 ghz", [5e8, 1e9]),
         ("7e9", [7e9]),
         ("1e-1GHz", [1e8]),
-        ("2-3GHz", [2e9, 3e9]),
+        ("2-3GHz", slice(2e9, 3e9)),
     ],
 )
 def test_frequencies_with_units(text, expected):
-    assert values.frequencies(text, [1e9, 2e9, 3e9, 4e9]) == pytest.approx(expected)
+    assert values.band(text) == expected

@@ -29,7 +29,8 @@ def quartic_gradient(z):
     [
         ("", 5),
         ("--polarization te --model subcell", 1),
-        pytest.param("--model all", 12, marks=pytest.mark.longest),
+        ("--polarization te --solver fft --model total", 1),
+        pytest.param("--model all", 17, marks=pytest.mark.longest),
     ],
 )
 def test_check_gradients_passes_for_every_physics_operator_and_model(options, cases, command):

@@ -176,7 +176,7 @@ def test_the_split_kernel_meets_its_tolerance_and_stays_symmetric(
     cell = phase / background.wavenumber(frequencies[-1]).real
     grid = cs.Grid.from_corner([0.0] * dimension, cell, shape)
     data = SimpleNamespace(
-        polarization=polarization, background=background, frequencies=frequencies
+        polarization=polarization, background=background, frequencies=frequencies, spreads=False
     )
     split, exact = (Convolution.build(grid, data, np.dtype(kind)) for kind in ("c8", "c16"))
     assert split.kernel.periodic.size < 0.6 * exact.kernel.periodic.size

@@ -36,8 +36,8 @@ def test_files_of_format_version_1_open(tmp_path):
 
 def test_a_later_format_is_refused(tmp_path):
     with h5py.File(path := shutil.copy(FIXTURES / "result.nc", tmp_path), "r+") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(cs.InputError, match=r"format version 3.*Upgrade"):
+        file.attrs["format_version"] = 4
+    with pytest.raises(cs.InputError, match=r"format version 4.*Upgrade"):
         cs.load(path)
 
 

@@ -119,7 +119,7 @@ def test_paraview_gets_the_image_in_its_place(tmp_path):
             lambda rows: [rows[0], [*rows[1][:4], "0", "0", "0", *rows[1][7:]], *rows[2:]],
             "Line 2 has a zero tx_direction",
         ),
-        (lambda rows: [row[:4] + row[7:] for row in rows], "no column tx_direction_x"),
+        (lambda rows: [row[:4] + row[7:] for row in rows], "add the columns tx_direction_x"),
     ],
 )
 def test_a_faulty_table_is_named(edit, words, tmp_path):

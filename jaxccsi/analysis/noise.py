@@ -25,7 +25,6 @@ LARGEST_PORT_ERROR = 0.7  # even a poor model leaves the data some worth
 LARGEST_BEAM_ERROR = 0.12  # what a good chamber's horns cost a 2-D model
 ROUGH_INSTRUMENT = 0.1  # with errors this large, a misfit that no start lowers is the instrument's
 SPREADING_ERROR = 0.02  # of the 2-D model of short dipoles, against their exact series
-UNCHECKED_ERROR = 0.08  # of antennas that were never measured without the target
 UNSEEN_ERRORS = 1.25  # some of an instrument's errors keep reciprocity
 
 
@@ -122,7 +121,7 @@ def instrument_error(problem: Problem) -> float:
     """What the calibration leaves, or what a model that no empty tank can check is presumed to."""
     if (setup := problem.setup) is None:
         return 0.0
-    presumed = UNCHECKED_ERROR if setup.estimated else SPREADING_ERROR * setup.data.spreads
+    presumed = LARGEST_BEAM_ERROR if setup.estimated else SPREADING_ERROR * setup.data.spreads
     return max(presumed, setup.ports.error if setup.ports else 0.0)
 
 

@@ -10,7 +10,7 @@ from jaxccsi.scene.regions import Outline
 OPEN = 1.5  # times the antennas' widest spacing; a side whose middle is further from all is open
 # As shares of the hull's width: fields are too strong beside an antenna, and bodies just beyond an
 # open side still scatter.
-CLEARANCE, OVERHANG = 0.05, 0.1
+CLEARANCE, OVERHANG = 0.1, 0.1
 
 
 def between(data: Measurements) -> Outline | None:

@@ -22,6 +22,7 @@ from jaxccsi.core.arrays import Stack, energy
 from jaxccsi.core.errors import require_choice
 from jaxccsi.cost.method import Method, cc_csi
 from jaxccsi.model.problem import Fields, Problem
+from jaxccsi.physics.antennas import direct_field
 from jaxccsi.physics.polarizations import PHYSICS
 from jaxccsi.scene.dispersive import Debye
 from jaxccsi.scene.grid import Grid, mesh
@@ -37,8 +38,8 @@ def random_state(
 ) -> tuple[Problem, Fields]:
     """A small lossy problem in double precision, with random data on a partial aperture.
 
-    The ``model`` is the paper's, ``"subcell"``, or ``"tank"``: a round domain in a dispersive
-    liquid, in 2-D within a metal wall.
+    The ``model`` is the paper's, ``"subcell"``, ``"total"`` for sources of unknown strength, or
+    ``"tank"``: a round domain in a dispersive liquid, in 2-D within a metal wall.
     """
     rng, is_solid, is_tank = np.random.default_rng(seed), polarization == "3d", model == "tank"
     require_choice("polarization", polarization, PHYSICS)
@@ -61,7 +62,11 @@ def random_state(
     grid = (
         grid.masked(np.linalg.norm(mesh(*grid.axes), axis=-1) < grid.domain[1]) if is_tank else grid
     )
-    options: dict[str, Any] = {"material": "paper" if is_tank else model, "calibration": "none"}
+    options: dict[str, Any] = {"material": model if model == "subcell" else "paper"}
+    if model == "total":
+        data = replace(data, scattered=data.scattered + 2j * direct_field(data), total_only=True)
+    else:
+        options["calibration"] = "none"
     problem = Problem.from_measurements(data, grid, solver=solver, precision="double", **options)
     maps = rng.uniform(0.1, 1, problem.model.maps(problem.model.zero).shape) * grid.inside
     contrast = problem.model.join(jnp.asarray((maps.T * np.resize([2, -1, 0.1, 0.1], len(maps))).T))

@@ -8,7 +8,7 @@ from jaxccsi.cli.options import option
 from jaxccsi.cli.output import say, table
 from jaxccsi.core.errors import InputError, SolverError, require_choice
 
-MODELS = ("paper", "subcell", "tank")
+MODELS = ("paper", "subcell", "tank", "total")
 
 
 def check_gradients(
@@ -19,7 +19,8 @@ def check_gradients(
         str,
         option(
             "NAME",
-            "paper (default); subcell; tank, which is round and dispersive, with a wall; or all.",
+            "paper (default); subcell; tank, which is round and dispersive, with a wall; total, "
+            "with sources of unknown strength; or all.",
         ),
     ] = "paper",
 ) -> None:

@@ -66,7 +66,10 @@ class Reading:
         from jaxccsi.core.files import about
         from jaxccsi.scene.measurements import require_alike
 
-        frame = self.read(path, baseline.frequencies)
+        try:
+            frame = self.read(path, baseline.frequencies)
+        except InputError:  # if its antennas differ too, that is the cause to name
+            frame = self.read(path)
         with about(path):
             return require_alike(baseline, frame)
 

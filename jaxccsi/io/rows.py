@@ -55,7 +55,8 @@ def stack(
         row = conflicts[0]
         raise InputError(
             f"Lines {lines[first[inverse[row]]]} and {lines[row]} give different fields for the "
-            "same frequency, source and receiver. Delete one, or average them."
+            "same frequency, source and receiver. Delete one, or average them; or, if they are of "
+            "crossed antennas, add the columns tx_direction_x, rx_direction_x and so on."
         )
     stacks, mask = np.zeros((len(fields), np.prod(shape)), complex), np.zeros(shape, bool)
     stacks[:, flat], mask.flat[flat] = fields, True

@@ -10,7 +10,7 @@ from jaxccsi.core.errors import InputError, QualityWarning
 from jaxccsi.scene.measurements import Samples, evenly
 
 Band = ArrayLike | slice | None  # frequencies in Hz, those between two, or a choice from the data
-Levels = Float[np.ndarray, " frequency"]
+Levels = Float[np.ndarray, " _frequency"]
 
 FEWEST_SAMPLES = 16
 JITTER = 0.02  # of a step; times that were rounded on writing stay within it
@@ -19,7 +19,8 @@ QUIET_SHARE = 0.2  # the highest frequencies, which must hold nothing but noise
 LOUDEST_TOP = 0.3  # of the spectrum's peak
 ABOVE_NOISE = 5.0
 FAINTEST = 0.1  # of the peak; below it, what a cut trace leaks would count
-MOST_FREQUENCIES = 9
+SHOULDER = 0.8  # of the peak
+MOST_FREQUENCIES = 6
 
 
 def spectra(
@@ -63,9 +64,10 @@ def _step(times: Float[np.ndarray, " time"]) -> float:
 
 
 def _chosen(bins: Levels, levels: Levels, band: Band) -> Levels:
-    """From where the pulse rises clear of the noise up to its peak.
+    """From where the pulse rises clear of the noise until it nears its peak.
 
-    Low frequencies keep the search from false solutions. Those beyond the peak add little but time.
+    Low frequencies keep the search from false solutions. High ones cost much time, and add more
+    of the model's errors than of detail.
     """
     peak, noise = levels.argmax(), np.median(levels[bins > (1 - QUIET_SHARE) * bins[-1]])
     if noise > LOUDEST_TOP * levels[peak]:
@@ -85,10 +87,11 @@ def _chosen(bins: Levels, levels: Levels, band: Band) -> Levels:
         return np.unique(np.asarray(band, float))
     least = min(max(ABOVE_NOISE * noise, FAINTEST * levels[peak]), levels[peak] / 2)
     lowest = np.flatnonzero(levels[:peak] < least).max(initial=-1) + 1
-    chosen = bins[lowest + evenly(peak + 1 - lowest, MOST_FREQUENCIES)]
+    highest = max(lowest, np.argmax(levels > SHOULDER * levels[peak]))
+    chosen = bins[lowest + evenly(highest + 1 - lowest, MOST_FREQUENCIES)]
     warnings.warn(
         f"The traces are used at {len(chosen)} frequencies, {_megahertz(chosen)}: from where their "
-        f"spectrum stands clear of the noise up to its peak, where the noise is "
+        f"spectrum stands clear of the noise until it nears its peak, where the noise is "
         f"{noise / levels[peak]:.1%}. Choose others with --frequencies (frequencies=...).",
         QualityWarning,
         stacklevel=5,

@@ -4,13 +4,13 @@ import numpy as np
 
 from jaxccsi.analysis import features
 from jaxccsi.analysis.noise import ROUGH_INSTRUMENT, instrument_error
-from jaxccsi.model.forward import overall
+from jaxccsi.model.forward import Levels, overall
 from jaxccsi.model.problem import Problem
 from jaxccsi.runtime.run import Run
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import vacuum_wavenumber
 from jaxccsi.solvers.gauss_newton import Effort
-from jaxccsi.solvers.objective import Prior
+from jaxccsi.solvers.objective import FAIR_MISFIT, Prior
 
 # Noise is fitted by about this many edges' worth of variation, however many data there are.
 EDGES, SHARP_EDGES = 200, 300
@@ -35,11 +35,15 @@ def plain_prior(problem: Problem, smoothing: float, sparsity: np.ndarray) -> Pri
 
 
 def adapted(
-    prior: Prior, problem: Problem, image: Image, noise: float, edges: float = EDGES
+    prior: Prior, problem: Problem, image: Image, noise: Levels, edges: float = EDGES
 ) -> Prior:
     """With ``noise`` relative to the data, and NaN if unknown."""
+    noise = np.nan_to_num(noise)
+    emphasis = 1 / np.hypot(noise, FAIR_MISFIT)  # a frequency that is mostly noise must not lead
+    emphasis /= overall(emphasis)
     return prior._replace(
-        noise=np.nan_to_num(noise),
+        emphasis=emphasis,
+        noise=overall(emphasis * noise),
         noise_smoothing=min(prior.smoothing, edges / np.asarray(problem.mask).sum()),
         model_error=max(
             min(instrument_error(problem), SMOOTHED_PORT_ERROR),
@@ -62,10 +66,11 @@ def is_precise(problem: Problem, run: Run) -> bool:
 
 
 def sharpened(
-    prior: Prior, problem: Problem, image: Image, noise: float, misfit: float
+    prior: Prior, problem: Problem, image: Image, noises: Levels, misfits: Levels
 ) -> tuple[Prior, Effort]:
     """For a last descent within the right basin, since this penalty is not convex."""
-    prior = adapted(prior, problem, image, noise, SHARP_EDGES)
+    prior = adapted(prior, problem, image, noises, SHARP_EDGES)
+    noise, misfit = overall(noises), overall(misfits)
     if features.has_metal(problem, image):
         prior = prior._replace(sparsity=METAL_SPARSITY * prior.sparsity)
     if prior.model_error > features.LARGEST_GRID_ERROR:

@@ -19,7 +19,7 @@ from jaxccsi.methods.priors import (
     plain_prior,
     sharpened,
 )
-from jaxccsi.model.forward import misfit, overall, predict
+from jaxccsi.model.forward import misfit, predict
 from jaxccsi.model.problem import Problem
 from jaxccsi.runtime.run import Run
 from jaxccsi.runtime.solver_loops import ContrastSourceLoop, GaussNewtonLoop
@@ -107,9 +107,9 @@ class GaussNewton:
         if self.sharpen:
             guess, predicted, _ = predict(problem, start)
             levels = run.noise_levels(problem), misfit(problem, predicted)
-            prior, effort = sharpened(prior, problem, image, *map(overall, levels))
+            prior, effort = sharpened(prior, problem, image, *levels)
         elif self.adaptive:
-            prior = adapted(prior, problem, image, overall(run.noise_levels(problem)))
+            prior = adapted(prior, problem, image, run.noise_levels(problem))
         if self.adaptive or self.sharpen:
             prior = capped(prior, problem, image, run)
         descent = Descent.of(problem, self.bounds, prior, effort)

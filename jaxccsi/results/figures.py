@@ -160,6 +160,6 @@ def _draw_volume(
 
 def _band(result: Record) -> str:
     frequencies = result.frequencies
-    lowest = f"{frequencies[0] / 1e9:.4g}–" if len(frequencies) > 1 else ""
+    ends = dict.fromkeys(f"{end / 1e9:.4g}" for end in frequencies[[0, -1]])
     shown = f", shown at {gigahertz(result.dispersion.reference)}" if result.dispersion else ""
-    return lowest + gigahertz(frequencies[-1]) + shown
+    return f"{'–'.join(ends)} GHz{shown}"

@@ -4,7 +4,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxccsi.results.record import Assessment, Record
-from jaxccsi.scene.measurements import gigahertz
 
 
 def convergence(axes: Axes, result: Record) -> None:
@@ -45,7 +44,9 @@ def comparison(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> N
     ):
         sizes = np.insert(np.abs(field[-1, source, heard]), breaks, np.nan)
         axes.plot(receivers, sizes, style, ms=3, label=label)
-    axes.set_title(f"Source {source + 1} at {gigahertz(frequencies[-1])}")  # it clears an exponent
+    axes.set_title(
+        f"Source {source + 1} at {frequencies[-1] / 1e9:.4g} GHz"
+    )  # it clears an exponent
     quantity = "change in the field" if "change" in assessment.evidence else "scattered field"
     axes.set(xlabel="receiver", ylabel=f"|{quantity}|")
     axes.legend(fontsize="small")

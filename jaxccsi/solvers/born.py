@@ -57,8 +57,8 @@ def _updated(descent: Descent, state: State) -> Contrast:
     problem, model = descent.problem, descent.problem.model
     receivers = LowRank(descent.listening.mixing, state.patterns)
     jacobian = Jacobian.at(problem, state.contrast, state.field, receivers)
-    weights, residual = frequency_weights(problem), weighted_residual(problem, state.predicted)
-    gradient = jacobian.adjoint(weights * residual)
+    weights, residual = frequency_weights(problem), problem.scattered - state.predicted
+    gradient = jacobian.adjoint(weights**2 * residual)
     curvature = ratio(energy(weights * jacobian(gradient)), energy(gradient))
     maps, limits = model.maps(state.contrast), descent.bounds.box(problem)
     change = minimize_linearized(
@@ -66,6 +66,7 @@ def _updated(descent: Descent, state: State) -> Contrast:
         Limits(limits.low - maps, limits.high - maps),
         Tikhonov(descent.prior.smoothing * curvature),
         jnp.zeros_like(maps),
+        weights,
         residual,
         *descent.effort[:2],
     )

@@ -21,7 +21,7 @@ from jaxccsi.model.jacobian import Jacobian
 from jaxccsi.model.listening import Listening
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.interface import LowRank, Patterns
-from jaxccsi.solvers.objective import Objective, Prior, weighted_residual
+from jaxccsi.solvers.objective import Objective, Prior
 from jaxccsi.solvers.subproblem import minimize_linearized
 
 SHORTEST_STEP = 0.05
@@ -106,7 +106,8 @@ def propose(descent: Descent, state: State) -> tuple[Objective, Contrast]:
         descent.bounds.box(problem, descent.prior.ceiling),
         objective,
         model.maps(contrast),
-        weighted_residual(problem, state.predicted),
+        objective.weights,
+        problem.scattered - state.predicted,
         descent.effort.rounds,
         descent.effort.inner_steps,
     )

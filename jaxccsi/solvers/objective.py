@@ -26,6 +26,7 @@ from jaxccsi.model.problem import Problem
 MARGIN = 3  # times the target's area
 FAIR_MISFIT = 0.15
 LOSS_SHARE = 0.6  # what the loss is made to weigh in the penalty, against the permittivity
+Weights = Float[Array, "frequency 1 1"]
 
 
 class Prior(NamedTuple):
@@ -45,6 +46,7 @@ class Prior(NamedTuple):
     rounding: Any = 0.1  # δ² of the penalty, per unit of squared misfit
     most_loss_weight: Any = 1.0
     ceiling: Float[Any, "*cell"] | None = None  # of the permittivity
+    emphasis: Float[Any, " _frequency"] | None = None  # of the misfits; its mean square is 1
 
 
 class Objective(NamedTuple):
@@ -63,10 +65,14 @@ class Objective(NamedTuple):
     emptiness: Scalar  # the part of the sums that only empty cells, rounded off, account for
     squared_misfit: Scalar
     penalty: Scalar
+    weights: Weights
 
     @classmethod
     def at(cls, problem: Problem, contrast: Contrast, predicted: Data, prior: Prior) -> Objective:
-        model, squared_misfit = problem.model, energy(weighted_residual(problem, predicted))
+        model, weights = problem.model, frequency_weights(problem)
+        if prior.emphasis is not None:  # sharding may have added frequencies
+            weights *= expanded(jnp.resize(prior.emphasis, (len(weights),)), weights)
+        squared_misfit = energy(weights * (problem.scattered - predicted))
         noise = jnp.minimum(prior.noise**2, squared_misfit)
         unexplained = jnp.maximum(squared_misfit - noise, prior.model_error**2)
         # The product tends to 0 with the contrast, so a poor fit must not be smoothed as much.
@@ -99,12 +105,13 @@ class Objective(NamedTuple):
             emptiness,
             squared_misfit,
             squared_misfit,
+            weights,
         )
         return objective._replace(penalty=objective.shares(maps).sum() - emptiness)
 
     def relative(self, problem: Problem, contrast: Contrast, predicted: Data) -> Scalar:
         penalty = (self.shares(problem.model.maps(contrast)).sum() - self.emptiness) / self.penalty
-        misfit = energy(weighted_residual(problem, predicted)) / self.squared_misfit
+        misfit = energy(self.weights * (problem.scattered - predicted)) / self.squared_misfit
         return misfit * penalty ** (self.exponent / self.power)
 
     def squares(self, maps: Maps) -> Float[Array, " 2 *cell"]:
@@ -136,6 +143,6 @@ def weighted_residual(problem: Problem, predicted: Data) -> Data:
     return frequency_weights(problem) * (problem.scattered - predicted)
 
 
-def frequency_weights(problem: Problem) -> Float[Array, "frequency 1 1"]:
+def frequency_weights(problem: Problem) -> Weights:
     powers = energy(problem.scattered, keep=1)  # zero for those that sharding pads
     return expanded(jnp.sqrt(ratio(1, jnp.sum(powers > 0) * powers)), problem.scattered)

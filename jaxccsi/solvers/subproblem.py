@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxccsi.core.arrays import Data, Maps, Scalar, ratio
 from jaxccsi.cost.bounds import Limits
 from jaxccsi.model.jacobian import Jacobian
-from jaxccsi.solvers.objective import frequency_weights
+from jaxccsi.solvers.objective import Weights
 
 
 class Penalty(Protocol):
@@ -36,16 +36,17 @@ def minimize_linearized(
     limits: Limits,
     objective: Penalty,
     start: Maps,
+    weights: Weights,
     misfit: Data,
     rounds: int | Array,
     steps: int | Array,
 ) -> Maps:
-    """Minimize ‖misfit − J (maps − start)‖² plus the penalty, reweighted ``rounds`` times.
+    """Minimize ‖weights (misfit − J (maps − start))‖² plus a penalty, reweighted ``rounds`` times.
 
     A round's first pass finds its residual. Both kinds of pass share one copy of the Jacobian and
     its adjoint, which halves the time to compile.
     """
-    model, weights = jacobian.problem.model, frequency_weights(jacobian.problem)
+    model = jacobian.problem.model
     diagonal = jacobian.diagonal(weights * jacobian.problem.mask)
 
     def begin(s: Search, normal: Maps) -> Search:
@@ -72,7 +73,7 @@ def minimize_linearized(
         is_first = index % (steps + 1) == 0
         s = lax.cond(is_first, reweight, lambda s: s, s)
         change = jnp.where(is_first, s.point - start, s.direction)
-        data = weights * jacobian(model.join(change)) - jnp.where(is_first, misfit, 0)
+        data = weights * (jacobian(model.join(change)) - jnp.where(is_first, misfit, 0))
         pull = objective.pull(s.stiffness, jnp.where(is_first, s.point, s.direction))
         normal = model.maps(jacobian.adjoint(weights * data)) + pull
         return lax.cond(is_first, begin, descend, s, normal)
