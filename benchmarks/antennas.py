@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.ndimage import maximum_filter
+from scipy.ndimage import gaussian_filter, maximum_filter
 
 import jaxccsi as cs
 from benchmarks.boreholes import random_site
@@ -46,7 +46,7 @@ def reference(folder: Path, data: Path) -> None:
     row("Short dipoles", found, verdict(result), *costs)
     empty, ports = (data / f"antennas/wires.{end}" for end in ("empty.s20p", "ports.csv"))
     result, *costs = run("antennas/wires.s20p", *tm, "--empty", empty, "--antennas", ports)
-    sizes = np.abs(result.contrast.T)
+    sizes = gaussian_filter(np.abs(result.contrast.T), 2)
     peaks = _points(result)[np.argsort(-sizes * (sizes == maximum_filter(sizes, 7)), None)[:3]]
     worst = np.linalg.norm(RODS[:, None] - peaks, axis=-1).min(axis=1).max()
     found = f"rods within {1e3 * worst:.0f} mm, misfit {result.assessment.evidence['misfit']:.0%}"

@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
 
 def run(folder: Path, cases: list[Case], commits: list[str | None]) -> None:
     """None stands for the working tree. Runs are kept by the source that made them."""
-    truths = [_prepared(folder / "suite/data", case) for case in cases]
+    truths = [prepared(folder / "suite/data", case) for case in cases]
     columns = [_outcomes(folder / "suite", commit, cases, truths) for commit in commits]
     labels = [f", {commit or 'now'}" * (len(commits) > 1) for commit in commits]
     header("Case", *(n + own for own in labels for n in ("Error", "Misfit", "Verdict", "Seconds")))
@@ -65,7 +65,7 @@ def _summary(outcomes: list[Outcome]) -> list[object]:
     ]
 
 
-def _prepared(folder: Path, case: Case) -> cs.Phantom | None:
+def prepared(folder: Path, case: Case) -> cs.Phantom | None:
     """The truth. The data are made once, so that every commit gets the same."""
     if not (path := folder / f"{case.name}.truth").exists():
         folder.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Laboratory tanks: those of the reference data, and seeded ones."""
+"""Laboratory tanks of the reference data."""
 
 import time
 from pathlib import Path
@@ -7,8 +7,7 @@ import numpy as np
 
 import jaxccsi as cs
 from benchmarks.report import header, row
-from benchmarks.runs import command, kept, verdict
-from benchmarks.scenes import coverage, random_tank
+from benchmarks.runs import command, verdict
 
 # The scenes from which the reference data were simulated.
 _FAT, _BONE = cs.Debye(4, 6, 2.5e-11, 0.08), cs.Debye(5, 8, 3e-11, 0.08)
@@ -59,18 +58,21 @@ def rod_figures(result: cs.Result) -> tuple[float, float, float]:
     )
 
 
-def reference(folder: Path, data: Path) -> None:
-    def options(name: str) -> list[object]:
-        liquid, wall = data / f"tanks/{name.split('_')[0]}_liquid.csv", ["--enclosure", "135mm"]
-        files = data / f"tanks/{name}.csv", "--background", liquid
-        return ["invert", *files, "--polarization", "tm", *wall * name.startswith("head")]
+def tank_command(data: Path, name: str) -> list[object]:
+    liquid, wall = data / f"tanks/{name.split('_')[0]}_liquid.csv", ["--enclosure", "135mm"]
+    files = data / f"tanks/{name}.csv", "--background", liquid
+    return ["invert", *files, "--polarization", "tm", *wall * name.startswith("head")]
 
+
+def reference(folder: Path, data: Path) -> None:
     header("Data", "Found", "Verdict", "Yardsticks", "GB")
     for name, phantom in TANKS.items():
-        result, *costs = command(folder, name, *options(name))
+        result, *costs = command(folder, name, *tank_command(data, name))
         row(name, f"error {result.error(phantom):.2f}", verdict(result), *costs)
     before = data / "tanks/head_before.csv"
-    result, *costs = command(folder, "stroke", *options("head_after"), "--baseline", before)
+    result, *costs = command(
+        folder, "stroke", *tank_command(data, "head_after"), "--baseline", before
+    )
     distance, clutter = bleed_figures(result)
     found = f"peak {1e3 * distance:.1f} mm from the bleed, clutter {clutter:.2f}"
     row("head_after against head_before", found, verdict(result), *costs)
@@ -101,18 +103,6 @@ def reference(folder: Path, data: Path) -> None:
         baseline.change(frame)
         times.append(time.perf_counter() - start)
     print(f"\nA further frame takes {1e3 * np.median(times):.0f} ms.")
-
-
-def seeded(folder: Path, seeds: range) -> None:
-    header("Seed", "", "Ports", "Error", "Within two deviations", "Verdict")
-    errors = []
-    for seed in seeds:
-        phantom, data = random_tank(seed)
-        result = kept(folder, f"tank{seed}", lambda data=data: cs.invert(data, progress=False))
-        errors.append(result.error(phantom))
-        figures = f"{errors[-1]:.2f}", f"{coverage(result, phantom):.0%}", verdict(result)
-        row(seed, data.polarization.upper(), len(data.receivers), *figures)
-    print(f"\nMedian error {np.median(errors):.2f}, worst {max(errors):.2f}.")
 
 
 def _distances(image: cs.Image, point: tuple[float, float]) -> np.ndarray:

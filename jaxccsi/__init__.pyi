@@ -55,6 +55,7 @@ from .physics.series import exact_cylinder as exact_cylinder
 from .physics.series import exact_sphere as exact_sphere
 from .results.record import Assessment as Assessment
 from .results.record import Verdict as Verdict
+from .results.regions import RegionFit as RegionFit
 from .results.result import Interrupted as Interrupted
 from .results.result import Result as Result
 from .results.result import load as load

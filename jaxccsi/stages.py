@@ -3,6 +3,7 @@
 from jaxccsi.methods.estimate import Adapt, Estimate, Stage
 from jaxccsi.methods.filling import Fill
 from jaxccsi.methods.refinement import Refine
+from jaxccsi.methods.regions import Regions
 from jaxccsi.methods.search import (
     AtLowest,
     ByBackground,
@@ -26,6 +27,7 @@ __all__ = [
     "GaussNewton",
     "Pipeline",
     "Refine",
+    "Regions",
     "Run",
     "Stage",
 ]

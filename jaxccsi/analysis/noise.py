@@ -121,7 +121,8 @@ def instrument_error(problem: Problem) -> float:
     """What the calibration leaves, or what a model that no empty tank can check is presumed to."""
     if (setup := problem.setup) is None:
         return 0.0
-    presumed = LARGEST_BEAM_ERROR if setup.estimated else SPREADING_ERROR * setup.data.spreads
+    is_rough = setup.estimated or (setup.ports or setup.data).antenna_model == "coupled"
+    presumed = LARGEST_BEAM_ERROR if is_rough else SPREADING_ERROR * setup.data.spreads
     return max(presumed, setup.ports.error if setup.ports else 0.0)
 
 

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 from scipy import linalg
-from scipy.ndimage import maximum_filter, minimum_filter, zoom
+from scipy.ndimage import gaussian_filter, maximum_filter, minimum_filter, zoom
 
 from jaxccsi.analysis.blocks import Blocks, blocked
+from jaxccsi.analysis.features import is_in_air
 from jaxccsi.analysis.noise import model_error
 from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.processes import gathered
@@ -28,6 +29,7 @@ from jaxccsi.scene.materials import split_permittivity
 
 SMOOTH_SHARE = 0.1  # of the typical contrast, by which blocks may differ where the image is flat
 EDGE_SHARE = 0.17  # of the step around a cell
+LAYER_SHARE, LAYER_REACH = 0.12, 0.4  # of the step within so many of the liquid's wavelengths
 INDEPENDENT_ERRORS = 400  # a model's errors are correlated, and average out like so few data
 LEAST_LOSS = 0.1  # of the typical permittivity contrast; a lossless image is not sure to be so
 
@@ -80,11 +82,27 @@ def posterior(
         deviations.append(
             grid.inside * np.sqrt(smooth[tuple(map(slice, grid.shape))] + (EDGE_SHARE * step) ** 2)
         )
-    layers = split_permittivity((deviations[0] - 1j * deviations[1]).T, frequency)
     error = np.linalg.norm(deviations) / (np.linalg.norm(maps) or np.nan)
+    real, imaginary = np.hypot(deviations, grid.inside * _hidden_layers(problem, maps))
+    layers = split_permittivity((real - 1j * imaginary).T, frequency)
     return Posterior(
         *layers, float(error), _held_out(design, residuals, covariance, scales, left_over)
     )
+
+
+def _hidden_layers(
+    problem: Problem, maps: Float[np.ndarray, " 2 *cell"]
+) -> Float[np.ndarray, " 2 *cell"]:
+    """In a liquid, a thin layer at an edge fits as a broad dip or a shifted outline would.
+
+    No linearization about the image can know of it.
+    """
+    if is_in_air(problem):
+        return 0 * maps
+    wavelength = problem.known.background.wavelength(problem.frequencies[-1])
+    width = 2 * int(LAYER_REACH * wavelength / problem.grid.cell) + 1
+    steps = (maximum_filter(own, width) - minimum_filter(own, width) for own in maps)
+    return LAYER_SHARE * np.array([gaussian_filter(step, 1) for step in steps])
 
 
 def _rows(

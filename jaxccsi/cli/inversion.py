@@ -69,6 +69,15 @@ def invert(
     baseline: Annotated[
         Path | None, option("FILE", "Image the change since this measurement.")
     ] = None,
+    regions: Annotated[
+        bool,
+        flag("Fit sharp outlines with one material each, and print their numbers.", "--regions"),
+    ] = False,
+    materials: Annotated[
+        str | None,
+        option("LIST", "Those that a region may be: tissues such as fat,bone, and tables' files."),
+    ] = None,
+    start: Annotated[str | None, option("PHANTOM", "The regions' shapes to begin with.")] = None,
     uncertainty: Annotated[
         bool, flag("Estimate each pixel's deviation, as auto always does.", "--uncertainty")
     ] = False,
@@ -152,14 +161,26 @@ def invert(
     from jaxccsi.core.activity import shown
     from jaxccsi.core.files import about
 
-    jobs = _jobs(data, output, bool(baseline), overwrite, resume)
-    inputs = reading.empty, reading.antennas, reading.background, *(reference or ()), known, truth
+    regions, listed = bool(regions or materials or start), materials.split(",") if materials else []
+    jobs = _jobs(data, output, bool(baseline), overwrite, resume, regions and not baseline)
+    inputs = (
+        reading.empty,
+        reading.antennas,
+        reading.background,
+        *(reference or ()),
+        known,
+        truth,
+        start,
+        *listed,
+    )
     for job in jobs:
         job.require_writable(*data, baseline, *inputs)
     measurements = reading.read(baseline or data[0])
     extent, size = values.domain(domain, measurements.dimension), values.length(cell, "--cell")
     if method.lower() == "focus" or not measurements.has_pattern:
-        _require_no_values(method, truth=truth, known=known, point_spread=point_spread)
+        _require_no_values(
+            method, truth=truth, known=known, point_spread=point_spread, regions=regions
+        )
         for job, path in zip(jobs, data, strict=True):
             scans = (
                 (reading.read_like(measurements, path), measurements)
@@ -174,7 +195,7 @@ def invert(
     position = point_spread and values.position(
         point_spread, "--point-spread", measurements.dimension
     )
-    background = values.phantom(known, measurements.background) if known else None
+    background = _known(known, measurements) if known else None
     if background is not None:
         measurements = replace(measurements, background=background.background)
     target = values.phantom(truth) if truth else None
@@ -198,8 +219,11 @@ def invert(
         devices.use_cores()
     else:
         devices.join(cluster, shard)
+    bounds = values.bounds(permittivity_bounds, conductivity_bounds)
     solving = {
-        "method": values.method(method, values.bounds(permittivity_bounds, conductivity_bounds)),
+        "method": values.method(method, bounds),
+        "regions": regions
+        and cs.stages.Regions(listed, values.phantom(start) if start else None, bounds),
         "iterations": iterations,
         "stop": values.stop_rules(stop, time_limit),
         "noise": noise,
@@ -231,7 +255,16 @@ def invert(
             job.write(replace(image, **spread), path.name, target)  # type: ignore[arg-type]
 
 
-def _require_no_values(method: str, **options: str | None) -> None:
+def _known(text: str, data: "cs.Measurements") -> "cs.Phantom":
+    phantom = values.phantom(text, data.background)
+    if not cs.Phantom(phantom.shapes).is_dispersive:
+        return phantom
+    middle = data.frequencies[len(data.frequencies) // 2]
+    note(f"Warning: known objects have no dispersion, and are taken as at {middle / 1e9:.4g} GHz.")
+    return cs.Phantom(phantom.at_frequency(middle).shapes, phantom.background)
+
+
+def _require_no_values(method: str, **options: object) -> None:
     asked = [f"--{name.replace('_', '-')}" for name, value in options.items() if value]
     if asked := asked + [f"--method {method}"] * (method.lower() not in ("auto", "focus")):
         raise cs.InputError(

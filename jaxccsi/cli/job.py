@@ -21,10 +21,15 @@ class Job:
     output: Path
     overwrite: bool = False
     resume: bool = False
+    has_regions: bool = False
 
     @property
     def figure(self) -> Path:
         return self.output.with_suffix(".png")
+
+    @property
+    def scene(self) -> Path:
+        return self.output.with_suffix(".regions.toml")
 
     @property
     def checkpoint(self) -> Path:
@@ -45,6 +50,8 @@ class Job:
         require_writable(self.output, self.overwrite, inputs)
         by_suffix(WRITERS, self.output)
         require_writable(self.figure, self.overwrite, inputs)
+        if self.has_regions:
+            require_writable(self.scene, self.overwrite, inputs)
         if self.checkpoint.exists() and not (self.resume or self.overwrite):
             raise cs.InputError(
                 f"{self.checkpoint} holds an unfinished run. "
@@ -95,6 +102,9 @@ class Job:
         if failure:
             raise failure
         say(f"Wrote {self.output}{f' and {figure}' * is_drawn}")
+        if result.regions:
+            result.regions.save(self.scene, overwrite=self.overwrite)
+            say(f"Wrote {self.scene}")
 
     def _leave(self, interruption: "cs.Interrupted") -> None:
         if "checkpoint holds" not in str(interruption):

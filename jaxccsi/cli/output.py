@@ -56,6 +56,11 @@ def summary(result: "cs.Result") -> None:
     table(rows.items())
     if result.calibration:
         say(str(result.calibration))
+    if result.regions:
+        for line in ["", *str(result.regions).splitlines()]:
+            say(line)
+    elif reason := result.settings.get("no_regions"):
+        say(f"No regions: {reason}.")
     if (assessment := result.assessment) is None:
         return
     levels = zip(result.frequencies, assessment.misfit, assessment.noise, strict=True)

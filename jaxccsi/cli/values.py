@@ -200,11 +200,21 @@ def phantom(text: str, background: Substance | None = None) -> cs.Phantom:
         found = read_phantom(Path(text)) if suffix else cs.Phantom.named(text.lower())
     if background is None or (background == cs.Medium() and found.background != background):
         return found
-    if found.background not in (cs.Medium(), background):
+    if found.background != cs.Medium() and not _is_alike(found.background, background):
         raise InputError(
             f"{text} has the background {found.background}, not {background}. Give only one."
         )
     return cs.Phantom(found.shapes, background)
+
+
+def _is_alike(stored: Substance, given: Substance) -> bool:
+    """Fitted regions bring their liquid as a table, which a calibration may have corrected."""
+    if not isinstance(stored, cs.Tabulated):
+        return stored == given
+    return bool(
+        abs(given.relative(stored.frequencies) / stored.relative(stored.frequencies) - 1).max()
+        < 0.02
+    )
 
 
 def antennas(text: str, option: str) -> Antennas:

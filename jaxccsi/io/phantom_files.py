@@ -5,12 +5,14 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.core.files import reading
 from jaxccsi.io.liquids import read_material
 from jaxccsi.io.text import decode
 from jaxccsi.io.versions import known_version
-from jaxccsi.scene.dispersive import ColeCole
+from jaxccsi.scene.dispersive import ColeCole, Tabulated
 from jaxccsi.scene.materials import Medium, Substance
 from jaxccsi.scene.phantoms import Phantom, Shape
 from jaxccsi.scene.shapes import Disk, Ellipse, Polygon, Rectangle, Ring
@@ -29,7 +31,15 @@ KINDS = {
 }
 
 SOLIDS = (Sphere, Ellipsoid, Box, Cylinder)
-MATERIAL = ("permittivity", "conductivity", "step", "relaxation_time", "broadening", "table")
+MATERIAL = (
+    "permittivity",
+    "conductivity",
+    "step",
+    "relaxation_time",
+    "broadening",
+    "table",
+    "frequencies",
+)
 
 
 def read_phantom(path: Path) -> Phantom:
@@ -43,6 +53,25 @@ def read_phantom(path: Path) -> Phantom:
                 "may have a [background], and has nothing else."
             )
         return Phantom([_shape(entries, path) for entries in shapes], background)
+
+
+def as_toml(phantom: Phantom) -> str:
+    """Of shapes whose materials are plain or tabulated."""
+
+    def entries(holder: Any) -> str:
+        own = {name: value for name, value in vars(holder).items() if name != "medium"}
+        return "".join(f"{name} = {np.asarray(value).tolist()}\n" for name, value in own.items())
+
+    names = {kind: name for name, kind in KINDS.items()}
+    tables = [
+        f"format_version = {3 if phantom.is_dispersive else 1}\n",
+        f"[background]\n{entries(phantom.background)}",
+        *(
+            f'[[shape]]\nkind = "{names[type(shape)]}"\n{entries(shape.medium)}{entries(shape)}'  # type: ignore[union-attr]
+            for shape in phantom.shapes
+        ),
+    ]
+    return "\n".join(tables)
 
 
 def _shape(entries: dict, path: Path) -> Shape:
@@ -67,8 +96,11 @@ def _medium(entries: dict, path: Path) -> Substance:
     if set(entries) == {"table"}:
         return read_material(path.parent / str(entries["table"]))
     try:
-        return ColeCole(**entries) if "step" in entries else Medium(**entries)
-    except TypeError:
+        kind = Tabulated if "frequencies" in entries else ColeCole if "step" in entries else Medium
+        return kind(**entries)
+    except (TypeError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
         raise InputError(
             "A material is given by the numbers permittivity and conductivity, if dispersive with "
             f"step and relaxation_time, or by a table. This one has {entries}."

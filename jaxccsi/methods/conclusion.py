@@ -6,24 +6,22 @@ from typing import Any
 
 from jaxccsi.analysis import assessment
 from jaxccsi.analysis.assessment import Fit
-from jaxccsi.analysis.grids import clear_of
 from jaxccsi.analysis.own_data import own_data_terms, own_misfit
 from jaxccsi.analysis.posterior import posterior
 from jaxccsi.core.arrays import Stack
 from jaxccsi.core.errors import InputError, QualityWarning
-from jaxccsi.methods.estimate import Adapt, Estimate
+from jaxccsi.methods.estimate import Estimate, Sharp
 from jaxccsi.model.forward import misfit, predict
 from jaxccsi.results.result import Result
 from jaxccsi.results.segment import Stop
 from jaxccsi.runtime.journal import Journal
 from jaxccsi.runtime.run import Run
-from jaxccsi.scene.grid import Grid
 
 
 def conclude(
     estimate: Estimate, run: Run, journal: Journal, assess: bool, uncertainty: bool
 ) -> Result:
-    estimate = estimate.on(_final_grid(estimate), estimate.given.frequencies)
+    estimate = estimate.on(estimate.final_grid, estimate.given.frequencies)
     problem, image, contrast = estimate.problem, estimate.image, estimate.contrast
     if image is None or contrast is None:
         raise InputError(
@@ -36,9 +34,12 @@ def conclude(
     if live and live.loop.problem is problem and journal.segments[-1].image is image:
         extras, guesses = live.loop.extras(live.state), live.loop.warm_start(live.state)
     journal.live = live = None  # frees the search directions before the forward solve
+    sharp = estimate.sharp if isinstance(estimate.sharp, Sharp) else None
+    sharp = sharp if sharp and sharp.image is image else None  # unless a later stage changed it
     if assess or uncertainty:
         guess = extras["fields"].total_field if "fields" in extras else guesses[0]
-        prediction = predict(problem, contrast, guess)
+        is_known = sharp and sharp.problem is problem
+        prediction = sharp.prediction if sharp and is_known else predict(problem, contrast, guess)
         fit = Fit(
             misfit(problem, prediction.data), run.noise_levels(problem), run.error_levels(problem)
         )
@@ -66,15 +67,10 @@ def conclude(
         for message in extras["assessment"].warnings:
             warnings.warn(message, QualityWarning, stacklevel=5)
     stop = run.ended or Stop(estimate.cause, estimate.reason)
-    return replace(journal.result(problem, image, stop), **extras)
-
-
-def _final_grid(estimate: Estimate) -> Grid:
-    """A run that ended early may be on a grid that the user or the top frequency rules out."""
-    grid, problem = estimate.problem.grid, estimate.given
-    if estimate.adapt is Adapt.NOTHING:
-        return problem.grid
-    lacks_top_frequency = estimate.problem.frequencies[-1] != problem.frequencies[-1]
-    if (not estimate.adapt.frees_cell or lacks_top_frequency) and grid.cell != problem.grid.cell:
-        return clear_of(estimate.data, grid.domain, problem.grid.cell, problem.grid.region)
-    return grid
+    result = journal.result(problem, image, stop)
+    if sharp:
+        layers = zip(("permittivity_std", "conductivity_std"), sharp.deviations, strict=True)
+        extras |= {"regions": sharp.regions, **dict(layers)}
+    elif isinstance(estimate.sharp, str):
+        extras["settings"] = result.settings | {"no_regions": estimate.sharp}
+    return replace(result, **extras)

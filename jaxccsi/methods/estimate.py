@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from enum import StrEnum
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Complex
 from scipy.ndimage import map_coordinates
 
+from jaxccsi.analysis.grids import clear_of
 from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.cost.method import Method
-from jaxccsi.model.forward import overall_misfit
+from jaxccsi.model.forward import Prediction, overall_misfit
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.assembly import Setup
+from jaxccsi.results.record import Pixels
+from jaxccsi.results.regions import RegionFit
 from jaxccsi.results.segment import Cause, Segment
 from jaxccsi.runtime.run import Run
 from jaxccsi.scene.grid import Grid
@@ -40,6 +43,16 @@ class Adapt(StrEnum):
         return self in (Adapt.DOMAIN, Adapt.BOTH)
 
 
+class Sharp(NamedTuple):
+    """An image of regions, with what only their fit knows."""
+
+    image: Image
+    regions: RegionFit
+    deviations: tuple[Pixels, Pixels]  # of the permittivity and the conductivity
+    problem: Problem
+    prediction: Prediction  # of its data, by the outlines and not by the cells' means
+
+
 @dataclass(frozen=True)
 class Estimate:
     """What stages hand to one another.
@@ -54,6 +67,7 @@ class Estimate:
         accepted_misfit: What the last ``FirstToFit`` settled for.
         disagreements: The distances to other images that fit the data about as well.
         method: The ``Method`` that made the image, if one did. The verdict heeds its data terms.
+        sharp: Internal. What ``Regions`` found, or why it found none.
     """
 
     problem: Problem
@@ -66,6 +80,7 @@ class Estimate:
     cause: Cause = Cause.FINISHED
     disagreements: tuple[float, ...] = ()
     method: Method | None = None
+    sharp: Sharp | str | None = None
 
     @property
     def contrast(self) -> Contrast | None:
@@ -82,6 +97,17 @@ class Estimate:
     def has_final_cells(self) -> bool:
         """Internal. Whether the cells are the finest that the user allows."""
         return not self.adapt.frees_cell and self.problem.grid.cell <= self.given.grid.cell
+
+    @property
+    def final_grid(self) -> Grid:
+        """Internal. After an early end, the user or the top frequency may rule out this one."""
+        grid, given = self.problem.grid, self.given
+        if self.adapt is Adapt.NOTHING:
+            return given.grid
+        lacks_top_frequency = self.problem.frequencies[-1] != given.frequencies[-1]
+        if (not self.adapt.frees_cell or lacks_top_frequency) and grid.cell != given.grid.cell:
+            return clear_of(self.data, grid.domain, given.grid.cell, given.grid.region)
+        return grid
 
     def misfit(self) -> float:
         """The relative misfit of a forward solve on the image; 1 before there is an image."""

@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 
 import jax
@@ -23,6 +24,7 @@ from jaxccsi.methods.classics import PRESETS
 from jaxccsi.methods.conclusion import conclude
 from jaxccsi.methods.estimate import Adapt, Estimate, Stage, resample
 from jaxccsi.methods.focus import focus
+from jaxccsi.methods.regions import Regions
 from jaxccsi.methods.solving import ContrastSource
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.sharded import AXES, Shard
@@ -64,6 +66,7 @@ def invert(
     progress: bool = True,
     uncertainty: bool | None = None,
     monitor_every: int | None = None,
+    regions: Regions | bool = False,
 ) -> Result:
     """Find the permittivity and conductivity that explain the data.
 
@@ -87,9 +90,10 @@ def invert(
         assess: Check the image with a forward solve, and warn if it deserves doubt.
         progress: Report on standard error.
         uncertainty: Estimate each pixel's standard deviation; by default only for ``auto``.
+        regions: End with the stage ``Regions``, even after a limit or a rule has ended the method.
     """
     require_unforked()
-    if isinstance(problem, Measurements) and not problem.has_pattern and method is None:
+    if isinstance(problem, Measurements) and not (problem.has_pattern or method or regions):
         with shown(progress):
             return focus(problem)
     if isinstance(problem, Measurements):
@@ -104,6 +108,9 @@ def invert(
     if isinstance(method, Method):
         iterations = PAPER_ITERATIONS if iterations is None else iterations
     _check(problem, method, noise, iterations=iterations, monitor_every=monitor_every)
+    sharpen = regions if isinstance(regions, Regions) else Regions() if regions else None
+    if sharpen:
+        sharpen.check(problem)
     with shown(progress):
         problem = with_recognized_sources(problem)
     rules = [stop] if callable(stop) else list(stop)
@@ -126,20 +133,21 @@ def invert(
     if journal.segments and (inherited := journal.segments[-1].image):
         first = replace(first, image=_initial_image(problem, resample(inherited, problem)))
     stage = ContrastSource(method, iterations or 0) if isinstance(method, Method) else method
+    stages = [stage, *filter(None, [sharpen])]
     if uncertainty is None:
         uncertainty = assess and getattr(method, "name", "") == "auto"
     with shown(progress and jax.process_index() == 0):
-        return _run(stage, first, options, journal, assess, uncertainty)
+        return _run(stages, first, options, journal, assess, uncertainty)
 
 
 def _run(
-    stage: Stage, first: Estimate, options: Options, journal: Journal, *checks: bool
+    stages: list[Stage], first: Estimate, options: Options, journal: Journal, *checks: bool
 ) -> Result:
     signals = Signals()
     run, in_step = Run(options, journal, signals), options.shard in AXES and jax.process_count() > 1
     try:
         with signals.caught(), signals.held() if in_step else nullcontext():
-            last = stage(first, run)
+            last = reduce(lambda estimate, stage: stage(estimate, run), stages, first)
             if journal.live and journal.path:
                 journal.save(Stop(Cause.FINISHED, "the run had finished"))
             with doing("Checking the image"):

@@ -119,8 +119,8 @@ class Space:
 
 def direct_field(data: Measurements, order: int = 0) -> Samples:
     """Unit sources at the receivers; zero where the two coincide."""
-    instrument = Instrument.of(data)
-    fields = [space.direct(instrument, order) for space in Space.of(data)]
+    spaces, instrument = Space.of(data), Instrument.of(data)
+    fields = [space.direct(instrument, order) for space in spaces]
     return np.where(data.coincident, 0, fields)
 
 

@@ -55,7 +55,7 @@ class Spectrum:
             curves = np.array([table**0, 1j * reference / table, *[liquid, water] * bool(relaxes)])
         else:
             curves = _tabulated(basis, table)
-        return cls(reference, table, _recombined(curves, row), liquid, is_plain)
+        return cls(reference, table, recombined(curves, row), liquid, is_plain)
 
     @property
     def row(self) -> int:
@@ -87,7 +87,7 @@ def _tabulated(
     return curves
 
 
-def _recombined(
+def recombined(
     curves: Complex[np.ndarray, "map table"], row: int
 ) -> Complex[np.ndarray, "kept table"]:
     curves = curves / np.abs(curves).max(axis=1, keepdims=True)

@@ -14,7 +14,7 @@ from jaxccsi.core.files import replacing
 from jaxccsi.io.versions import NEWEST_VERSION
 from jaxccsi.results import panels, volumes
 from jaxccsi.results.record import Record, Verdict
-from jaxccsi.scene.drawing import CONDUCTIVITY, PERMITTIVITY, Slice, Style, draw_map
+from jaxccsi.scene.drawing import CONDUCTIVITY, PERMITTIVITY, Slice, Style, draw_map, draw_regions
 from jaxccsi.scene.measurements import gigahertz
 
 WIDTH, MAP_HEIGHT, SLICE_HEIGHT, PANEL_HEIGHT = 10.5, 4.3, 2.9, 3.0  # inches
@@ -141,6 +141,8 @@ def _draw_layer(axes: Any, result: Record, name: str, cut: Slice | None = None) 
             0 if result.permittivity_change is None else result.permittivity_change
         )
     draw_map(axes, result.grid, getattr(result, name), STYLES[name], cut, outline)
+    if result.regions and name in ("permittivity", "conductivity"):
+        draw_regions(axes, result.grid, result.regions.outlines, result.regions.owners)
 
 
 def _draw_volume(

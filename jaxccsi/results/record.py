@@ -12,6 +12,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from jaxccsi.core.errors import InputError
 from jaxccsi.physics.ports.fit import PortFit
 from jaxccsi.results import scoring
+from jaxccsi.results.regions import RegionFit
 from jaxccsi.results.segment import Cause
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import Medium, split_permittivity
@@ -102,6 +103,7 @@ class Record(Image):
     conductivity_change: Pixels | None = None
     point_spread: Pixels | None = None
     indicator: Pixels | None = None
+    regions: RegionFit | None = None
 
     @property
     def contrast(self) -> Complex[np.ndarray, "*cell"]:

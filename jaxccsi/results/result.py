@@ -44,6 +44,8 @@ class Result(Record):
         point_spread: If one was asked for.
         indicator: From ``focus``: where something is, from 0 to 1. The permittivity and the
             conductivity are then only the background's, and files leave them out.
+        regions: Of a sharp image, with their numbers. If the data spoke against them, this is None,
+            and ``settings["no_regions"]`` says why.
         fields: j, e and χ of a contrast-source run on one device. They are not saved.
         parameters: Those of a parametrized contrast, as fitted. They are not saved.
         grid, dispersion: As in ``Image``.

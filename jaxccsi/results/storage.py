@@ -13,7 +13,7 @@ from jaxccsi.io import netcdf
 from jaxccsi.io.matlab import write_mat
 from jaxccsi.io.names import METRES
 from jaxccsi.io.netcdf import STACKED, Group
-from jaxccsi.results import histories, port_storage
+from jaxccsi.results import histories, port_storage, regions
 from jaxccsi.results.record import LAYERS, Assessment, Record, Verdict
 from jaxccsi.results.segment import Cause
 from jaxccsi.scene.grid import Grid
@@ -91,7 +91,7 @@ def grid_from_group(group: Group) -> Grid:
 def version_of(result: Record) -> int:
     """The oldest that holds all of it."""
     is_ideal = result.calibration is None or result.calibration.antenna_model == "line"
-    return 2 if is_ideal and result.indicator is None else 3
+    return 2 if is_ideal and result.indicator is None and result.regions is None else 3
 
 
 def to_group(result: Record) -> Group:
@@ -117,6 +117,8 @@ def to_group(result: Record) -> Group:
         group.attributes["reference_frequency_hz"] = result.reference_frequency
     if result.calibration:
         port_storage.store(result.calibration, group)
+    if result.regions:
+        regions.store(result.regions, group)
     group.add("iteration", np.arange(1, len(result.cost) + 1), "iteration")
     group.add("cost", result.cost, "iteration")
     group.add("stage", result.stage, "iteration")
@@ -154,6 +156,8 @@ def from_group(group: Group) -> Record:
             warnings=tuple(json.loads(attributes.pop("warnings"))),
         )
     optional: dict[str, Any] = {name: _pixels(group, name) for name in LAYERS if name in variables}
+    if "region" in variables:
+        optional["regions"] = regions.fetch(group, _pixels(group, "region"))
     return Record(
         **vars(image),
         frequencies=group.arranged("frequency", "frequency"),
@@ -193,7 +197,8 @@ def _export_vtk(result: Record, path: Path) -> None:
     from pyevtk.hl import imageToVTK
 
     grid = result.grid
-    cells = {n: np.ascontiguousarray(np.atleast_3d(v.T)) for n, v in result.layers.items()}
+    layers = result.layers | ({"region": result.regions.labels} if result.regions else {})
+    cells = {n: np.ascontiguousarray(np.atleast_3d(v.T)) for n, v in layers.items()}
     origin = tuple(map(float, (*grid.corner, 0)[:3]))  # it writes each number's repr
     written = Path(imageToVTK(str(path), origin, (float(grid.cell),) * 3, cells))
     # PyEVTK would put field data inside the piece and without their count, where VTK sees none.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, Int, Shaped
 
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.regions import corners_of
@@ -72,6 +72,22 @@ def draw_map(
     bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=style.label)
     for own in (axes, bar.ax):  # ticks are half of the time to draw
         own.locator_params(nbins=5)
+
+
+def draw_regions(
+    axes: Axes,
+    grid: Grid,
+    outlines: Float[np.ndarray, "outline vertex 2"],
+    numbers: Int[np.ndarray, " outline"],
+) -> None:
+    """Each outline has its number on another side, so that a layer's and a core's stay apart."""
+    plate = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "linewidth": 0.4}
+    for outline, number in zip(length_unit(grid)[1] * outlines, numbers, strict=True):
+        axes.plot(
+            *np.vstack([outline, outline[:1]]).T, "r", linewidth=0.8, scalex=False, scaley=False
+        )
+        x, y = outline[np.argmax(outline @ (np.cos(2 * number), np.sin(2 * number)))]
+        axes.text(x, y, str(number), size=7, ha="center", va="center", bbox=plate, clip_on=True)
 
 
 def _placed(extent: Any) -> dict[str, Any]:

@@ -1,0 +1,191 @@
+"""Bodies with other parts than a fitted one, each a start for a fit of its own."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import ConvexHull
+
+from jaxccsi.outlines import curves
+from jaxccsi.outlines.body import FIRST_ROUGHNESS, LAYER, Body, Part
+from jaxccsi.outlines.fitting import Errors, Fit
+from jaxccsi.outlines.painting import FINE, Sites
+from jaxccsi.outlines.segmentation import outline
+
+Moves = Iterator[Body]
+
+NEW_PARTS, NEW_RADIUS = 2, 0.12  # places to try; of the shortest wavelength
+LAYERS = (0.25, 2.0)  # the permittivity to start a layer from, against the lower or higher side's
+LINED = 0.7  # of a part's radius, from which a part inside it may be its core
+HOLLOW = 1.03  # the area of its hull, against a part's own
+MOST_PATCHES = 3
+NEAR = 4.0  # deviations, within which a known material is worth a try
+
+
+def moves(fit: Fit, errors: Errors, wavelength: float) -> list[Moves]:
+    """In two families: those that make the body simpler, and those that add to it."""
+    body, covers = fit.body, _covers(fit)
+    return [
+        itertools.chain(
+            _dropped(body),
+            _lined(body, covers),
+            _merged(fit, covers),
+            _rounded(body),
+            _redrawn(fit),
+        ),
+        itertools.chain(
+            _layered(fit, covers),
+            _added(fit, errors, NEW_RADIUS * wavelength),
+            _split(body, wavelength),
+            _named(fit),
+        ),
+    ]
+
+
+def without(body: Body, *indices: int) -> Body:
+    """A core that loses its layer gets an outline of its own."""
+    parts = [
+        Part.within(own, part.maps, part.name) if part.is_core and index - 1 in indices else part
+        for index, (part, own) in enumerate(zip(body.parts, body.outlines(), strict=True))
+    ]
+    return Body(tuple(part for index, part in enumerate(parts) if index not in indices))
+
+
+def _replaced(body: Body, index: int, *parts: Part) -> Body:
+    return Body((*body.parts[:index], *parts, *body.parts[index + 1 :]))
+
+
+def _is_plain(body: Body, index: int) -> bool:
+    """Neither a layer nor a core."""
+    return not any(part.is_core for part in body.parts[index : index + 2])
+
+
+def _covers(fit: Fit) -> list[np.ndarray]:
+    """The cells within each outline."""
+    shape, body = fit.echoes.receiver.problem.grid.shape, fit.body
+    alone = (without(body, *set(range(len(body.parts))) - {i}) for i in range(len(body.parts)))
+    return [fit.echoes.paint(own).shares(Sites(shape))[1].reshape(shape) > 0.5 for own in alone]
+
+
+def _named(fit: Fit) -> Moves:
+    body, palette = fit.body, fit.echoes.receiver.palette
+    deviations = body.with_vector(np.sqrt(fit.covariance.diagonal()))
+    for index, (part, spread) in enumerate(zip(body.parts, deviations.parts, strict=True)):
+        for name, maps in palette.known.items():
+            allowed = np.hypot(spread.maps, palette.prior(maps, name)[1])
+            if name != part.name and np.all(np.abs(maps - part.maps)[:2] < NEAR * allowed[:2]):
+                yield _replaced(body, index, replace(part, maps=maps, name=name))
+        if part.name:
+            yield _replaced(body, index, replace(part, name=None))
+
+
+def _dropped(body: Body) -> Moves:
+    for index, part in enumerate(body.parts * (len(body.parts) > 1)):
+        rest = without(body, index)
+        if part.is_core:  # its material is the bulk's
+            rest = _replaced(rest, index - 1, replace(rest.parts[index - 1], maps=part.maps))
+        yield rest
+
+
+def _merged(fit: Fit, covers: list[np.ndarray]) -> Moves:
+    body, grid = fit.body, fit.echoes.receiver.problem.grid
+    for first, second in itertools.combinations(range(len(covers)), 2):
+        (one, other), both = (covers[first], covers[second]), covers[first] & covers[second]
+        union = ndimage.binary_closing(one | other) | one | other
+        are_plain = _is_plain(body, first) and _is_plain(body, second)
+        if are_plain and both.sum() < 0.95 * other.sum() and ndimage.label(union)[1] == 1:
+            maps = np.average(
+                [body.parts[i].maps for i in (first, second)], 0, [one.sum(), other.sum()]
+            )
+            whole = Part.within(outline(union, grid), maps)
+            yield without(_replaced(body, first, whole), second)
+
+
+def _rounded(body: Body) -> Moves:
+    """An outline with a false inlet does not close it by small steps."""
+    for index, (part, own) in enumerate(zip(body.parts, body.outlines(), strict=True)):
+        hull = own[ConvexHull(np.column_stack([own.real, own.imag]), qhull_options="QJ").vertices]
+        if not part.is_core and curves.area(hull) > HOLLOW * curves.area(own):
+            yield _replaced(body, index, Part.within(hull, part.maps, part.name))
+
+
+def _redrawn(fit: Fit) -> Moves:
+    """A part anew from what shows of it: two blobs lose the thread between them."""
+    body, grid = fit.body, fit.echoes.receiver.problem.grid
+    for index, share in enumerate(fit.echoes.paint(body).fine[1:]):
+        if not (_is_plain(body, index) and body.parts[index].roughness > FIRST_ROUGHNESS):
+            continue
+        shown = ndimage.gaussian_filter(share, FINE)[FINE // 2 :: FINE, FINE // 2 :: FINE]
+        labels, count = ndimage.label(shown > 0.7 * shown.max())
+        patches = (
+            ndimage.binary_dilation(labels == n) & (shown > shown.max() / 2)
+            for n in range(1, count + 1)
+        )
+        if 0 < count <= MOST_PATCHES:
+            new = [Part.within(outline(own, grid), body.parts[index].maps) for own in patches]
+            yield _sorted(_replaced(body, index, *new))
+
+
+def _sorted(body: Body) -> Body:
+    """The largest first, and each core after its layer."""
+    sizes = list(map(curves.area, body.outlines()))
+    keys = [-sizes[index - part.is_core] for index, part in enumerate(body.parts)]
+    return Body(tuple(body.parts[index] for index in np.argsort(keys, kind="stable")))
+
+
+def _lined(body: Body, covers: list[np.ndarray]) -> Moves:
+    """A part that nearly fills another becomes its core."""
+    radii = list(map(curves.radius, body.outlines()))
+    for outer, inner in itertools.combinations(range(len(covers)), 2):
+        is_inside = np.sum(covers[outer] & covers[inner]) > 0.8 * covers[inner].sum()
+        if _is_plain(body, outer) and is_inside and LINED < radii[inner] / radii[outer] < 1:
+            core = Part.beneath(radii[outer] - radii[inner], body.parts[inner].maps)
+            yield _replaced(without(body, inner), outer, body.parts[outer], core)
+
+
+def _layered(fit: Fit, covers: list[np.ndarray]) -> Moves:
+    """A thin layer around each outermost part, which pixels hide."""
+    body, palette, outlines = fit.body, fit.echoes.receiver.palette, fit.body.outlines()
+    radii = list(map(curves.radius, outlines))
+    for index, part in enumerate(body.parts):
+        if part.is_core and part.roughness > FIRST_ROUGHNESS:
+            yield _replaced(body, index, Part.within(outlines[index], part.maps))
+        if not _is_plain(body, index):
+            continue
+        if any(np.sum(own & covers[index]) > covers[index].sum() / 2 for own in covers[:index]):
+            continue
+        sides = sorted([palette.liquid, palette.liquid + complex(*part.maps[:2])], key=abs)
+        for factor, side in zip(LAYERS, sides, strict=True):
+            depth, maps = LAYER * radii[index], palette.plain(factor * side - palette.liquid)
+            layer = Part.within(curves.inset(outlines[index], -depth / 2), maps)
+            core = Part.beneath(depth, part.maps, part.name)
+            yield _replaced(body, index, layer, core)
+
+
+def _added(fit: Fit, errors: Errors, radius: float) -> Moves:
+    """Small disks where the residual points, of the material that is there."""
+    echoes, grid = fit.echoes, fit.echoes.receiver.problem.grid
+    scores, shares = (
+        echoes.blame(errors.scales, radius),
+        echoes.paint(fit.body).shares(Sites(grid.shape)),
+    )
+    peaks = scores * (scores == ndimage.maximum_filter(scores, 1 + 2 * int(radius / grid.cell)))
+    for cell in np.argsort(-peaks, axis=None)[:NEW_PARTS]:
+        x, y = np.unravel_index(cell, grid.shape)
+        maps = shares[1:, cell] @ [part.maps for part in fit.body.parts]
+        disk = curves.ellipse(complex(grid.x[x], grid.y[y]), radius, 1j * radius)
+        yield Body((*fit.body.parts, Part.within(disk, maps)))
+
+
+def _split(body: Body, wavelength: float) -> Moves:
+    """Pixels run two neighbours together into one long part."""
+    for index, (part, own) in enumerate(zip(body.parts, body.outlines(), strict=True)):
+        centred = own - own.mean()
+        long = np.exp(0.5j * np.angle(np.sum(centred**2)))
+        major, minor = (np.ptp((centred / axis).real) / 2 for axis in (long, 1j * long))
+        if _is_plain(body, index) and 1.25 * minor < major < wavelength:
+            ends = (own.mean() + side * major * long / 2 for side in (-1, 1))
+            halves = (curves.ellipse(end, 0.48 * major * long, 0.9j * minor * long) for end in ends)
+            yield _replaced(body, index, *(Part.within(h, part.maps) for h in halves))
