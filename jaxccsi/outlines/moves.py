@@ -32,7 +32,7 @@ def moves(fit: Fit, errors: Errors, wavelength: float) -> list[Moves]:
             _dropped(body),
             _lined(body, covers),
             _merged(fit, covers),
-            _rounded(body),
+            _rounded(fit, covers),
             _redrawn(fit),
         ),
         itertools.chain(
@@ -64,9 +64,21 @@ def _is_plain(body: Body, index: int) -> bool:
 
 def _covers(fit: Fit) -> list[np.ndarray]:
     """The cells within each outline."""
-    shape, body = fit.echoes.receiver.problem.grid.shape, fit.body
-    alone = (without(body, *set(range(len(body.parts))) - {i}) for i in range(len(body.parts)))
-    return [fit.echoes.paint(own).shares(Sites(shape))[1].reshape(shape) > 0.5 for own in alone]
+    indices = set(range(len(fit.body.parts)))
+    return [_cover(fit, without(fit.body, *indices - {index})) for index in sorted(indices)]
+
+
+def _cover(fit: Fit, alone: Body) -> np.ndarray:
+    shape = fit.echoes.receiver.problem.grid.shape
+    return fit.echoes.paint(alone).shares(Sites(shape))[1].reshape(shape) > 0.5
+
+
+def _disk(fit: Fit, cell: tuple[int, ...], radius: float) -> Part:
+    """About a cell, of the material that is there."""
+    painting = fit.echoes.paint(fit.body)
+    (x, y), grid = cell, painting.grid
+    maps = painting.fine[1:, FINE * x, FINE * y] @ [part.maps for part in fit.body.parts]
+    return Part.within(curves.ellipse(complex(grid.x[x], grid.y[y]), radius, 1j * radius), maps)
 
 
 def _named(fit: Fit) -> Moves:
@@ -103,12 +115,21 @@ def _merged(fit: Fit, covers: list[np.ndarray]) -> Moves:
             yield without(_replaced(body, first, whole), second)
 
 
-def _rounded(body: Body) -> Moves:
-    """An outline with a false inlet does not close it by small steps."""
+def _rounded(fit: Fit, covers: list[np.ndarray]) -> Moves:
+    """An outline does not close a false inlet by small steps. The inlet may be an inclusion."""
+    body, grid = fit.body, fit.echoes.receiver.problem.grid
     for index, (part, own) in enumerate(zip(body.parts, body.outlines(), strict=True)):
         hull = own[ConvexHull(np.column_stack([own.real, own.imag]), qhull_options="QJ").vertices]
-        if not part.is_core and curves.area(hull) > HOLLOW * curves.area(own):
-            yield _replaced(body, index, Part.within(hull, part.maps, part.name))
+        if part.is_core or curves.area(hull) < HOLLOW * curves.area(own):
+            continue
+        whole = Part.within(hull, part.maps, part.name)
+        yield (closed := _replaced(body, index, whole))
+        depths = ndimage.distance_transform_edt(_cover(fit, Body((whole,))) & ~covers[index])
+        labels, count = ndimage.label(depths > 1)
+        if 0 < count <= MOST_PATCHES:
+            deepest = ndimage.maximum_position(depths, labels, 1 + np.arange(count))
+            disks = (_disk(fit, cell, grid.cell * depths[cell]) for cell in deepest)
+            yield Body((*closed.parts, *disks))
 
 
 def _redrawn(fit: Fit) -> Moves:
@@ -165,18 +186,11 @@ def _layered(fit: Fit, covers: list[np.ndarray]) -> Moves:
 
 
 def _added(fit: Fit, errors: Errors, radius: float) -> Moves:
-    """Small disks where the residual points, of the material that is there."""
-    echoes, grid = fit.echoes, fit.echoes.receiver.problem.grid
-    scores, shares = (
-        echoes.blame(errors.scales, radius),
-        echoes.paint(fit.body).shares(Sites(grid.shape)),
-    )
+    """Small disks where the residual points."""
+    scores, grid = fit.echoes.blame(errors.scales, radius), fit.echoes.receiver.problem.grid
     peaks = scores * (scores == ndimage.maximum_filter(scores, 1 + 2 * int(radius / grid.cell)))
-    for cell in np.argsort(-peaks, axis=None)[:NEW_PARTS]:
-        x, y = np.unravel_index(cell, grid.shape)
-        maps = shares[1:, cell] @ [part.maps for part in fit.body.parts]
-        disk = curves.ellipse(complex(grid.x[x], grid.y[y]), radius, 1j * radius)
-        yield Body((*fit.body.parts, Part.within(disk, maps)))
+    for cell in np.argwhere(peaks)[np.argsort(-peaks[peaks > 0])[:NEW_PARTS]].tolist():
+        yield Body((*fit.body.parts, _disk(fit, tuple(cell), radius)))
 
 
 def _split(body: Body, wavelength: float) -> Moves:
