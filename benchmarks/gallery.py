@@ -1,4 +1,4 @@
-"""The manual's pictures, from the runs that ``speed``, ``tanks`` and ``volumes`` have kept."""
+"""The manual's pictures, from the runs that the other benchmarks have kept."""
 
 from functools import partial
 from pathlib import Path
@@ -17,13 +17,15 @@ def draw(folder: Path) -> None:
     twin, arm, stroke, pair, demo = (cs.load(folder / f"runs/{name}.nc") for name in names)
     for name, result in {"change": stroke, "volume": pair, "tutorial": demo}.items():
         result.plot(folder / f"{name}.png", overwrite=True)
+    for name, run in {"regions": "arm-regions", "boreholes": "disk", "focus": "B0_P5_p000"}.items():
+        cs.load(folder / f"runs/{run}.nc").plot(folder / f"{name}.png", overwrite=True)
     for name, painter in {
         "ports": partial(port_figure.draw_ports, ports=arm.calibration),
         "gallery": partial(_gallery, twin=twin, arm=arm, pair=pair),
         "setup": _setup,
     }.items():
         figures.render(painter, folder / f"{name}.png", overwrite=True)
-    print(f"Wrote six figures into {folder}")
+    print(f"Wrote the figures into {folder}")
 
 
 def _gallery(figure: Figure, twin: cs.Result, arm: cs.Result, pair: cs.Result) -> None:

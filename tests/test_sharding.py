@@ -99,7 +99,7 @@ def test_two_processes_give_the_one_device_result(
 
 
 @pytest.mark.long
-def test_every_program_of_auto_lowers_for_cuda_without_the_host():
+def test_every_program_of_auto_lowers_for_cuda_in_full_precision_without_the_host():
     problem = cs.Problem.from_measurements(
         tank.data("te"), tank.GRID, material="subcell", precision="single"
     )
@@ -110,6 +110,9 @@ def test_every_program_of_auto_lowers_for_cuda_without_the_host():
     patterns = descent.listening.excitations
     state = gauss_newton.State(contrast, problem.incident, problem.scattered, patterns, 1.0, 1.0)
     first = jax.eval_shape(polak_ribiere.init, paper, method)
+
+    large = cs.Problem.from_measurements(tank.data(), cs.Grid.square(0.1, 48), precision="single")
+    assert large.green.coarse
 
     def solved(problem, contrast):
         return cs.simulate(problem, contrast).scattered
@@ -122,8 +125,12 @@ def test_every_program_of_auto_lowers_for_cuda_without_the_host():
         (polak_ribiere.advance.jitted, paper, method, first, 1),
         (gauss_newton.propose.jitted, descent, state),
         (jax.jit(solved), problem, contrast),
+        (jax.jit(solved), large, large.model.zero),
     ):
-        assert not calls_the_host(lowered(program, *arguments))
+        text = lowered(program, *arguments)
+        assert not calls_the_host(text)
+        products = re.findall(r".*stablehlo\.(?:dot|convolution).*", text)
+        assert products and [line for line in products if "HIGHEST" not in line] == []
     sparse = cs.Problem.from_measurements(rod.data(), rod.GRID, solver="fdfd")
     assert calls_the_host(lowered(jax.jit(solved), sparse, sparse.model.zero, platform="cpu"))
 

@@ -3,7 +3,6 @@
 import atexit
 import gc
 import os
-import re
 import sys
 import warnings
 from contextlib import suppress
@@ -14,11 +13,8 @@ from jaxccsi.cli import checks, demo, files, inversion, reproduction, simulation
 from jaxccsi.cli.interruption import prompt_exit
 from jaxccsi.cli.options import Sectioned
 from jaxccsi.cli.output import note
-from jaxccsi.core.errors import InputError, QualityWarning, SolverError
+from jaxccsi.core.errors import InputError, QualityWarning, SolverError, is_out_of_memory
 from jaxccsi.core.version import __version__
-
-# XLA's words, and Python's for a thread whose stack no longer fits under ulimit -v.
-OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|Out of memory|can't start new thread")
 
 app = typer.Typer(
     help="Turn microwave scattering measurements into images of permittivity and conductivity.",
@@ -36,6 +32,7 @@ for command in (
     files.convert,
     simulation.simulate,
     checks.check_gradients,
+    checks.check_device,
     reproduction.reproduce,
 ):
     app.command(cls=Sectioned)(command)
@@ -92,8 +89,8 @@ def main(arguments: list[str] | None = None) -> None:
         except (InputError, SolverError, OSError) as error:
             note(f"Error: {error}")
             sys.exit(1)
-        except (MemoryError, RuntimeError) as error:
-            if not (isinstance(error, MemoryError) or OUT_OF_MEMORY.search(str(error))):
+        except (MemoryError, RuntimeError, ValueError) as error:
+            if not is_out_of_memory(error):
                 raise
             note("Error: The machine ran out of memory. Use larger cells or fewer frequencies.")
             sys.exit(1)

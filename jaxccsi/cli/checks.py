@@ -1,11 +1,11 @@
-"""``check-gradients``."""
+"""``check-gradients`` and ``check-device``."""
 
 import itertools
 from typing import Annotated
 
 from jaxccsi.cli import devices
 from jaxccsi.cli.options import option
-from jaxccsi.cli.output import say, table
+from jaxccsi.cli.output import note, say, table
 from jaxccsi.core.errors import InputError, SolverError, require_choice
 
 MODELS = ("paper", "subcell", "tank", "total")
@@ -59,6 +59,38 @@ def check_gradients(
             "Do not rely on this installation's results."
         )
     say(f"All {len(rows)} checks passed.")
+
+
+def check_device(
+    polarization: Annotated[str | None, option("tm|te|3d", "Check only this one.")] = None,
+    cells: Annotated[int, option("N", "Along a side (default 96); a quarter of that in 3-D.")] = 96,
+) -> None:
+    """Check that a GPU agrees with the CPU, and time both.
+
+    The forward solve, CC-CSI and Gauss-Newton run on each, in single precision. The command fails
+    if their results differ by more than rounding explains.
+    """
+    import jax
+
+    from jaxccsi.checks.devices import compare
+
+    require_choice("polarization", polarization or "tm", ("tm", "te", "3d"))
+    pair = [jax.devices()[0], jax.devices("cpu")[0]]
+    if pair[0].platform == "cpu":
+        note("Warning: JAX sees no GPU, so the CPU meets itself. Install the extra cuda or cuda12.")
+    rows, failures = [], 0
+    for name in [polarization] if polarization else ["tm", "te", "3d"]:
+        note(f"Running {name.upper()} on both")
+        for check, seconds in compare(name, cells, pair):
+            figures = f"{check.error:.1e}", f"{check.tolerance:.0e}", *(f"{s:.3g}" for s in seconds)
+            rows.append((name.upper(), check.name, *figures, "ok" if check else "FAILED"))
+            failures += not check
+    table(
+        [("", "job", "difference", "at most", f"{pair[0].device_kind} (s)", "CPU (s)", ""), *rows]
+    )
+    if failures:
+        raise SolverError(f"{failures} of {len(rows)} jobs differ. Set JAX_PLATFORMS=cpu for now.")
+    say(f"All {len(rows)} jobs agree.")
 
 
 def _exists(polarization: str, solver: str, model: str) -> bool:

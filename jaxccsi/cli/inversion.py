@@ -215,9 +215,8 @@ def invert(
             reading.read_like(measurements, path)
     if precision == "double":
         devices.use_double_precision()
-    if cluster is None:
-        devices.use_cores()
-    else:
+    devices.use_cores()
+    if cluster is not None:
         devices.join(cluster, shard)
     bounds = values.bounds(permittivity_bounds, conductivity_bounds)
     solving = {

@@ -1,5 +1,6 @@
 """What the package raises and warns with. Every message names a cause and a remedy."""
 
+import re
 import sys
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -19,6 +20,12 @@ class SolverError(RuntimeError):
 
 class QualityWarning(UserWarning):
     """The computation ran, but its result deserves doubt."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """By XLA's words, or Python's for a thread whose stack no longer fits under ulimit -v."""
+    words = "RESOURCE_EXHAUSTED|Out of memory|can't start new thread"
+    return isinstance(error, MemoryError) or bool(re.search(words, str(error)))
 
 
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:

@@ -11,9 +11,10 @@ import jax
 import numpy as np
 
 from jaxccsi.analysis.grids import choose_grid, manageable
+from jaxccsi.core.accelerators import REMEDY
 from jaxccsi.core.activity import doing, shown
 from jaxccsi.core.arrays import Contrast
-from jaxccsi.core.errors import InputError, choice, untraceable
+from jaxccsi.core.errors import InputError, SolverError, choice, is_out_of_memory, untraceable
 from jaxccsi.core.files import require_writable
 from jaxccsi.core.forks import require_unforked
 from jaxccsi.core.signals import Signalled, Signals
@@ -137,7 +138,10 @@ def invert(
     if uncertainty is None:
         uncertainty = assess and getattr(method, "name", "") == "auto"
     with shown(progress and jax.process_index() == 0):
-        return _run(stages, first, options, journal, assess, uncertainty)
+        result = _run(stages, first, options, journal, assess, uncertainty)
+    # Not among a checkpoint's settings, so that a run can be resumed with other regions.
+    further = {"regions_settings": settings.describe(sharpen)} if sharpen else {}
+    return replace(result, settings=result.settings | further)
 
 
 def _run(
@@ -158,6 +162,12 @@ def _run(
         if journal.path and len(result.cost) and not journal.is_failing:
             message += " The checkpoint holds the image so far."
         raise Interrupted(message, signalled.signal, result) from None
+    except (RuntimeError, ValueError) as error:  # XLA raises either
+        if not is_out_of_memory(error):
+            raise
+        is_kept = journal.path and journal.path.exists()
+        kept = " The checkpoint is kept, to resume on a larger device." * bool(is_kept)
+        raise SolverError(f"The device ran out of memory. {REMEDY}{kept}") from error
 
 
 def _described(first: Estimate, method: Method | Stage, options: Options) -> dict[str, Setting]:

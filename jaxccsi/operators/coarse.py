@@ -63,7 +63,7 @@ class Coarse(eqx.Module):
         are far shorter than the modes.
         """
         x, y = _axes(contrast, self.modes)
-        medium = _between_modes(x.products @ contrast @ y.products.T, self.modes)
+        medium = _between_modes(_sandwiched(x.products, contrast, y.products), self.modes)
         densest = DENSEST * self.stiffness.real.max(axis=(1, 2))
         is_moderate = (abs(contrast).max(axis=(1, 2)) < self.limits) & (
             contrast.real.max(axis=(1, 2)) < densest
@@ -94,6 +94,16 @@ def _axis(count: int, modes: int, dtype: np.dtype) -> _Axis:
     correlations = (shifted + shifted.swapaxes(0, 1)) / np.where(np.arange(count), 1, 2)
     pairs = (own.reshape(-1, count) for own in (cosines[:, None] * cosines, correlations))
     return _Axis(*(part.astype(dtype) for part in (cosines.T, *pairs)))
+
+
+def _sandwiched(
+    x: Float[np.ndarray, "xx x"],
+    values: Complex[Any, "frequency x y"],
+    y: Float[np.ndarray, "yy y"],
+) -> Complex[Any, "frequency xx yy"]:
+    if isinstance(values, np.ndarray):
+        return x @ values @ y.T
+    return contract("ax,fxy,by->fab", x, values, y)
 
 
 def _between_modes(pairs: Complex[Any, "frequency xx yy"], modes: tuple[int, int]) -> Matrices:

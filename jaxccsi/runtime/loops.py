@@ -1,12 +1,16 @@
 """What the driver needs of an iterative solver."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxccsi.core.accelerators import device_memory, require_device_memory
 from jaxccsi.core.arrays import Contrast, Stack
+from jaxccsi.core.threads import on_another_thread
 from jaxccsi.cost.method import Method
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.interface import Patterns
@@ -39,6 +43,13 @@ class Loop(ABC):
 
     @abstractmethod
     def unpack(self, arrays: list[np.ndarray]) -> PyTree: ...
+
+    def compiling(self, compiler: Callable[[], Any]) -> AbstractContextManager[None]:
+        """Beside the start on a CPU. An accelerator must first be known to hold the program."""
+        if not device_memory():
+            return on_another_thread(compiler)
+        require_device_memory(compiler(), f"{self.solver} on {self.problem.grid}")
+        return nullcontext()
 
     def functions(self) -> str:
         """A digest of the user's functions as they trace, by which a checkpoint knows them."""

@@ -12,9 +12,11 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jaxccsi.core.processes import gathered
+from jaxccsi.core.resources import require_memory
 from jaxccsi.core.threads import cpu_devices_wanted, own_cpu_devices
 from jaxccsi.model.listening import Listening
 from jaxccsi.model.problem import Fields, Problem
+from jaxccsi.operators.limits import STACKS_AT_PEAK
 from jaxccsi.operators.sharded import (
     AXES,
     Shard,
@@ -38,6 +40,12 @@ class Placement:
         self.original, self.axis = problem, AXES.index(axis)
         self.count = problem.mask.shape[self.axis]
         self.padding = -self.count % len(devices)
+        if self.padding:
+            require_memory(
+                STACKS_AT_PEAK * problem.incident.nbytes * (1 + self.padding / self.count),
+                f"Padded to {self.count + self.padding} {axis.value}, the run",
+                "Shard the other axis, or use a count of devices that divides this one.",
+            )
         self.stacks = stacks_over(devices, axis)
         self.replicated = NamedSharding(self.stacks.mesh, PartitionSpec())
 

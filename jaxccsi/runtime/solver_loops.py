@@ -10,7 +10,6 @@ from jaxtyping import Array
 
 from jaxccsi.core.arrays import Contrast, Stack
 from jaxccsi.core.processes import gathered
-from jaxccsi.core.threads import on_another_thread
 from jaxccsi.core.traced import fingerprint, require_values
 from jaxccsi.cost.method import Method
 from jaxccsi.model.forward import misfit, overall, predict
@@ -56,7 +55,7 @@ class ContrastSourceLoop(Loop):
 
     def start(self) -> State:
         blank = self._blank_state()
-        with on_another_thread(polak_ribiere.advance.compiler(self.placed, self.traced, blank, 1)):
+        with self.compiling(polak_ribiere.advance.compiler(self.placed, self.traced, blank, 1)):
             unknowns = unknowns_of(self.problem, self.initial)
             if self.placement and self.initial is not None:
                 unknowns = self.placement.shard(unknowns[0]), self.placement.replicate(self.initial)
@@ -127,7 +126,7 @@ class GaussNewtonLoop(Loop):
         guess, self.guess = self.guess, None
         if self.placement or self.step is not gauss_newton.step:
             return gauss_newton.init(self.descent, self.initial, guess)
-        with on_another_thread(gauss_newton.compiler(self.descent, self.initial)):
+        with self.compiling(gauss_newton.compiler(self.descent, self.initial)):
             return gauss_newton.init(self.descent, self.initial, guess)
 
     def advance(self, state: gauss_newton.State, count: int) -> tuple[gauss_newton.State, Records]:
