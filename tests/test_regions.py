@@ -11,7 +11,7 @@ from benchmarks.scenes import random_tank
 from benchmarks.tanks import TANKS
 from jaxccsi.outlines import curves
 from jaxccsi.outlines.body import Body, Part
-from jaxccsi.outlines.echoes import Receiver
+from jaxccsi.outlines.echoes import Rig
 from jaxccsi.scene.tissues import TISSUES
 from tests import rod, tank
 from tests.runs_0_2 import FOLDER as FORMAT_2
@@ -49,18 +49,16 @@ def test_echoes_match_the_series_and_their_finite_differences(polarization, accu
     palette = cs.stages.Regions()._palette(problem, 30 + 10j)
     fat, core = (palette.fitted(own.medium.relative(palette.spectrum.frequencies)) for own in LIMB)
     circle = curves.ellipse(complex(*tank.ROD.centre), 0.024, 0.024j)
-    body, receiver = (
+    body, rig = (
         Body((Part.within(circle, fat), Part.beneath(0.004, core))),
-        Receiver.of(problem, palette),
+        Rig.of(problem, palette),
     )
-    echoes = receiver.solve(body)
+    echoes = rig.solve(body)
     assert rod.error(echoes.prediction.data, problem.scattered) < accuracy
 
     sizes = body.prior(palette, 0.002).deviation
     step = 0.01 * sizes * np.random.default_rng(0).normal(size=len(sizes))
-    ahead, back = (
-        receiver.solve(body.with_vector(body.vector + own), echoes) for own in (step, -step)
-    )
+    ahead, back = (rig.solve(body.with_vector(body.vector + own), echoes) for own in (step, -step))
     change = (back.solved_residual - ahead.solved_residual) / 2
     assert rod.error(echoes.jacobian(echoes.paint(body)) @ step, change) < 3 * accuracy
 

@@ -105,6 +105,8 @@ class Job:
         if result.regions:
             result.regions.save(self.scene, overwrite=self.overwrite)
             say(f"Wrote {self.scene}")
+        elif self.has_regions:  # that of the result which this one replaced
+            self.scene.unlink(missing_ok=True)
 
     def _leave(self, interruption: "cs.Interrupted") -> None:
         if "checkpoint holds" not in str(interruption):

@@ -111,6 +111,7 @@ class Baseline:
             assessment=assessment,
             seconds=self.result.seconds + time.monotonic() - started,
             fields=None,
+            regions=None,
         )
 
     def point_spread(self, position: Sequence[float]) -> Float[np.ndarray, "*pixel"]:

@@ -20,10 +20,10 @@ from jaxccsi.io.liquids import read_material
 from jaxccsi.methods.estimate import Estimate, Sharp
 from jaxccsi.model.forward import misfit, overall, predict
 from jaxccsi.model.problem import Problem
-from jaxccsi.outlines.echoes import Receiver
+from jaxccsi.outlines.echoes import Rig
 from jaxccsi.outlines.fitting import Errors, descend
 from jaxccsi.outlines.grading import is_graded
-from jaxccsi.outlines.palette import Palette, of_tissues
+from jaxccsi.outlines.palette import BACKGROUND, Palette, of_tissues
 from jaxccsi.outlines.report import reported
 from jaxccsi.outlines.search import improved
 from jaxccsi.outlines.segmentation import drawn, segmented
@@ -113,15 +113,17 @@ class Regions:
         grid_error = features.grid_error(problem, image)
         modelled = np.hypot(grid_error, model_error(problem, noise) / 2)
         errors = Errors.of(problem, before, noise, modelled)
-        fit = descend(body, Receiver.of(problem, palette).solve(body), errors, 0)
+        fit = descend(body, Rig.of(problem, palette).solve(body), errors, 0)
         fit = improved(fit, errors, wavelength)
 
         after = overall(misfit(problem, fit.echoes.prediction.data))
-        if is_graded(fit, errors):
-            return "a smoothly graded material explains the data about as well, or better"
         is_worse = fit.power > LEEWAY * max(1, errors.white) + 4 * errors.modelled
         if is_worse or Evidence(after, overall(noise), overall(run.error_levels(problem))).is_false:
             return f"regions miss the data by {after:.1%}, and pixels by {overall(before):.1%}"
+        if all(part.name == BACKGROUND for part in fit.body.parts):
+            return "no region stands out from the background"
+        if is_graded(fit, errors):
+            return "a smoothly graded material explains the data about as well, or better"
         regions, deviations = reported(fit, noise, grid_error / 2 * problem.physics.is_vector)
         sharp = problem.image(problem.contrast_of(regions.phantom))
         return Sharp(sharp, regions, deviations, problem, fit.echoes.prediction)

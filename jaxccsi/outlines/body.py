@@ -15,6 +15,7 @@ from jaxccsi.outlines.palette import Maps, Palette
 Vector = Float[np.ndarray, " _parameter"]
 SMOOTHEST, FIRST_ROUGHNESS, ROUGHEST = 0.003, 0.1, 0.7
 PART_COST = 12.0  # Laplace's approximation charges too little for a part that is hardly seen
+SMALLEST = 0.01  # of the reach; a part that has shrunk further must still be able to move
 OVAL = 0.3  # of the radius, by which the two axes of a part may differ from it
 LAYER, LAYER_SPREAD = 0.1, 0.7  # the usual thickness against the radius; of its logarithm
 
@@ -95,7 +96,9 @@ class Body:
         vector, found = self.vector if vector is None else vector, []  # type: ignore[var-annotated]
         for part, span in zip(self.parts, self.spans, strict=True):
             if part.is_core:
-                found.append(curves.inset(found[-1], np.exp(vector[..., span] @ RIPPLES)))
+                found.append(
+                    curves.inset(found[-1], np.exp((vector[..., span] @ RIPPLES).clip(max=10)))
+                )
             else:
                 found.append(vector[..., span] @ WAVES)
         return found
@@ -108,7 +111,7 @@ class Body:
                 found.append((span, WAVES))
                 continue
             pair = Body(self.parts[index - 1 : index + 1])
-            nudge = 1e-6 * curves.radius(pair.outlines()[0])
+            nudge = 1e-4 * curves.radius(pair.outlines()[0])
             steps = nudge * np.eye(pair.spans[1].stop, len(pair.vector))
             change = (pair.outlines(pair.vector + steps)[1] - pair.outlines()[1]) / nudge
             found.append((slice(self.spans[index - 1].start, span.stop), change))
@@ -116,14 +119,14 @@ class Body:
 
     def prior(self, palette: Palette, reach: float) -> Prior:
         """A part may be anywhere within ``reach``, and of any size up to it."""
-        columns, outlines = [], self.outlines()
+        columns, sizes = [], [max(curves.radius(own), SMALLEST * reach) for own in self.outlines()]
         for index, part in enumerate(self.parts):
             if part.is_core:
-                mean = Part.beneath(LAYER * curves.radius(outlines[index - 1]), part.maps).shape
+                mean = Part.beneath(LAYER * sizes[index - 1], part.maps).shape
                 higher = np.tile(part.roughness / THICKNESS_ORDERS, 2)
                 deviation, is_rough = np.append(LAYER_SPREAD, higher), mean == 0
             else:
-                orders, size = np.tile(ORDERS, 2), curves.radius(outlines[index])
+                orders, size = np.tile(ORDERS, 2), sizes[index]
                 is_rough, is_free = np.abs(orders) > 1, (orders == 0) | (orders == 1)
                 deviation = size * np.where(is_rough, part.roughness, OVAL) / (orders**2).clip(1)
                 mean, deviation = is_free * part.shape, np.where(is_free, reach / 2, deviation)

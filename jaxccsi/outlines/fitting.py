@@ -112,7 +112,7 @@ class Fit(NamedTuple):
         matrix = self.precision + damping * np.diag(diagonal * deviation**2 + 1)
         right = deviation * self.gradient - (vector - mean) / deviation
         low, high = (
-            (end - vector) / deviation for end in self.body.limits(self.echoes.receiver.palette)
+            (end - vector) / deviation for end in self.body.limits(self.echoes.rig.palette)
         )
         step, free = np.zeros(len(vector)), np.ones(len(vector), bool)
         for _ in range(3):
@@ -161,7 +161,7 @@ def descend(
 
 
 def solved(body: Body, near: Echoes, errors: Errors) -> Fit:
-    return descend(body, near.receiver.solve(body, near), errors, 0)
+    return descend(body, near.rig.solve(body, near), errors, 0)
 
 
 def settle(fit: Fit, errors: Errors, steps: int, solves: int = MOST_SOLVES) -> Fit:
@@ -187,8 +187,8 @@ def gram(design: Float[np.ndarray, "_datum _parameter"]) -> Matrix:
 
 
 def prior_of(body: Body, echoes: Echoes) -> Prior:
-    grid = echoes.receiver.problem.grid
-    return body.prior(echoes.receiver.palette, grid.cell * max(grid.shape) / 2)
+    grid = echoes.rig.problem.grid
+    return body.prior(echoes.rig.palette, grid.cell * max(grid.shape) / 2)
 
 
 def _penalty(prior: Prior, vector: Vector) -> float:

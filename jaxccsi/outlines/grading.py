@@ -30,7 +30,7 @@ def is_graded(fit: Fit, errors: Errors) -> bool:
 def _rivals(fit: Fit, errors: Errors) -> Iterator[tuple[float, float]]:
     """The evidence of each, and how much of the contrast its bumps hold."""
     body, echoes = fit.body, fit.echoes
-    grid, outlines = echoes.receiver.problem.grid, body.outlines()
+    grid, outlines = echoes.rig.problem.grid, body.outlines()
     cells, largest = Sites(grid.shape), max(outlines, key=curves.area)
     contrasts = np.array([part.maps[:2] for part in body.parts]).T
     size = np.linalg.norm(contrasts @ echoes.paint(body).shares(cells)[1:])
@@ -63,7 +63,7 @@ def _with_bumps(
     fit: Fit, rest: Body, bumps: list[Rows], errors: Errors
 ) -> Iterator[tuple[float, Float[np.ndarray, "_map _bump"]]]:
     """For each set of bumps, one linear fit of them and of the rest's parameters."""
-    painting, palette = fit.echoes.paint(rest), fit.echoes.receiver.palette
+    painting, palette = fit.echoes.paint(rest), fit.echoes.rig.palette
     residual, jacobian = fit.echoes.residual(painting), fit.echoes.jacobian(painting)
     mean, deviation, _ = prior_of(rest, fit.echoes) if rest.parts else np.zeros((3, 0))
     # A gradation mostly mixes two materials, so one direction among the maps holds most of it.

@@ -69,7 +69,7 @@ def _covers(fit: Fit) -> list[np.ndarray]:
 
 
 def _cover(fit: Fit, alone: Body) -> np.ndarray:
-    shape = fit.echoes.receiver.problem.grid.shape
+    shape = fit.echoes.rig.problem.grid.shape
     return fit.echoes.paint(alone).shares(Sites(shape))[1].reshape(shape) > 0.5
 
 
@@ -82,7 +82,7 @@ def _disk(fit: Fit, cell: tuple[int, ...], radius: float) -> Part:
 
 
 def _named(fit: Fit) -> Moves:
-    body, palette = fit.body, fit.echoes.receiver.palette
+    body, palette = fit.body, fit.echoes.rig.palette
     deviations = body.with_vector(np.sqrt(fit.covariance.diagonal()))
     for index, (part, spread) in enumerate(zip(body.parts, deviations.parts, strict=True)):
         for name, maps in palette.known.items():
@@ -102,12 +102,13 @@ def _dropped(body: Body) -> Moves:
 
 
 def _merged(fit: Fit, covers: list[np.ndarray]) -> Moves:
-    body, grid = fit.body, fit.echoes.receiver.problem.grid
+    body, grid = fit.body, fit.echoes.rig.problem.grid
     for first, second in itertools.combinations(range(len(covers)), 2):
         (one, other), both = (covers[first], covers[second]), covers[first] & covers[second]
         union = ndimage.binary_closing(one | other) | one | other
         are_plain = _is_plain(body, first) and _is_plain(body, second)
-        if are_plain and both.sum() < 0.95 * other.sum() and ndimage.label(union)[1] == 1:
+        is_beside = one.any() and both.sum() < 0.95 * other.sum()
+        if are_plain and is_beside and ndimage.label(union)[1] == 1:
             maps = np.average(
                 [body.parts[i].maps for i in (first, second)], 0, [one.sum(), other.sum()]
             )
@@ -117,7 +118,7 @@ def _merged(fit: Fit, covers: list[np.ndarray]) -> Moves:
 
 def _rounded(fit: Fit, covers: list[np.ndarray]) -> Moves:
     """An outline does not close a false inlet by small steps. The inlet may be an inclusion."""
-    body, grid = fit.body, fit.echoes.receiver.problem.grid
+    body, grid = fit.body, fit.echoes.rig.problem.grid
     for index, (part, own) in enumerate(zip(body.parts, body.outlines(), strict=True)):
         hull = own[ConvexHull(np.column_stack([own.real, own.imag]), qhull_options="QJ").vertices]
         if part.is_core or curves.area(hull) < HOLLOW * curves.area(own):
@@ -134,12 +135,12 @@ def _rounded(fit: Fit, covers: list[np.ndarray]) -> Moves:
 
 def _redrawn(fit: Fit) -> Moves:
     """A part anew from what shows of it: two blobs lose the thread between them."""
-    body, grid = fit.body, fit.echoes.receiver.problem.grid
+    body, grid = fit.body, fit.echoes.rig.problem.grid
     for index, share in enumerate(fit.echoes.paint(body).fine[1:]):
         if not (_is_plain(body, index) and body.parts[index].roughness > FIRST_ROUGHNESS):
             continue
         shown = ndimage.gaussian_filter(share, FINE)[FINE // 2 :: FINE, FINE // 2 :: FINE]
-        labels, count = ndimage.label(shown > 0.7 * shown.max())
+        labels, count = ndimage.label(shown > 0.7 * max(shown.max(), 0.5))
         patches = (
             ndimage.binary_dilation(labels == n) & (shown > shown.max() / 2)
             for n in range(1, count + 1)
@@ -168,7 +169,7 @@ def _lined(body: Body, covers: list[np.ndarray]) -> Moves:
 
 def _layered(fit: Fit, covers: list[np.ndarray]) -> Moves:
     """A thin layer around each outermost part, which pixels hide."""
-    body, palette, outlines = fit.body, fit.echoes.receiver.palette, fit.body.outlines()
+    body, palette, outlines = fit.body, fit.echoes.rig.palette, fit.body.outlines()
     radii = list(map(curves.radius, outlines))
     for index, part in enumerate(body.parts):
         if part.is_core and part.roughness > FIRST_ROUGHNESS:
@@ -187,7 +188,7 @@ def _layered(fit: Fit, covers: list[np.ndarray]) -> Moves:
 
 def _added(fit: Fit, errors: Errors, radius: float) -> Moves:
     """Small disks where the residual points."""
-    scores, grid = fit.echoes.blame(errors.scales, radius), fit.echoes.receiver.problem.grid
+    scores, grid = fit.echoes.blame(errors.scales, radius), fit.echoes.rig.problem.grid
     peaks = scores * (scores == ndimage.maximum_filter(scores, 1 + 2 * int(radius / grid.cell)))
     for cell in np.argwhere(peaks)[np.argsort(-peaks[peaks > 0])[:NEW_PARTS]].tolist():
         yield Body((*fit.body.parts, _disk(fit, tuple(cell), radius)))

@@ -19,7 +19,7 @@ from jaxccsi.scene.shapes import Polygon
 
 Numbers = Float[np.ndarray, " region"]
 NUMBER = "region_number"
-_MEASURES = {
+MEASURES = {
     "permittivity": "1",
     "conductivity": "S/m",
     "area": "m2",
@@ -29,7 +29,7 @@ _MEASURES = {
 STORED = {  # as region_NAME, with its dimensions and its unit
     **{
         name + suffix: ((NUMBER, "region_axis")[: 1 + (name == "centre")], unit)
-        for name, unit in _MEASURES.items()
+        for name, unit in MEASURES.items()
         for suffix in ("", "_std")
     },
     "outlines": (("region_outline", "region_vertex", "region_axis"), "m"),
@@ -84,7 +84,7 @@ class RegionFit:
             scratch.write_text(as_toml(self.phantom))
 
     def __repr__(self) -> str:
-        unit, factor = ("mm", 1e3) if np.ptp(self.outlines) < 1 else ("m", 1.0)
+        unit, factor = ("mm", 1e3) if np.abs(self.outlines).max() < 1 else ("m", 1.0)
         columns = {
             "Region": [f"{number} {name}" for number, name in enumerate(self.names)],
             "Permittivity": map(_rounded, self.permittivity, self.permittivity_std),
