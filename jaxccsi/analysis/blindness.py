@@ -13,6 +13,7 @@ from jaxccsi.core.processes import gathered
 from jaxccsi.core.threads import serial_blas
 from jaxccsi.model.jacobian import phi_factors
 from jaxccsi.model.problem import Problem
+from jaxccsi.model.strengths import absorbed
 from jaxccsi.physics.ports.weights import mirrored
 from jaxccsi.scene.measurements import evenly
 
@@ -56,8 +57,8 @@ def _normals(problem: Problem, blocks: Blocks) -> list[Float[np.ndarray, "block 
     frames, triangles = np.linalg.qr(weights[chosen, ..., None] * mixing[chosen, None])
     rows = triangles @ np.array([blocks.products(incident[f], patterns[f]) for f in chosen])
     if problem.strengths:
-        strengths = jax.tree.map(lambda own: own[chosen], problem.strengths)
-        silence = 0 * strengths.direct
-        rows = np.asarray(strengths.about(silence, silence).of_rows(rows, frames))
+        strengths = jax.tree.map(lambda own: np.asarray(own)[chosen], problem.strengths)
+        strengths, silence = jax.device_put((strengths, 0 * strengths.direct))
+        rows = np.asarray(absorbed(strengths, silence, silence, rows, frames))
     parts = np.concatenate([rows.real, rows.imag], axis=1).reshape(len(rows), -1, rows.shape[-1])
     return [own.T @ own for own in parts.astype(float)]

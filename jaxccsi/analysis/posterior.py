@@ -20,9 +20,10 @@ from jaxccsi.analysis.noise import model_error
 from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.processes import gathered
 from jaxccsi.core.threads import serial_blas
-from jaxccsi.model.forward import Levels, Prediction, misfit
+from jaxccsi.model.forward import Levels, Prediction, material_of, misfit, radiated
 from jaxccsi.model.listening import Listening
 from jaxccsi.model.problem import Problem
+from jaxccsi.model.strengths import absorbed
 from jaxccsi.operators.interface import Patterns
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import split_permittivity
@@ -137,10 +138,10 @@ def _rows(
         rows.append((triangle @ blocks.products(fields, heard)).astype(np.complex64))
     stack = np.array(rows)
     if problem.strengths:
-        scattered = problem.radiate(problem.material(contrast)(prediction.field))
-        stack = np.asarray(
-            problem.strengths.about(problem.scattered, scattered).of_rows(stack, frames)
+        scattered = radiated(
+            problem.placeless, material_of(problem.bare, contrast), prediction.field
         )
+        stack = np.asarray(absorbed(problem.strengths, problem.scattered, scattered, stack, frames))
     return whitening[..., None] * stack, whitening * residuals, float(left_over), variances
 
 

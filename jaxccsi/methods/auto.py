@@ -22,6 +22,7 @@ from jaxccsi.runtime.stop import Stagnation
 ROUGH: dict[str, Any] = {"steps": 15, "tolerance": 0.04, "discrepancy": 1.05}
 # A short search hands over once 64 iterations gain less than this.
 LEVELLED_OFF, SHORT, LONG = 0.25, 384, 3072
+STRETCH = 1.1  # a last band for one more frequency cost a borehole site a fifth of its time
 EXCESS = 0.05  # the misfit beyond the noise that a coarse grid accounts for
 
 
@@ -73,7 +74,7 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
     # The first few steps show the conductors, which the descent must know in order to keep them.
     afresh = ByBackground(then_descend(short, coarse, newton(steps=4)), in_liquid)
     continuation = FrequencyContinuation(
-        ByBackground(in_air, in_liquid), later, refine=coarse, afresh=afresh
+        ByBackground(in_air, in_liquid), later, refine=coarse, afresh=afresh, stretch=STRETCH
     )
     polish: list[Stage] = [
         Refine(

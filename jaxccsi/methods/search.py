@@ -96,6 +96,7 @@ class FrequencyContinuation:
     and gets its grid from ``refine``. An image whose misfit exceeds the noise by more than
     ``excess`` would mislead the next band, so ``first`` then starts afresh on the widest. On a
     rough instrument, where more search cannot lower the misfit, ``afresh`` takes its place.
+    A band may ``stretch`` by this factor, if that makes it the last.
     """
 
     first: Stage
@@ -105,6 +106,7 @@ class FrequencyContinuation:
     refine: Refine | None = Refine()  # noqa: RUF009 (it is frozen)
     excess: float = 0.3
     afresh: Stage | None = None
+    stretch: float = 1.0
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         start, frequencies = estimate, estimate.data.frequencies
@@ -121,6 +123,8 @@ class FrequencyContinuation:
             stage = self.then if count else self.first
             top = frequencies[max(count - 1, 0)]
             count = max(count + 1, np.sum(frequencies <= self.growth * top))
+            if frequencies[-1] <= self.stretch * self.growth * top:
+                count = len(frequencies)
             estimate = stage(on_lowest(count, estimate), run)
         return estimate
 

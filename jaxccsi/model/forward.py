@@ -104,6 +104,11 @@ def material_of(problem: Problem, contrast: Contrast) -> Material:
 
 
 @Program
+def radiated(problem: Problem, material: Material, field: Stack) -> Data:
+    return problem.radiate(material(field))
+
+
+@Program
 def _received(
     problem: Problem, material: Material, field: Stack, residual: PerSource
 ) -> tuple[Data, Scalar]:

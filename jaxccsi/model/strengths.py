@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from jaxccsi.core.arrays import Data, ratio, squared
+from jaxccsi.core.programs import Program
 
 Factors = Complex[Array, "frequency _source 1"]
 
@@ -74,3 +75,8 @@ class Absorption(eqx.Module):
     def _across(self, data: Data) -> Data:
         unit = self.model.direct
         return data - unit * self.model.summed(unit.conj() * data)
+
+
+@Program
+def absorbed(strengths: Strengths, scattered: Data, predicted: Data, rows: Any, frames: Any) -> Any:
+    return strengths.about(scattered, predicted).of_rows(rows, frames)
