@@ -30,7 +30,7 @@ from jaxccsi.scene.materials import split_permittivity
 
 SMOOTH_SHARE = 0.1  # of the typical contrast, by which blocks may differ where the image is flat
 EDGE_SHARE = 0.17  # of the step around a cell
-LAYER_SHARE, LAYER_REACH = 0.12, 0.4  # of the step within so many of the liquid's wavelengths
+LAYER_SHARE, LAYER_REACH = 0.15, 0.25  # of the step within so many of the liquid's wavelengths
 INDEPENDENT_ERRORS = 400  # a model's errors are correlated, and average out like so few data
 LEAST_LOSS = 0.1  # of the typical permittivity contrast; a lossless image is not sure to be so
 

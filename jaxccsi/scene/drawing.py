@@ -84,7 +84,7 @@ def draw_regions(
     plate = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "linewidth": 0.4}
     for outline, number in zip(length_unit(grid)[1] * outlines, numbers, strict=True):
         axes.plot(
-            *np.vstack([outline, outline[:1]]).T, "r", linewidth=0.8, scalex=False, scaley=False
+            *np.vstack([outline, outline[:1]]).T, "w", linewidth=0.9, scalex=False, scaley=False
         )
         x, y = outline[np.argmax(outline @ (np.cos(2 * number), np.sin(2 * number)))]
         axes.text(x, y, str(number), size=7, ha="center", va="center", bbox=plate, clip_on=True)
