@@ -13,7 +13,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from jaxccsi.core.arrays import Data, ratio, squared
+from jaxccsi.core.arrays import Data, contract, ratio, squared
 from jaxccsi.core.programs import Program
 
 Factors = Complex[Array, "frequency _source 1"]
@@ -67,7 +67,7 @@ class Absorption(eqx.Module):
 
         The part of the model outside the frames takes up nothing, and so helps to fix s.
         """
-        inside = jnp.einsum("fsrk,fsr->fsk", frames.conj(), self.model.direct, precision="highest")
+        inside = contract("fsrk,fsr->fsk", frames.conj(), self.model.direct)
         share = 1 / (1 + jnp.sqrt((1 - self.model.summed(squared(inside))).clip(min=0)))
         along = self.model.summed(inside.conj()[..., None] * rows)
         return self.factors[..., None] * (rows - (share * inside)[..., None] * along)

@@ -138,7 +138,7 @@ class Setup:
         estimated = chosen if isinstance(chosen, Estimated) else None
         if not (data.total_only or estimated):
             return replace(self, data=flattened(data)) if data.spreads else self
-        model: Model = partial(direct_field, data)
+        model: Model = cache(partial(direct_field, data))
         if self.background.shapes:
             unit = np.where(data.coincident, 0, np.asarray(self.assemble(grid).direct))
             model = lambda order: unit  # noqa: E731

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Complex
 from scipy import ndimage
-from skimage.measure import find_contours
 
 from jaxccsi.core.errors import InputError
 from jaxccsi.outlines import curves
@@ -43,6 +42,8 @@ def segmented(contrast: Contrast, grid: Grid, palette: Palette, wavelength: floa
 
 def outline(marks: np.ndarray, grid: Grid) -> curves.Curve:
     """Around the largest patch of cells."""
+    from skimage.measure import find_contours  # only a run with regions need load it
+
     lines = [line[:-1] @ (1, 1j) for line in find_contours(np.pad(marks.astype(float), 1), 0.5)]
     longest = max(lines, key=curves.radius)
     return complex(*grid.corner) + grid.cell * (longest - 0.5 - 0.5j)
