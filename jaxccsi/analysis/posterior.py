@@ -17,10 +17,9 @@ from scipy.ndimage import gaussian_filter, maximum_filter, minimum_filter, zoom
 from jaxccsi.analysis.blocks import Blocks, blocked
 from jaxccsi.analysis.features import is_in_air
 from jaxccsi.analysis.noise import model_error
-from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.processes import gathered
 from jaxccsi.core.threads import serial_blas
-from jaxccsi.model.forward import Levels, Prediction, material_of, misfit, radiated
+from jaxccsi.model.forward import Levels, Prediction, misfit, radiated
 from jaxccsi.model.listening import Listening
 from jaxccsi.model.problem import Problem
 from jaxccsi.model.strengths import absorbed
@@ -55,15 +54,15 @@ def posterior(
         if image.dispersion
         else problem.frequencies[len(problem.frequencies) // 2]
     )
-    contrast, grid = problem.model.of(image.relative), problem.grid
+    grid = problem.grid
     empty = problem.image(problem.model.zero).relative(frequency)
     excess = (image.relative(frequency) - empty).T
     maps, blocks = np.stack([excess.real, excess.imag]), Blocks.of(problem)
 
     listening = Listening.of(problem)
-    patterns = listening.patterns(problem, contrast, prediction.field, guess)
+    patterns = listening.patterns(prediction.equation, prediction.field, guess)
     rows, residuals, left_over, scales = _rows(
-        problem, contrast, prediction, patterns, listening, noise, blocks
+        problem, prediction, patterns, listening, noise, blocks
     )
     ratios = frequency / np.array(problem.frequencies)[:, None, None, None]
     design = np.concatenate([rows, 1j * ratios.astype(np.float32) * rows], axis=-1)
@@ -108,7 +107,6 @@ def _hidden_layers(
 
 def _rows(
     problem: Problem,
-    contrast: Contrast,
     prediction: Prediction,
     patterns: Patterns,
     listening: Listening,
@@ -138,9 +136,7 @@ def _rows(
         rows.append((triangle @ blocks.products(fields, heard)).astype(np.complex64))
     stack = np.array(rows)
     if problem.strengths:
-        scattered = radiated(
-            problem.placeless, material_of(problem.bare, contrast), prediction.field
-        )
+        scattered = radiated(problem, prediction)
         stack = np.asarray(absorbed(problem.strengths, problem.scattered, scattered, stack, frames))
     return whitening[..., None] * stack, whitening * residuals, float(left_over), variances
 

@@ -14,7 +14,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache, partial, update_wrapper
+from functools import cache, cached_property, partial, update_wrapper
 from pathlib import Path
 from types import FunctionType
 from typing import Any, Protocol
@@ -53,16 +53,35 @@ def kept_in(store: Store) -> Iterator[None]:
 
 
 class Program:
-    """A jitted function of positional pytrees. Without a store it is nothing more."""
+    """A jitted function of positional pytrees.
 
-    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
-        self.jitted, self.name = jax.jit(function, **options), function.__name__.strip("_")
+    On a CPU, most of a first run is compilation. So a program that runs briefly takes a lower
+    ``level`` of optimization: 1 halves the time to compile, and 0 leaves a tenth of it.
+    """
+
+    def __init__(self, function: Callable[..., Any], level: int = 3, **options: Any) -> None:
+        self._jit, self._level = partial(jax.jit, function, **options), level
+        self.jitted, self.name = self._jit(), function.__name__.strip("_")
         self._ready: dict[Any, Callable[..., Any]] = {}
         self._lock = threading.Lock()
         update_wrapper(self, function, updated=())
 
     def __call__(self, *arguments: PyTree) -> Any:
-        return self._kept(arguments)(*arguments)
+        try:
+            return self._kept(arguments)(*arguments)
+        except ValueError as error:  # within another jit, that one's options hold
+            if "compiler_options" not in str(error):
+                raise
+        return self.jitted(*arguments)
+
+    @cached_property
+    def _tuned(self) -> Any:
+        if self._level == 3 or jax.default_backend() != "cpu":
+            return self.jitted
+        options: dict[str, Any] = {"xla_backend_optimization_level": self._level}
+        if jax.__version_info__ < (0, 11):  # the newer emitters take 15 ms for any kernel
+            options["xla_cpu_use_fusion_emitters"] = False
+        return self._jit(compiler_options=options)
 
     def compiler(self, *arguments: PyTree) -> Callable[[], Any]:
         """A job for another thread, ahead of the first call. Shapes may stand for arrays.
@@ -72,13 +91,15 @@ class Program:
         return (
             partial(self._kept, arguments)
             if _store.get()
-            else self.jitted.lower(*arguments).compile
+            else self._tuned.lower(*arguments).compile
         )
 
     def _kept(self, arguments: tuple[PyTree, ...]) -> Callable[..., Any]:
-        leaves, tree = jax.tree.flatten(arguments) if (store := _store.get()) else ([], None)
-        if not store or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        leaves, tree = jax.tree.flatten(arguments)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return self.jitted
+        if not (store := _store.get()):
+            return self._tuned
         signature = tree, tuple(map(_type_of, leaves)), jax.enable_x64.value
         with self._lock:
             if signature not in self._ready:
@@ -87,11 +108,11 @@ class Program:
 
     def _fetch(self, store: Store, signature: Any, arguments: PyTree) -> Callable[..., Any]:
         if _is_edited():
-            return self.jitted
+            return self._tuned
         try:
             name = f"{self.name}-{_digest((self.__module__, signature, _code(), _settings()))}"
         except (pickle.PicklingError, AttributeError, TypeError):  # such as a user's function
-            return self.jitted
+            return self._tuned
         if content := store.get(name):
             with suppress(Exception):  # whatever is wrong with it, compiling is the remedy
                 payload, outputs, ids = pickle.loads(content)
@@ -101,7 +122,7 @@ class Program:
                     jax.tree.structure(outputs),
                     execution_devices=[device for device in jax.devices() if device.id in ids],
                 )
-        lowered = self.jitted.lower(*arguments)
+        lowered = self._tuned.lower(*arguments)
         release_free_memory()
         compiled = lowered.compile()
         if "custom_call" in lowered.as_text():  # its target lives in this process only
@@ -112,6 +133,9 @@ class Program:
             devices = jax.tree.leaves(compiled.output_shardings)[0].device_set
             store.put(name, pickle.dumps((payload, outputs, [device.id for device in devices])))
         return compiled
+
+
+Brief = partial(Program, level=0)
 
 
 def _type_of(leaf: Any) -> tuple[Any, ...]:

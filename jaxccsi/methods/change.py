@@ -76,8 +76,9 @@ class Baseline:
         self._setup, self._problem = setup, problem
         self._contrast = problem.model.of(self.result.relative)
         with doing("Linearizing about the baseline"):
-            field, listening = predict(problem, self._contrast).field, Listening.of(problem)
-            patterns = listening.patterns(problem, self._contrast, field, None)
+            field, *_, equation = predict(problem, self._contrast)
+            listening = Listening.of(problem)
+            patterns = listening.patterns(equation, field, None)
             receivers = LowRank(listening.mixing, patterns)
             jacobian = _linearized(problem.placeless, self._contrast, field, receivers)
             self._inverse = LinearInverse.of(jacobian)

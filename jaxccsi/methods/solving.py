@@ -105,7 +105,7 @@ class GaussNewton:
         sparsity = self.hollowing * features.near_conductors(problem, image)
         prior, effort, guess = plain_prior(problem, self.smoothing, sparsity), Effort(), None
         if self.sharpen:
-            guess, predicted, _ = predict(problem, start)
+            guess, predicted = predict(problem, start)[:2]
             levels = run.noise_levels(problem), misfit(problem, predicted)
             prior, effort = sharpened(prior, problem, image, *levels)
         elif self.adaptive:

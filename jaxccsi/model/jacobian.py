@@ -4,22 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxccsi.core.arrays import Contrast, Data, Maps, Stack, contract, over_sources, squared
-from jaxccsi.core.programs import Program
-from jaxccsi.model.material import Material
+from jaxccsi.core.arrays import Contrast, Data, Maps, Stack, contract, squared
+from jaxccsi.core.programs import Brief
 from jaxccsi.model.problem import Problem
 from jaxccsi.model.simulation import simulate
 from jaxccsi.model.strengths import Absorption
 from jaxccsi.operators.interface import LowRank, Mixing, Patterns
+from jaxccsi.physics import staggered
+
+
+Sites = Complex[Array, "frequency site"]
+Planes = Float[Array, "frequency site _part"]  # each field's real and imaginary part in turn
+Directions = Float[Array, "_frequency direction component *cell"]
 
 
 class Jacobian(eqx.Module):
@@ -30,10 +35,15 @@ class Jacobian(eqx.Module):
     two parts of a contrast vary differently with frequency.
     """
 
+    # A site is a component on a node, or a direction at a cell's centre. The material changes by
+    # one number at each, so a product with the Jacobian is little more than one of two matrices.
     problem: Problem
-    slope: Callable[[Contrast], Material]
-    field: Stack
-    receivers: LowRank  # Φ in the presence of the contrast
+    slope: Callable[[Contrast], Sites]
+    fields: Planes
+    turned: Planes  # i times the fields
+    patterns: Planes
+    rows: Float[Array, "frequency _part site"]  # their transpose, which a CPU would take each time
+    mixing: Mixing
     absorption: Absorption | None = None  # by the sources' strengths, if they are estimated
 
     real_linear: ClassVar[bool] = True
@@ -44,42 +54,108 @@ class Jacobian(eqx.Module):
         problem: Problem,
         contrast: Contrast,
         field: Stack,
-        receivers: LowRank,
+        receivers: LowRank,  # Φ in the presence of the contrast
         exact: bool = False,
     ) -> Jacobian:
-        material, slope = jax.linearize(partial(problem.material, turning=exact), contrast)
-        if exact or not problem.strengths:
-            return cls(problem, slope, field, receivers)
-        predicted = problem.observed(receivers(material(problem.incident)))
-        absorption = problem.strengths.about(problem.scattered, predicted)
-        return cls(problem, slope, field, receivers, absorption)
+        directions, values = (_exactly if exact else _roughly)(problem, contrast)
+        fields, patterns = (_on_sites(own, directions) for own in (field, receivers.patterns))
+        planes = [_planes(own) for own in (fields, 1j * fields, patterns)]
+        planes.append(lax.optimization_barrier(planes[-1].mT))
+        absorption = None
+        if problem.strengths and not exact:
+            predicted = problem.observed(receivers(problem.material(contrast)(problem.incident)))
+            absorption = problem.strengths.about(problem.scattered, predicted)
+        slope = jax.linearize(values, contrast)[1]
+        return cls(problem, slope, *planes, receivers.mixing, absorption)  # type: ignore[call-arg]
 
     def __call__(self, change: Contrast) -> Data:
         """The change of the data for a ``change`` of the contrast."""
-        data = self.problem.observed(self.receivers(self.slope(change)(self.field)))
+        data = self.problem.observed(self._heard(self.slope(change)))
         return self.absorption(data) if self.absorption else data
 
     def adjoint(self, data: Data) -> Contrast:
         """The contrast a with Re⟨a, δχ⟩ = Re⟨data, J δχ⟩ for every δχ."""
-        zero, count = self.problem.model.zero, self.field.shape[1]
         data = self.absorption.adjoint(data) if self.absorption else data
-        back = self.receivers.adjoint(self.problem.observed(data)).conj()
-        # A material for each source, since the sum that JAX would derive is slow.
-        each = jax.tree.map(lambda own: own.repeat(count, axis=1), self.slope(zero))
-        (each,) = jax.linear_transpose(lambda material: material(self.field), each)(back)
-        return jax.linear_transpose(self.slope, zero)(jax.tree.map(_summed, each))[0].conj()
+        shares = _conjugate_times(_planes(self.mixing.mT), self.problem.observed(data).mT)
+        back = _conjugate_times(self.patterns, _joined(shares))
+        sites = lax.complex((back * self.fields).sum(axis=2), -(back * self.turned).sum(axis=2))
+        return jax.linear_transpose(self.slope, self.problem.model.zero)(sites)[0].conj()
 
     def diagonal(self, weights: Float[Array, "frequency source receiver"]) -> Maps:
         """Nearly the diagonal of Jᴴ weights² J, for each map."""
-        factors = self.absorption.factors if self.absorption else 1 + 0j
-        power = squared(self.problem.observed(weights * factors))
-        reach = contract("fsr,frk->fsk", power, squared(self.receivers.mixing))
-        heard = contract("fsk,fk...->fs...", reach, squared(self.receivers.patterns))
-        return self.problem.model.curvatures(self.problem.summing(heard * squared(self.field)))
+        problem, factors = self.problem, self.absorption.factors if self.absorption else 1 + 0j
+        power = squared(problem.observed(weights * factors))
+        reach = contract("fsr,frk->fks", power, squared(self.mixing)).repeat(2, 1).repeat(2, 2)
+        sums = (contract("fnk,fks->fns", self.patterns**2, reach) * self.fields**2).sum(axis=2)
+        nodes = sums[:, : problem.incident[0, 0].size].reshape(problem.illumination.shape)
+        return problem.model.curvatures(problem.summing(nodes))
+
+    def _heard(self, sites: Sites) -> Data:
+        sources = sites.real[..., None] * self.fields + sites.imag[..., None] * self.turned
+        parts = _joined(contract("fkn,fns->fks", self.rows, sources))
+        shares = parts[:, ::2] + 1j * parts[:, 1::2]
+        return _joined(_conjugate_times(_planes(self.mixing.conj()), shares)).mT
 
 
-def _summed(values: Complex[Array, "frequency source ..."]) -> Complex[Array, "frequency 1 ..."]:
-    return lax.complex(over_sources(values.real), over_sources(values.imag))[:, None]
+def _exactly(problem: Problem, _: Contrast) -> tuple[Directions | None, Callable[..., Sites]]:
+    """A coupling of two components is one along their sum, less one along their difference."""
+    if not problem.subcell:
+        return None, lambda contrast: _flat(problem.spread(contrast))
+    axes = np.eye(len(problem.grid.shape), dtype=problem.illumination.dtype)
+    pairs = [axes[a] + sign * axes[b] for sign in (1, -1) for a, b in staggered.pairs(len(axes))]
+
+    def values(contrast: Contrast) -> Sites:
+        material: Any = problem.material(contrast)
+        return _flat(material.diagonal, 0.5 * material.coupling, -0.5 * material.coupling)
+
+    return jnp.reshape(np.array(pairs), (1, -1, len(axes), *[1] * len(axes))), values
+
+
+def _roughly(problem: Problem, at: Contrast) -> tuple[Directions | None, Callable[..., Sites]]:
+    """With the layers held, since their turning averages out along them.
+
+    All couplings are then one along the layers' normal, less its part on the diagonal.
+    """
+    if not problem.subcell:
+        return _exactly(problem, at)
+    layers, dimension = problem.layers(at), len(problem.grid.shape)
+
+    def values(contrast: Contrast) -> Sites:
+        diagonal, excess = layers.mixed(problem.sampled(contrast))
+        twice = enumerate(excess[None] * layers.normal.swapaxes(0, 1) ** 2)
+        parts = [staggered.to_edge(own, axis, dimension) for axis, own in twice]
+        return _flat(diagonal - jnp.stack(parts, axis=1), excess)
+
+    return layers.normal[:, None], values
+
+
+def _flat(*parts: Complex[Array, "frequency ..."]) -> Sites:
+    return jnp.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
+
+
+def _on_sites(stack: Patterns, directions: Directions | None) -> Complex[Array, "frequency site _"]:
+    parts = [stack]
+    if directions is not None:
+        centred = enumerate(staggered.to_centres(stack, stack.ndim - 3))
+        parts.append(sum(directions[:, None, :, axis] * own[:, :, None] for axis, own in centred))
+    return jnp.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2).mT
+
+
+def _planes(values: Complex[Array, "frequency row column"]) -> Float[Array, "frequency row _"]:
+    """XLA multiplies real arrays faster, and sums quickly only along the last axis."""
+    return jnp.stack([values.real, values.imag], axis=-1).reshape(*values.shape[:2], -1)
+
+
+def _joined(planes: Float[Array, "frequency row _"]) -> Complex[Array, "frequency row column"]:
+    return lax.complex(planes[..., ::2], planes[..., 1::2])
+
+
+def _conjugate_times(
+    planes: Float[Array, "frequency row _"], matrix: Complex[Array, "frequency inner column"]
+) -> Float[Array, "frequency row _"]:
+    """The planes of the product of the conjugate of one matrix with another."""
+    rows = jnp.stack([matrix, -1j * matrix], axis=2).reshape(len(matrix), -1, matrix.shape[2])
+    return contract("fni,fic->fnc", planes, _planes(rows))
 
 
 def linearize(problem: Problem, contrast: Contrast, *, tolerance: float | None = None) -> Jacobian:
@@ -108,12 +184,12 @@ def linearize(problem: Problem, contrast: Contrast, *, tolerance: float | None =
     )
 
 
-@Program
+@Brief
 def phi_factors(problem: Problem) -> tuple[Mixing, Patterns]:
     return problem.receivers.factors(problem.mask.shape)
 
 
-@Program
+@Brief
 def phi_mixing(problem: Problem) -> Mixing:
     """The small factor alone; the compiler drops the fields."""
     return phi_factors(problem)[0]

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxccsi.core.arrays import Contrast, Stack
+from jaxccsi.core.arrays import Stack
 from jaxccsi.core.processes import gathered
 from jaxccsi.core.threads import serial_blas
-from jaxccsi.model.forward import material_of, solve_fields
+from jaxccsi.model.equation import Equation
 from jaxccsi.model.jacobian import phi_factors
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.interface import Mixing, Patterns
@@ -48,14 +48,9 @@ class Listening(NamedTuple):
         excitations = put_fields((patterns.T * needed.T).T[:, :rank], stacks_of(problem.green))
         return cls(jax.device_put(padded(mixing[..., :rank], 2, excitations.shape[1])), excitations)
 
-    def patterns(
-        self, problem: Problem, contrast: Contrast, field: Stack, guess: Patterns | None
-    ) -> Patterns:
-        """The excitations' total fields in a contrast, in which the sources' is ``field``."""
+    def patterns(self, equation: Equation, field: Stack, guess: Patterns | None) -> Patterns:
+        """The excitations' total fields by an equation, by which the sources' is ``field``."""
         if self.excitations is None:
             return field
-        material, like = material_of(problem.bare, contrast), problem.mask.shape[1]
         guess = self.excitations if guess is None else guess
-        return solve_fields(
-            problem.green, material, self.excitations, guess, TOLERANCE, MOST_STEPS, like
-        ).field
+        return equation.solve(self.excitations, guess, TOLERANCE, MOST_STEPS, field.shape[1]).field

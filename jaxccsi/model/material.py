@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxccsi.core.arrays import Stack, expanded, squared
 from jaxccsi.operators.interface import Diagonal
@@ -30,48 +32,64 @@ class Material(eqx.Module):
         return sources + staggered.couple(self.coupling, field, field.ndim - 3)
 
 
-def subcell(
-    contrast: Sampled, surroundings: Complex[Array, " frequency"], turning: bool = True
-) -> Material:
-    """A tensor of second order, from the cell averages of an image alone.
+class Layers(NamedTuple):
+    """How an image mixes its materials within each cell, from the cell averages alone.
 
     A cell is taken to mix its two most different neighbours, in layers across the image's own
     gradient. The field along those layers sees the arithmetic mean, and across them the harmonic.
-    Without ``turning``, derivatives leave out how the layers turn, which averages out along them.
     """
-    dimension = contrast.ndim - 1
-    outside = expanded(surroundings, contrast)
-    padded = outside + jnp.pad(contrast, [(0, 0)] + [(1, 1)] * dimension)
-    own, low, high = outside + contrast, _extreme(padded, -1), _extreme(padded, 1)
-    inverse = (low + high - own) / (low * high)
 
-    along = staggered.to_edges(contrast, dimension)
-    across = 1 / (staggered.to_edges(inverse - 1 / outside, dimension) + 1 / outside[:, None])
-    excess = across - along - outside[:, None]
+    surroundings: Complex[Array, " frequency"]
+    weights: Float[Array, "2 frequency *padded"]  # pick the lightest and the densest neighbour
+    totals: Float[Array, "2 frequency *cell"]  # their sums around each cell
+    normal: Float[Array, "frequency component *cell"]  # zero where the image is flat
+    shares: Float[Array, "frequency component *node"]  # of each component, across the layers
 
-    slopes = _slopes(jnp.log(squared(padded if turning else lax.stop_gradient(padded))) / 2)
-    norms = sum(slope**2 for slope in slopes) + FLAT**2
-    shares = [staggered.to_edge(slope**2, axis, dimension) for axis, slope in enumerate(slopes)]
-    totals = staggered.to_edges(norms - FLAT**2, dimension) + FLAT**2
-    centred = sum(staggered.to_centres(excess, dimension)) / (dimension * norms)
-    coupling = [centred * (slopes[a] * slopes[b]) for a, b in staggered.pairs(dimension)]
-    diagonal = along + excess * (jnp.stack(shares, axis=1) / totals)
-    return Material(diagonal[:, None], jnp.stack(coupling, axis=1)[:, None])
+    @classmethod
+    def of(cls, contrast: Sampled, surroundings: Complex[Array, " frequency"]) -> Layers:
+        dimension = contrast.ndim - 1
+        sizes = jnp.log(squared(_surrounded(contrast, surroundings))) / 2
+        # A plain maximum has a kink wherever the image is flat, and no descent gets past those.
+        powers = SHARPNESS * (sizes - lax.stop_gradient(sizes.max() + sizes.min()) / 2)
+        weights = jnp.exp(jnp.stack([-powers, powers]).clip(-40, 40))  # within single precision
+        slopes = _slopes(sizes)
+        steepness = sum(slope**2 for slope in slopes)
+        parts = [staggered.to_edge(slope**2, axis, dimension) for axis, slope in enumerate(slopes)]
+        normal = jnp.stack(slopes, axis=1) * lax.rsqrt(steepness + FLAT**2)[:, None]
+        shares = jnp.stack(parts, axis=1) / (staggered.to_edges(steepness, dimension) + FLAT**2)
+        return cls(surroundings, weights, _around(weights), normal, shares)
+
+    def mixed(self, contrast: Sampled) -> tuple[Complex[Array, "frequency component ..."], Sampled]:
+        """The tensor's diagonal, and at the cells' centres its excess across the layers."""
+        dimension, outside = contrast.ndim - 1, expanded(self.surroundings, contrast)
+        padded = _surrounded(contrast, self.surroundings)
+        low, high = _around(self.weights * padded[None]) * (1 / self.totals)
+        inverse = (low + high - outside - contrast) / (low * high)
+        along = staggered.to_edges(contrast, dimension)
+        across = 1 / (staggered.to_edges(inverse - 1 / outside, dimension) + 1 / outside[:, None])
+        excess = across - along - outside[:, None]
+        centred = sum(staggered.to_centres(excess, dimension)) * (1 / dimension)
+        return along + excess * self.shares, centred
+
+    def material(self, contrast: Sampled) -> Material:
+        """A tensor of second order."""
+        (diagonal, excess), normal = self.mixed(contrast), self.normal.swapaxes(0, 1)
+        coupling = [excess * (normal[a] * normal[b]) for a, b in staggered.pairs(len(normal))]
+        return Material(diagonal[:, None], jnp.stack(coupling, axis=1)[:, None])
 
 
-def _extreme(padded: Sampled, sign: int) -> Complex[Array, "..."]:
-    """Nearly the value of the largest or smallest magnitude around each cell.
+def _surrounded(contrast: Sampled, surroundings: Complex[Array, " frequency"]) -> Array:
+    """The permittivity, with one more cell on every side."""
+    widths = [(0, 0)] + [(1, 1)] * (contrast.ndim - 1)
+    return expanded(surroundings, contrast) + jnp.pad(contrast, widths)
 
-    A plain maximum has a kink wherever the image is flat, and no descent gets past those.
-    """
-    sizes = jnp.log(squared(padded)) * (sign * SHARPNESS / 2)
-    centred = sizes - lax.stop_gradient(sizes.max() + sizes.min()) / 2
-    weights = jnp.exp(centred.clip(-40, 40))  # within the range of single precision
-    sums = jnp.stack([weights * padded.real, weights * padded.imag, weights])
-    for axis in range(2, sums.ndim):
-        before, own, after = _thirds(sums, axis)
-        sums = before + own + after
-    return lax.complex(sums[0] / sums[2], sums[1] / sums[2])
+
+def _around(padded: Inexact[Array, "2 frequency *padded"]) -> Inexact[Array, "2 frequency *cell"]:
+    """The sum over each cell and its neighbours."""
+    for axis in range(2, padded.ndim):
+        before, own, after = _thirds(padded, axis)
+        padded = before + own + after
+    return padded
 
 
 def _slopes(padded: Float[Array, " frequency *cell"]) -> list[Float[Array, "..."]]:

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 from numpy.typing import ArrayLike
@@ -23,7 +24,7 @@ from jaxccsi.core.processes import gathered
 from jaxccsi.core.traced import Traced, fingerprint
 from jaxccsi.model.contrast import ContrastModel, Sums
 from jaxccsi.model.dispersive import Basis, DispersiveModel
-from jaxccsi.model.material import Material, subcell
+from jaxccsi.model.material import Layers, Material, Sampled
 from jaxccsi.model.matrices import from_dense
 from jaxccsi.model.strengths import Strengths
 from jaxccsi.operators.assembly import Assembly, Setup
@@ -390,7 +391,7 @@ class Problem(eqx.Module):
 
     def spread(self, contrast: Contrast) -> Diagonal:
         """A ``contrast`` at every frequency and field component, ready to multiply a stack."""
-        return self.physics.to_components(self._confined(self.model.spread(contrast)))[:, None]
+        return self.physics.to_components(self.sampled(contrast))[:, None]
 
     def material(self, contrast: Contrast, *, turning: bool = True) -> Material:
         """The function from a total field to the sources that it induces in the contrast, χ e.
@@ -401,8 +402,17 @@ class Problem(eqx.Module):
         """
         if not self.subcell:
             return Material(self.spread(contrast))
+        layers = self.layers(contrast if turning else lax.stop_gradient(contrast))
+        return layers.material(self.sampled(contrast))
+
+    def sampled(self, contrast: Contrast) -> Sampled:
+        """Internal. A contrast at every frequency, on the cells."""
+        return self._confined(self.model.spread(contrast))
+
+    def layers(self, contrast: Contrast) -> Layers:
+        """Internal."""
         surroundings = self.model.surroundings().reshape(len(self.frequencies), -1)[:, 0]
-        return subcell(self._confined(self.model.spread(contrast)), surroundings, turning)
+        return Layers.of(self.sampled(contrast), surroundings)
 
     def collect(self, values: Inexact[Array, "frequency source component *node"]) -> Contrast:
         """The transpose of ``spread``: a sum over frequencies and sources."""

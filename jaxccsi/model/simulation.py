@@ -16,7 +16,8 @@ from jaxccsi.core.forks import require_unforked
 from jaxccsi.core.precision import complex_dtype
 from jaxccsi.core.programs import Program
 from jaxccsi.model.averaging import averaged
-from jaxccsi.model.forward import Solution, material_of, solve_fields
+from jaxccsi.model.equation import Equation, Solution
+from jaxccsi.model.forward import material_of
 from jaxccsi.model.material import Material
 from jaxccsi.model.problem import Fields, Problem
 from jaxccsi.operators.assembly import Setup
@@ -82,7 +83,7 @@ def simulate(
     if tolerance is None:
         tolerance = 1e-4 if problem.incident.dtype == np.complex64 else 1e-10
     incident = problem.incident
-    solution = solve_fields(problem.green, material, incident, incident, tolerance, max_steps)
+    solution = Equation(problem.green, material).solve(incident, incident, tolerance, max_steps)
     result = _observe(problem, material, solution, tolerance)
     if strict and not isinstance(result.converged, jax.core.Tracer) and not result.converged:
         raise SolverError(

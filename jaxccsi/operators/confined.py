@@ -17,6 +17,7 @@ from jaxccsi.operators.interface import (
     combined,
     projected,
 )
+from jaxccsi.operators.stencil import Stencil
 from jaxccsi.physics.antennas import Space
 from jaxccsi.physics.polarizations import PHYSICS, Physics
 from jaxccsi.scene.grid import Grid, mesh
@@ -55,6 +56,10 @@ class Confined(Reciprocal):
     @property
     def coarse(self) -> Coarse | None:
         return self.free.coarse
+
+    @property
+    def stencil(self) -> Stencil | None:
+        return self.free.stencil
 
     def in_contrast(self, contrast: Diagonal, sources: Stack) -> Stack:
         return self.support * self.free.in_contrast(self.support * contrast, self.support * sources)

@@ -18,9 +18,11 @@ from jaxccsi.operators.coarse import Coarse
 from jaxccsi.operators.interface import Reciprocal
 from jaxccsi.operators.modes import Bases, from_modes, to_modes
 from jaxccsi.operators.splitting import exact, fastest
+from jaxccsi.operators.stencil import Stencil
 from jaxccsi.physics.polarizations import PHYSICS, Physics
 from jaxccsi.physics.spreading import wave_medium
 from jaxccsi.scene.grid import Grid
+from jaxccsi.scene.materials import vacuum_wavenumber
 from jaxccsi.scene.measurements import Measurements
 
 PIECE = 40_000  # values that stay in a core's cache, with what the transforms make of them
@@ -42,7 +44,7 @@ class Convolution(Reciprocal):
     kernel: Kernel
     permittivities: Complex[Array, " frequency"]
     physics: Physics = eqx.field(static=True)
-    approximation: Coarse | None
+    approximation: Coarse | Stencil | None
 
     @classmethod
     def build(cls, grid: Grid, data: Measurements, dtype: np.dtype) -> Convolution:
@@ -58,12 +60,21 @@ class Convolution(Reciprocal):
             stacked = (np.stack([basis] * len(kernels), dtype=np.float32) for basis in bases)
             kernel = periodic.astype(dtype), smooth.astype(dtype), tuple(stacked)
         permittivities = medium.relative(data.frequencies).astype(dtype)
-        coarse = None if physics.is_vector else Coarse.of(kernels.astype(dtype), phase)
-        return cls(Kernel(*jax.device_put(kernel)), jax.device_put(permittivities), physics, coarse)
+        rough: Coarse | Stencil | None = None
+        if not physics.is_vector:
+            rough = Coarse.of(kernels.astype(dtype), phase)
+        elif physics.dimension == 2:
+            phases = (vacuum_wavenumber(data.frequencies) * grid.cell).astype(np.float32)
+            rough = Stencil(*jax.device_put((phases, permittivities)))
+        return cls(Kernel(*jax.device_put(kernel)), jax.device_put(permittivities), physics, rough)
 
     @property
     def coarse(self) -> Coarse | None:
-        return self.approximation
+        return self.approximation if isinstance(self.approximation, Coarse) else None
+
+    @property
+    def stencil(self) -> Stencil | None:
+        return self.approximation if isinstance(self.approximation, Stencil) else None
 
     @property
     def divisible(self) -> bool:

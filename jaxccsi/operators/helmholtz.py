@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,30 +34,27 @@ class Helmholtz:
     permittivity: Complex[np.ndarray, "component x y"]
     window: np.ndarray
 
-    @cached_property
-    def stretch(self) -> dict[str, Complex[np.ndarray, " cell"]]:
-        """The PML's complex coordinate stretch along x and y, at cell centres and lower edges."""
-        phase = self.medium.wavenumber(self.frequency) * self.grid.cell
-        peak = (PML_ORDER + 1) * PML_LOG_REFLECTION / (2 * PML_CELLS * abs(phase))
-        factors = {}
-        for axis, index, count in zip(
-            "xy", np.indices(self.grid.shape), self.grid.shape, strict=True
-        ):
-            for place, offset in (("centre", 0.5), ("edge", 0.0)):
-                depth = (np.abs(index.ravel() + offset - count / 2) - count / 2) / PML_CELLS + 1
-                factors[f"{axis}_{place}"] = 1 - 1j * peak * depth.clip(min=0) ** PML_ORDER
-        return factors
 
-    @cached_property
-    def curl(self) -> sparse.csr_array:
-        """(∂y, −∂x) from cell centres to lower and left edges, in cells."""
-        nx, ny = self.grid.shape
-        along_x, along_y = (sparse.eye_array(n) - sparse.eye_array(n, k=-1) for n in (nx, ny))
-        parts = (
-            sparse.kron(sparse.eye_array(nx), along_y),
-            -sparse.kron(along_x, sparse.eye_array(ny)),
-        )
-        return sparse.vstack(parts, format="csr")
+def pml_factors(
+    shape: tuple[int, ...], phase: float
+) -> tuple[Complex[np.ndarray, " edge"], Complex[np.ndarray, " cell"]]:
+    """What the PML's complex stretch makes of the links across edges, and of the cells' areas."""
+    peak = (PML_ORDER + 1) * PML_LOG_REFLECTION / (2 * PML_CELLS * phase)
+
+    def stretch(axis: int, offset: float) -> Complex[np.ndarray, " cell"]:
+        middle, index = shape[axis] / 2, np.indices(shape)[axis].ravel()
+        depth = (np.abs(index + offset - middle) - middle) / PML_CELLS + 1
+        return 1 - 1j * peak * depth.clip(min=0) ** PML_ORDER
+
+    x, y = stretch(0, 0.5), stretch(1, 0.5)
+    return np.concatenate([x / stretch(1, 0), y / stretch(0, 0)]), x * y
+
+
+def curl(nx: int, ny: int) -> sparse.csr_array:
+    """(∂y, −∂x) from cell centres to lower and left edges, in cells."""
+    along_x, along_y = (sparse.eye_array(n) - sparse.eye_array(n, k=-1) for n in (nx, ny))
+    parts = sparse.kron(sparse.eye_array(nx), along_y), -sparse.kron(along_x, sparse.eye_array(ny))
+    return sparse.vstack(parts, format="csr")
 
 
 class Factors:
@@ -78,19 +74,19 @@ class Factors:
         permittivity = system.permittivity.flatten()
         if contrast is not None:
             permittivity[system.window] += contrast.ravel()
-        s = system.stretch
-        links = np.concatenate([s["x_centre"] / s["y_edge"], s["y_centre"] / s["x_edge"]])
-        self.phase = vacuum_wavenumber(system.frequency) * system.grid.cell
-        mass = self.phase**2 * s["x_centre"] * s["y_centre"]
+        grid, wavenumber = system.grid, system.medium.wavenumber(system.frequency)
+        links, areas = pml_factors(grid.shape, float(abs(wavenumber)) * grid.cell)
+        self.phase = vacuum_wavenumber(system.frequency) * grid.cell
+        mass, turn = self.phase**2 * areas, curl(*grid.shape)
         if self.is_te:
             links = links / permittivity
             self.reciprocal = (1 / permittivity).astype(dtype)
-            self.to_field = (sparse.diags_array(1 / permittivity) @ system.curl).astype(dtype)
+            self.to_field = (sparse.diags_array(1 / permittivity) @ turn).astype(dtype)
         else:
             mass = mass * permittivity
             self.to_field = (self.phase * sparse.eye_array(len(mass), format="csr")).astype(dtype)
         self.to_window = self.to_field[system.window]
-        matrix = system.curl.T @ sparse.diags_array(links) @ system.curl - sparse.diags_array(mass)
+        matrix = turn.T @ sparse.diags_array(links) @ turn - sparse.diags_array(mass)
         self.lu = LU(matrix.tocsc().astype(dtype))
 
     def __reduce__(self) -> tuple[Any, ...]:

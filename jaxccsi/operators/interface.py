@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxccsi.core.arrays import Stack, contract
 from jaxccsi.operators.coarse import Coarse
+from jaxccsi.operators.stencil import Stencil
 
 Mixing = Complex[Array, "frequency receiver rank"]
 Patterns = Complex[Array, "frequency rank component *node"]
@@ -49,6 +50,11 @@ class Operator(eqx.Module):
     @property
     def coarse(self) -> Coarse | None:
         """Internal. A smooth approximation of G, which shortens the forward solve."""
+        return None
+
+    @property
+    def stencil(self) -> Stencil | None:
+        """Internal. G's differential equation, whose direct solve shortens the forward one."""
         return None
 
     def in_contrast(self, contrast: Diagonal, sources: Stack) -> Stack:

@@ -19,10 +19,11 @@ _owners: dict[threading.Thread, queue.SimpleQueue[None]] = {}
 class LU:
     """SuperLU leaks factors unless the thread that made them frees them, so each has its own."""
 
-    def __init__(self, matrix: sparse.csc_array) -> None:
+    def __init__(self, matrix: sparse.csc_array, order: str = "MMD_AT_PLUS_A") -> None:
         self._factors: list[Any] = []
         made: Future[None] = Future()
-        owner = threading.Thread(target=_own, args=([matrix], self._factors, made), daemon=True)
+        job = [matrix], order, self._factors, made
+        owner = threading.Thread(target=_own, args=job, daemon=True)
         _owners[owner] = queue.SimpleQueue()
         weakref.finalize(self, _owners[owner].put, None)
         owner.start()
@@ -32,10 +33,10 @@ class LU:
         return self._factors[0].solve(right)
 
 
-def _own(matrices: list[Any], factors: list[Any], made: Future) -> None:
+def _own(matrices: list[Any], order: str, factors: list[Any], made: Future) -> None:
     try:
         options = {"SymmetricMode": True}
-        factors.append(splu(matrices.pop(), "MMD_AT_PLUS_A", 0.01, options=options))
+        factors.append(splu(matrices.pop(), order, 0.01, options=options))
         made.set_result(None)
         _owners[threading.current_thread()].get()
     except BaseException as error:  # or the maker would wait for ever

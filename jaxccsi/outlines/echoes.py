@@ -17,7 +17,8 @@ from scipy.ndimage import gaussian_filter
 from jaxccsi.core.arrays import Data, Stack
 from jaxccsi.core.processes import gathered
 from jaxccsi.core.programs import Program
-from jaxccsi.model.forward import PREDICTION_STEPS, Prediction, solve_fields
+from jaxccsi.model.equation import Equation
+from jaxccsi.model.forward import PREDICTION_STEPS, Prediction
 from jaxccsi.model.listening import Listening
 from jaxccsi.model.material import Material
 from jaxccsi.model.problem import Problem
@@ -64,8 +65,9 @@ class Rig:
         entries, material = tensor(self.problem, painting, relative)
         rights = [own for own in (problem.incident, self.listening.excitations) if own is not None]
         limits = TOLERANCE, PREDICTION_STEPS, problem.mask.shape[1]
+        equation = Equation(problem.green, material)
         solutions = [
-            solve_fields(problem.green, material, right, guess, *limits)
+            equation.solve(right, guess, *limits)
             for right, guess in zip(rights, near.fields if near else rights, strict=True)
         ]
         fields = [solution.field for solution in solutions]
@@ -80,7 +82,7 @@ class Rig:
         values = [entry.value(relative, painting.shares(entry.sites)) for entry in entries]
         residual = np.einsum("fsrk,fsr->fsk", self.frames.conj(), errors)
         beyond = np.sum(np.abs(errors) ** 2, (1, 2)) - np.sum(np.abs(residual) ** 2, (1, 2))
-        prediction = Prediction(fields[0], data, worst)
+        prediction = Prediction(fields[0], data, worst, equation)
         return Echoes(self, prediction, fields, entries, values, residual, beyond, absorption)
 
 

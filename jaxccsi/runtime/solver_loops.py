@@ -150,7 +150,7 @@ class GaussNewtonLoop(Loop):
     def pack(self, state: gauss_newton.State) -> list[np.ndarray]:
         stacks = self._gather(state.field), self._gather(state.predicted)
         patterns = gathered(state.patterns)[: len(self.problem.frequencies)]
-        return [gathered(state.contrast), *stacks, patterns, np.array(state[4:])]
+        return [gathered(state.contrast), *stacks, patterns, np.array(state[4:6])]
 
     def unpack(self, arrays: list[np.ndarray]) -> gauss_newton.State:
         excitations = self.descent.listening.excitations

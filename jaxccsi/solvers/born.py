@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxccsi.core.arrays import Contrast, Data, Maps, Scalar, energy, ratio
-from jaxccsi.core.programs import Program
+from jaxccsi.core.programs import Brief, Program
 from jaxccsi.cost.bounds import Limits
 from jaxccsi.model.forward import predict
 from jaxccsi.model.jacobian import Jacobian
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.interface import LowRank
-from jaxccsi.solvers.gauss_newton import Descent, State
+from jaxccsi.solvers.gauss_newton import Descent, State, listened
 from jaxccsi.solvers.objective import frequency_weights, weighted_residual
 from jaxccsi.solvers.subproblem import minimize_linearized
 
@@ -38,21 +39,21 @@ class Tikhonov(NamedTuple):
 def step(descent: Descent, state: State) -> State:
     """The first step is always taken, and a later one only if it lowers the misfit."""
     problem, bare = descent.problem, descent.problem.bare
-    patterns = descent.listening.patterns(problem, state.contrast, state.field, state.patterns)
-    contrast = _updated(descent._replace(problem=bare), state._replace(patterns=patterns))
+    state = listened(descent, state)
+    contrast = _updated(descent._replace(problem=bare), state)
     trial = predict(problem, contrast, state.field)
     before, after = (float(_cost(bare, data)) for data in (state.predicted, trial.data))
     if after >= before and np.asarray(state.contrast).any():
         return state._replace(length=0.0, gain=0.0)
-    return State(contrast, trial.field, trial.data, patterns, 1.0, 1 - after / before)
+    return State(contrast, *trial[:2], state.patterns, 1.0, 1 - after / before, trial.equation)
 
 
-@Program
+@Brief
 def _cost(problem: Problem, predicted: Data) -> Scalar:
     return energy(weighted_residual(problem, predicted))
 
 
-@Program
+@partial(Program, level=1)
 def _updated(descent: Descent, state: State) -> Contrast:
     problem, model = descent.problem, descent.problem.model
     receivers = LowRank(descent.listening.mixing, state.patterns)

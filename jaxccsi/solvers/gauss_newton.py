@@ -7,16 +7,18 @@ need no solve.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxccsi.core.arrays import Contrast, Data, Stack
-from jaxccsi.core.programs import Program
+from jaxccsi.core.programs import Brief, Program
 from jaxccsi.core.resources import require_memory
 from jaxccsi.cost.bounds import Bounds
-from jaxccsi.model.forward import PREDICTION_TOLERANCE, predict
+from jaxccsi.model.equation import Equation
+from jaxccsi.model.forward import PREDICTION_TOLERANCE, equation_of, predict
 from jaxccsi.model.jacobian import Jacobian
 from jaxccsi.model.listening import Listening
 from jaxccsi.model.problem import Problem
@@ -64,23 +66,28 @@ class State(NamedTuple):
     patterns: Patterns  # the total fields of the excitations, at the previous contrast
     length: float  # of the last step; 0 if none was found
     gain: float  # the fraction by which it lowered the objective
+    equation: Equation | None = None  # of this contrast, if it has been solved
 
 
 def init(descent: Descent, contrast: Contrast, guess: Stack | None = None) -> State:
     contrast = _clipped(descent.bounds, descent.problem.bare, contrast, descent.prior.ceiling)
-    field, predicted, _ = predict(descent.problem, contrast, guess, descent.effort.tolerance)
+    field, data, _, equation = predict(descent.problem, contrast, guess, descent.effort.tolerance)
     excitations = descent.listening.excitations
-    return State(
-        contrast, field, predicted, field if excitations is None else excitations, 1.0, 1.0
-    )
+    patterns = field if excitations is None else excitations
+    return State(contrast, field, data, patterns, 1.0, 1.0, equation)
+
+
+def listened(descent: Descent, state: State) -> State:
+    """With the patterns of its own contrast, and arrays alone."""
+    equation = state.equation or equation_of(descent.problem, state.contrast)
+    patterns = descent.listening.patterns(equation, state.field, state.patterns)
+    return state._replace(patterns=patterns, equation=None)
 
 
 def step(descent: Descent, state: State) -> State:
-    patterns = descent.listening.patterns(
-        descent.problem, state.contrast, state.field, state.patterns
-    )
-    state = state._replace(patterns=patterns)
-    objective, target = propose(descent._replace(problem=descent.problem.bare), state)
+    state, bare = listened(descent, state), descent.problem.bare
+    objective = _objective(bare, state.contrast, state.predicted, descent.prior)
+    target = propose(descent._replace(problem=bare), objective, state)
     # Noise is most of the objective and never falls, so gains count against the rest.
     share = float(objective.exponent) / float(descent.prior.smoothing) if descent.prior.noise else 1
     return _backtrack(descent, objective, state, target, 1 / min(share, 1))
@@ -91,14 +98,14 @@ def compiler(descent: Descent, contrast: Contrast) -> Callable[[], Any]:
     problem, excitations = descent.problem.bare, descent.listening.excitations
     patterns = problem.incident if excitations is None else excitations
     state = State(contrast, problem.incident, problem.scattered, patterns, 1.0, 1.0)
-    return propose.compiler(descent._replace(problem=problem), state)
+    objective = _objective(problem, contrast, problem.scattered, descent.prior)
+    return propose.compiler(descent._replace(problem=problem), objective, state)
 
 
-@Program
-def propose(descent: Descent, state: State) -> tuple[Objective, Contrast]:
-    """The objective of this step, and the minimum of its linearization."""
+@partial(Program, level=1)
+def propose(descent: Descent, objective: Objective, state: State) -> Contrast:
+    """The minimum of the linearized objective."""
     problem, contrast, model = descent.problem, state.contrast, descent.problem.model
-    objective = Objective.at(problem, contrast, state.predicted, descent.prior)
     maps = minimize_linearized(
         Jacobian.at(
             problem, contrast, state.field, LowRank(descent.listening.mixing, state.patterns)
@@ -111,7 +118,7 @@ def propose(descent: Descent, state: State) -> tuple[Objective, Contrast]:
         descent.effort.rounds,
         descent.effort.inner_steps,
     )
-    return objective, model.join(maps)
+    return model.join(maps)
 
 
 def _backtrack(
@@ -126,15 +133,16 @@ def _backtrack(
         trial = predict(problem, contrast, state.field, tolerance)
         gain = 1 - float(_relative(objective, problem.bare, contrast, trial.data))
         if gain > 0:
-            return State(contrast, trial.field, trial.data, state.patterns, length, gain * scale)
+            return State(contrast, *trial[:2], state.patterns, length, gain * scale, trial.equation)
         length /= 2
     return state._replace(length=0.0, gain=0.0)
 
 
-@Program
+@Brief
 def _between(start: Contrast, end: Contrast, share: float) -> Contrast:
     return start + share * (end - start)
 
 
-_clipped = Program(Bounds.clip)
-_relative = Program(Objective.relative)
+_clipped = Brief(Bounds.clip)
+_relative = Brief(Objective.relative)
+_objective = Brief(Objective.at)

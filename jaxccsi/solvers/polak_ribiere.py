@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxccsi.core.arrays import Contrast, Stack, energy, expanded, inner, ratio, squared, unit
-from jaxccsi.core.programs import Program
+from jaxccsi.core.programs import Brief, Program
 from jaxccsi.cost.functional import CONTRAST, Cost
 from jaxccsi.cost.library import is_state_term
 from jaxccsi.cost.method import Method
@@ -61,7 +61,7 @@ def closed_form_contrast(problem: Problem, fields: Fields) -> Contrast:
     )
 
 
-@Program
+@Brief
 def init(
     problem: Problem,
     method: Method,
