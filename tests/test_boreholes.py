@@ -74,7 +74,7 @@ def test_the_strengths_are_eliminated_exactly():
         overlap = jnp.abs(jnp.sum(model.conj() * total, axis=(1, 2))) ** 2
         return -jnp.sum(overlap / jnp.sum(jnp.abs(model) ** 2, axis=(1, 2))) / 2
 
-    field, predicted, _ = predict(problem, contrast, tolerance=1e-10)
+    field, predicted = predict(problem, contrast, tolerance=1e-10)[:2]
     whole = cs.linearize(problem, contrast)
     absorption = Jacobian.at(problem, contrast, field, whole.receivers).absorption
     by_hand = whole.adjoint(absorption.adjoint(predicted - problem.scattered))

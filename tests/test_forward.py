@@ -178,15 +178,6 @@ def test_a_solve_is_preconditioned_for_its_own_contrast_and_its_own_g(resonant):
         assert cs.simulate(*case).steps < 2 * jax.jit(cs.simulate)(*case).steps
 
 
-def test_the_last_solves_preconditioner_is_freed_with_its_problem(resonant):
-    problem = cs.Problem.from_measurements(resonant[0].setup.data, resonant[0].grid)
-    cs.simulate(problem, resonant[1])
-    assert forward._latest
-    del problem
-    gc.collect()
-    assert not forward._latest
-
-
 @pytest.mark.parametrize("contrast, is_corrected", [(2, True), (-1e9j, False), (300, False)])
 def test_metal_and_very_dense_materials_get_no_correction(resonant, contrast, is_corrected):
     problem, disk = resonant

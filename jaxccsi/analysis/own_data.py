@@ -35,7 +35,7 @@ def own_misfit(
     """
     if not terms:
         return None
-    field, data, _ = prediction
+    field, data = prediction[:2]
     solved = Fields(problem.material(contrast)(field), field, data, contrast)
     empty = jax.tree.map(jnp.zeros_like, solved)._replace(total_field=problem.incident)
     left, whole = (

@@ -24,6 +24,7 @@ METAL_SPARSITY = 3  # times the hollowing; with less, metal keeps a lid over its
 NOISE_LIMITED = 1.4  # times the noise; a misfit within it leaves room for fine detail
 LARGE_STACK = 1_500_000  # values, beyond which thoroughness would take minutes
 COSTLY_STEPS = 5  # the most on such a problem; later ones hardly change the image
+ROUGH = Effort(rounds=2, inner_steps=8)  # far from the minimum, a closer solve only overshoots
 THOROUGH = Effort(rounds=3, inner_steps=50, accuracy=1 / 150, tolerance=3e-4)
 
 

@@ -14,6 +14,7 @@ from jaxccsi.methods.estimate import Estimate, Stage
 from jaxccsi.methods.priors import (
     COSTLY_STEPS,
     LARGE_STACK,
+    ROUGH,
     adapted,
     capped,
     plain_prior,
@@ -109,7 +110,7 @@ class GaussNewton:
             levels = run.noise_levels(problem), misfit(problem, predicted)
             prior, effort = sharpened(prior, problem, image, *levels)
         elif self.adaptive:
-            prior = adapted(prior, problem, image, run.noise_levels(problem))
+            prior, effort = adapted(prior, problem, image, run.noise_levels(problem)), ROUGH
         if self.adaptive or self.sharpen:
             prior = capped(prior, problem, image, run)
         descent = Descent.of(problem, self.bounds, prior, effort)

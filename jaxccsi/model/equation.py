@@ -63,7 +63,7 @@ class Equation:
         return self._in_blocks(*arguments[2:], width=like or right.shape[1])
 
     def _in_blocks(self, right: Stack, guess: Stack, *limits: Any, width: int) -> Solution:
-        """Each core takes a few fields at a time: they stay in its cache, and easy ones end early."""
+        """Each core takes a few fields at a time: they fit its cache, and easy ones end early."""
         rights, fields = np.asarray(right), np.array(guess)
         frequencies, count = rights.shape[:2]
         size = min(width, min(BLOCK_SIZES, key=lambda size: -width % size))

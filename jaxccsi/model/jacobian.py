@@ -21,7 +21,6 @@ from jaxccsi.model.strengths import Absorption
 from jaxccsi.operators.interface import LowRank, Mixing, Patterns
 from jaxccsi.physics import staggered
 
-
 Sites = Complex[Array, "frequency site"]
 Planes = Float[Array, "frequency site _part"]  # each field's real and imaginary part in turn
 Directions = Float[Array, "_frequency direction component *cell"]
@@ -59,14 +58,14 @@ class Jacobian(eqx.Module):
     ) -> Jacobian:
         directions, values = (_exactly if exact else _roughly)(problem, contrast)
         fields, patterns = (_on_sites(own, directions) for own in (field, receivers.patterns))
-        planes = [_planes(own) for own in (fields, 1j * fields, patterns)]
-        planes.append(lax.optimization_barrier(planes[-1].mT))
+        planes = _planes(fields), _planes(1j * fields), _planes(patterns)
+        rows = lax.optimization_barrier(planes[-1].mT)
         absorption = None
         if problem.strengths and not exact:
             predicted = problem.observed(receivers(problem.material(contrast)(problem.incident)))
             absorption = problem.strengths.about(problem.scattered, predicted)
         slope = jax.linearize(values, contrast)[1]
-        return cls(problem, slope, *planes, receivers.mixing, absorption)  # type: ignore[call-arg]
+        return cls(problem, slope, *planes, rows, receivers.mixing, absorption)
 
     def __call__(self, change: Contrast) -> Data:
         """The change of the data for a ``change`` of the contrast."""
@@ -134,7 +133,7 @@ def _flat(*parts: Complex[Array, "frequency ..."]) -> Sites:
 
 
 def _on_sites(stack: Patterns, directions: Directions | None) -> Complex[Array, "frequency site _"]:
-    parts = [stack]
+    parts: list[Any] = [stack]
     if directions is not None:
         centred = enumerate(staggered.to_centres(stack, stack.ndim - 3))
         parts.append(sum(directions[:, None, :, axis] * own[:, :, None] for axis, own in centred))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -68,8 +68,8 @@ class Layers(NamedTuple):
         along = staggered.to_edges(contrast, dimension)
         across = 1 / (staggered.to_edges(inverse - 1 / outside, dimension) + 1 / outside[:, None])
         excess = across - along - outside[:, None]
-        centred = sum(staggered.to_centres(excess, dimension)) * (1 / dimension)
-        return along + excess * self.shares, centred
+        centred: Any = sum(staggered.to_centres(excess, dimension))
+        return along + excess * self.shares, centred * (1 / dimension)
 
     def material(self, contrast: Sampled) -> Material:
         """A tensor of second order."""

@@ -46,7 +46,9 @@ class Stencil(eqx.Module):
         free = stiffness - sparse.diags_array(outside / links[mesh.order])
         # They also overstate the field of short waves, which would shift every resonance.
         medium = (outside + diagonal).ravel()
-        waves = sparse.diags_array(squared / 8 * (medium.real / np.abs(medium)) ** 2)  # none in metal
+        waves = sparse.diags_array(
+            squared / 8 * (medium.real / np.abs(medium)) ** 2
+        )  # none in metal
         spread = mesh.window.T - free @ mesh.window.T @ waves
         matrix = free - spread @ sparse.diags_array(diagonal.ravel()) @ mesh.window
         if coupling is not None:
