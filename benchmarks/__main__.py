@@ -65,7 +65,9 @@ parser.add_argument(
     "--output", type=Path, default=Path("benchmarks/results"), help="keeps runs, to resume"
 )
 parser.add_argument("--quick", action="store_true", help="suite: the part for daily use")
-parser.add_argument("--group", help="suite: measured, tank, contrast, air, volume, few or located")
+parser.add_argument(
+    "--group", help="suite: measured, tank, contrast, air, dense, volume, few, located"
+)
 parser.add_argument("--seeds", choices=cases.SEEDS, default="development", help="suite: which set")
 parser.add_argument(
     "--commits",

@@ -34,6 +34,7 @@ def all_cases(data: Path | None, seeds: str) -> Iterator[Case]:
         yield Case("contrast", f"cylinders-{kind}", make, kind == "tm", _square(0.75))
     for group, make, count, quick, domain in (
         ("air", scenes.random_phantom, 24, 4, None),
+        ("dense", scenes.dense_phantom, 24, 2, None),
         ("tank", scenes.random_tank, 12, 2, None),
         ("volume", scenes.small_volume, 2, 1, (-0.035, 0.035) * 3),
         ("few", scenes.few_data, 64, 6, _square(0.1)),

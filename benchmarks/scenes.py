@@ -7,12 +7,12 @@ import numpy as np
 import jaxccsi as cs
 
 
-def random_shapes(rng: np.random.Generator) -> cs.Phantom:
-    """One to four, of permittivity 1.3 to 12."""
+def random_shapes(rng: np.random.Generator, lightest: float = 1.3) -> cs.Phantom:
+    """One to four, of a permittivity up to 12."""
     shapes = []
     for _ in range(rng.integers(1, 5)):
         centre, size = tuple(rng.uniform(-0.45, 0.45, 2)), rng.uniform(0.15, 0.4)
-        medium = cs.Medium(np.exp(rng.uniform(np.log(1.3), np.log(12))), rng.uniform(0, 0.008))
+        medium = cs.Medium(np.exp(rng.uniform(*np.log([lightest, 12]))), rng.uniform(0, 0.008))
         corners = cs.ring(rng.integers(3, 7), 1.2 * size, rng.uniform(0, 360), centre)
         options = (
             cs.Disk(centre, size, medium),
@@ -24,15 +24,20 @@ def random_shapes(rng: np.random.Generator) -> cs.Phantom:
     return cs.Phantom(shapes)
 
 
-def random_phantom(seed: int) -> tuple[cs.Phantom, cs.Measurements]:
+def random_phantom(seed: int, lightest: float = 1.3) -> tuple[cs.Phantom, cs.Measurements]:
     """At three frequencies from 0.1 to 0.5 GHz and 15 to 35 dB, in TM or TE."""
     rng = np.random.default_rng(seed)
-    phantom, frequencies = random_shapes(rng), 1e8 * (rng.integers(1, 4) + np.arange(3))
+    phantom, frequencies = random_shapes(rng, lightest), 1e8 * (rng.integers(1, 4) + np.arange(3))
     setup = cs.experiment(
         frequencies, cs.ring(12, 3.0), cs.ring(72, 3.0), ("tm", "te")[seed % 2], gap=60
     )
     data = cs.measure(phantom, setup, phantom.grid(frequencies[-1], 16))
     return phantom, cs.add_noise(data, rng.uniform(15, 35), seed)
+
+
+def dense_phantom(seed: int) -> tuple[cs.Phantom, cs.Measurements]:
+    """Further such scenes, in TM and of permittivity 5 or more, where a first start often fails."""
+    return random_phantom(2 * seed + 1000, lightest=5)
 
 
 def small_austria(permittivity: float) -> tuple[cs.Phantom, cs.Measurements]:

@@ -1,4 +1,3 @@
-import gc
 from dataclasses import replace
 
 import jax
@@ -8,7 +7,6 @@ import pytest
 
 import jaxccsi as cs
 from jaxccsi.checks.suite import random_state
-from jaxccsi.model import forward
 from jaxccsi.model.krylov import cocr
 from tests import rod
 

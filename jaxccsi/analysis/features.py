@@ -119,3 +119,8 @@ def grid_error(problem: Problem, image: Image) -> float:
         2 * np.pi * problem.grid.cell / shortest_wavelength(problem, image, problem.frequencies[-1])
     )
     return min(problem.physics.coarseness * phase**2, LARGEST_GRID_ERROR)
+
+
+def grid_errors(problem: Problem, image: Image) -> Float[np.ndarray, " frequency"]:
+    """The same at each frequency, and not the highest alone."""
+    return grid_error(problem, image) * np.divide(problem.frequencies, problem.frequencies[-1]) ** 2

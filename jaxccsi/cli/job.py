@@ -109,7 +109,7 @@ class Job:
             self.scene.unlink(missing_ok=True)
 
     def _leave(self, interruption: "cs.Interrupted") -> None:
-        if "checkpoint holds" not in str(interruption):
+        if not interruption.is_saved:
             note(f"{interruption} The image so far is in {self._rescue(interruption.result)}.")
             return
         note(f"{interruption} Repeat the command with --resume to go on.")

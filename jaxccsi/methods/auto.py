@@ -59,18 +59,10 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
         then_descend(lowest(then_descend(long))),
         then_descend(lowest(then_descend(short)), Fill()),
         refilled,
-        then_descend(search(LONG // 3, [Stagnation(0.02)]), coarse),
     )
     # Loss damps the multiple scattering, so a descent from nothing mostly succeeds.
-    in_liquid = first_to_fit(descend, filled, refilled, quick)
-    later = first_to_fit(
-        descend,
-        then_descend(Fill()),
-        then_descend(Fill(1)),
-        refilled,
-        then_descend(Fill(2)),
-        FromBest(then_descend(short, coarse)),
-    )
+    in_liquid = first_to_fit(descend, filled, refilled)
+    later = first_to_fit(descend, then_descend(Fill()), then_descend(Fill(1)), refilled)
     # The first few steps show the conductors, which the descent must know in order to keep them.
     afresh = ByBackground(then_descend(short, coarse, newton(steps=4)), in_liquid)
     continuation = FrequencyContinuation(

@@ -140,7 +140,7 @@ class Baseline:
             frame = ports.apply(frame)
         elif before.spreads:
             frame = with_model(frame, frame.antenna_model or "short-dipole")
-        factors = echo_factors(before) if before.spreads else 1
+        factors = echo_factors(before)
         mask = before.mask & frame.mask
         if (direct := self._setup.direct) is not None and frame.total is not None:
             return mask * (frame.total / factors - direct - before.scattered), np.sqrt(

@@ -159,9 +159,9 @@ def _run(
     except Signalled as signalled:
         result = journal.latest(Stop(Cause.INTERRUPTED, "the run was interrupted"))
         message = f"Interrupted after {len(result.cost)} iterations."
-        if journal.path and len(result.cost) and not journal.is_failing:
-            message += " The checkpoint holds the image so far."
-        raise Interrupted(message, signalled.signal, result) from None
+        is_saved = bool(journal.path and len(result.cost) and not journal.is_failing)
+        message += " The checkpoint holds the image so far." * is_saved
+        raise Interrupted(message, signalled.signal, result, is_saved) from None
     except (RuntimeError, ValueError) as error:  # XLA raises either
         if not is_out_of_memory(error):
             raise

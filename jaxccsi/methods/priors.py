@@ -18,6 +18,7 @@ SHARP = {"power": 0.45, "rounding": 0.08}
 MOST_LOSS_WEIGHT = 40.0
 SMOOTHED_PORT_ERROR = 0.5  # smoothing for a larger error flattens the target more than the clutter
 COARSE_GRID_MISFIT = 0.06  # what an image may have from the grid that it was found on
+SHARED_ERROR = 5  # the worth of an error that does not average out; with less, spheres get hollow
 SHARP_SPARSITY = 0.4
 DENSE_DIELECTRIC = 30.0  # a permittivity, with room for the overshoot at edges
 METAL_SPARSITY = 3  # times the hollowing; with less, metal keeps a lid over its openings
@@ -36,20 +37,20 @@ def plain_prior(problem: Problem, smoothing: float, sparsity: np.ndarray) -> Pri
 
 
 def adapted(
-    prior: Prior, problem: Problem, image: Image, noise: Levels, edges: float = EDGES
+    prior: Prior, problem: Problem, image: Image, noise: Levels, is_last: bool = False
 ) -> Prior:
     """With ``noise`` relative to the data, and NaN if unknown."""
-    noise = np.nan_to_num(noise)
-    emphasis = 1 / np.hypot(noise, FAIR_MISFIT)  # a frequency that is mostly noise must not lead
+    noise, grid_error = np.nan_to_num(noise), features.grid_error(problem, image)
+    coarseness = is_last * features.grid_errors(problem, image)
+    # A frequency that is mostly noise must not lead, nor in the end one that the cells carry badly.
+    emphasis = (noise**2 + (SHARED_ERROR * coarseness) ** 2 + FAIR_MISFIT**2) ** -0.5
     emphasis /= overall(emphasis)
+    edges = SHARP_EDGES if is_last else EDGES
     return prior._replace(
         emphasis=emphasis,
         noise=overall(emphasis * noise),
         noise_smoothing=min(prior.smoothing, edges / np.asarray(problem.mask).sum()),
-        model_error=max(
-            min(instrument_error(problem), SMOOTHED_PORT_ERROR),
-            features.grid_error(problem, image),
-        ),
+        model_error=max(min(instrument_error(problem), SMOOTHED_PORT_ERROR), grid_error),
     )
 
 
@@ -70,7 +71,7 @@ def sharpened(
     prior: Prior, problem: Problem, image: Image, noises: Levels, misfits: Levels
 ) -> tuple[Prior, Effort]:
     """For a last descent within the right basin, since this penalty is not convex."""
-    prior = adapted(prior, problem, image, noises, SHARP_EDGES)
+    prior = adapted(prior, problem, image, noises, is_last=True)
     noise, misfit = overall(noises), overall(misfits)
     if features.has_metal(problem, image):
         prior = prior._replace(sparsity=METAL_SPARSITY * prior.sparsity)

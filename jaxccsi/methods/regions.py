@@ -82,7 +82,7 @@ class Regions:
         if not np.allclose(setup.spectrum.curves[:, setup.spectrum.row].sum(), 1 + 1j):
             raise InputError("Regions cannot use this basis. Give its tissues as their materials.")
         palette = self._palette(problem, 1 + 1j)
-        assert palette.known and (self.start is None or drawn(self.start, problem.grid, palette))
+        _ = palette.known, self.start and drawn(self.start, problem.grid, palette)  # either raises
 
     def _palette(self, problem: Problem, span: complex) -> Palette:
         setup, given = problem.setup, self.materials

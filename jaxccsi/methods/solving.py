@@ -20,7 +20,7 @@ from jaxccsi.methods.priors import (
     plain_prior,
     sharpened,
 )
-from jaxccsi.model.forward import misfit, predict
+from jaxccsi.model.forward import misfit, overall, predict
 from jaxccsi.model.problem import Problem
 from jaxccsi.runtime.run import Run
 from jaxccsi.runtime.solver_loops import ContrastSourceLoop, GaussNewtonLoop
@@ -117,11 +117,11 @@ class GaussNewton:
 
         loop = GaussNewtonLoop(descent, start, self.tolerance, run.shard, guess=guess)
         del guess  # a whole stack, which the loop drops once it has started
-        grid_error = features.grid_error(problem, image)
-        lasting = grid_error if self.adaptive and estimate.has_final_cells else 0.0
+        is_lasting = self.adaptive and estimate.has_final_cells
+        lasting = features.grid_error(problem, image) if is_lasting else 0.0
         rules = [at_noise_level(problem, self.discrepancy, lasting)] if self.discrepancy else []
         if self.sharpen:
-            rules.append(at_grid_error(problem, grid_error))
+            rules.append(at_grid_error(problem, overall(features.grid_errors(problem, image))))
         is_costly = self.sharpen and problem.incident.size >= LARGE_STACK
         segment = run.iterate(
             loop, min(self.steps, COSTLY_STEPS) if is_costly else self.steps, rules

@@ -138,7 +138,7 @@ def measure(
     setup = Setup.of(experiment, solver, precision, "none", background, tolerance=1e-6)
     assembly = setup.assemble(grid)
     scattered = simulate(Problem.from_setup(setup, grid, assembly), phantom).scattered
-    factors = echo_factors(experiment) if experiment.spreads else 1
+    factors = echo_factors(experiment)
     data = replace(setup.data, scattered=factors * np.asarray(scattered), incident=assembly.direct)
     return flaws.distort(data, nominal) if flaws else data
 

@@ -145,7 +145,7 @@ class Setup:
         amplitudes = calibration.calibrate(data, chosen, model)
         direct = amplitudes * model(0) * data.mask
         echo = replace(data, scattered=data.total - direct, incident=None, total_only=False)
-        direct = direct / echo_factors(data) if data.spreads else direct
+        direct = direct / echo_factors(data)
         return replace(
             self,
             data=flattened(echo),

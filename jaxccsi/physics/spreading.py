@@ -44,8 +44,10 @@ def dipole_field(phase: Inexact[np.ndarray, "*pair"]) -> Complex[np.ndarray, "*p
     return np.sqrt(2j / np.pi) * np.exp(-1j * phase) / phase * (1 - 1j / phase - 1 / phase**2)
 
 
-def echo_factors(data: Measurements) -> Samples:
+def echo_factors(data: Measurements) -> Samples | float:
     """The echo between dipoles, over that between line sources in the ``wave_medium``."""
+    if not data.spreads:
+        return 1.0
     centre, ends = data.antennas.mean(axis=0), (data.transmitters[:, None], data.receivers[None])
     middle = (ends[0] + ends[1]) / 2 - centre
     reach = np.linalg.norm(middle, axis=-1, keepdims=True) / (TYPICAL_TARGET * _radius(data))

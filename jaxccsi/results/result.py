@@ -93,11 +93,12 @@ class Interrupted(KeyboardInterrupt):
     Args:
         message: What to print.
         signal: The number of the signal.
+        is_saved: Whether a checkpoint holds that image.
     """
 
-    def __init__(self, message: str, signal: int, result: Result) -> None:
+    def __init__(self, message: str, signal: int, result: Result, is_saved: bool = False) -> None:
         super().__init__(message)
-        self.signal, self.result = signal, result
+        self.signal, self.result, self.is_saved = signal, result, is_saved
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (str(self), self.signal, self.result), vars(self)
