@@ -15,11 +15,13 @@ from benchmarks import (
     suite,
     tanks,
     volumes,
+    waits,
 )
 
 BENCHMARKS = {
     "speed": lambda: speed.ratios(given.output, given.data),
     "suite": lambda: suite.run(given.output, chosen_cases(), given.commits or [None]),
+    "waits": lambda: waits.first_runs(given.output, data(), given.only),
     "numpy": speed.against_numpy,
     "sizes-3d": speed.volumes,
     "reading": reading.touchstone,
@@ -37,7 +39,6 @@ BENCHMARKS = {
     "contrast": lambda: accuracy.high_contrast(given.output, data(), given.only),
     "phantoms": lambda: accuracy.random_phantoms(given.output, range(100, 200)[given.only]),
     "methods": lambda: accuracy.all_methods(given.output),
-    "volumes": lambda: volumes.inversions(given.output, data(), given.only),
     "gallery": lambda: gallery.draw(given.output),
 }
 

@@ -15,6 +15,7 @@ from jaxccsi.reproduce import figures
 from jaxccsi.reproduce.lab import Lab
 
 FALSE_ABOVE, FAIR_BELOW = 0.5, 0.4  # errors
+PHANTOM_SECONDS = 240
 TARGETS = {"foamtwindiel": "foam-twin-diel", "foamdielext": "foam-diel-ext", "dieltm": "diel"}
 
 
@@ -110,7 +111,9 @@ def random_phantoms(folder: Path, seeds: range) -> None:
         result = kept(
             folder,
             f"phantom{seed}",
-            lambda seed=seed: cs.invert(scenes.random_phantom(seed)[1], progress=False),
+            lambda seed=seed: cs.invert(
+                scenes.random_phantom(seed)[1], progress=False, stop=cs.TimeLimit(PHANTOM_SECONDS)
+            ),
         )
         error, covered = result.error(phantom), scenes.coverage(result, phantom)
         rows.append((error, covered, result.assessment.verdict is not cs.Verdict.PLAUSIBLE))

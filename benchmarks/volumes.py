@@ -1,14 +1,11 @@
-"""3-D: the forward solve and ``auto``, on exact data of spheres."""
+"""3-D: the forward solve, on exact data of spheres."""
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import jaxccsi as cs
 from benchmarks.report import header, row
-from benchmarks.runs import kept, verdict
-from benchmarks.speed import peak_gigabytes
 
 SCENES = {  # from which the reference data were computed
     "pair": cs.Phantom([cs.Sphere((x, 0, 0), 0.025, cs.Medium(2.6)) for x in (-0.026, 0.026)]),
@@ -39,19 +36,3 @@ def forward(data: Path) -> None:
                 / np.linalg.norm(exact.scattered)
             )
         row(name, *(f"{100 * e:.2g} %" for e in errors), f"{np.log2(errors[0] / errors[1]):.1f}")
-
-
-def inversions(folder: Path, data: Path, chosen: slice) -> None:
-    header("Scene", "Cells", "Error", "Verdict", "Seconds", "GB")
-    for name, phantom in list(SCENES.items())[chosen]:
-        exact = cs.read(data / f"exact3d/{name}.csv", background=phantom.background)
-        noisy = cs.add_noise(exact, 30)
-        result = kept(folder, name, partial(cs.invert, noisy, progress=False))
-        costs = f"{result.seconds:.0f}", f"{peak_gigabytes():.1f}"
-        row(
-            name,
-            " × ".join(map(str, result.grid.shape)),
-            f"{result.error(phantom):.2f}",
-            verdict(result),
-            *costs,
-        )
