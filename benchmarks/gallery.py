@@ -13,7 +13,7 @@ from jaxccsi.scene.drawing import PERMITTIVITY, draw_map
 
 
 def draw(folder: Path) -> None:
-    names = "invert-first0", "arm", "stroke", "pair", "demo-first0"
+    names = "first-FoamTwinDielTM", "arm", "stroke", "first-pair", "demo-first0"
     twin, arm, stroke, pair, demo = (cs.load(folder / f"runs/{name}.nc") for name in names)
     for name, result in {"change": stroke, "volume": pair, "tutorial": demo}.items():
         result.plot(folder / f"{name}.png", overwrite=True)

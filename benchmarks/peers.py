@@ -67,50 +67,65 @@ def deepinv() -> None:
 
 
 def macromax() -> None:
-    """One dipole beside a sphere. macromax also needs the empty space, and absorbing walls."""
+    """One dipole beside a sphere. macromax also needs the empty space, and absorbing walls.
+
+    Its manual advises FFTW, single precision, coarse samples and a weak boundary. So it runs at
+    many settings, and the table has those that no other beats in both time and error.
+    """
+    import pyfftw  # noqa: F401 (macromax would quietly do without)
     from macromax import Grid, solve
     from macromax.bound import LinearBound
 
-    cell, ball, frequency = 0.004, cs.Sphere((0, 0, 0), 0.018, cs.Medium(2.6)), 4e9
-    source, steps = (
-        np.array([-10, 0, 0]),
-        np.array([(10, 0, 0), (7, 7, 0), (0, 10, 0), (7, 0, 7), (-7, 7, 0)]),
-    )
+    ball, frequency = cs.Sphere((0, 0, 0), 0.018, cs.Medium(2.6)), 4e9
+    source = np.array([-0.04, 0, 0])
+    places = 0.004 * np.array([(10, 0, 0), (7, 7, 0), (0, 10, 0), (7, 0, 7), (-7, 7, 0)])
     along_z = {"transmitter_directions": [(0, 0, 1)], "receiver_directions": [(0, 0, 1)]}
-    exact = cs.exact_sphere(
-        ball, cs.experiment([frequency], cell * source, cell * steps, **along_z)
-    )
-    grid = Grid([64] * 3, cell)
-    permittivity = (
-        cs.Phantom([ball]).image(cs.Grid.square(64 * cell, 64, [-cell / 2] * 3)).permittivity.T
-    )
+    exact = cs.exact_sphere(ball, cs.experiment([frequency], source, places, **along_z))
 
-    def dipole(place: np.ndarray) -> np.ndarray:
-        """A Gaussian radiates as a point does, whose ringing on a spectral grid it avoids."""
-        offsets = np.indices((64, 64, 64)).T - 32 - place
-        return np.multiply.outer([0, 0, 1], np.exp(-np.sum(offsets**2, axis=-1).T / 2 / 1.2**2))
+    def theirs(cell: float, count: int, extinction: float) -> tuple[float, float]:
+        grid, own = Grid([count] * 3, cell), cs.Grid.square(count * cell, count, [-cell / 2] * 3)
+        permittivity = cs.Phantom([ball]).image(own).permittivity.T
 
-    def field(epsilon: np.ndarray) -> np.ndarray:
-        solution = solve(
-            grid,
-            vacuum_wavelength=cs.Medium().wavelength(frequency),
-            current_density=dipole(source),
-            epsilon=epsilon,
-            bound=LinearBound(grid, 20 * cell, 0.6),
-            dtype=np.complex64,
-            callback=lambda state: state.iteration < 2000 and state.residue > 1e-3,
-        )
-        return np.array([np.vdot(solution.E, dipole(place)) for place in steps])
+        def dipole(place: np.ndarray) -> np.ndarray:
+            """A Gaussian radiates as a point does, whose ringing on a spectral grid it avoids."""
+            offsets = np.indices([count] * 3).T - count // 2 - place / cell
+            return np.multiply.outer([0, 0, 1], np.exp(-np.sum(offsets**2, axis=-1).T / 2))
 
-    empty, start = field(np.ones_like(permittivity)), time.perf_counter()
-    total = field(permittivity)
-    theirs = time.perf_counter() - start, _error(total - empty, exact)
+        def field(epsilon: np.ndarray) -> tuple[float, np.ndarray]:
+            current, start = dipole(source), time.perf_counter()
+            solution = solve(
+                grid,
+                vacuum_wavelength=cs.Medium().wavelength(frequency),
+                current_density=current,
+                epsilon=epsilon,
+                bound=LinearBound(grid, count * cell / 2 - 0.048, extinction),
+                dtype=np.complex64,
+                callback=lambda state: state.iteration < 2000 and state.residue > 1e-3,
+            )
+            seconds = time.perf_counter() - start
+            return seconds, np.array([np.vdot(solution.E, dipole(place)) for place in places])
+
+        (_, empty), (seconds, total) = field(np.ones_like(permittivity)), field(permittivity)
+        return seconds, _error(total - empty, exact)
 
     def ours(cells: int) -> tuple[float, float]:
         own = cs.Grid.square(0.0361, cells, (0, 0, 0))
         return _timed(lambda: cs.measure(cs.Phantom([ball]), exact, own).scattered, exact)
 
-    _table({"macromax, 64³ cells": theirs} | {f"jaxccsi, {n}³ cells": ours(n) for n in (6, 19)})
+    trials = {
+        f"macromax, {count}³ cells of {1e3 * cell:g} mm, extinction {loss}": theirs(
+            cell, count, loss
+        )
+        for cell, counts in {0.008: (24, 32, 48), 0.006: (32, 48), 0.004: (48, 64)}.items()
+        for count in counts
+        for loss in (0.25, 0.5)
+    }
+    front = {
+        name: own
+        for name, own in sorted(trials.items(), key=lambda trial: -trial[1][0])
+        if not any(seconds < own[0] and error < own[1] for seconds, error in trials.values())
+    }
+    _table(front | {f"jaxccsi, {n}³ cells": ours(n) for n in (6, 19)})
 
 
 def _table(solvers: dict[str, tuple[float, float]]) -> None:

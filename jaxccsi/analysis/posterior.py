@@ -7,17 +7,19 @@ is added afterwards.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Array, Complex, Float
 from scipy import linalg
 from scipy.ndimage import gaussian_filter, maximum_filter, minimum_filter, zoom
 
 from jaxccsi.analysis.blocks import Blocks, blocked
 from jaxccsi.analysis.features import is_in_air
 from jaxccsi.analysis.noise import model_error
+from jaxccsi.core.arrays import contract
 from jaxccsi.core.processes import gathered
+from jaxccsi.core.programs import Brief
 from jaxccsi.core.threads import serial_blas
 from jaxccsi.model.forward import Levels, Prediction, misfit, radiated
 from jaxccsi.model.listening import Listening
@@ -67,8 +69,7 @@ def posterior(
     ratios = frequency / np.array(problem.frequencies)[:, None, None, None]
     design = np.concatenate([rows, 1j * ratios.astype(np.float32) * rows], axis=-1)
     design, residuals = (_by_source(values) for values in (design, residuals[..., None]))
-    flat = design.reshape(-1, design.shape[-1])
-    precision = (flat.T @ flat).astype(float) + _prior(maps, blocks)
+    precision = np.asarray(_gram(design), float) + _prior(maps, blocks)
     covariance = linalg.cho_solve(
         linalg.cho_factor(precision + 1e-6 * np.diag(precision.diagonal())), np.eye(len(precision))
     )
@@ -187,7 +188,19 @@ def _held_out(
     left_over: float,
 ) -> float:
     """Leaving out a source's data would raise its residual by (I − its own influence)⁻¹."""
-    influence = design @ covariance.astype(np.float32) @ design.mT
+    influence = np.asarray(_influence(design, covariance.astype(np.float32)))
     errors = np.linalg.solve((1 + 1e-3) * np.eye(design.shape[1]) - influence, residuals)
     powers = np.sum(errors.reshape(len(design), len(variances), -1) ** 2, axis=(0, 2))
     return float(np.sqrt(max(left_over, 0) + np.mean(powers * variances)))
+
+
+@Brief
+def _gram(design: Float[Any, "source row unknown"]) -> Float[Array, "unknown unknown"]:
+    return contract("sru,srv->uv", design, design)
+
+
+@Brief
+def _influence(
+    design: Float[Any, "source row unknown"], covariance: Float[Any, "unknown unknown"]
+) -> Float[Array, "source row row"]:
+    return contract("srv,sqv->srq", contract("sru,uv->srv", design, covariance), design)
