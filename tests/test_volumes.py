@@ -234,6 +234,7 @@ def test_a_volume_from_the_command_to_paraview(command, tmp_path):
         "invert", "ball.csv", "--domain=-24,32,-30,26,-24,32mm", "--cell", "5.1mm"
     )
     assert status == 0 and "a gain for each port" in output and "Warning" not in output, output
+    assert "point dipoles" in output
     result = cs.load("ball.nc")
     assert result.error(cs.Phantom([BALL])) < 0.25  # fitting the cells' error too gives 0.3 or more
     assert result.permittivity_std.shape == result.grid.shape[::-1]

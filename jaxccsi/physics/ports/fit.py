@@ -98,8 +98,9 @@ class PortFit:
         before, after = (
             np.sqrt(np.mean(levels**2)) for levels in (self.misfit_before, self.misfit)
         )
+        model = "point dipoles" if self.stated.shape[1] == 3 else MODELS[self.antenna_model]
         return (
             f"Fitted to the empty tank: {'; '.join(self.findings)}. "
-            f"The antennas are modelled as {MODELS[self.antenna_model]}. "
+            f"The antennas are modelled as {model}. "
             f"Its misfit is now {100 * after:.3g} %, from {100 * before:.3g} %."
         )
