@@ -11,6 +11,7 @@ import jaxccsi as cs
 from benchmarks import boreholes
 from jaxccsi.model.forward import predict
 from jaxccsi.model.jacobian import Jacobian
+from jaxccsi.operators.interface import LowRank
 from tests import rod
 
 GROUND = cs.Medium(6, 0.002)
@@ -74,9 +75,11 @@ def test_the_strengths_are_eliminated_exactly():
         overlap = jnp.abs(jnp.sum(model.conj() * total, axis=(1, 2))) ** 2
         return -jnp.sum(overlap / jnp.sum(jnp.abs(model) ** 2, axis=(1, 2))) / 2
 
-    field, predicted = predict(problem, contrast, tolerance=1e-10)[:2]
+    field, predicted, _, equation = predict(problem, contrast, tolerance=1e-10)
     whole = cs.linearize(problem, contrast)
-    absorption = Jacobian.at(problem, contrast, field, whole.receivers).absorption
+    mixing, excitations = problem.receivers.factors(problem.mask.shape)
+    patterns = equation.solve(excitations, excitations, 1e-10, 600).field
+    absorption = Jacobian.at(problem, contrast, field, LowRank(mixing, patterns)).absorption
     by_hand = whole.adjoint(absorption.adjoint(predicted - problem.scattered))
     assert rod.error(by_hand, jax.grad(projected)(contrast).conj()) < 1e-4
 

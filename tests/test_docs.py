@@ -31,6 +31,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.long
 def test_the_benchmarks_baseline_gives_the_same_iterates():
     problem = cs.Problem.from_measurements(rod.data(), rod.GRID, solver="fdfd", tolerance=1e-8)
     iterates = baseline.iterates(rod.data(), problem)

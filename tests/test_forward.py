@@ -199,6 +199,7 @@ def test_a_narrow_strip_gets_no_coarse_modes():
     assert cs.Problem.from_measurements(rod.experiment(), strip).green.coarse is None
 
 
+@pytest.mark.long
 def test_derivatives_of_a_batch_pass_through_the_coarse_modes(resonant):
     problem, contrast = resonant
 

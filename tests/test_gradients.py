@@ -39,6 +39,7 @@ def test_check_gradients_passes_for_every_physics_operator_and_model(options, ca
     assert output.count(" ok\n") == cases * 7
 
 
+@pytest.mark.long
 def test_the_gradients_of_a_dispersive_tank(command):
     status, output = command(
         "check-gradients", "--polarization", "tm", "--solver", "fft", "--model", "tank"

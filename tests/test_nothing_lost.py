@@ -91,6 +91,7 @@ def test_a_checkpoint_from_other_data_or_settings_is_refused(problem, tmp_path):
     assert options["checkpoint"].read_bytes() == kept
 
 
+@pytest.mark.long
 def test_sigterm_leaves_a_checkpoint_that_the_command_resumes(problem, start, command, tmp_path):
     cs.write(rod.data(), tmp_path / "data.nc")
     arguments = ["invert", "data.nc", "-o", "out.nc", "--method", "cc-csi", *rod.OPTIONS]

@@ -54,6 +54,7 @@ def test_a_dead_port_is_named_and_left_out():
 
 
 @pytest.mark.parametrize("pair", [(2, 3), (1, 9)])
+@pytest.mark.long
 def test_swapped_ports_are_named_and_put_back(pair):
     data, order = tank.data(), np.arange(16)
     order[list(pair)] = pair[::-1]
@@ -65,6 +66,7 @@ def test_swapped_ports_are_named_and_put_back(pair):
     )
 
 
+@pytest.mark.long
 def test_mix_ups_show_through_the_ports():
     data = tank.data()
     with pytest.raises(cs.InputError, match="opposite time convention"):

@@ -62,6 +62,7 @@ def test_krylov_finishes_what_poor_factors_leave():
     assert rod.error(field, good) < 0.02
 
 
+@pytest.mark.long
 def test_the_rough_jacobian_is_near_the_exact_one_for_a_change_of_material():
     problem, contrast = scene(cs.Medium(3, 0.1))
     field = cs.simulate(problem, contrast).total_field

@@ -52,6 +52,7 @@ def test_tikhonov_shrinks(noisy, plain):
 @pytest.mark.parametrize(
     ("term", "weight"), [(cs.terms.total_variation(), 0.4), (cs.terms.multiplicative_tv(), 1.0)]
 )
+@pytest.mark.long
 def test_total_variation_flattens_and_helps(noisy, plain, term, weight):
     result = with_term(noisy, term, weight)
     edges = variation(noisy.contrast_of(rod.PHANTOM))

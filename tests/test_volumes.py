@@ -47,6 +47,7 @@ def test_a_tiny_sphere_scatters_as_rayleigh_found(kind):
     assert rod.error(cs.exact_sphere(tiny, setup).scattered[0], expected) < 1e-3
 
 
+@pytest.mark.long
 def test_the_forward_solve_converges_at_second_order():
     setup, phantom = (
         experiment(2),
@@ -197,6 +198,7 @@ def test_fresnels_conventions_are_checked_against_the_data(conjugate, sign, word
 
 @pytest.mark.filterwarnings("ignore:.*the sign of its TP data")
 @pytest.mark.parametrize("conjugate", [0, 1])
+@pytest.mark.long
 def test_a_small_target_cannot_tell_fresnels_time_convention(conjugate, tmp_path):
     ball = fresnel_files(tmp_path, conjugate, 1, radius=0.005)
     with pytest.warns(cs.QualityWarning, match="no forward scattering that can tell"):

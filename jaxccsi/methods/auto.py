@@ -19,7 +19,7 @@ from jaxccsi.methods.solving import ContrastSource, GaussNewton, Pipeline
 from jaxccsi.runtime.stop import Stagnation
 
 # Between bands a rough descent will do, since the next band moves the minimum anyway.
-ROUGH: dict[str, Any] = {"steps": 15, "tolerance": 0.04, "discrepancy": 1.05}
+ROUGH: dict[str, Any] = {"steps": 15, "tolerance": 0.04, "discrepancy": 1.05, "rough": True}
 # A short search hands over once 64 iterations gain less than this.
 LEVELLED_OFF, SHORT, LONG = 0.25, 384, 3072
 STRETCH = 1.1  # a last band for one more frequency cost a borehole site a fifth of its time
@@ -64,7 +64,7 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
     in_liquid = first_to_fit(descend, filled, refilled)
     later = first_to_fit(descend, then_descend(Fill()), then_descend(Fill(1)), refilled)
     # The first few steps show the conductors, which the descent must know in order to keep them.
-    afresh = ByBackground(then_descend(short, coarse, newton(steps=4)), in_liquid)
+    afresh = ByBackground(then_descend(short, coarse, newton(steps=4, rough=True)), in_liquid)
     continuation = FrequencyContinuation(
         ByBackground(in_air, in_liquid), later, refine=coarse, afresh=afresh, stretch=STRETCH
     )

@@ -86,6 +86,8 @@ class GaussNewton:
         sharpen: Also favour sharp edges, an empty background and little loss. It is not convex, so
             it suits a last descent. A large problem then takes at most five steps.
         material: ``"paper"`` or ``"subcell"``, for this and later stages; by default unchanged.
+        rough: Solve each step's linear problem only roughly, on cells that a later stage may
+            refine. That is quicker, and smooths less.
     """
 
     steps: int = 12
@@ -97,6 +99,7 @@ class GaussNewton:
     adaptive: bool = False
     sharpen: bool = False
     material: str | None = None
+    rough: bool = False
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         estimate = estimate.with_material(self.material)
@@ -104,13 +107,14 @@ class GaussNewton:
         start = problem.model.zero if contrast is None else contrast
         image = problem.image(start)
         sparsity = self.hollowing * features.near_conductors(problem, image)
-        prior, effort, guess = plain_prior(problem, self.smoothing, sparsity), Effort(), None
+        prior, guess = plain_prior(problem, self.smoothing, sparsity), None
+        effort = ROUGH if self.rough and not estimate.has_final_cells else Effort()
         if self.sharpen:
             guess, predicted = predict(problem, start)[:2]
             levels = run.noise_levels(problem), misfit(problem, predicted)
             prior, effort = sharpened(prior, problem, image, *levels)
         elif self.adaptive:
-            prior, effort = adapted(prior, problem, image, run.noise_levels(problem)), ROUGH
+            prior = adapted(prior, problem, image, run.noise_levels(problem))
         if self.adaptive or self.sharpen:
             prior = capped(prior, problem, image, run)
         descent = Descent.of(problem, self.bounds, prior, effort)
