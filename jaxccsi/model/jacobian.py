@@ -111,7 +111,7 @@ def _exactly(problem: Problem, _: Contrast) -> tuple[Directions | None, Callable
 
 
 def _roughly(problem: Problem, at: Contrast) -> tuple[Directions | None, Callable[..., Sites]]:
-    """With the layers held, since their turning averages out along them.
+    """With the layers' direction held, since their turning averages out along them.
 
     All couplings are then one along the layers' normal, less its part on the diagonal.
     """

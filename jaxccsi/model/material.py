@@ -40,30 +40,23 @@ class Layers(NamedTuple):
     """
 
     surroundings: Complex[Array, " frequency"]
-    weights: Float[Array, "2 frequency *padded"]  # pick the lightest and the densest neighbour
-    totals: Float[Array, "2 frequency *cell"]  # their sums around each cell
     normal: Float[Array, "frequency component *cell"]  # zero where the image is flat
     shares: Float[Array, "frequency component *node"]  # of each component, across the layers
 
     @classmethod
     def of(cls, contrast: Sampled, surroundings: Complex[Array, " frequency"]) -> Layers:
         dimension = contrast.ndim - 1
-        sizes = jnp.log(squared(_surrounded(contrast, surroundings))) / 2
-        # A plain maximum has a kink wherever the image is flat, and no descent gets past those.
-        powers = SHARPNESS * (sizes - lax.stop_gradient(sizes.max() + sizes.min()) / 2)
-        weights = jnp.exp(jnp.stack([-powers, powers]).clip(-40, 40))  # within single precision
-        slopes = _slopes(sizes)
+        slopes = _slopes(jnp.log(squared(_surrounded(contrast, surroundings))) / 2)
         steepness = sum(slope**2 for slope in slopes)
         parts = [staggered.to_edge(slope**2, axis, dimension) for axis, slope in enumerate(slopes)]
         normal = jnp.stack(slopes, axis=1) * lax.rsqrt(steepness + FLAT**2)[:, None]
         shares = jnp.stack(parts, axis=1) / (staggered.to_edges(steepness, dimension) + FLAT**2)
-        return cls(surroundings, weights, _around(weights), normal, shares)
+        return cls(surroundings, normal, shares)
 
     def mixed(self, contrast: Sampled) -> tuple[Complex[Array, "frequency component ..."], Sampled]:
         """The tensor's diagonal, and at the cells' centres its excess across the layers."""
         dimension, outside = contrast.ndim - 1, expanded(self.surroundings, contrast)
-        padded = _surrounded(contrast, self.surroundings)
-        low, high = _around(self.weights * padded[None]) * (1 / self.totals)
+        low, high = _extremes(_surrounded(contrast, self.surroundings))
         inverse = (low + high - outside - contrast) / (low * high)
         along = staggered.to_edges(contrast, dimension)
         across = 1 / (staggered.to_edges(inverse - 1 / outside, dimension) + 1 / outside[:, None])
@@ -82,6 +75,19 @@ def _surrounded(contrast: Sampled, surroundings: Complex[Array, " frequency"]) -
     """The permittivity, with one more cell on every side."""
     widths = [(0, 0)] + [(1, 1)] * (contrast.ndim - 1)
     return expanded(surroundings, contrast) + jnp.pad(contrast, widths)
+
+
+def _extremes(padded: Sampled) -> Complex[Array, "2 frequency *cell"]:
+    """Nearly the lightest and the densest value around each cell.
+
+    A plain maximum has a kink wherever the image is flat, and no descent gets past those.
+    """
+    sizes = jnp.log(squared(padded)) / 2
+    powers = SHARPNESS * (sizes - lax.stop_gradient(sizes.max() + sizes.min()) / 2)
+    weights = jnp.exp(jnp.stack([-powers, powers]).clip(-40, 40))  # within single precision
+    totals = _around(weights)
+    unit = 1 / lax.stop_gradient(totals)  # the quotient's derivative squares them
+    return _around(weights * padded[None]) * (unit / (unit * totals))
 
 
 def _around(padded: Inexact[Array, "2 frequency *padded"]) -> Inexact[Array, "2 frequency *cell"]:
