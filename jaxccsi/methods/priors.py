@@ -41,8 +41,9 @@ def adapted(
 ) -> Prior:
     """With ``noise`` relative to the data, and NaN if unknown."""
     noise, grid_error = np.nan_to_num(noise), features.grid_error(problem, image)
-    coarseness = is_last * features.grid_errors(problem, image)
     # A frequency that is mostly noise must not lead, nor in the end one that the cells carry badly.
+    # A liquid damps the resonances that would magnify their error.
+    coarseness = (is_last and features.is_in_air(problem)) * features.grid_errors(problem, image)
     emphasis = (noise**2 + (SHARED_ERROR * coarseness) ** 2 + FAIR_MISFIT**2) ** -0.5
     emphasis /= overall(emphasis)
     edges = SHARP_EDGES if is_last else EDGES
