@@ -77,7 +77,7 @@ def _surrounded(contrast: Sampled, surroundings: Complex[Array, " frequency"]) -
     return expanded(surroundings, contrast) + jnp.pad(contrast, widths)
 
 
-def _extremes(padded: Sampled) -> Complex[Array, "2 frequency *cell"]:
+def _extremes(padded: Complex[Array, " frequency *padded"]) -> Complex[Array, "2 frequency *cell"]:
     """Nearly the lightest and the densest value around each cell.
 
     A plain maximum has a kink wherever the image is flat, and no descent gets past those.
