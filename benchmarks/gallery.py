@@ -30,6 +30,7 @@ def draw(folder: Path) -> None:
 
 def _gallery(figure: Figure, twin: cs.Result, arm: cs.Result, pair: cs.Result) -> None:
     figure.set_size_inches(12.5, 3.7)
+    figure.set_layout_engine("constrained")
     titles = "Measured: rods and foam", "A simulated arm in a flawed tank"
     for place, (result, title) in enumerate(zip((twin, arm), titles, strict=True), 1):
         style = PERMITTIVITY._replace(title=title)
@@ -42,6 +43,7 @@ def _gallery(figure: Figure, twin: cs.Result, arm: cs.Result, pair: cs.Result) -
 def _setup(figure: Figure) -> None:
     """The real part of the three fields, by the exact series."""
     figure.set_size_inches(10.5, 4)
+    figure.set_layout_engine("constrained")
     disk, axis = cs.Disk((0, 0), 0.2, cs.Medium(2.5)), np.linspace(-1, 1, 60)
     points = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
     outside, ring = np.hypot(*points.T) > 0.21, cs.ring(12, 0.9)
