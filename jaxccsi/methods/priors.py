@@ -40,10 +40,10 @@ def adapted(
     prior: Prior, problem: Problem, image: Image, noise: Levels, is_last: bool = False
 ) -> Prior:
     """With ``noise`` relative to the data, and NaN if unknown."""
-    noise, grid_error = np.nan_to_num(noise), features.grid_error(problem, image)
+    noise, grid_errors = np.nan_to_num(noise), features.grid_errors(problem, image)
     # A frequency that is mostly noise must not lead, nor in the end one that the cells carry badly.
     # A liquid damps the resonances that would magnify their error.
-    coarseness = (is_last and features.is_in_air(problem)) * features.grid_errors(problem, image)
+    coarseness = (is_last and features.is_in_air(problem)) * grid_errors
     emphasis = (noise**2 + (SHARED_ERROR * coarseness) ** 2 + FAIR_MISFIT**2) ** -0.5
     emphasis /= overall(emphasis)
     edges = SHARP_EDGES if is_last else EDGES
@@ -51,7 +51,9 @@ def adapted(
         emphasis=emphasis,
         noise=overall(emphasis * noise),
         noise_smoothing=min(prior.smoothing, edges / np.asarray(problem.mask).sum()),
-        model_error=max(min(instrument_error(problem), SMOOTHED_PORT_ERROR), grid_error),
+        model_error=max(
+            min(instrument_error(problem), SMOOTHED_PORT_ERROR), float(grid_errors[-1])
+        ),
     )
 
 
