@@ -158,8 +158,7 @@ def _direct(green: Operator, material: Material, right: Stack) -> Solution:
 
 
 def _krylov(green: Operator, material: Material, response: Response, *rest: Any) -> Solution:
-    coarse = green.coarse
-    correction = (lambda field: coarse.radiate(response, material(field))) if coarse else None
+    correction = partial(green.coarse.radiate, response) if green.coarse else None
     return Solution(*cocr(green, material, correction, *rest))
 
 
@@ -190,7 +189,7 @@ def _derivative(arguments: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[S
     return solution, Solution(change, jnp.zeros_like(solution.residual), no_steps)
 
 
-_block = Program(_krylov)
+_block = Program(_krylov, level=2)
 _iterative = jax.custom_jvp(_krylov)
 _iterative.defjvp(_derivative)
 

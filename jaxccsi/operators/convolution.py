@@ -33,7 +33,7 @@ Scalars = Complex[Array, "..."]
 class Kernel(NamedTuple):
     """A ``Split`` on the device. Its arrays have a first axis of frequencies, or none."""
 
-    periodic: Complex[Array, "..."]
+    periodic: Complex[Array, "..."] | None
     smooth: Complex[Array, "..."] | None
     bases: Bases
 
@@ -54,11 +54,10 @@ class Convolution(Reciprocal):
         periodic, smooth, bases = (
             fastest(kernels, phase, physics.is_vector) if dtype == np.complex64 else exact(kernels)
         )
-        if smooth is None:
-            kernel: Any = np.stack([spectrum.T for spectrum in periodic], dtype=dtype), None, ()
-        else:
-            stacked = (np.stack([basis] * len(kernels), dtype=np.float32) for basis in bases)
-            kernel = periodic.astype(dtype), smooth.astype(dtype), tuple(stacked)
+        if smooth is None and periodic is not None:
+            periodic = np.stack([spectrum.T for spectrum in periodic])
+        stacked = tuple(np.stack([basis] * len(kernels), dtype=np.float32) for basis in bases)
+        kernel: Any = *jax.tree.map(lambda own: own.astype(dtype), (periodic, smooth)), stacked
         permittivities = medium.relative(data.frequencies).astype(dtype)
         rough: Coarse | Stencil | None = None
         if not physics.is_vector:
@@ -116,9 +115,12 @@ def _convolve(values: Scalars, kernel: Kernel) -> Scalars:
         return lax.platform_dependent(fields, cpu=partial(lax.map, each), default=each).reshape(
             values.shape
         )
-    if kernel.smooth is None:
-        return _fully_padded(values, kernel.periodic)
-    return _periodic(values, kernel.periodic) + _smooth(values, kernel.smooth, kernel.bases)
+    periodic, smooth, bases = kernel
+    if smooth is None:
+        assert periodic is not None
+        return _fully_padded(values, periodic)
+    convolved = _smooth(values, smooth, bases)
+    return convolved if periodic is None else convolved + _periodic(values, periodic)
 
 
 def _fully_padded(values: Scalars, spectrum: Complex[Array, "..."]) -> Scalars:

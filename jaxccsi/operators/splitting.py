@@ -38,7 +38,7 @@ class Plan(NamedTuple):
 class Split(NamedTuple):
     """Convolving is ifftn(periodic · fftn(j)) + (⊗ bases) · smooth · (⊗ bases)ᵀ j."""
 
-    periodic: Complex[np.ndarray, " frequency *padded"]
+    periodic: Complex[np.ndarray, " frequency *padded"] | None
     smooth: Complex[np.ndarray, " frequency *mode"] | None = None
     bases: tuple[Float[np.ndarray, "_node _mode"], ...] = ()
 
@@ -57,7 +57,19 @@ def fastest(kernels: Kernels, phase: float, is_curled: bool) -> Split:
         # The highest frequency needs the most cosines, so it rules out most plans alone.
         if _fitted(kernels[-1:], plan, is_curled) and (split := _fitted(kernels, plan, is_curled)):
             return split
-    return exact(kernels)
+    return _by_cosines(kernels) if kernels.ndim == 4 else exact(kernels)
+
+
+def _by_cosines(kernels: Kernels) -> Split:
+    """Exact as well, with no FFT. The axes of a volume are so short that matrices are quicker."""
+    periods = tuple(2 * count - 2 for count in kernels.shape[1:])
+    orders, bases = [], []
+    for count, period in zip(kernels.shape[1:], periods, strict=True):
+        orders.append(own := np.r_[:count, 1 : count - 1])
+        phases = 2 * np.pi / period * np.outer(np.arange(count), own)
+        waves = np.hstack([np.cos(phases[:, :count]), np.sin(phases[:, count:])])
+        bases.append(waves * np.sqrt(np.bincount(own)[own] / period))
+    return Split(None, _spectra(kernels, periods)[:, *np.ix_(*orders)], tuple(bases))
 
 
 def _plans(counts: tuple[int, ...], phase: float) -> list[Plan]:
