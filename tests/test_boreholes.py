@@ -10,8 +10,7 @@ import pytest
 import jaxccsi as cs
 from benchmarks import boreholes
 from jaxccsi.model.forward import predict
-from jaxccsi.model.jacobian import Jacobian
-from jaxccsi.operators.interface import LowRank
+from jaxccsi.model.jacobian import Jacobian, Point
 from tests import rod
 
 GROUND = cs.Medium(6, 0.002)
@@ -79,7 +78,7 @@ def test_the_strengths_are_eliminated_exactly():
     whole = cs.linearize(problem, contrast)
     mixing, excitations = problem.receivers.factors(problem.mask.shape)
     patterns = equation.solve(excitations, excitations, 1e-10, 600).field
-    absorption = Jacobian.at(problem, contrast, field, LowRank(mixing, patterns)).absorption
+    absorption = Jacobian.at(Point.of(problem, contrast, field, mixing, patterns)).absorption
     by_hand = whole.adjoint(absorption.adjoint(predicted - problem.scattered))
     assert rod.error(by_hand, jax.grad(projected)(contrast).conj()) < 1e-4
 

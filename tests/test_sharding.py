@@ -13,7 +13,6 @@ from jaxccsi.methods.classics import PRESETS
 from jaxccsi.methods.priors import plain_prior
 from jaxccsi.solvers import gauss_newton, polak_ribiere
 from jaxccsi.solvers.gauss_newton import Descent, Effort
-from jaxccsi.solvers.objective import Objective
 from tests import rod, tank
 
 
@@ -110,7 +109,6 @@ def test_every_program_of_auto_lowers_for_cuda_in_full_precision_without_the_hos
     )
     patterns = descent.listening.excitations
     state = gauss_newton.State(contrast, problem.incident, problem.scattered, patterns, 1.0, 1.0)
-    objective = Objective.at(problem, contrast, problem.scattered, descent.prior)
     first = jax.eval_shape(polak_ribiere.init, paper, method)
 
     large = cs.Problem.from_measurements(tank.data(), cs.Grid.square(0.1, 48), precision="single")
@@ -125,7 +123,7 @@ def test_every_program_of_auto_lowers_for_cuda_in_full_precision_without_the_hos
     for program, *arguments in (
         (polak_ribiere.init.jitted, paper, method),
         (polak_ribiere.advance.jitted, paper, method, first, 1),
-        (gauss_newton.propose.jitted, descent, objective, state),
+        (gauss_newton.propose.jitted, *gauss_newton.linearized(descent, state)),
         (jax.jit(solved), problem, contrast),
         (jax.jit(solved), large, large.model.zero),
     ):

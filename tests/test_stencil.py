@@ -7,9 +7,8 @@ import pytest
 import jaxccsi as cs
 from jaxccsi.model.equation import Part
 from jaxccsi.model.forward import equation_of
-from jaxccsi.model.jacobian import Jacobian
+from jaxccsi.model.jacobian import Jacobian, Point
 from jaxccsi.operators import stencil
-from jaxccsi.operators.interface import LowRank
 from tests import rod
 
 
@@ -68,5 +67,5 @@ def test_the_rough_jacobian_is_near_the_exact_one_for_a_change_of_material():
     field = cs.simulate(problem, contrast).total_field
     mixing, excitations = problem.receivers.factors(problem.mask.shape)
     patterns = equation_of(problem, contrast).solve(excitations, excitations, 1e-4, 600).field
-    rough = Jacobian.at(problem, contrast, field, LowRank(mixing, patterns))
+    rough = Jacobian.at(Point.of(problem, contrast, field, mixing, patterns))
     assert rod.error(rough(contrast), cs.linearize(problem, contrast)(contrast)) < 0.05

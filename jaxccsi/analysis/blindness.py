@@ -49,7 +49,7 @@ def independent_data(problem: Problem) -> int:
 
 def _normals(problem: Problem, blocks: Blocks) -> list[Float[np.ndarray, "block block"]]:
     """Re JᴴJ at some frequencies, with J Born's map from each block's permittivity to the data."""
-    (mixing, patterns), incident = gathered((phi_factors(problem.placeless), problem.incident))
+    (mixing, patterns), incident = gathered((phi_factors(problem), problem.incident))
     weights = np.asarray(problem.mask) * np.asarray(
         1 if problem.weights is None else problem.weights
     )

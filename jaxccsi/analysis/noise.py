@@ -73,7 +73,7 @@ def _from_the_empty_tank(problem: Problem) -> Levels:
 
 def _beyond_the_range(problem: Problem) -> Levels:
     """The part of the data that no source inside the domain could have radiated."""
-    mixing = gathered(phi_mixing(problem.placeless)).astype(complex)
+    mixing = gathered(phi_mixing(problem)).astype(complex)
     arrays = [
         _radiating(problem),
         mixing,

@@ -31,7 +31,7 @@ def strong_range(
 
 def nonreciprocity(problem: Problem) -> Levels:
     """Relative to the scattered field, with the noise that it lets through; NaN if unknown."""
-    mixings, patterns = gathered(phi_factors(problem.placeless))
+    mixings, patterns = gathered(phi_factors(problem))
     fields, measured = gathered(problem.incident), problem.as_measured(problem.scattered)
     arrays = mixings, patterns, fields, measured, np.asarray(problem.mask)
     return np.array(on_all_cores(_disagreement, zip(*arrays, strict=True)))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool
 from jaxccsi.core.arrays import Cells, Contrast, Maps, Scalar
 from jaxccsi.core.errors import InputError
 from jaxccsi.model.problem import Problem
+from jaxccsi.model.unknowns import Unknowns
 
 
 class Bounds(eqx.Module):
@@ -41,10 +42,10 @@ class Bounds(eqx.Module):
             if not (is_traced or (is_pair and limits[0] <= limits[1])):
                 raise InputError(f"Give bounds as a tuple (lowest, highest), not {limits}.")
 
-    def box(self, problem: Problem, ceiling: Cells | None = None) -> Limits:
+    def box(self, problem: Problem | Unknowns, ceiling: Cells | None = None) -> Limits:
         """A ``ceiling`` lowers the highest permittivity, cell by cell."""
         (lowest, highest), conductivity = jax.tree.map(
-            lambda end: jnp.asarray(end, problem.illumination.dtype),
+            lambda end: jnp.asarray(end, problem.model.background.real.dtype),
             (self.permittivity, self.conductivity),
         )
         top = highest if ceiling is None else jnp.clip(ceiling, lowest, highest)
@@ -58,7 +59,9 @@ class Bounds(eqx.Module):
         low, high = self.box(problem)
         return problem.model.join(low), problem.model.join(high)
 
-    def clip(self, problem: Problem, contrast: Contrast, ceiling: Cells | None = None) -> Contrast:
+    def clip(
+        self, problem: Problem | Unknowns, contrast: Contrast, ceiling: Cells | None = None
+    ) -> Contrast:
         return problem.model.join(self.box(problem, ceiling).clip(problem.model.maps(contrast)))
 
 

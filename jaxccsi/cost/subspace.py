@@ -24,8 +24,8 @@ class Subspace(eqx.Module):
     @classmethod
     def of(cls, problem: Problem, level: float) -> Subspace:
         """Singular values count down to ``level`` times the largest."""
-        mixing, patterns = phi_factors(problem.placeless)
-        weights = np.asarray(problem.observed(jnp.ones_like(problem.scattered)))
+        mixing, patterns = phi_factors(problem)
+        weights = np.asarray(problem.readings.observed(jnp.ones_like(problem.scattered)))
         matrices = weights[..., None] * gathered(mixing)[:, None]
         inverses = np.linalg.pinv(matrices, level)
         shares = (inverses @ np.asarray(problem.scattered)[..., None])[..., 0]

@@ -19,10 +19,9 @@ from jaxccsi.core.activity import doing
 from jaxccsi.core.errors import InputError, QualityWarning
 from jaxccsi.methods.inversion import invert
 from jaxccsi.model.forward import Levels, overall, predict
-from jaxccsi.model.jacobian import Jacobian
+from jaxccsi.model.jacobian import Jacobian, Point
 from jaxccsi.model.listening import Listening
 from jaxccsi.model.problem import Problem
-from jaxccsi.operators.interface import LowRank
 from jaxccsi.operators.sharded import Shard
 from jaxccsi.physics.ports.coupling import with_model
 from jaxccsi.physics.ports.gains import fit_gains
@@ -79,9 +78,8 @@ class Baseline:
             field, *_, equation = predict(problem, self._contrast)
             listening = Listening.of(problem)
             patterns = listening.patterns(equation, field, None)
-            receivers = LowRank(listening.mixing, patterns)
-            jacobian = _linearized(problem.placeless, self._contrast, field, receivers)
-            self._inverse = LinearInverse.of(jacobian)
+            point = Point.of(problem, self._contrast, field, listening.mixing, patterns)
+            self._inverse = LinearInverse.of(_linearized(point))
         noise = options.get("noise") or overall(estimate_noise(problem))
         self._noise = max(noise, 1e-4) if np.isfinite(noise) else UNKNOWN_NOISE
 
@@ -186,4 +184,4 @@ class Baseline:
         )
 
 
-_linearized = jax.jit(Jacobian.at, static_argnames="exact")
+_linearized = jax.jit(Jacobian.at)

@@ -168,7 +168,7 @@ def _sampled(problem: Problem, bounds: Bounds) -> Contrast:
 
 def sampling_indicator(problem: Problem) -> Float[np.ndarray, "*cell"]:
     """1/‖g‖² for Y g = φ, with φ the unit response to each point; from 0 to 1."""
-    mixings, patterns = gathered(phi_factors(problem.placeless))
+    mixings, patterns = gathered(phi_factors(problem))
     total = np.zeros(problem.grid.shape)
     for data, mixing, pattern in zip(
         problem.as_measured(problem.scattered), mixings, patterns, strict=True

@@ -11,6 +11,9 @@ from jaxccsi.core.programs import Brief
 from jaxccsi.model.equation import Equation
 from jaxccsi.model.material import Material
 from jaxccsi.model.problem import Problem
+from jaxccsi.model.readings import Readings
+from jaxccsi.model.unknowns import Unknowns
+from jaxccsi.operators.interface import Operator
 from jaxccsi.scene.measurements import Samples
 
 Levels = Float[np.ndarray, " frequency"]
@@ -27,7 +30,7 @@ class Prediction(NamedTuple):
 
 
 def equation_of(problem: Problem, contrast: Contrast) -> Equation:
-    return Equation(problem.green, material_of(problem.bare, contrast))
+    return Equation(problem.green, material_of(problem.unknowns, contrast))
 
 
 def predict(
@@ -40,7 +43,7 @@ def predict(
     """The total field in a contrast and its data, accurate enough to compare with measurements."""
     equation, guess = equation_of(problem, contrast), problem.incident if guess is None else guess
     field, residual, _ = equation.solve(problem.incident, guess, tolerance, most_steps)
-    data = _received(problem.placeless, equation.material, field)[1]
+    data = _received(problem.receivers, problem.readings, equation.material, field)[1]
     return Prediction(field, data, float(gathered(residual).max()), equation)
 
 
@@ -59,17 +62,19 @@ def overall_misfit(problem: Problem, contrast: Contrast) -> float:
     return overall(misfit(problem, predict(problem, contrast).data))
 
 
-@Brief
-def material_of(problem: Problem, contrast: Contrast) -> Material:
-    return problem.material(contrast)
+material_of = Brief(Unknowns.material)
 
 
 def radiated(problem: Problem, prediction: Prediction) -> Data:
     """Its data for sources of unit strength."""
-    return _received(problem.placeless, prediction.equation.material, prediction.field)[0]
+    return _received(
+        problem.receivers, problem.readings, prediction.equation.material, prediction.field
+    )[0]
 
 
 @Brief
-def _received(problem: Problem, material: Material, field: Stack) -> tuple[Data, Data]:
-    data, strengths = problem.radiate(material(field)), problem.strengths
-    return data, strengths.recorded(problem.scattered, data) if strengths else data
+def _received(
+    receivers: Operator, readings: Readings, material: Material, field: Stack
+) -> tuple[Data, Data]:
+    data = readings.observed(receivers(material(field)))
+    return data, readings.recorded(data)

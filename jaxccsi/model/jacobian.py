@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,14 +17,32 @@ from jaxtyping import Array, Complex, Float
 from jaxccsi.core.arrays import Contrast, Data, Maps, Stack, contract, squared
 from jaxccsi.core.programs import Brief
 from jaxccsi.model.problem import Problem
+from jaxccsi.model.readings import Mask, Readings
 from jaxccsi.model.simulation import simulate
 from jaxccsi.model.strengths import Absorption
-from jaxccsi.operators.interface import LowRank, Mixing, Patterns
+from jaxccsi.model.unknowns import Unknowns
+from jaxccsi.operators.interface import LowRank, Mixing, Operator, Patterns
 from jaxccsi.physics import staggered
 
 Sites = Complex[Array, "frequency site"]
 Planes = Float[Array, "frequency site _part"]  # each field's real and imaginary part in turn
 Directions = Float[Array, "_frequency direction component *cell"]
+
+
+class Point(NamedTuple):
+    """All that a Jacobian is made of."""
+
+    unknowns: Unknowns
+    readings: Readings
+    incident: Stack
+    contrast: Contrast
+    field: Stack
+    mixing: Mixing
+    patterns: Patterns  # with the mixing, Φ in the presence of the contrast
+
+    @classmethod
+    def of(cls, problem: Problem, *solution: Any) -> Point:
+        return cls(problem.unknowns, problem.readings, problem.incident, *solution)
 
 
 class Jacobian(eqx.Module):
@@ -36,58 +55,53 @@ class Jacobian(eqx.Module):
 
     # A site is a component on a node, or a direction at a cell's centre. The material changes by
     # one number at each, so a product with the Jacobian is little more than one of two matrices.
-    problem: Problem
+    unknowns: Unknowns
+    readings: Readings
     slope: Callable[[Contrast], Sites]
     fields: Planes
     turned: Planes  # i times the fields
     patterns: Planes
     rows: Float[Array, "frequency _part site"]  # their transpose, which a CPU would take each time
     mixing: Mixing
-    absorption: Absorption | None = None  # by the sources' strengths, if they are estimated
+    absorption: Absorption | None  # by the sources' strengths, if they are estimated
+    nodes: tuple[int, ...] = eqx.field(static=True)  # the shape of one field
 
     real_linear: ClassVar[bool] = True
 
     @classmethod
-    def at(
-        cls,
-        problem: Problem,
-        contrast: Contrast,
-        field: Stack,
-        receivers: LowRank,  # Φ in the presence of the contrast
-        exact: bool = False,
-    ) -> Jacobian:
-        directions, values = (_exactly if exact else _roughly)(problem, contrast)
-        fields, patterns = (_on_sites(own, directions) for own in (field, receivers.patterns))
+    def at(cls, point: Point, exact: bool = False) -> Jacobian:
+        unknowns, readings, incident, contrast, field, mixing, heard = point
+        directions, values = (_exactly if exact else _roughly)(unknowns, contrast)
+        fields, patterns = (_on_sites(own, directions) for own in (field, heard))
         planes = _planes(fields), _planes(1j * fields), _planes(patterns)
-        rows = lax.optimization_barrier(planes[-1].mT)
-        absorption = None
-        if problem.strengths and not exact:
-            predicted = problem.observed(receivers(problem.material(contrast)(problem.incident)))
-            absorption = problem.strengths.about(problem.scattered, predicted)
+        rows, absorption = lax.optimization_barrier(planes[-1].mT), None
+        if readings.strengths and not exact:
+            predicted = LowRank(mixing, heard)(unknowns.material(contrast)(incident))
+            absorption = readings.strengths.about(readings.scattered, readings.observed(predicted))
         slope = jax.linearize(values, contrast)[1]
-        return cls(problem, slope, *planes, rows, receivers.mixing, absorption)
+        return cls(unknowns, readings, slope, *planes, rows, mixing, absorption, field.shape[2:])
 
     def __call__(self, change: Contrast) -> Data:
         """The change of the data for a ``change`` of the contrast."""
-        data = self.problem.observed(self._heard(self.slope(change)))
+        data = self.readings.observed(self._heard(self.slope(change)))
         return self.absorption(data) if self.absorption else data
 
     def adjoint(self, data: Data) -> Contrast:
         """The contrast a with Re⟨a, δχ⟩ = Re⟨data, J δχ⟩ for every δχ."""
         data = self.absorption.adjoint(data) if self.absorption else data
-        shares = _conjugate_times(_planes(self.mixing.mT), self.problem.observed(data).mT)
+        shares = _conjugate_times(_planes(self.mixing.mT), self.readings.observed(data).mT)
         back = _conjugate_times(self.patterns, _joined(shares))
         sites = lax.complex((back * self.fields).sum(axis=2), -(back * self.turned).sum(axis=2))
-        return jax.linear_transpose(self.slope, self.problem.model.zero)(sites)[0].conj()
+        return jax.linear_transpose(self.slope, self.unknowns.model.zero)(sites)[0].conj()
 
     def diagonal(self, weights: Float[Array, "frequency source receiver"]) -> Maps:
         """Nearly the diagonal of Jᴴ weights² J, for each map."""
-        problem, factors = self.problem, self.absorption.factors if self.absorption else 1 + 0j
-        power = squared(problem.observed(weights * factors))
+        factors = self.absorption.factors if self.absorption else 1 + 0j
+        power = squared(self.readings.observed(weights * factors))
         reach = contract("fsr,frk->fks", power, squared(self.mixing)).repeat(2, 1).repeat(2, 2)
         sums = (contract("fnk,fks->fns", self.patterns**2, reach) * self.fields**2).sum(axis=2)
-        nodes = sums[:, : problem.incident[0, 0].size].reshape(problem.illumination.shape)
-        return problem.model.curvatures(problem.summing(nodes))
+        nodes = sums[:, : math.prod(self.nodes)].reshape(-1, 1, *self.nodes)
+        return self.unknowns.model.curvatures(self.unknowns.summing(nodes))
 
     def _heard(self, sites: Sites) -> Data:
         sources = sites.real[..., None] * self.fields + sites.imag[..., None] * self.turned
@@ -96,31 +110,31 @@ class Jacobian(eqx.Module):
         return _joined(_conjugate_times(_planes(self.mixing.conj()), shares)).mT
 
 
-def _exactly(problem: Problem, _: Contrast) -> tuple[Directions | None, Callable[..., Sites]]:
+def _exactly(unknowns: Unknowns, _: Contrast) -> tuple[Directions | None, Callable[..., Sites]]:
     """A coupling of two components is one along their sum, less one along their difference."""
-    if not problem.subcell:
-        return None, lambda contrast: _flat(problem.spread(contrast))
-    axes = np.eye(len(problem.grid.shape), dtype=problem.illumination.dtype)
+    if not unknowns.subcell:
+        return None, lambda contrast: _flat(unknowns.spread(contrast))
+    axes = np.eye(unknowns.physics.dimension, dtype=unknowns.model.background.real.dtype)
     pairs = [axes[a] + sign * axes[b] for sign in (1, -1) for a, b in staggered.pairs(len(axes))]
 
     def values(contrast: Contrast) -> Sites:
-        material: Any = problem.material(contrast)
+        material: Any = unknowns.material(contrast)
         return _flat(material.diagonal, 0.5 * material.coupling, -0.5 * material.coupling)
 
     return jnp.reshape(np.array(pairs), (1, -1, len(axes), *[1] * len(axes))), values
 
 
-def _roughly(problem: Problem, at: Contrast) -> tuple[Directions | None, Callable[..., Sites]]:
+def _roughly(unknowns: Unknowns, at: Contrast) -> tuple[Directions | None, Callable[..., Sites]]:
     """With the layers' direction held, since their turning averages out along them.
 
     All couplings are then one along the layers' normal, less its part on the diagonal.
     """
-    if not problem.subcell:
-        return _exactly(problem, at)
-    layers, dimension = problem.layers(at), len(problem.grid.shape)
+    if not unknowns.subcell:
+        return _exactly(unknowns, at)
+    layers, dimension = unknowns.layers(at), unknowns.physics.dimension
 
     def values(contrast: Contrast) -> Sites:
-        diagonal, excess = layers.mixed(problem.sampled(contrast))
+        diagonal, excess = layers.mixed(unknowns.sampled(contrast))
         twice = enumerate(excess[None] * layers.normal.swapaxes(0, 1) ** 2)
         parts = [staggered.to_edge(own, axis, dimension) for axis, own in twice]
         return _flat(diagonal - jnp.stack(parts, axis=1), excess)
@@ -178,17 +192,24 @@ def linearize(problem: Problem, contrast: Contrast, *, tolerance: float | None =
         strengths=None,
     )
     patterns = simulate(reversed_roles, contrast, tolerance=tolerance).total_field
-    return Jacobian.at(
-        problem, problem.checked(contrast), field, LowRank(mixing, patterns), exact=True
-    )
+    point = Point.of(problem, problem.checked(contrast), field, mixing, patterns)
+    return Jacobian.at(point, exact=True)
 
 
-@Brief
 def phi_factors(problem: Problem) -> tuple[Mixing, Patterns]:
-    return problem.receivers.factors(problem.mask.shape)
+    return _factors(problem.receivers, problem.mask)
+
+
+def phi_mixing(problem: Problem) -> Mixing:
+    return _mixing(problem.receivers, problem.mask)
 
 
 @Brief
-def phi_mixing(problem: Problem) -> Mixing:
+def _factors(receivers: Operator, mask: Mask) -> tuple[Mixing, Patterns]:
+    return receivers.factors(mask.shape)
+
+
+@Brief
+def _mixing(receivers: Operator, mask: Mask) -> Mixing:
     """The small factor alone; the compiler drops the fields."""
-    return phi_factors(problem)[0]
+    return receivers.factors(mask.shape)[0]

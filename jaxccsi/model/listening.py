@@ -31,7 +31,7 @@ class Listening(NamedTuple):
     @classmethod
     @serial_blas()
     def of(cls, problem: Problem) -> Listening:
-        mixing, patterns = gathered(phi_factors(problem.placeless))
+        mixing, patterns = gathered(phi_factors(problem))
         sizes = np.linalg.norm(mixing, axis=1)
         needed = sizes > RANK_TOLERANCE * sizes[:, :1]
         rank = min(-(-needed.sum(axis=1).max() // RANK_STEP) * RANK_STEP, needed.shape[1])

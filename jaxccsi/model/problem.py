@@ -11,22 +11,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.arrays import Cells, Contrast, Data, Stack, contract, over_sources, root, squared
+from jaxccsi.core.arrays import Cells, Contrast, Data, Stack, contract, root, squared
 from jaxccsi.core.errors import InputError, choice, untraceable
 from jaxccsi.core.forks import require_unforked
 from jaxccsi.core.host import Hosted
 from jaxccsi.core.processes import gathered
 from jaxccsi.core.traced import Traced, fingerprint
-from jaxccsi.model.contrast import ContrastModel, Sums
+from jaxccsi.model.contrast import ContrastModel
 from jaxccsi.model.dispersive import Basis, DispersiveModel
-from jaxccsi.model.material import Layers, Material, Sampled
+from jaxccsi.model.material import Material
 from jaxccsi.model.matrices import from_dense
+from jaxccsi.model.readings import Readings
 from jaxccsi.model.strengths import Strengths
+from jaxccsi.model.unknowns import Unknowns
 from jaxccsi.operators.assembly import Assembly, Setup
 from jaxccsi.operators.interface import Diagonal, Operator
 from jaxccsi.operators.movable import NO_INSTRUMENT, seen_through
@@ -255,16 +256,12 @@ class Problem(eqx.Module):
         return PHYSICS[self.polarization]
 
     @property
-    def placeless(self) -> Problem:
-        """The same arrays on a grid that has only a shape, to share compiled programs."""
-        shape = self.grid.shape
-        grid = Grid.from_corner([0.0] * len(shape), 1.0, shape)
-        return replace(self, grid=grid, setup_key=None, antennas=None)
+    def unknowns(self) -> Unknowns:
+        return Unknowns(self.model, self.inside, self.physics, self.subcell)
 
     @property
-    def bare(self) -> Problem:
-        """Without G and Φ as well, for programs that need neither."""
-        return replace(self.placeless, green=None, receivers=None)  # type: ignore[arg-type]
+    def readings(self) -> Readings:
+        return Readings(self.scattered, self.mask, self.weights, self.strengths)
 
     @property
     def model(self) -> ContrastModel:
@@ -383,15 +380,15 @@ class Problem(eqx.Module):
 
     def radiate(self, sources: Stack) -> Data:
         """Φ applied to a stack of ``sources``, at each source's own receivers."""
-        return self.observed(self.receivers(sources))
+        return self.readings.observed(self.receivers(sources))
 
     def radiate_adjoint(self, data: Data) -> Stack:
         """Φᴴ applied to (frequency, source, receiver) ``data``."""
-        return self.receivers.adjoint(self.observed(data))
+        return self.receivers.adjoint(self.readings.observed(data))
 
     def spread(self, contrast: Contrast) -> Diagonal:
         """A ``contrast`` at every frequency and field component, ready to multiply a stack."""
-        return self.physics.to_components(self.sampled(contrast))[:, None]
+        return self.unknowns.spread(contrast)
 
     def material(self, contrast: Contrast, *, turning: bool = True) -> Material:
         """The function from a total field to the sources that it induces in the contrast, χ e.
@@ -400,47 +397,22 @@ class Problem(eqx.Module):
             contrast: χ, as an (x, y[, z]) array.
             turning: Whether derivatives include how the interfaces of the sub-cell model turn.
         """
-        if not self.subcell:
-            return Material(self.spread(contrast))
-        layers = self.layers(contrast if turning else lax.stop_gradient(contrast))
-        return layers.material(self.sampled(contrast))
-
-    def sampled(self, contrast: Contrast) -> Sampled:
-        """Internal. A contrast at every frequency, on the cells."""
-        return self._confined(self.model.spread(contrast))
-
-    def layers(self, contrast: Contrast) -> Layers:
-        """Internal."""
-        surroundings = self.model.surroundings().reshape(len(self.frequencies), -1)[:, 0]
-        return Layers.of(self.sampled(contrast), surroundings)
+        return self.unknowns.material(contrast, turning)
 
     def collect(self, values: Inexact[Array, "frequency source component *node"]) -> Contrast:
         """The transpose of ``spread``: a sum over frequencies and sources."""
-        return self.model.collect(self.summing(values.real), self.summing(values.imag))
-
-    def summing(self, values: Float[Array, "frequency source component *node"]) -> Sums:
-        """The sum over sources, on the cells."""
-        return self._confined(self.physics.to_cells(over_sources(values)))
-
-    def observed(self, data: Data) -> Data:
-        """Data of all pairs, masked and weighted as ``scattered`` is."""
-        return jnp.where(self.mask, data if self.weights is None else self.weights * data, 0)
-
-    def as_measured(self, data: Data) -> Samples:
-        """Data in the units of the calibrated measurements."""
-        weights = 1.0 if self.weights is None else np.asarray(self.weights)
-        return float(self.scale) * np.asarray(gathered(data), complex) / weights
-
-    def _confined(
-        self, values: Inexact[Array, " frequency *cell"]
-    ) -> Inexact[Array, " frequency *cell"]:
-        return values if self.inside is None else jnp.where(self.inside[None], values, 0)
+        return self.unknowns.collect(values)
 
     def weighted_sum(
         self, values: Float[Array, "frequency source component *node"], power: int
     ) -> Cells:
         """Σ (ω₁/ω)^power · values over frequencies and sources, on the cells."""
-        return contract("f,f...->...", self.loss_ratios**power, self.summing(values))
+        return contract("f,f...->...", self.loss_ratios**power, self.unknowns.summing(values))
+
+    def as_measured(self, data: Data) -> Samples:
+        """Data in the units of the calibrated measurements."""
+        weights = 1.0 if self.weights is None else np.asarray(self.weights)
+        return float(self.scale) * np.asarray(gathered(data), complex) / weights
 
     def fields(self, sources: Stack, contrast: Contrast) -> Fields:
         """Complete ``sources`` and a ``contrast`` with e = e_inc + G j, (21), and Φ j."""
@@ -465,9 +437,8 @@ class Problem(eqx.Module):
         scene = Phantom([*known.shapes, *shapes], known.background)
         if self.basis is None:
             image = scene.image(self.grid, self.frequencies[0])
-            return self._confined(self.contrast(image.permittivity.T, image.conductivity.T)[None])[
-                0
-            ]
+            contrast = self.contrast(image.permittivity.T, image.conductivity.T)
+            return self.unknowns.confined(contrast[None])[0]
         inside, at = self.grid.inside.T, partial(Phantom.image, grid=self.grid)
         return self.model.of(
             lambda f: np.where(inside, *(at(p, frequency=f).relative(f) for p in (scene, known)))

@@ -20,7 +20,9 @@ from jaxccsi.model.equation import Equation, Solution
 from jaxccsi.model.forward import material_of
 from jaxccsi.model.material import Material
 from jaxccsi.model.problem import Fields, Problem
+from jaxccsi.model.readings import Readings
 from jaxccsi.operators.assembly import Setup
+from jaxccsi.operators.interface import Operator
 from jaxccsi.operators.limits import is_within_wall, require_room
 from jaxccsi.physics.flaws import Flaws
 from jaxccsi.physics.spreading import echo_factors
@@ -77,14 +79,14 @@ def simulate(
         with untraceable("A phantom", "Give simulate an array, as from problem.contrast."):
             material = averaged(problem, contrast, problem.known)
     else:
-        material = material_of(problem.bare, problem.checked(contrast))
+        material = material_of(problem.unknowns, problem.checked(contrast))
     if problem.green.solves_directly:
         material = Material(material.diagonal)  # its scalar equation has no room for coupling
     if tolerance is None:
         tolerance = 1e-4 if problem.incident.dtype == np.complex64 else 1e-10
     incident = problem.incident
     solution = Equation(problem.green, material).solve(incident, incident, tolerance, max_steps)
-    result = _observe(problem, material, solution, tolerance)
+    result = _observe(problem.receivers, problem.readings, material, solution, tolerance)
     if strict and not isinstance(result.converged, jax.core.Tracer) and not result.converged:
         raise SolverError(
             f"The field solve reached a residual of {float(result.residual.max()):.1e}, "
@@ -96,11 +98,16 @@ def simulate(
 
 @Program
 def _observe(
-    problem: Problem, material: Material, solution: Solution, tolerance: float | Array
+    receivers: Operator,
+    readings: Readings,
+    material: Material,
+    solution: Solution,
+    tolerance: float | Array,
 ) -> Simulation:
     field, residual, steps = solution
     sources, converged = material(field), jnp.all(residual <= tolerance)
-    return Simulation(problem.radiate(sources), sources, field, converged, residual, steps)
+    data = readings.observed(receivers(sources))
+    return Simulation(data, sources, field, converged, residual, steps)
 
 
 @untraceable("measure", USE_SIMULATE)

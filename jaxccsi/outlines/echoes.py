@@ -22,8 +22,9 @@ from jaxccsi.model.forward import PREDICTION_STEPS, Prediction
 from jaxccsi.model.listening import Listening
 from jaxccsi.model.material import Material
 from jaxccsi.model.problem import Problem
+from jaxccsi.model.readings import Readings
 from jaxccsi.model.strengths import Absorption
-from jaxccsi.operators.interface import LowRank, Mixing, Patterns
+from jaxccsi.operators.interface import LowRank, Mixing, Operator, Patterns
 from jaxccsi.outlines.body import Body
 from jaxccsi.outlines.curves import Curve
 from jaxccsi.outlines.painting import Painting
@@ -49,7 +50,7 @@ class Rig:
     @classmethod
     def of(cls, problem: Problem, palette: Palette) -> Rig:
         listening = Listening.of(problem)
-        weights = np.asarray(problem.observed(jax.numpy.ones_like(problem.scattered)))
+        weights = np.asarray(problem.readings.observed(jax.numpy.ones_like(problem.scattered)))
         mixing = (weights[..., None] * np.asarray(listening.mixing)[:, None]).astype(np.complex64)
         return cls(problem, palette, listening, *np.linalg.qr(mixing))
 
@@ -60,7 +61,7 @@ class Rig:
         return (self.palette.background.relative(band) + contrasts).T.astype(np.complex64)
 
     def solve(self, body: Body, near: Echoes | None = None) -> Echoes:
-        problem, relative = self.problem.placeless, self.relative(body)
+        problem, relative = self.problem, self.relative(body)
         painting = Painting.of(body, self.problem.grid)
         entries, material = tensor(self.problem, painting, relative)
         rights = [own for own in (problem.incident, self.listening.excitations) if own is not None]
@@ -71,7 +72,9 @@ class Rig:
             for right, guess in zip(rights, near.fields if near else rights, strict=True)
         ]
         fields = [solution.field for solution in solutions]
-        data = _corrected(problem, material, self.listening.mixing, fields[0], fields[-1])
+        equation_parts = problem.green, material, problem.incident
+        receivers = problem.receivers, self.listening.mixing, fields[-1]
+        data = _corrected(*equation_parts, fields[0], *receivers, problem.readings)
         absorption, worst = None, max(float(solution.residual.max()) for solution in solutions)
         if strengths := problem.strengths:
             absorption = jax.device_get(strengths.about(problem.scattered, data))
@@ -170,9 +173,16 @@ class Echoes:
 
 @Program
 def _corrected(
-    problem: Problem, material: Material, mixing: Mixing, field: Stack, patterns: Patterns
+    green: Operator,
+    material: Material,
+    incident: Stack,
+    field: Stack,
+    receivers: Operator,
+    mixing: Mixing,
+    patterns: Patterns,
+    readings: Readings,
 ) -> Data:
     """What the solve left over radiates to the receivers through the body, by reciprocity."""
     sources = material(field)
-    left_over = material(problem.incident + problem.green(sources) - field)
-    return problem.radiate(sources) + problem.observed(LowRank(mixing, patterns)(left_over))
+    left_over = material(incident + green(sources) - field)
+    return readings.observed(receivers(sources) + LowRank(mixing, patterns)(left_over))

@@ -19,6 +19,7 @@ from jaxccsi.operators.sharded import AXES, Shard, local_operator, stacks_of
 from jaxccsi.results.segment import Records
 from jaxccsi.runtime.loops import Loop
 from jaxccsi.runtime.sharding import place
+from jaxccsi.scene.grid import Grid
 from jaxccsi.solvers import gauss_newton, polak_ribiere
 from jaxccsi.solvers.conjugate import Conjugate
 from jaxccsi.solvers.open_loop import unknowns_of
@@ -45,8 +46,9 @@ class ContrastSourceLoop(Loop):
         is_built_in = not self.digest and problem.setup is not None
         self.placement = place(problem, shard, is_built_in)
         self.placed = self.placement.problem() if self.placement else problem
-        if not self.digest:  # a user's function may ask for the grid
-            self.placed = self.placed.placeless
+        if not self.digest:  # only a user's function can ask for the grid, so all share a program
+            grid = Grid.from_corner([0.0] * len(problem.grid.shape), 1.0, problem.grid.shape)
+            self.placed = replace(self.placed, grid=grid, setup_key=None, antennas=None)
         elif stacks_of(self.placed.green):
             self.traced = method.traced(self.placed)
 

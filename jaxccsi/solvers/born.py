@@ -10,14 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxccsi.core.arrays import Contrast, Data, Maps, Scalar, energy, ratio
-from jaxccsi.core.programs import Brief, Program
-from jaxccsi.cost.bounds import Limits
-from jaxccsi.model.forward import predict
-from jaxccsi.model.jacobian import Jacobian
-from jaxccsi.model.problem import Problem
-from jaxccsi.operators.interface import LowRank
-from jaxccsi.solvers.gauss_newton import Descent, State, listened
-from jaxccsi.solvers.objective import frequency_weights, weighted_residual
+from jaxccsi.core.programs import Program
+from jaxccsi.cost.bounds import Bounds, Limits
+from jaxccsi.model.forward import misfit, overall, predict
+from jaxccsi.model.jacobian import Jacobian, Point
+from jaxccsi.solvers.gauss_newton import Descent, Effort, State, listened, point_of
 from jaxccsi.solvers.subproblem import minimize_linearized
 
 
@@ -38,37 +35,32 @@ class Tikhonov(NamedTuple):
 
 def step(descent: Descent, state: State) -> State:
     """The first step is always taken, and a later one only if it lowers the misfit."""
-    problem, bare = descent.problem, descent.problem.bare
-    state = listened(descent, state)
-    contrast = _updated(descent._replace(problem=bare), state)
+    problem, state = descent.problem, listened(descent, state)
+    settings = descent.bounds, descent.prior.smoothing, descent.effort
+    contrast = _updated(point_of(descent, state), state.predicted, *settings)
     trial = predict(problem, contrast, state.field)
-    before, after = (float(_cost(bare, data)) for data in (state.predicted, trial.data))
+    before, after = (overall(misfit(problem, data)) ** 2 for data in (state.predicted, trial.data))
     if after >= before and np.asarray(state.contrast).any():
         return state._replace(length=0.0, gain=0.0)
     return State(contrast, *trial[:2], state.patterns, 1.0, 1 - after / before, trial.equation)
 
 
-@Brief
-def _cost(problem: Problem, predicted: Data) -> Scalar:
-    return energy(weighted_residual(problem, predicted))
-
-
 @partial(Program, level=1)
-def _updated(descent: Descent, state: State) -> Contrast:
-    problem, model = descent.problem, descent.problem.model
-    receivers = LowRank(descent.listening.mixing, state.patterns)
-    jacobian = Jacobian.at(problem, state.contrast, state.field, receivers)
-    weights, residual = frequency_weights(problem), problem.scattered - state.predicted
+def _updated(
+    point: Point, predicted: Data, bounds: Bounds, regularization: Scalar, effort: Effort
+) -> Contrast:
+    jacobian, model, readings = Jacobian.at(point), point.unknowns.model, point.readings
+    weights, residual = readings.frequency_weights(), readings.scattered - predicted
     gradient = jacobian.adjoint(weights**2 * residual)
     curvature = ratio(energy(weights * jacobian(gradient)), energy(gradient))
-    maps, limits = model.maps(state.contrast), descent.bounds.box(problem)
+    maps, limits = model.maps(point.contrast), bounds.box(point.unknowns)
     change = minimize_linearized(
         jacobian,
         Limits(limits.low - maps, limits.high - maps),
-        Tikhonov(descent.prior.smoothing * curvature),
+        Tikhonov(regularization * curvature),
         jnp.zeros_like(maps),
         weights,
         residual,
-        *descent.effort[:2],
+        *effort[:2],
     )
     return model.join(limits.clip(maps + change))

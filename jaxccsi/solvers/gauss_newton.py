@@ -13,16 +13,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxccsi.core.arrays import Contrast, Data, Stack
+from jaxccsi.core.arrays import Cells, Contrast, Data, Stack
 from jaxccsi.core.programs import Brief, Program
 from jaxccsi.core.resources import require_memory
 from jaxccsi.cost.bounds import Bounds
 from jaxccsi.model.equation import Equation
 from jaxccsi.model.forward import PREDICTION_TOLERANCE, equation_of, predict
-from jaxccsi.model.jacobian import Jacobian
+from jaxccsi.model.jacobian import Jacobian, Point
 from jaxccsi.model.listening import Listening
 from jaxccsi.model.problem import Problem
-from jaxccsi.operators.interface import LowRank, Patterns
+from jaxccsi.operators.interface import Patterns
 from jaxccsi.solvers.objective import Objective, Prior
 from jaxccsi.solvers.subproblem import minimize_linearized
 
@@ -70,7 +70,7 @@ class State(NamedTuple):
 
 
 def init(descent: Descent, contrast: Contrast, guess: Stack | None = None) -> State:
-    contrast = _clipped(descent.bounds, descent.problem.bare, contrast, descent.prior.ceiling)
+    contrast = _clipped(descent.bounds, descent.problem.unknowns, contrast, descent.prior.ceiling)
     field, data, _, equation = predict(descent.problem, contrast, guess, descent.effort.tolerance)
     excitations = descent.listening.excitations
     patterns = field if excitations is None else excitations
@@ -78,45 +78,61 @@ def init(descent: Descent, contrast: Contrast, guess: Stack | None = None) -> St
 
 
 def listened(descent: Descent, state: State) -> State:
-    """With the patterns of its own contrast, and arrays alone."""
+    """With the patterns of its own contrast."""
     equation = state.equation or equation_of(descent.problem, state.contrast)
     patterns = descent.listening.patterns(equation, state.field, state.patterns)
     return state._replace(patterns=patterns, equation=None)
 
 
+def point_of(descent: Descent, state: State) -> Point:
+    mixing = descent.listening.mixing
+    return Point.of(descent.problem, state.contrast, state.field, mixing, state.patterns)
+
+
 def step(descent: Descent, state: State) -> State:
-    state, bare = listened(descent, state), descent.problem.bare
-    objective = _objective(bare, state.contrast, state.predicted, descent.prior)
-    target = propose(descent._replace(problem=bare), objective, state)
+    state = listened(descent, state)
+    objective, *rest = linearized(descent, state)
+    target = propose(objective, *rest)
     # Noise is most of the objective and never falls, so gains count against the rest.
     share = float(objective.exponent) / float(descent.prior.smoothing) if descent.prior.noise else 1
     return _backtrack(descent, objective, state, target, 1 / min(share, 1))
 
 
+def linearized(descent: Descent, state: State) -> tuple[Any, ...]:
+    """The arguments of ``propose``."""
+    problem, bounds, prior, _, effort = descent
+    objective = _objective(problem.model, problem.readings, state.contrast, state.predicted, prior)
+    return objective, point_of(descent, state), state.predicted, bounds, prior.ceiling, effort
+
+
 def compiler(descent: Descent, contrast: Contrast) -> Callable[[], Any]:
     """Of the largest program of a step, to run while the first fields are solved."""
-    problem, excitations = descent.problem.bare, descent.listening.excitations
+    problem, excitations = descent.problem, descent.listening.excitations
     patterns = problem.incident if excitations is None else excitations
     state = State(contrast, problem.incident, problem.scattered, patterns, 1.0, 1.0)
-    objective = _objective(problem, contrast, problem.scattered, descent.prior)
-    return propose.compiler(descent._replace(problem=problem), objective, state)
+    return propose.compiler(*linearized(descent, state))
 
 
 @partial(Program, level=1)
-def propose(descent: Descent, objective: Objective, state: State) -> Contrast:
+def propose(
+    objective: Objective,
+    point: Point,
+    predicted: Data,
+    bounds: Bounds,
+    ceiling: Cells | None,
+    effort: Effort,
+) -> Contrast:
     """The minimum of the linearized objective."""
-    problem, contrast, model = descent.problem, state.contrast, descent.problem.model
+    model = point.unknowns.model
     maps = minimize_linearized(
-        Jacobian.at(
-            problem, contrast, state.field, LowRank(descent.listening.mixing, state.patterns)
-        ),
-        descent.bounds.box(problem, descent.prior.ceiling),
+        Jacobian.at(point),
+        bounds.box(point.unknowns, ceiling),
         objective,
-        model.maps(contrast),
+        model.maps(point.contrast),
         objective.weights,
-        problem.scattered - state.predicted,
-        descent.effort.rounds,
-        descent.effort.inner_steps,
+        point.readings.scattered - predicted,
+        effort.rounds,
+        effort.inner_steps,
     )
     return model.join(maps)
 
@@ -131,7 +147,9 @@ def _backtrack(
     while length > SHORTEST_STEP:
         contrast = _between(state.contrast, target, length)
         trial = predict(problem, contrast, state.field, tolerance)
-        gain = 1 - float(_relative(objective, problem.bare, contrast, trial.data))
+        gain = 1 - float(
+            _relative(objective, problem.model, problem.readings, contrast, trial.data)
+        )
         if gain > 0:
             return State(contrast, *trial[:2], state.patterns, length, gain * scale, trial.equation)
         length /= 2

@@ -12,8 +12,7 @@ from scipy import linalg
 
 from jaxccsi.core.arrays import Contrast, Data, Maps, ratio
 from jaxccsi.model.jacobian import Jacobian
-from jaxccsi.model.problem import Problem
-from jaxccsi.solvers.objective import frequency_weights
+from jaxccsi.model.readings import Readings
 
 MOST_VECTORS = 480
 CAUTION = 5  # a real change is compact, not white, so the likeliest weight would leave clutter
@@ -32,14 +31,14 @@ class LinearInverse(NamedTuple):
     @classmethod
     def of(cls, jacobian: Jacobian) -> LinearInverse:
         """By Nyström's approximation, from products with random vectors."""
-        problem, scale = jacobian.problem, _scale(jacobian)
-        live = np.flatnonzero(np.repeat(np.asarray(problem.mask).ravel(), 2))
-        probes = np.zeros((min(MOST_VECTORS, len(live)), 2 * problem.mask.size), scale.dtype)
+        readings, scale = jacobian.readings, _scale(jacobian)
+        live = np.flatnonzero(np.repeat(np.asarray(readings.mask).ravel(), 2))
+        probes = np.zeros((min(MOST_VECTORS, len(live)), 2 * readings.mask.size), scale.dtype)
         probes[:, live] = np.linalg.qr(
             np.random.default_rng(0).normal(size=(len(live), len(probes)))
         )[0].T
         images = np.array(
-            [_as_real(_normal(jacobian, scale, _as_data(p, problem))) for p in probes], float
+            [_as_real(_normal(jacobian, scale, _as_data(p, readings))) for p in probes], float
         )
         shift = 1e-6 * np.linalg.norm(images, 2)
         images += shift * probes
@@ -67,53 +66,51 @@ class LinearInverse(NamedTuple):
     def __call__(self, data: Data, weight: float) -> tuple[Contrast, Data]:
         """The change, and the data that it explains."""
         shares = self._weighted(data) @ self.vectors / (self.values + weight)
-        dual = _as_data(self.vectors @ shares.astype(self.vectors.dtype), self.jacobian.problem)
+        dual = _as_data(self.vectors @ shares.astype(self.vectors.dtype), self.jacobian.readings)
         return _expand(self.jacobian, self.scale, dual)
 
     def _weighted(self, data: Data) -> Float[np.ndarray, " datum"]:
-        return _as_real(np.asarray(_weights(self.jacobian.problem)) * np.asarray(data)).astype(
+        return _as_real(np.asarray(_weights(self.jacobian.readings)) * np.asarray(data)).astype(
             self.vectors.dtype
         )
 
     def _variance(self, noise: float) -> float:
-        return noise**2 / (2 * np.asarray(self.jacobian.problem.mask).sum())
+        return noise**2 / (2 * np.asarray(self.jacobian.readings.mask).sum())
 
 
-_weights = jax.jit(frequency_weights)
+_weights = jax.jit(Readings.frequency_weights)
 
 
 @jax.jit
 def _scale(jacobian: Jacobian) -> Maps:
     """Cells beside an antenna must not take all the blame. Dispersion is held as it was."""
-    problem = jacobian.problem
-    diagonal = jacobian.diagonal(frequency_weights(problem) * problem.mask)
+    readings, model = jacobian.readings, jacobian.unknowns.model
+    diagonal = jacobian.diagonal(readings.frequency_weights() * readings.mask)
     sensitivity = diagonal[:1] / diagonal[0].max()
-    balance = problem.model.maps(
-        problem.model.balanced(problem.model.join(jnp.ones_like(diagonal)))
-    )
+    balance = model.maps(model.balanced(model.join(jnp.ones_like(diagonal))))
     return (ratio(1, sensitivity**EVENING * balance**2)).at[2:].set(0)
 
 
 @jax.jit
 def _expand(jacobian: Jacobian, scale: Maps, dual: Data) -> tuple[Contrast, Data]:
-    model = jacobian.problem.model
+    model = jacobian.unknowns.model
     change = model.join(
-        scale * model.maps(jacobian.adjoint(frequency_weights(jacobian.problem) * dual))
+        scale * model.maps(jacobian.adjoint(jacobian.readings.frequency_weights() * dual))
     )
     return change, jacobian(change)
 
 
 def _normal(jacobian: Jacobian, scale: Maps, dual: Data) -> np.ndarray:
-    return np.asarray(_weights(jacobian.problem)) * np.asarray(_expand(jacobian, scale, dual)[1])
+    return np.asarray(_weights(jacobian.readings)) * np.asarray(_expand(jacobian, scale, dual)[1])
 
 
 def _as_real(data: np.ndarray) -> Float[np.ndarray, " datum"]:
     return np.stack([data.real, data.imag], axis=-1).ravel()
 
 
-def _as_data(vector: Float[np.ndarray, " datum"], problem: Problem) -> Data:
+def _as_data(vector: Float[np.ndarray, " datum"], readings: Readings) -> Data:
     return (
         (vector[::2] + 1j * vector[1::2])
-        .reshape(problem.mask.shape)
-        .astype(problem.scattered.dtype)
+        .reshape(readings.mask.shape)
+        .astype(readings.scattered.dtype)
     )

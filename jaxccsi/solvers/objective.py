@@ -21,12 +21,12 @@ from jaxccsi.core.arrays import (
     squared,
 )
 from jaxccsi.cost.variation import squared_slope
-from jaxccsi.model.problem import Problem
+from jaxccsi.model.contrast import ContrastModel
+from jaxccsi.model.readings import Readings, Weights
 
 MARGIN = 3  # times the target's area
 FAIR_MISFIT = 0.15
 LOSS_SHARE = 0.6  # what the loss is made to weigh in the penalty, against the permittivity
-Weights = Float[Array, "frequency 1 1"]
 
 
 class Prior(NamedTuple):
@@ -68,11 +68,18 @@ class Objective(NamedTuple):
     weights: Weights
 
     @classmethod
-    def at(cls, problem: Problem, contrast: Contrast, predicted: Data, prior: Prior) -> Objective:
-        model, weights = problem.model, frequency_weights(problem)
+    def at(
+        cls,
+        model: ContrastModel,
+        readings: Readings,
+        contrast: Contrast,
+        predicted: Data,
+        prior: Prior,
+    ) -> Objective:
+        weights = readings.frequency_weights()
         if prior.emphasis is not None:  # sharding may have added frequencies
             weights *= expanded(jnp.resize(prior.emphasis, (len(weights),)), weights)
-        squared_misfit = energy(weights * (problem.scattered - predicted))
+        squared_misfit = energy(weights * (readings.scattered - predicted))
         noise = jnp.minimum(prior.noise**2, squared_misfit)
         unexplained = jnp.maximum(squared_misfit - noise, prior.model_error**2)
         # The product tends to 0 with the contrast, so a poor fit must not be smoothed as much.
@@ -87,7 +94,7 @@ class Objective(NamedTuple):
         loss_weight = LOSS_SHARE * ratio(sizes[0], sizes[1:2].sum() + 1e-3 * sizes[0])
         balance = balance.at[1:2].multiply(loss_weight.clip(1, prior.most_loss_weight))
         sizes = jnp.sum((balance * maps) ** 2, axis=0)
-        background = jnp.mean(squared(problem.background))
+        background = jnp.mean(squared(model.background))
         typical = jnp.where(sizes.any(), ratio(jnp.sum(sizes**2), sizes.sum()), background)
         delta_squared = (
             prior.rounding * jnp.maximum(squared_misfit, unexplained) * typical * prior.phase**2
@@ -109,9 +116,11 @@ class Objective(NamedTuple):
         )
         return objective._replace(penalty=objective.shares(maps).sum() - emptiness)
 
-    def relative(self, problem: Problem, contrast: Contrast, predicted: Data) -> Scalar:
-        penalty = (self.shares(problem.model.maps(contrast)).sum() - self.emptiness) / self.penalty
-        misfit = energy(self.weights * (problem.scattered - predicted)) / self.squared_misfit
+    def relative(
+        self, model: ContrastModel, readings: Readings, contrast: Contrast, predicted: Data
+    ) -> Scalar:
+        penalty = (self.shares(model.maps(contrast)).sum() - self.emptiness) / self.penalty
+        misfit = energy(self.weights * (readings.scattered - predicted)) / self.squared_misfit
         return misfit * penalty ** (self.exponent / self.power)
 
     def squares(self, maps: Maps) -> Float[Array, " 2 *cell"]:
@@ -137,12 +146,3 @@ class Objective(NamedTuple):
     def diagonal(self, stiffness: Float[Array, " 2 *cell"]) -> Maps:
         neighbours = 2 * self.sparsity.ndim
         return self.balance**2 * (neighbours * stiffness[0] + self.sparsity**2 * stiffness[1])[None]
-
-
-def weighted_residual(problem: Problem, predicted: Data) -> Data:
-    return frequency_weights(problem) * (problem.scattered - predicted)
-
-
-def frequency_weights(problem: Problem) -> Weights:
-    powers = energy(problem.scattered, keep=1)  # zero for those that sharding pads
-    return expanded(jnp.sqrt(ratio(1, jnp.sum(powers > 0) * powers)), problem.scattered)

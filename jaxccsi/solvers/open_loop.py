@@ -104,7 +104,7 @@ def unknowns_of(problem: Problem, start: Start) -> tuple[Stack | None, Contrast 
     start = problem.contrast_of(start) if isinstance(start, Image | Phantom) else start
     contrast = problem.checked(start, "start")
     # Sources that have not converged are still a start, since e and Φ j are computed from them.
-    return simulate(problem.placeless, contrast, strict=False).sources, contrast
+    return simulate(problem, contrast, strict=False).sources, contrast
 
 
 def _traced(problem: Problem, method: Method) -> Method:

@@ -43,7 +43,9 @@ def update(
         return jnp.mean(products**2, axis=0)
 
     (gradient,) = pull_back(model.maps(cost.contrast_gradient()))
-    stiffness = diagonal(model.curvatures(problem.summing(squared(cost.fields.total_field))))
+    stiffness = diagonal(
+        model.curvatures(problem.unknowns.summing(squared(cost.fields.total_field)))
+    )
     units = root(diagonal(jnp.ones_like(maps)))
     search = search.next(units * ratio(gradient, stiffness))
     direction = ratio(search.direction, units)

@@ -51,7 +51,9 @@ def back_propagate(problem: Problem) -> Stack:
 
 def precondition(problem: Problem, fields: Fields, gradient: Contrast) -> Contrast:
     """(17): the real part over Σ |e|², and the imaginary part over Σ (ω₁/ω)² |e|²."""
-    return problem.model.precondition(gradient, problem.summing(squared(fields.total_field)))
+    return problem.model.precondition(
+        gradient, problem.unknowns.summing(squared(fields.total_field))
+    )
 
 
 def closed_form_contrast(problem: Problem, fields: Fields) -> Contrast:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxccsi.core.arrays import Data, Maps, Scalar, ratio
 from jaxccsi.cost.bounds import Limits
 from jaxccsi.model.jacobian import Jacobian
-from jaxccsi.solvers.objective import Weights
+from jaxccsi.model.readings import Weights
 
 
 class Penalty(Protocol):
@@ -46,8 +46,8 @@ def minimize_linearized(
     A round's first pass finds its residual. Both kinds of pass share one copy of the Jacobian and
     its adjoint, which halves the time to compile.
     """
-    model = jacobian.problem.model
-    diagonal = jacobian.diagonal(weights * jacobian.problem.mask)
+    model = jacobian.unknowns.model
+    diagonal = jacobian.diagonal(weights * jacobian.readings.mask)
 
     def begin(s: Search, normal: Maps) -> Search:
         free = ~limits.blocks(s.point, -normal)
