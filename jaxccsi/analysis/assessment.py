@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxccsi.analysis import features
 from jaxccsi.analysis.blindness import independent_data, unseen_share
-from jaxccsi.analysis.noise import ROUGH_INSTRUMENT
+from jaxccsi.analysis.noise import ALIKE, ROUGH_INSTRUMENT
 from jaxccsi.analysis.posterior import Posterior
 from jaxccsi.model.forward import PREDICTION_TOLERANCE, Levels, Prediction, overall
 from jaxccsi.model.problem import Problem
@@ -19,7 +19,6 @@ from jaxccsi.scene.measurements import gigahertz
 # Misfits beyond what even the true image would have, relative to the scattered field.
 FALSE_EXCESS, SUSPECT_EXCESS, POOR_FREQUENCY = 0.25, 0.035, 0.5
 NOISY_EXCESS = 0.35  # the first grows to five times the noise, as far as this
-MARGIN = 1.12  # the noise and the instrument's errors are estimates
 # Where a rough instrument errs by this much in all, its "noise" is drift, and much goes unseen.
 POOR_INSTRUMENT, POOR_MARGIN = 0.2, 2.5
 ROUGH_MODEL = 0.5  # a chamber can err by 45 % at its highest frequencies, and still image well
@@ -48,7 +47,7 @@ class Evidence(NamedTuple):
     @property
     def excess(self) -> float:
         return math.sqrt(
-            max(self.misfit**2 - (MARGIN * self.unexplainable) ** 2 - self.grid_error**2, 0)
+            max(self.misfit**2 - (ALIKE * self.unexplainable) ** 2 - self.grid_error**2, 0)
         )
 
     @property
@@ -75,7 +74,7 @@ class Evidence(NamedTuple):
         if self.systematic > ROUGH_MODEL:
             yield f"the model fits the instrument only to {self.unexplainable:.0%}"
         if self.held_out > max(
-            OVERFITTED * self.misfit, MARGIN * self.unexplainable, 2 * SUSPECT_EXCESS
+            OVERFITTED * self.misfit, ALIKE * self.unexplainable, 2 * SUSPECT_EXCESS
         ):
             yield f"it would miss a source that was held out of the fit by {self.held_out:.0%}"
         if self.deviation > LOOSE_IMAGE:

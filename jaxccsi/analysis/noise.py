@@ -19,6 +19,7 @@ from jaxccsi.physics.ports.calibrate import is_switched
 from jaxccsi.physics.ports.geometry import relative_norms
 from jaxccsi.physics.ports.weights import asymmetry
 
+ALIKE = 1.12  # levels of noise and misfits are estimates, so within this factor they count as equal
 RANGE_TOLERANCE = 1e-3  # Φ's range, for the noise estimate, ends at this relative singular value
 FEWEST_SAMPLES = 10
 LARGEST_PORT_ERROR = 0.7  # even a poor model leaves the data some worth

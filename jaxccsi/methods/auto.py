@@ -1,12 +1,12 @@
 """The default method: a search finds the basin, and Gauss-Newton descends it."""
 
-from functools import partial
-from typing import Any
+from dataclasses import replace
 
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.cost.method import cc_csi
 from jaxccsi.methods.estimate import Stage
 from jaxccsi.methods.filling import Fill
+from jaxccsi.methods.priors import EXCESS, is_precise
 from jaxccsi.methods.refinement import Refine
 from jaxccsi.methods.search import (
     AtLowest,
@@ -14,16 +14,20 @@ from jaxccsi.methods.search import (
     FirstToFit,
     FrequencyContinuation,
     FromBest,
+    When,
+    is_volume,
 )
 from jaxccsi.methods.solving import ContrastSource, GaussNewton, Pipeline
 from jaxccsi.runtime.stop import Stagnation
 
+COARSE = Refine(6.0, cells_per_side=(32, 80), standard=True)
+FINE = Refine(10.0, cells_per_side=(48, 128), final=True, frequencies=9, standard=True)
+SHORT = ContrastSource(iterations=384, stop=[Stagnation(0.25)], material="paper")
+LONG = ContrastSource(iterations=3072, stop=[Stagnation(0.004)], material="paper")
 # Between bands a rough descent will do, since the next band moves the minimum anyway.
-ROUGH: dict[str, Any] = {"steps": 15, "tolerance": 0.04, "discrepancy": 1.05, "rough": True}
-# A short search hands over once 64 iterations gain less than this.
-LEVELLED_OFF, SHORT, LONG = 0.25, 384, 3072
-STRETCH = 1.1  # a last band for one more frequency cost a borehole site a fifth of its time
-EXCESS = 0.05  # the misfit beyond the noise that a coarse grid accounts for
+DESCENT = GaussNewton(15, tolerance=0.04, discrepancy=1.05, rough=True)
+# On measured data, smaller gains than this tolerance fit the model's errors.
+POLISH = GaussNewton(10, hollowing=1.0, tolerance=0.012, sharpen=True)
 
 
 def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
@@ -39,44 +43,37 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
         >>> auto().name
         'auto'
     """
-    newton = partial(GaussNewton, bounds=bounds, adaptive=True, material="subcell")
-    descend = newton(**ROUGH)
-    search = partial(ContrastSource, cc_csi(bounds), material="paper")
-    short, long = search(SHORT, [Stagnation(LEVELLED_OFF)]), search(LONG, [Stagnation(0.004)])
+    short, long = (replace(own, method=cc_csi(bounds)) for own in (SHORT, LONG))
+    descend, polish = (
+        replace(own, bounds=bounds, adaptive=True, material="subcell") for own in (DESCENT, POLISH)
+    )
 
-    def then_descend(*stages: Stage) -> Pipeline:
+    def start(*stages: Stage) -> Stage:
         return Pipeline([*stages, descend])
 
-    def first_to_fit(*attempts: Stage) -> FirstToFit:
-        return FirstToFit(attempts, EXCESS, persist=True)
+    def lowest(stage: Stage) -> Stage:
+        return AtLowest(stage, COARSE)
 
-    coarse = Refine(cells_per_wavelength=6.0, cells_per_side=(32, 80), standard=True)
-    lowest = partial(AtLowest, refine=coarse)
-    quick, filled = then_descend(lowest(short)), then_descend(lowest(short), Fill())
-    refilled = FromBest(then_descend(Fill(), coarse))
-    in_air = first_to_fit(
-        quick,
-        then_descend(lowest(then_descend(long))),
-        then_descend(lowest(then_descend(short)), Fill()),
+    def first_to_fit(*starts: Stage) -> Stage:
+        return FirstToFit(starts, EXCESS, persist=True)
+
+    refilled = FromBest(start(Fill(), COARSE))
+    searches = (
+        start(lowest(short)),
+        start(lowest(start(short)), Fill()),
         refilled,
+        start(lowest(start(long))),
+        FromBest(start(Fill(1), COARSE)),
     )
+    # In a volume, even the short search costs several descents.
+    in_air = When(is_volume, first_to_fit(descend, *searches), first_to_fit(*searches))
     # Loss damps the multiple scattering, so a descent from nothing mostly succeeds.
-    in_liquid = first_to_fit(descend, filled, refilled)
-    later = first_to_fit(descend, then_descend(Fill()), then_descend(Fill(1)), refilled)
-    # The first few steps show the conductors, which the descent must know in order to keep them.
-    afresh = ByBackground(then_descend(short, coarse, newton(steps=4, rough=True)), in_liquid)
-    continuation = FrequencyContinuation(
-        ByBackground(in_air, in_liquid), later, refine=coarse, afresh=afresh, stretch=STRETCH
-    )
-    polish: list[Stage] = [
-        Refine(
-            cells_per_wavelength=10.0,
-            cells_per_side=(48, 128),
-            final=True,
-            frequencies=9,
-            standard=True,
-        ),
-        # On measured data, smaller gains than this tolerance fit the model's errors.
-        newton(steps=10, hollowing=1.0, tolerance=0.012, sharpen=True),
-    ]
-    return Pipeline([continuation, *polish], name="auto")
+    in_liquid = first_to_fit(descend, start(lowest(short), Fill()), refilled)
+    # A polish gathers what the lowest frequency has smeared out, and so gives a better outline.
+    gathered = start(lowest(replace(polish, steps=5, tolerance=0)), Fill())
+    later = When(is_precise, first_to_fit(descend, gathered, refilled), first_to_fit(descend))
+    # A first descent shows the conductors, which the second must know in order to keep them.
+    afresh = ByBackground(start(short, COARSE, replace(descend, steps=4)), in_liquid)
+    first = ByBackground(in_air, in_liquid)
+    search = FrequencyContinuation(first, later, refine=COARSE, afresh=afresh)
+    return Pipeline([search, FINE, polish], name="auto")

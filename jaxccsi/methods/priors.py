@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxccsi.analysis import features
-from jaxccsi.analysis.noise import ROUGH_INSTRUMENT, instrument_error
+from jaxccsi.analysis.noise import ALIKE, ROUGH_INSTRUMENT, instrument_error
 from jaxccsi.model.forward import Levels, overall
 from jaxccsi.model.problem import Problem
 from jaxccsi.runtime.run import Run
@@ -12,21 +12,17 @@ from jaxccsi.scene.materials import vacuum_wavenumber
 from jaxccsi.solvers.gauss_newton import Effort
 from jaxccsi.solvers.objective import FAIR_MISFIT, Prior
 
-# Noise is fitted by about this many edges' worth of variation, however many data there are.
-EDGES, SHARP_EDGES = 200, 300
-SHARP = {"power": 0.45, "rounding": 0.08}
+EDGES = 250  # noise is fitted by about this many edges' worth of variation, however many data
+EXCESS = 0.05  # the misfit beyond the noise that a coarse grid accounts for
 MOST_LOSS_WEIGHT = 40.0
 SMOOTHED_PORT_ERROR = 0.5  # smoothing for a larger error flattens the target more than the clutter
-COARSE_GRID_MISFIT = 0.06  # what an image may have from the grid that it was found on
 SHARED_ERROR = 5  # the worth of an error that does not average out; with less, spheres get hollow
-SHARP_SPARSITY = 0.4
 DENSE_DIELECTRIC = 30.0  # a permittivity, with room for the overshoot at edges
 METAL_SPARSITY = 3  # times the hollowing; with less, metal keeps a lid over its openings
-NOISE_LIMITED = 1.4  # times the noise; a misfit within it leaves room for fine detail
 LARGE_STACK = 1_500_000  # values, beyond which thoroughness would take minutes
 COSTLY_STEPS = 5  # the most on such a problem; later ones hardly change the image
 ROUGH = Effort(rounds=2, inner_steps=8)  # far from the minimum, a closer solve only overshoots
-THOROUGH = Effort(rounds=3, inner_steps=50, accuracy=1 / 150, tolerance=3e-4)
+THOROUGH = Effort(rounds=3, inner_steps=50, accuracy=1 / 50, tolerance=3e-4)
 
 
 def plain_prior(problem: Problem, smoothing: float, sparsity: np.ndarray) -> Prior:
@@ -46,11 +42,10 @@ def adapted(
     coarseness = (is_last and features.is_in_air(problem)) * grid_errors
     emphasis = (noise**2 + (SHARED_ERROR * coarseness) ** 2 + FAIR_MISFIT**2) ** -0.5
     emphasis /= overall(emphasis)
-    edges = SHARP_EDGES if is_last else EDGES
     return prior._replace(
         emphasis=emphasis,
         noise=overall(emphasis * noise),
-        noise_smoothing=min(prior.smoothing, edges / np.asarray(problem.mask).sum()),
+        noise_smoothing=min(prior.smoothing, EDGES / np.asarray(problem.mask).sum()),
         model_error=max(
             min(instrument_error(problem), SMOOTHED_PORT_ERROR), float(grid_errors[-1])
         ),
@@ -70,18 +65,20 @@ def is_precise(problem: Problem, run: Run) -> bool:
     return bool(overall(run.error_levels(problem)) < np.hypot(noise, ROUGH_INSTRUMENT))
 
 
-def sharpened(
-    prior: Prior, problem: Problem, image: Image, noises: Levels, misfits: Levels
-) -> tuple[Prior, Effort]:
+def sharpened(prior: Prior, problem: Problem, image: Image, run: Run) -> tuple[Prior, Effort]:
     """For a last descent within the right basin, since this penalty is not convex."""
-    prior = adapted(prior, problem, image, noises, is_last=True)
-    noise, misfit = overall(noises), overall(misfits)
+    noise = run.noise_levels(problem)
+    prior = adapted(prior, problem, image, noise, is_last=True)
     if features.has_metal(problem, image):
         prior = prior._replace(sparsity=METAL_SPARSITY * prior.sparsity)
-    if prior.model_error > features.LARGEST_GRID_ERROR:
-        return prior, Effort()
-    prior = prior._replace(most_loss_weight=MOST_LOSS_WEIGHT)
-    if not (misfit < max(NOISE_LIMITED * noise, COARSE_GRID_MISFIT) and noise > prior.model_error):
+    if prior.model_error <= features.LARGEST_GRID_ERROR:
+        prior = prior._replace(most_loss_weight=MOST_LOSS_WEIGHT)
+    if not (is_precise(problem, run) and overall(noise) > prior.model_error):
         return prior, Effort()  # sharper edges would only follow the model's errors
     effort = THOROUGH if problem.incident.size < LARGE_STACK else Effort(accuracy=THOROUGH.accuracy)
-    return prior._replace(sparsity=np.maximum(prior.sparsity, SHARP_SPARSITY), **SHARP), effort
+    return prior._replace(sharp_below=fitting_misfit(problem, run, EXCESS)), effort
+
+
+def fitting_misfit(problem: Problem, run: Run, excess: float) -> float:
+    """The most that an image which fits may leave: the noise, the instrument's errors and more."""
+    return float(np.hypot(ALIKE * overall(run.error_levels(problem)), excess))

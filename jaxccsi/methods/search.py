@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxccsi.analysis import features
+from jaxccsi.analysis.noise import ALIKE
 from jaxccsi.methods.estimate import Estimate, Stage, resample
-from jaxccsi.methods.priors import is_precise
+from jaxccsi.methods.priors import fitting_misfit, is_precise
 from jaxccsi.methods.refinement import Refine
 from jaxccsi.model.forward import overall
+from jaxccsi.model.problem import Problem
 from jaxccsi.runtime.run import Run
 from jaxccsi.scene.measurements import evenly
 
 # A longer search in the same basin gains less than 3 %, so a further one would be wasted too.
 REAL_GAIN = 0.97
-MISFIT_GROWTH = 1.15  # by which adding frequencies raises the misfit even of a true image
-ERROR_MARGIN = 1.1  # the estimates of the noise and of the errors are this uncertain
-RIVAL = 1.15  # times the best misfit; an image within it explains the data about as well
 TOO_DENSE = 2.0  # an image that is denser than any tissue must fit this much better to be kept
 
 
@@ -63,7 +62,7 @@ class FirstToFit:
             if no_better and not (self.persist and is_precise(outcome.problem, run)):
                 break
         misfit, best = min(tried, key=_rank)
-        rivals = [rival for own, rival in tried if rival is not best and own < RIVAL * misfit]
+        rivals = [rival for own, rival in tried if rival is not best and own < ALIKE * misfit]
         gaps = tuple(_distance(best, rival) for rival in rivals) or best.disagreements
         return replace(best, accepted_misfit=misfit, disagreements=gaps)
 
@@ -71,12 +70,9 @@ class FirstToFit:
         if _is_too_dense(outcome):
             return False
         coarseness = features.grid_error(outcome.problem, outcome.image) if outcome.image else 0
-        allowed = np.hypot(
-            ERROR_MARGIN * overall(run.error_levels(outcome.problem)),
-            max(self.excess, coarseness),
-        )
+        allowed = fitting_misfit(outcome.problem, run, max(self.excess, coarseness))
         # What a whole search could not lower in the last band will not yield in this one either.
-        return misfit <= max(allowed, MISFIT_GROWTH * start.accepted_misfit)
+        return misfit <= max(allowed, ALIKE * start.accepted_misfit)
 
 
 def _rank(tried: tuple[float, Estimate]) -> float:
@@ -96,7 +92,6 @@ class FrequencyContinuation:
     and gets its grid from ``refine``. An image whose misfit exceeds the noise by more than
     ``excess`` would mislead the next band, so ``first`` then starts afresh on the widest. On a
     rough instrument, where more search cannot lower the misfit, ``afresh`` takes its place.
-    A band may ``stretch`` by this factor, if that makes it the last.
     """
 
     first: Stage
@@ -106,7 +101,6 @@ class FrequencyContinuation:
     refine: Refine | None = Refine()  # noqa: RUF009 (it is frozen)
     excess: float = 0.3
     afresh: Stage | None = None
-    stretch: float = 1.0
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         start, frequencies = estimate, estimate.data.frequencies
@@ -123,8 +117,6 @@ class FrequencyContinuation:
             stage = self.then if count else self.first
             top = frequencies[max(count - 1, 0)]
             count = max(count + 1, np.sum(frequencies <= self.growth * top))
-            if frequencies[-1] <= self.stretch * self.growth * top:
-                count = len(frequencies)
             estimate = stage(on_lowest(count, estimate), run)
         return estimate
 
@@ -159,6 +151,23 @@ class ByBackground:
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         stage = self.in_air if features.is_in_air(estimate.problem) else self.in_liquid
         return stage(estimate, run)
+
+
+@dataclass(frozen=True)
+class When:
+    """Run ``then`` if a ``condition`` holds for the present problem, and else ``otherwise``."""
+
+    condition: Callable[[Problem, Run], bool]
+    then: Stage
+    otherwise: Stage
+
+    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        stage = self.then if self.condition(estimate.problem, run) else self.otherwise
+        return stage(estimate, run)
+
+
+def is_volume(problem: Problem, run: Run) -> bool:
+    return len(problem.grid.shape) == 3
 
 
 def _distance(best: Estimate, rival: Estimate) -> float:

@@ -20,7 +20,7 @@ from jaxccsi.methods.priors import (
     plain_prior,
     sharpened,
 )
-from jaxccsi.model.forward import misfit, overall, predict
+from jaxccsi.model.forward import overall
 from jaxccsi.model.problem import Problem
 from jaxccsi.runtime.run import Run
 from jaxccsi.runtime.solver_loops import ContrastSourceLoop, GaussNewtonLoop
@@ -107,20 +107,17 @@ class GaussNewton:
         start = problem.model.zero if contrast is None else contrast
         image = problem.image(start)
         sparsity = self.hollowing * features.near_conductors(problem, image)
-        prior, guess = plain_prior(problem, self.smoothing, sparsity), None
+        prior = plain_prior(problem, self.smoothing, sparsity)
         effort = ROUGH if self.rough and not estimate.has_final_cells else Effort()
         if self.sharpen:
-            guess, predicted = predict(problem, start)[:2]
-            levels = run.noise_levels(problem), misfit(problem, predicted)
-            prior, effort = sharpened(prior, problem, image, *levels)
+            prior, effort = sharpened(prior, problem, image, run)
         elif self.adaptive:
             prior = adapted(prior, problem, image, run.noise_levels(problem))
         if self.adaptive or self.sharpen:
             prior = capped(prior, problem, image, run)
         descent = Descent.of(problem, self.bounds, prior, effort)
 
-        loop = GaussNewtonLoop(descent, start, self.tolerance, run.shard, guess=guess)
-        del guess  # a whole stack, which the loop drops once it has started
+        loop = GaussNewtonLoop(descent, start, self.tolerance, run.shard)
         is_lasting = self.adaptive and estimate.has_final_cells
         lasting = features.grid_error(problem, image) if is_lasting else 0.0
         rules = [at_noise_level(problem, self.discrepancy, lasting)] if self.discrepancy else []

@@ -69,7 +69,8 @@ def _by_cosines(kernels: Kernels) -> Split:
         phases = 2 * np.pi / period * np.outer(np.arange(count), own)
         waves = np.hstack([np.cos(phases[:, :count]), np.sin(phases[:, count:])])
         bases.append(waves * np.sqrt(np.bincount(own)[own] / period))
-    return Split(None, _spectra(kernels, periods)[:, *np.ix_(*orders)], tuple(bases))
+    weights = [spectrum[np.ix_(*orders)] for spectrum in _spectra(kernels, periods)]
+    return Split(None, np.stack(weights), tuple(bases))
 
 
 def _plans(counts: tuple[int, ...], phase: float) -> list[Plan]:

@@ -18,7 +18,8 @@ from jaxccsi.operators.helmholtz import PML_CELLS, curl, pml_factors
 from jaxccsi.operators.lu import LU
 
 Fields = Complex[np.ndarray, "1 source 2 u v"]
-STEPS_WORTH = 30  # of Krylov's, which cost as much as the factors and their solves
+STEPS_WORTH = 35  # of Krylov's, which cost as much as the factors and their solves
+STATIC_MODES = 5  # of the charges on its surface, which even a tiny target has
 MOST_NODES = 300**2  # the factors then take 0.1 GB for each frequency
 
 
@@ -36,7 +37,8 @@ class Stencil(eqx.Module):
         phase, outside = self.phases.item(), self.permittivities.item()
         sizes = np.abs(outside + diagonal).mean(axis=0)
         modes = phase**2 * (sizes - abs(outside)).clip(min=0).sum() / (4 * np.pi)
-        if not modes * np.sqrt(sizes.max() / abs(outside)) > STEPS_WORTH or sizes.size > MOST_NODES:
+        steps = (modes + STATIC_MODES) * np.sqrt(sizes.max() / abs(outside))
+        if not steps > STEPS_WORTH or sizes.size > MOST_NODES:
             return None
         mesh, wave = _mesh(*sizes.shape), phase * np.sqrt(outside)
         links, areas = pml_factors(mesh.shape, abs(wave))

@@ -112,7 +112,6 @@ class GaussNewtonLoop(Loop):
             [gauss_newton.Descent, gauss_newton.State], gauss_newton.State
         ] = gauss_newton.step,
         solver: str = "gauss-newton",
-        guess: Stack | None = None,  # of the first total field
     ) -> None:
         self.problem, self.solver, self.names = descent.problem, solver, ["misfit"]
         self.initial, self.tolerance, self.step = initial, tolerance, step
@@ -122,14 +121,13 @@ class GaussNewtonLoop(Loop):
             listening = self.placement.listening(descent.listening)
             descent = descent._replace(problem=self.placement.problem(), listening=listening)
             self.initial = self.placement.replicate(initial)
-        self.descent, self.guess = descent, None if self.placement else guess
+        self.descent = descent
 
     def start(self) -> gauss_newton.State:
-        guess, self.guess = self.guess, None
         if self.placement or self.step is not gauss_newton.step:
-            return gauss_newton.init(self.descent, self.initial, guess)
+            return gauss_newton.init(self.descent, self.initial)
         with self.compiling(gauss_newton.compiler(self.descent, self.initial)):
-            return gauss_newton.init(self.descent, self.initial, guess)
+            return gauss_newton.init(self.descent, self.initial)
 
     def advance(self, state: gauss_newton.State, count: int) -> tuple[gauss_newton.State, Records]:
         state = self.step(self.descent, state)
@@ -145,7 +143,7 @@ class GaussNewtonLoop(Loop):
     def finished(self, state: gauss_newton.State) -> str | None:
         if state.length == 0:
             return "no Gauss-Newton step lowered the cost further"
-        if state.gain < self.tolerance * state.length:
+        if state.gain < self.tolerance:
             return f"a Gauss-Newton step lowered the cost by less than {100 * self.tolerance:g} %"
         return None
 

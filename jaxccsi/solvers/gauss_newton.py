@@ -33,7 +33,7 @@ PATTERNS_AT_PEAK, FIELDS_AT_PEAK = 14, 6  # arrays of each size that a step hold
 class Effort(NamedTuple):
     rounds: int = 4  # of reweighting the penalty
     inner_steps: int = 15
-    accuracy: float = 1 / 30  # of the fields, per misfit: all that the line search must resolve
+    accuracy: float = 1 / 10  # of the fields, per misfit: all that the line search must resolve
     tolerance: float = PREDICTION_TOLERANCE  # of the fields, at the least
 
 
@@ -69,9 +69,9 @@ class State(NamedTuple):
     equation: Equation | None = None  # of this contrast, if it has been solved
 
 
-def init(descent: Descent, contrast: Contrast, guess: Stack | None = None) -> State:
+def init(descent: Descent, contrast: Contrast) -> State:
     contrast = _clipped(descent.bounds, descent.problem.unknowns, contrast, descent.prior.ceiling)
-    field, data, _, equation = predict(descent.problem, contrast, guess, descent.effort.tolerance)
+    field, data, _, equation = predict(descent.problem, contrast, None, descent.effort.tolerance)
     excitations = descent.listening.excitations
     patterns = field if excitations is None else excitations
     return State(contrast, field, data, patterns, 1.0, 1.0, equation)
@@ -92,16 +92,18 @@ def point_of(descent: Descent, state: State) -> Point:
 def step(descent: Descent, state: State) -> State:
     state = listened(descent, state)
     objective, *rest = linearized(descent, state)
-    target = propose(objective, *rest)
+    moved = _backtrack(descent, objective, state, propose(objective, *rest))
     # Noise is most of the objective and never falls, so gains count against the rest.
     share = float(objective.exponent) / float(descent.prior.smoothing) if descent.prior.noise else 1
-    return _backtrack(descent, objective, state, target, 1 / min(share, 1))
+    return moved._replace(gain=moved.gain / min(share, 1))
 
 
 def linearized(descent: Descent, state: State) -> tuple[Any, ...]:
     """The arguments of ``propose``."""
     problem, bounds, prior, _, effort = descent
     objective = _objective(problem.model, problem.readings, state.contrast, state.predicted, prior)
+    if prior.sharp_below and objective.power == 1:  # no close solve pays until the data fit
+        effort = Effort()
     return objective, point_of(descent, state), state.predicted, bounds, prior.ceiling, effort
 
 
@@ -137,9 +139,7 @@ def propose(
     return model.join(maps)
 
 
-def _backtrack(
-    descent: Descent, objective: Objective, state: State, target: Contrast, scale: float
-) -> State:
+def _backtrack(descent: Descent, objective: Objective, state: State, target: Contrast) -> State:
     """Every point on the way to the target is within the bounds."""
     length = min(1.0, 2 * state.length)
     problem, effort = descent.problem, descent.effort
@@ -151,7 +151,7 @@ def _backtrack(
             _relative(objective, problem.model, problem.readings, contrast, trial.data)
         )
         if gain > 0:
-            return State(contrast, *trial[:2], state.patterns, length, gain * scale, trial.equation)
+            return State(contrast, *trial[:2], state.patterns, length, gain, trial.equation)
         length /= 2
     return state._replace(length=0.0, gain=0.0)
 

@@ -26,6 +26,9 @@ from jaxccsi.model.readings import Readings, Weights
 
 MARGIN = 3  # times the target's area
 FAIR_MISFIT = 0.15
+SHARP_POWER = 0.45  # of |∇χ|; below 1, one sharp edge costs less than a ramp
+SHARP_SPARSITY = 0.4
+ROUNDING = 0.1  # δ² of the penalty, per unit of squared misfit
 LOSS_SHARE = 0.6  # what the loss is made to weigh in the penalty, against the permittivity
 
 
@@ -42,8 +45,7 @@ class Prior(NamedTuple):
     noise: Any = 0.0
     noise_smoothing: Any = 0.0
     model_error: Any = 0.0  # that is known to be there, however well an image fits
-    power: Any = 1.0  # of |∇χ|; below 1, one sharp edge costs less than a ramp
-    rounding: Any = 0.1  # δ² of the penalty, per unit of squared misfit
+    sharp_below: Any = 0.0  # a misfit; a penalty that is not convex would freeze a poorer image
     most_loss_weight: Any = 1.0
     ceiling: Float[Any, "*cell"] | None = None  # of the permittivity
     emphasis: Float[Any, " _frequency"] | None = None  # of the misfits; its mean square is 1
@@ -97,15 +99,19 @@ class Objective(NamedTuple):
         background = jnp.mean(squared(model.background))
         typical = jnp.where(sizes.any(), ratio(jnp.sum(sizes**2), sizes.sum()), background)
         delta_squared = (
-            prior.rounding * jnp.maximum(squared_misfit, unexplained) * typical * prior.phase**2
+            ROUNDING * jnp.maximum(squared_misfit, unexplained) * typical * prior.phase**2
         )
         # Beyond a margin around the target, a larger domain must not dilute the penalty.
         empty = (sizes.size - MARGIN * sizes.sum() / typical).clip(0, 0.95 * sizes.size)
-        emptiness = empty * delta_squared ** (prior.power / 2)
-        sparsity, exponent = prior.phase * prior.sparsity, weight / squared_misfit
+        is_sharp = squared_misfit < prior.sharp_below**2
+        power = jnp.where(is_sharp, SHARP_POWER, jnp.ones_like(squared_misfit))
+        sparsity = prior.phase * jnp.where(
+            is_sharp, prior.sparsity.clip(SHARP_SPARSITY), prior.sparsity
+        )
+        emptiness, exponent = empty * delta_squared ** (power / 2), weight / squared_misfit
         objective = cls(
             exponent,
-            prior.power,
+            power,
             sparsity,
             balance,
             delta_squared,
