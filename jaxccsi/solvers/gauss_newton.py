@@ -36,6 +36,9 @@ class Effort(NamedTuple):
     accuracy: float = 1 / 10  # of the fields, per misfit: all that the line search must resolve
     tolerance: float = PREDICTION_TOLERANCE  # of the fields, at the least
 
+    def tolerance_at(self, misfit: float) -> float:
+        return max(self.tolerance, self.accuracy * misfit)
+
 
 class Descent(NamedTuple):
     """What stays fixed during the steps."""
@@ -71,7 +74,9 @@ class State(NamedTuple):
 
 def init(descent: Descent, contrast: Contrast) -> State:
     contrast = _clipped(descent.bounds, descent.problem.unknowns, contrast, descent.prior.ceiling)
-    field, data, _, equation = predict(descent.problem, contrast, None, descent.effort.tolerance)
+    least_misfit = max(float(descent.prior.noise), float(descent.prior.model_error))
+    tolerance = descent.effort.tolerance_at(least_misfit)
+    field, data, _, equation = predict(descent.problem, contrast, None, tolerance)
     excitations = descent.listening.excitations
     patterns = field if excitations is None else excitations
     return State(contrast, field, data, patterns, 1.0, 1.0, equation)
@@ -141,9 +146,8 @@ def propose(
 
 def _backtrack(descent: Descent, objective: Objective, state: State, target: Contrast) -> State:
     """Every point on the way to the target is within the bounds."""
-    length = min(1.0, 2 * state.length)
-    problem, effort = descent.problem, descent.effort
-    tolerance = max(effort.tolerance, effort.accuracy * float(objective.squared_misfit) ** 0.5)
+    problem, length = descent.problem, min(1.0, 2 * state.length)
+    tolerance = descent.effort.tolerance_at(float(objective.squared_misfit) ** 0.5)
     while length > SHORTEST_STEP:
         contrast = _between(state.contrast, target, length)
         trial = predict(problem, contrast, state.field, tolerance)
