@@ -12,6 +12,7 @@ from benchmarks import (
     reading,
     regions,
     rival,
+    rules,
     speed,
     suite,
     tanks,
@@ -21,7 +22,10 @@ from benchmarks import (
 
 BENCHMARKS = {
     "speed": lambda: speed.ratios(given.output, given.data),
-    "suite": lambda: suite.run(given.output, chosen_cases(), given.commits or [None]),
+    "suite": lambda: suite.run(
+        given.output, chosen_cases(), given.commits or [None], tuple(given.set)
+    ),
+    "rules": lambda: rules.worth(given.output, data(), given.only),
     "waits": lambda: waits.first_runs(given.output, data(), given.only),
     "host": lambda: host.shares(data()),
     "numpy": speed.against_numpy,
@@ -76,6 +80,12 @@ parser.add_argument(
     "--commits",
     type=lambda text: [None if own == "now" else own for own in text.split(",")],
     help="suite: those to compare, as in 9f59aed,now; now is the working tree",
+)
+parser.add_argument(
+    "--set",
+    action="append",
+    default=[],
+    help="suite: compare with a constant changed, as in methods.priors.EDGES=300",
 )
 given = parser.parse_args()
 if unknown := set(given.names) - set(BENCHMARKS):

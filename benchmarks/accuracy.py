@@ -15,7 +15,7 @@ from jaxccsi.reproduce import figures
 from jaxccsi.reproduce.lab import Lab
 
 FALSE_ABOVE, FAIR_BELOW = 0.5, 0.4  # errors
-PHANTOM_SECONDS = 240
+PHANTOM_SECONDS = 150
 TARGETS = {"foamtwindiel": "foam-twin-diel", "foamdielext": "foam-diel-ext", "dieltm": "diel"}
 
 

@@ -22,6 +22,7 @@ from benchmarks.report import header, row
 from jaxccsi.core.resources import usable_cores
 
 ROOT = Path(__file__).parents[1]
+Changes = tuple[str, ...]  # each as "methods.priors.EDGES = 300"
 
 
 class Outcome(NamedTuple):
@@ -35,20 +36,22 @@ class Outcome(NamedTuple):
         return [error, f"{100 * self.misfit:.0f} %", self.verdict, f"{self.seconds:.0f}"]
 
 
-def run(folder: Path, cases: list[Case], commits: list[str | None]) -> None:
+def run(folder: Path, cases: list[Case], commits: list[str | None], changes: Changes) -> None:
     """None stands for the working tree. Runs are kept by the source that made them."""
-    truths = [prepared(folder / "suite/data", case) for case in cases]
-    columns = [_outcomes(folder / "suite", commit, cases, truths) for commit in commits]
-    labels = [f", {commit or 'now'}" * (len(commits) > 1) for commit in commits]
+    columns = [outcomes(folder, commit, [(case, ()) for case in cases]) for commit in commits]
+    labels = [f", {commit or 'now'}" * (len(commits) + bool(changes) > 1) for commit in commits]
+    if changes:
+        columns.append(outcomes(folder, None, [(case, changes) for case in cases]))
+        labels.append(", changed")
     header("Case", *(n + own for own in labels for n in ("Error", "Misfit", "Verdict", "Seconds")))
-    for case, *outcomes in zip(cases, *columns, strict=True):
-        row(case.name, *(cell for outcome in outcomes for cell in outcome.cells()))
+    for case, *own in zip(cases, *columns, strict=True):
+        row(case.name, *(cell for outcome in own for cell in outcome.cells()))
     print()
     doubted = (f"Under {FAIR_BELOW}, and doubted", f"Over {FALSE_ABOVE}, and plausible")
     header("Group", "Cases", "Median error", *doubted, "Median seconds")
     for group in dict.fromkeys(case.group for case in cases):
-        for label, outcomes in zip(labels, columns, strict=True):
-            own = [o for case, o in zip(cases, outcomes, strict=True) if case.group == group]
+        for label, column in zip(labels, columns, strict=True):
+            own = [o for case, o in zip(cases, column, strict=True) if case.group == group]
             row(group + label, *_summary(own))
 
 
@@ -75,20 +78,22 @@ def prepared(folder: Path, case: Case) -> cs.Phantom | None:
     return pickle.loads(path.read_bytes())
 
 
-def _outcomes(
-    folder: Path, commit: str | None, cases: list[Case], truths: list[cs.Phantom | None]
-) -> list[Outcome]:
+def outcomes(folder: Path, commit: str | None, runs: list[tuple[Case, Changes]]) -> list[Outcome]:
+    folder = folder / "suite"
+    truths = [prepared(folder / "data", case) for case, _ in runs]
     tree, context = _snapshot(folder, commit), multiprocessing.get_context("spawn")
     cores, count = context.Queue(), usable_cores()
     free = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [None] * count
     for core in free[:count]:
         cores.put(core)
-    paths = [tree / f"{case.name}.nc" for case in cases]
+    paths = [tree / f"{case.name}{_mark(changes)}.nc" for case, changes in runs]
     settings = tree.absolute(), folder.absolute() / "compiled", cores
     with ProcessPoolExecutor(count, context, worker.prepare, settings) as pool:
         jobs = {
-            path: pool.submit(worker.invert, folder / "data" / path.name, case.domain, path)
-            for case, path in zip(cases, paths, strict=True)
+            path: pool.submit(
+                worker.invert, folder / f"data/{case.name}.nc", case.domain, path, changes
+            )
+            for path, (case, changes) in dict(zip(paths, runs, strict=True)).items()
             if not path.exists()
         }
     return [
@@ -97,6 +102,10 @@ def _outcomes(
         else Outcome(np.nan, np.nan, f"failed: {jobs[path].exception()}", np.nan)
         for path, truth in zip(paths, truths, strict=True)
     ]
+
+
+def _mark(changes: Changes) -> str:
+    return "-" + hashlib.sha256(repr(changes).encode()).hexdigest()[:8] if changes else ""
 
 
 def _judged(result: cs.Result, truth: cs.Phantom | None) -> Outcome:

@@ -4,8 +4,11 @@ import os
 import sys
 import time
 import warnings
+from contextlib import ExitStack
+from importlib import import_module
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 LONGEST_SECONDS = 600
 
@@ -20,16 +23,25 @@ def prepare(package: Path, cache: Path, cores: Any) -> None:
     warnings.simplefilter("ignore")
 
 
-def invert(source: Path, domain: tuple[float, ...] | None, target: Path) -> None:
+def invert(
+    source: Path, domain: tuple[float, ...] | None, target: Path, changes: tuple[str, ...]
+) -> None:
     from dataclasses import replace
 
     import jax
 
     import jaxccsi as cs
 
-    started, data = time.perf_counter(), cs.read(source)
-    problem = cs.Problem.from_measurements(data, cs.choose_grid(data, domain)) if domain else data
-    options = {"adapt": "cell" if domain else None, "stop": cs.TimeLimit(LONGEST_SECONDS)}
-    result = cs.invert(problem, progress=False, **options)
+    with ExitStack() as stack:
+        for change in changes:
+            name, _, value = change.partition("=")
+            module, _, name = f"jaxccsi.{name.strip()}".rpartition(".")
+            owner = import_module(module)
+            stack.enter_context(patch.object(owner, name, eval(value, dict(vars(owner)))))
+        started, data = time.perf_counter(), cs.read(source)
+        grid = domain and cs.choose_grid(data, domain)
+        problem = cs.Problem.from_measurements(data, grid) if grid else data
+        options = {"adapt": "cell" if domain else None, "stop": cs.TimeLimit(LONGEST_SECONDS)}
+        result = cs.invert(problem, progress=False, **options)
     replace(result, seconds=time.perf_counter() - started).save(target)
     jax.clear_caches()

@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.cli.cache import Folder
-from jaxccsi.core import programs
-from jaxccsi.core.programs import Program, kept_in
+from jaxccsi.cli import executables
+from jaxccsi.cli.executables import Executables
+from jaxccsi.cli.folder import Folder
+from jaxccsi.core.programs import Program, compiled_by
 from jaxccsi.model.material import Material
 from tests import rod
 
@@ -56,7 +57,7 @@ def in_a_new_run(function, folder, *arguments):
         traced.append(True)
         return function(*arguments)
 
-    with kept_in(folder):
+    with compiled_by(Executables(folder)):
         return Program(counted)(*arguments), bool(traced)
 
 
@@ -83,19 +84,19 @@ def test_a_change_of_the_source_or_of_a_setting_compiles_again(folder, monkeypat
     in_a_new_run(jnp.sin, folder, 1.0)
     monkeypatch.setenv("JAX_DEFAULT_MATMUL_PRECISION", "highest")
     assert in_a_new_run(jnp.sin, folder, 1.0)[1]
-    monkeypatch.setattr("jaxccsi.core.programs._code", lambda: "edited")
+    monkeypatch.setattr("jaxccsi.cli.executables._code", lambda: "edited")
     assert in_a_new_run(jnp.sin, folder, 1.0)[1]
 
 
 def test_source_that_was_edited_during_the_run_keeps_nothing(folder, tmp_path, monkeypatch):
     (tmp_path / "edited.py").write_text("")
-    monkeypatch.setattr(programs, "PACKAGE", tmp_path)
+    monkeypatch.setattr(executables, "PACKAGE", tmp_path)
     assert in_a_new_run(jnp.sin, folder, 0.0) == (0, True)
     assert not folder.path.exists()
 
 
 def test_another_thread_does_not_use_the_store(folder):
-    with kept_in(folder), ThreadPoolExecutor(1) as pool:
+    with compiled_by(Executables(folder)), ThreadPoolExecutor(1) as pool:
         pool.submit(Program(jnp.sin), 0.0).result()
     assert not folder.path.exists()
 

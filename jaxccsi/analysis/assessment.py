@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxccsi.analysis import features
 from jaxccsi.analysis.blindness import independent_data, unseen_share
+from jaxccsi.analysis.grids import FEWEST_CELLS_PER_WAVELENGTH
 from jaxccsi.analysis.noise import ALIKE, ROUGH_INSTRUMENT
 from jaxccsi.analysis.posterior import Posterior
 from jaxccsi.model.forward import PREDICTION_TOLERANCE, Levels, Prediction, overall
@@ -18,9 +19,11 @@ from jaxccsi.scene.measurements import gigahertz
 
 # Misfits beyond what even the true image would have, relative to the scattered field.
 FALSE_EXCESS, SUSPECT_EXCESS, POOR_FREQUENCY = 0.25, 0.035, 0.5
-NOISY_EXCESS = 0.35  # the first grows to five times the noise, as far as this
+NOISY_EXCESS, NOISY_FACTOR = 0.35, 5  # the first grows with the noise, as far as this
+SUSPECT_SHARE = 0.4  # and the second with all errors together
 # Where a rough instrument errs by this much in all, its "noise" is drift, and much goes unseen.
 POOR_INSTRUMENT, POOR_MARGIN = 0.2, 2.5
+NO_FIT = 0.9  # a misfit that no instrument excuses
 ROUGH_MODEL = 0.5  # a chamber can err by 45 % at its highest frequencies, and still image well
 LOOSE_IMAGE = 0.55  # deviations of this share of the contrast
 MOSTLY_UNSEEN = 0.6  # the suite's false images from few data had 0.65 or more
@@ -28,7 +31,6 @@ FEWEST_TO_LOCATE = 50  # with up to 48, two cylinders were fitted in a domain th
 OVERFITTED = 2.0  # times the misfit, for sources that were held out
 DISAGREEING = 0.5  # the distance between two images that fit alike
 NOISIEST = 0.6
-FEWEST_CELLS_PER_WAVELENGTH = 6
 
 
 class Evidence(NamedTuple):
@@ -59,14 +61,13 @@ class Evidence(NamedTuple):
         if not math.isfinite(self.misfit):
             return True
         is_poor = self.systematic > ROUGH_INSTRUMENT and self.unexplainable > POOR_INSTRUMENT
-        if is_poor and self.misfit < min(POOR_MARGIN * self.unexplainable, 0.9):
+        if is_poor and self.misfit < min(POOR_MARGIN * self.unexplainable, NO_FIT):
             return False
-        return bool(
-            self.excess > np.clip(5 * np.nan_to_num(self.noise, nan=1), FALSE_EXCESS, NOISY_EXCESS)
-        )
+        noise = np.nan_to_num(self.noise, nan=1)
+        return bool(self.excess > np.clip(NOISY_FACTOR * noise, FALSE_EXCESS, NOISY_EXCESS))
 
     def doubts(self) -> Iterator[str]:
-        if self.excess > max(SUSPECT_EXCESS, 0.4 * self.unexplainable):
+        if self.excess > max(SUSPECT_EXCESS, SUSPECT_SHARE * self.unexplainable):
             yield (
                 f"it misses the data by {self.misfit:.1%}, where the noise and the instrument's "
                 f"errors account for {self.unexplainable:.1%}"
@@ -74,7 +75,7 @@ class Evidence(NamedTuple):
         if self.systematic > ROUGH_MODEL:
             yield f"the model fits the instrument only to {self.unexplainable:.0%}"
         if self.held_out > max(
-            OVERFITTED * self.misfit, ALIKE * self.unexplainable, 2 * SUSPECT_EXCESS
+            OVERFITTED * max(self.misfit, SUSPECT_EXCESS), ALIKE * self.unexplainable
         ):
             yield f"it would miss a source that was held out of the fit by {self.held_out:.0%}"
         if self.deviation > LOOSE_IMAGE:

@@ -17,7 +17,10 @@ from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import Medium
 
 EDGE_SHARE = 0.25  # of the peak contrast
+EMPTY_BELOW = 0.05  # likewise; ripples of a fair image stay under it
+DENSEST_SHARE = 0.05  # of the target, whose wavelength the cells must resolve
 LARGEST_GRID_ERROR = 0.2
+LOSS_TANGENT = 0.6  # from which a material counts as conducting
 GOOD_CONDUCTOR, METAL = 4.0, 12.0  # their least loss, as an imaginary permittivity
 WATER, DENSEST = 80.0, 1.6  # no tissue is denser than water, but an image's edges overshoot
 ROOM = 0.15  # of the antennas' distance from the centre; a smaller gap is not worth closing
@@ -35,7 +38,7 @@ def conducts(
 ) -> Bool[np.ndarray, "*cells"]:
     """Where a wave dies within its own length, and far sooner than in the background."""
     least = 0 if is_in_air(problem) else 2 * np.median(np.abs(problem.background))
-    return -relative.imag > np.maximum(0.6 * relative.real, least)
+    return -relative.imag > np.maximum(LOSS_TANGENT * relative.real, least)
 
 
 def is_too_dense(problem: Problem, image: Image) -> bool:
@@ -46,11 +49,13 @@ def is_too_dense(problem: Problem, image: Image) -> bool:
 
 
 def shortest_wavelength(problem: Problem, image: Image, frequency: float) -> float:
-    """In the densest twentieth of the target. Conductors do not count, since no wave enters."""
+    """In the densest part of the target. Conductors do not count, since no wave enters."""
     sizes = strength(problem, image).T
     entered = ~conducts(problem, image.relative(problem.frequencies[0]))
-    target = np.where(entered, image.permittivity, 1)[sizes >= 0.05 * sizes.max()]
-    densest = max(np.quantile(target, 0.95), np.max(np.asarray(problem.background).real))
+    target = np.where(entered, image.permittivity, 1)[sizes >= EMPTY_BELOW * sizes.max()]
+    densest = max(
+        np.quantile(target, 1 - DENSEST_SHARE), np.max(np.asarray(problem.background).real)
+    )
     return Medium(float(densest)).wavelength(frequency)
 
 

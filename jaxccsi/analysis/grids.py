@@ -24,6 +24,7 @@ from jaxccsi.scene.measurements import Measurements, require_signal
 from jaxccsi.scene.regions import Domain, Region, Round, bounding_box, corners_of, longer_side
 
 CELLS_PER_WAVELENGTH = {2: 15, 3: 8}  # by dimension
+FEWEST_CELLS_PER_WAVELENGTH = 6  # with fewer, no wave is carried well
 CELLS_PER_SIDE = {2: (40, 128), 3: (20, 40)}
 DENSE_SWEEP, KEPT_OF_A_SWEEP = 64, 9
 WIDEST_TANK = 8  # wavelengths at the lowest frequency
@@ -61,7 +62,10 @@ def choose_grid(
     if cell is None:
         side, wavelength = longer_side(box), data.background.wavelength(data.frequencies[-1])
         cells = np.ceil(side / wavelength * CELLS_PER_WAVELENGTH[data.dimension])
-        cell = min(side / np.clip(cells, *CELLS_PER_SIDE[data.dimension]), wavelength / 6)
+        cell = min(
+            side / np.clip(cells, *CELLS_PER_SIDE[data.dimension]),
+            wavelength / FEWEST_CELLS_PER_WAVELENGTH,
+        )
     if domain is not None:
         return Grid.covering(extent, cell)
     _require_room(data, box, cell)

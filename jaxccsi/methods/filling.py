@@ -29,7 +29,8 @@ INDICES = np.arange(1.3, 3.8, 0.2)  # refractive, in air
 LIQUID_PERMITTIVITIES = np.geomspace(4, 80, 12)
 DAMPING = 0.06  # a loss tangent, which keeps a resonance from hiding between two values
 TOLERANCE, MOST_STEPS, FREQUENCIES, SOURCES = 0.05, 150, 2, 6  # enough to rank the trials
-MOST_PARTS = 3
+MOST_PARTS, SMALLEST_PART = 3, 0.05  # the second of the largest one's area
+TYPICAL_PEAK = 0.98  # a quantile of the image
 OPENING = 0.02  # of the longer side
 
 
@@ -117,7 +118,7 @@ def _parts(
 ) -> Int[np.ndarray, "*pixel"]:
     """The separate solids of an image, numbered from 1 by size. The smallest share a number."""
     sizes = gaussian_filter(np.abs(relative - outside) / (np.abs(relative) + np.abs(outside)), 0.7)
-    marked = sizes > level * np.quantile(sizes, 0.98)
+    marked = sizes > level * np.quantile(sizes, TYPICAL_PEAK)
     # Opening cuts the thin bridges by which a false solution joins separate objects.
     marked = (
         binary_fill_holes(marked)
@@ -127,4 +128,6 @@ def _parts(
     labels, count = label(marked)
     areas = np.bincount(labels.ravel(), minlength=count + 1)[1:]
     ranks = np.minimum(np.argsort(np.argsort(-areas)) + 1, MOST_PARTS)
-    return np.r_[0, np.where(areas > 0.05 * areas.max(initial=0), ranks, 0)].astype(int)[labels]
+    return np.r_[0, np.where(areas > SMALLEST_PART * areas.max(initial=0), ranks, 0)].astype(int)[
+        labels
+    ]

@@ -7,22 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxccsi.analysis import features
-from jaxccsi.analysis.grids import clear_of, standard
+from jaxccsi.analysis.grids import FEWEST_CELLS_PER_WAVELENGTH, clear_of, standard
 from jaxccsi.methods.estimate import Estimate
 from jaxccsi.runtime.run import Run
 from jaxccsi.scene.grid import Grid, mesh
 from jaxccsi.scene.measurements import evenly
 from jaxccsi.scene.regions import Domain, bounding_box, corners_of, longer_side
 
-VOLUME_FACTOR = 3
+VOLUME_FACTOR = 3  # times the cells of a plane
 PRESUMED_INDEX = 1.5  # of the target against the background, until there is an image
-OUTSIDE_CELLS_PER_WAVELENGTH = 6  # below this, not even the background's wave is carried well
 SIMILAR_CELLS = (0.8, 1.3)  # a new cell within these multiples is not worth a compilation
 SIMILAR_VOLUME = 0.55  # nor is trimming the domain to more than this share
 # As shares of the longer side: an edge that the target touches moves out by the first, and the
 # others keep the second as a margin, for what the image does not show yet.
 WIDENING, MARGIN = 0.12, 0.06
-EMPTY_BELOW = 0.05  # of the peak contrast; ripples of a fair image stay under it
 PEAK_CAP = 2  # times the background, so that metal does not make a faint neighbour look empty
 
 
@@ -65,7 +63,7 @@ class Refine:
         if estimate.image is not None:
             finest = min(finest, present.cell)  # keep what has been resolved
         count = np.clip(np.ceil(side / finest), *self._counts(len(present.shape)))
-        cell = min(side / count, outside / OUTSIDE_CELLS_PER_WAVELENGTH)
+        cell = min(side / count, outside / FEWEST_CELLS_PER_WAVELENGTH)
         if not estimate.adapt.frees_cell and (self.final or cell < requested.cell):
             if domain == requested.domain:
                 return requested
@@ -98,7 +96,10 @@ def _fitted(estimate: Estimate) -> Domain:
     # Small objects may not show before the highest frequency is in use.
     if problem.frequencies[-1] == estimate.data.frequencies[-1] and strength.any():
         peak = min(strength.max(), PEAK_CAP * np.abs(problem.background).mean())
-        target = bounding_box(mesh(*grid.axes)[strength > EMPTY_BELOW * peak]) + MARGIN * outward
+        target = (
+            bounding_box(mesh(*grid.axes)[strength > features.EMPTY_BELOW * peak])
+            + MARGIN * outward
+        )
         domain = np.where(touched | ((target - domain) * outward > 0), domain, target)
     return tuple(domain.tolist())
 
