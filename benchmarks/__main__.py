@@ -21,7 +21,8 @@ from benchmarks import (
 )
 
 BENCHMARKS = {
-    "speed": lambda: speed.ratios(given.output, given.data),
+    "speed": lambda: speed.ratios(given.only),
+    "reruns": lambda: speed.reruns(given.output, given.data),
     "suite": lambda: suite.run(
         given.output, chosen_cases(), given.commits or [None], tuple(given.set)
     ),

@@ -75,7 +75,7 @@ class Timing:
     gigabytes: float
 
 
-def ratios(folder: Path, data: Path | None) -> None:
+def ratios(chosen: slice) -> None:
     def timed(job: Job) -> Timing:
         """The median run, with its iteration in yardsticks."""
         timings = [timed_once(job) for _ in range(RUNS)]
@@ -88,33 +88,33 @@ def ratios(folder: Path, data: Path | None) -> None:
     paper = timed(Job())
     print(f"A yardstick is {yardstick():.2f} s.\n")
     header("What", "Ratio", "Peak memory (GB)")
-    for label, job in (
-        ("A CC-CSI iteration in TM, from the command", None),
+    rows = [
+        ("A CC-CSI iteration in TM, from the command", Job()),
         ("The same from Python, with no settings", Job(as_command=False)),
         ("In TE", Job("te")),
         ("In TM with `fdfd`", Job(solver="fdfd")),
-    ):
-        timing = timed(job) if job else paper
-        row(label, f"{1 / timing.iteration:.1f} per yardstick", f"{timing.gigabytes:.1f}")
-    for label, job in (("sources", Job(sources=180)), ("cells", Job(cells=348))):
-        timing = timed(job)
-        row(
-            f"Ten times the {label}",
-            f"{timing.iteration / paper.iteration:.1f} times as long",
-            f"{timing.gigabytes:.1f}",
-        )
-    _commands(folder, data)
+        ("Ten times the sources", Job(sources=180)),
+        ("Ten times the cells", Job(cells=348)),
+    ]
+    for label, job in rows[chosen]:
+        timing = paper if job == Job() else timed(job)
+        ratio = f"{1 / timing.iteration:.1f} per yardstick"
+        if label.startswith("Ten"):
+            ratio = f"{timing.iteration / paper.iteration:.1f} times as long"
+        row(label, ratio, f"{timing.gigabytes:.1f}")
 
 
-def _commands(folder: Path, data: Path | None) -> None:
-    def timed(label: str, name: str, *line: object) -> None:
+def reruns(folder: Path, data: Path | None) -> None:
+    def timed(label: str, name: str, *line: object, by_jax: bool = False) -> None:
+        options = {"digits": 1, "by_jax": by_jax}
         costs = [
-            command(folder, f"{line[0]}-{name}{n}", *line, cache=f"{line[0]}{n}", digits=1)[1:]
+            command(folder, f"{line[0]}-{name}{n}", *line, cache=f"{line[0]}{n}", **options)[1:]
             for n in range(RUNS)
         ]
         cost, memory = sorted(costs, key=lambda own: float(own[0]))[RUNS // 2]
         row(label, f"{cost} yardsticks", memory)
 
+    header("What", "Time", "Peak memory (GB)")
     for run in ("first", "second"):
         timed(f"`jaxccsi demo`, {run} run", run, "demo")
     if data is None:
@@ -122,9 +122,17 @@ def _commands(folder: Path, data: Path | None) -> None:
     file, band = data / "fresnel/FoamTwinDielTM.exp", ("--frequencies", "7-10GHz")
     for run in ("first", "second"):
         timed(f"`invert` of FoamTwinDielTM at 7–10 GHz, {run} run", run, "invert", file, *band)
-    for snr in (30, 20):
-        cs.write(cs.add_noise(cs.read(file), snr), noisy := folder / "noisy.nc", overwrite=True)
-        timed(f"Then with noise added at {snr} dB", f"noise{snr}-", "invert", noisy, *band)
+    for run in ("first", "second"):
+        timed(
+            f"With JAX's own cache instead, {run} run",
+            f"jax-{run}",
+            "invert",
+            file,
+            *band,
+            by_jax=True,
+        )
+    cs.write(cs.add_noise(cs.read(file), 30), noisy := folder / "noisy.nc", overwrite=True)
+    timed("With its own again, and noise added at 30 dB", "noise", "invert", noisy, *band)
 
 
 def against_numpy() -> None:

@@ -1,6 +1,7 @@
 """Everything that the docs, the notebooks and the benchmarks show still runs."""
 
 import inspect
+import pkgutil
 import re
 from enum import Enum
 from pathlib import Path
@@ -11,7 +12,7 @@ import pytest
 from nbclient import NotebookClient
 
 import jaxccsi as cs
-from benchmarks import baseline
+from benchmarks import baseline, rules
 from tests import pages, rod
 
 ROOT = Path(__file__).parent.parent
@@ -29,6 +30,13 @@ def test_the_reference_names_every_export():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_table_of_rules_names_their_homes():
+    page = (ROOT / "docs/primer/auto.md").read_text()
+    for *_, change in rules.RULES:
+        pkgutil.resolve_name(f"jaxccsi.{change.split()[0]}")
+        assert f"`{change.split()[0]}`" in page
 
 
 @pytest.mark.long

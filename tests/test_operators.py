@@ -190,6 +190,17 @@ def test_the_split_kernel_meets_its_tolerance_and_stays_symmetric(
     assert abs(one_way - other_way) < 3e-6 * np.linalg.norm(fields)
 
 
+def test_a_small_volume_is_convolved_by_matrices_as_by_the_fft():
+    grid, liquid = cs.Grid.from_corner([0.0] * 3, 0.004, (5, 8, 6)), cs.Medium(20, 0.2)
+    data = SimpleNamespace(
+        polarization="3d", background=liquid, frequencies=np.array([5e8, 1e9]), spreads=False
+    )
+    matrices, exact = (Convolution.build(grid, data, np.dtype(kind)) for kind in ("c8", "c16"))
+    assert matrices.kernel.periodic is None and exact.kernel.smooth is None
+    sources = np.random.default_rng(0).normal(size=(2, 2, 3, 6, 9, 7, 2)) @ [1, 1j]
+    assert rod.error(matrices(jnp.asarray(sources, "c8")), exact(sources)) < 2e-6
+
+
 def test_a_kernel_that_no_split_fits_is_convolved_exactly():
     rough = np.random.default_rng(0).normal(size=(1, 110, 110)) + 0j
     assert splitting.fastest(rough, 0.3, False).smooth is None

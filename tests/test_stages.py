@@ -8,9 +8,11 @@ import pytest
 import jaxccsi as cs
 from jaxccsi.analysis import localization
 from jaxccsi.methods.estimate import Adapt, Estimate
+from jaxccsi.methods.priors import plain_prior
 from jaxccsi.methods.refinement import Refine
 from jaxccsi.methods.search import FrequencyContinuation
 from jaxccsi.methods.solving import GaussNewton, Pipeline
+from jaxccsi.solvers.objective import Objective
 from tests import rod
 
 
@@ -87,6 +89,20 @@ def test_hollowing_empties_what_a_conductor_hides():
     inside = [rod.mean_within(image, (0, 0), 0.025, "conductivity") for image in (filled, hollow)]
     assert inside[1] < 0.3 * inside[0]
     assert hollow.assessment.misfit.max() < 0.1
+
+
+def test_the_penalty_prefers_an_edge_to_a_ramp_only_once_the_data_fit(problem):
+    ramp = np.clip(np.arange(rod.GRID.shape[0]) - 8, 0, 8)[:, None] / 8 + problem.model.zero
+    edge = ramp.real.round() + problem.model.zero
+    prior = plain_prior(problem, 0.5, np.zeros(rod.GRID.shape))._replace(sharp_below=0.05)
+
+    def gain(misfit):
+        predicted = (1 - misfit) * problem.scattered
+        objective = Objective.at(problem.model, problem.readings, ramp, predicted, prior)
+        slopes = [objective.shares(problem.model.maps(own))[0].sum() for own in (ramp, edge)]
+        return slopes[0] / slopes[1]
+
+    assert gain(0.051) <= 1 < gain(0.049)  # no convex penalty can prefer the edge
 
 
 def test_a_stage_alone_can_make_the_image(problem, tmp_path):

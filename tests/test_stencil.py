@@ -12,8 +12,8 @@ from jaxccsi.operators import stencil
 from tests import rod
 
 
-def scene(medium, cell=0.004):
-    disk = cs.Disk((0, 0.005), 0.08, medium)
+def scene(medium, cell=0.004, radius=0.08):
+    disk = cs.Disk((0, 0.005), radius, medium)
     data = cs.exact_cylinder(disk, cs.experiment([2e9], cs.ring(2, 0.5), cs.ring(9, 0.55), "te"))
     grid = cs.Grid.covering((-0.1, 0.1, -0.09, 0.1), cell)
     problem = cs.Problem.from_measurements(data, grid, material="subcell", precision="single")
@@ -45,8 +45,9 @@ def test_the_data_converge_to_the_exact_series():
     assert errors[1] < min(0.05, errors[0] / 2.5)
 
 
-def test_a_faint_target_is_left_to_krylov():
+def test_a_faint_target_is_left_to_krylov_but_not_a_small_conductor():
     assert factors(*scene(cs.Medium(1.5))) is None
+    assert factors(*scene(cs.Medium(1, 10), radius=0.006))
 
 
 def test_krylov_finishes_what_poor_factors_leave():

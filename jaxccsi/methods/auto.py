@@ -6,16 +6,15 @@ from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.cost.method import cc_csi
 from jaxccsi.methods.estimate import Stage
 from jaxccsi.methods.filling import Fill
-from jaxccsi.methods.priors import EXCESS, is_precise
+from jaxccsi.methods.priors import EXCESS
 from jaxccsi.methods.refinement import Refine
 from jaxccsi.methods.search import (
     AtLowest,
     ByBackground,
+    ByInstrument,
     FirstToFit,
     FrequencyContinuation,
     FromBest,
-    When,
-    is_volume,
 )
 from jaxccsi.methods.solving import ContrastSource, GaussNewton, Pipeline
 from jaxccsi.runtime.stop import Stagnation
@@ -58,20 +57,18 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
         return FirstToFit(starts, EXCESS, persist=True)
 
     refilled = FromBest(start(Fill(), COARSE))
-    searches = (
+    in_air = first_to_fit(
         start(lowest(short)),
         start(lowest(start(short)), Fill()),
         refilled,
         start(lowest(start(long))),
         FromBest(start(Fill(1), COARSE)),
     )
-    # In a volume, even the short search costs several descents.
-    in_air = When(is_volume, first_to_fit(descend, *searches), first_to_fit(*searches))
     # Loss damps the multiple scattering, so a descent from nothing mostly succeeds.
     in_liquid = first_to_fit(descend, start(lowest(short), Fill()), refilled)
     # A polish gathers what the lowest frequency has smeared out, and so gives a better outline.
     gathered = start(lowest(replace(polish, steps=5, tolerance=0)), Fill())
-    later = When(is_precise, first_to_fit(descend, gathered, refilled), first_to_fit(descend))
+    later = ByInstrument(first_to_fit(descend, gathered, refilled), first_to_fit(descend))
     # A first descent shows the conductors, which the second must know in order to keep them.
     afresh = ByBackground(start(short, COARSE, replace(descend, steps=4)), in_liquid)
     first = ByBackground(in_air, in_liquid)

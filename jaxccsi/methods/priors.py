@@ -9,7 +9,7 @@ from jaxccsi.model.problem import Problem
 from jaxccsi.runtime.run import Run
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import vacuum_wavenumber
-from jaxccsi.solvers.gauss_newton import Effort
+from jaxccsi.solvers.gauss_newton import LOOSE, Effort
 from jaxccsi.solvers.objective import FAIR_MISFIT, Prior
 
 EDGES = 250  # noise is fitted by about this many edges' worth of variation, however many data
@@ -21,7 +21,8 @@ DENSE_DIELECTRIC = 30.0  # a permittivity, with room for the overshoot at edges
 METAL_SPARSITY = 3  # times the hollowing; with less, metal keeps a lid over its openings
 LARGE_STACK = 1_500_000  # values, beyond which thoroughness would take minutes
 COSTLY_STEPS = 5  # the most on such a problem; later ones hardly change the image
-ROUGH = Effort(rounds=2, inner_steps=8)  # far from the minimum, a closer solve only overshoots
+# Far from the minimum, a closer solve only overshoots.
+ROUGH = LOOSE._replace(rounds=2, inner_steps=8)
 THOROUGH = Effort(rounds=3, inner_steps=50, accuracy=1 / 50, tolerance=3e-4)
 
 
@@ -74,7 +75,7 @@ def sharpened(prior: Prior, problem: Problem, image: Image, run: Run) -> tuple[P
     if prior.model_error <= features.LARGEST_GRID_ERROR:
         prior = prior._replace(most_loss_weight=MOST_LOSS_WEIGHT)
     if not (is_precise(problem, run) and overall(noise) > prior.model_error):
-        return prior, Effort()  # sharper edges would only follow the model's errors
+        return prior, LOOSE  # sharper edges would only follow the model's errors
     effort = THOROUGH if problem.incident.size < LARGE_STACK else Effort(accuracy=THOROUGH.accuracy)
     return prior._replace(sharp_below=fitting_misfit(problem, run, EXCESS)), effort
 

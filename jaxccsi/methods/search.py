@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +13,6 @@ from jaxccsi.methods.estimate import Estimate, Stage, resample
 from jaxccsi.methods.priors import fitting_misfit, is_precise
 from jaxccsi.methods.refinement import Refine
 from jaxccsi.model.forward import overall
-from jaxccsi.model.problem import Problem
 from jaxccsi.runtime.run import Run
 from jaxccsi.scene.measurements import evenly
 
@@ -154,20 +153,14 @@ class ByBackground:
 
 
 @dataclass(frozen=True)
-class When:
-    """Run ``then`` if a ``condition`` holds for the present problem, and else ``otherwise``."""
+class ByInstrument:
+    """Run one stage on ``precise`` data, and another on those of a ``rough`` instrument."""
 
-    condition: Callable[[Problem, Run], bool]
-    then: Stage
-    otherwise: Stage
+    precise: Stage
+    rough: Stage
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        stage = self.then if self.condition(estimate.problem, run) else self.otherwise
-        return stage(estimate, run)
-
-
-def is_volume(problem: Problem, run: Run) -> bool:
-    return len(problem.grid.shape) == 3
+        return (self.precise if is_precise(estimate.problem, run) else self.rough)(estimate, run)
 
 
 def _distance(best: Estimate, rival: Estimate) -> float:

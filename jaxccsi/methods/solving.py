@@ -25,7 +25,7 @@ from jaxccsi.model.problem import Problem
 from jaxccsi.runtime.run import Run
 from jaxccsi.runtime.solver_loops import ContrastSourceLoop, GaussNewtonLoop
 from jaxccsi.runtime.stop import Rule, Status
-from jaxccsi.solvers.gauss_newton import Descent, Effort
+from jaxccsi.solvers.gauss_newton import LOOSE, Descent, Effort
 
 
 @dataclass(frozen=True)
@@ -83,8 +83,8 @@ class GaussNewton:
         bounds: On the permittivity and the conductivity.
         adaptive: Smooth less for the part of the misfit that is noise, which averages out. On
             cells that no later stage may refine, ``discrepancy`` allows for their error too.
-        sharpen: Also favour sharp edges, an empty background and little loss. It is not convex, so
-            it suits a last descent. A large problem then takes at most five steps.
+        sharpen: Also favour little loss and, once precise data fit, sharp edges and an empty
+            background. It suits a last descent. A large problem then takes at most five steps.
         material: ``"paper"`` or ``"subcell"``, for this and later stages; by default unchanged.
         rough: Solve each step's linear problem only roughly, on cells that a later stage may
             refine. That is quicker, and smooths less.
@@ -108,7 +108,8 @@ class GaussNewton:
         image = problem.image(start)
         sparsity = self.hollowing * features.near_conductors(problem, image)
         prior = plain_prior(problem, self.smoothing, sparsity)
-        effort = ROUGH if self.rough and not estimate.has_final_cells else Effort()
+        is_rough = self.rough and not estimate.has_final_cells
+        effort = ROUGH if is_rough else LOOSE if self.adaptive else Effort()
         if self.sharpen:
             prior, effort = sharpened(prior, problem, image, run)
         elif self.adaptive:

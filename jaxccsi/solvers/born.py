@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxccsi.core.arrays import Contrast, Data, Maps, Scalar, energy, ratio
-from jaxccsi.core.programs import Program
+from jaxccsi.core.programs import Brief, Program
 from jaxccsi.cost.bounds import Bounds, Limits
-from jaxccsi.model.forward import misfit, overall, predict
+from jaxccsi.model.forward import predict
 from jaxccsi.model.jacobian import Jacobian, Point
+from jaxccsi.model.readings import Readings
 from jaxccsi.solvers.gauss_newton import Descent, Effort, State, listened, point_of
 from jaxccsi.solvers.subproblem import minimize_linearized
 
@@ -39,10 +40,15 @@ def step(descent: Descent, state: State) -> State:
     settings = descent.bounds, descent.prior.smoothing, descent.effort
     contrast = _updated(point_of(descent, state), state.predicted, *settings)
     trial = predict(problem, contrast, state.field)
-    before, after = (overall(misfit(problem, data)) ** 2 for data in (state.predicted, trial.data))
+    before, after = (float(_cost(problem.readings, data)) for data in (state.predicted, trial.data))
     if after >= before and np.asarray(state.contrast).any():
         return state._replace(length=0.0, gain=0.0)
     return State(contrast, *trial[:2], state.patterns, 1.0, 1 - after / before, trial.equation)
+
+
+@Brief
+def _cost(readings: Readings, predicted: Data) -> Scalar:
+    return energy(readings.frequency_weights() * (readings.scattered - predicted))
 
 
 @partial(Program, level=1)

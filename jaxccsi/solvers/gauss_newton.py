@@ -33,11 +33,14 @@ PATTERNS_AT_PEAK, FIELDS_AT_PEAK = 14, 6  # arrays of each size that a step hold
 class Effort(NamedTuple):
     rounds: int = 4  # of reweighting the penalty
     inner_steps: int = 15
-    accuracy: float = 1 / 10  # of the fields, per misfit: all that the line search must resolve
+    accuracy: float = 1 / 30  # of the fields, per misfit: all that the line search must resolve
     tolerance: float = PREDICTION_TOLERANCE  # of the fields, at the least
 
     def tolerance_at(self, misfit: float) -> float:
         return max(self.tolerance, self.accuracy * misfit)
+
+
+LOOSE = Effort(accuracy=1 / 10)  # the images are as good, and the solves shorter
 
 
 class Descent(NamedTuple):
@@ -108,7 +111,7 @@ def linearized(descent: Descent, state: State) -> tuple[Any, ...]:
     problem, bounds, prior, _, effort = descent
     objective = _objective(problem.model, problem.readings, state.contrast, state.predicted, prior)
     if prior.sharp_below and objective.power == 1:  # no close solve pays until the data fit
-        effort = Effort()
+        effort = LOOSE
     return objective, point_of(descent, state), state.predicted, bounds, prior.ceiling, effort
 
 
