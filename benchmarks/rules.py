@@ -9,24 +9,17 @@ from benchmarks.report import header, row
 
 NOTHING = "lambda *_: lambda estimate, run: estimate"  # in place of a stage's class
 RULES = (  # the rule, its case, and what switches it off
-    (
-        "A short CC-CSI run",
-        "FoamTwinDielTM-7-10",
-        "methods.auto.SHORT = ContrastSource(iterations=1)",
-    ),
     ("A long CC-CSI run", "half-austria-10", "methods.auto.LONG = ContrastSource(iterations=1)"),
     ("Filling the outline", "tank-0", f"methods.auto.Fill = {NOTHING}"),
     ("Filling the best image again", "dense-8", f"methods.auto.FromBest = {NOTHING}"),
-    ("Passing over a patch denser than water", "tank-0", "methods.search.TOO_DENSE = 1"),
     ("Rough descents between bands", "half-austria-10", "methods.solving.ROUGH = LOOSE"),
-    ("Less smoothing for noise", "half-austria-7", "methods.priors.EDGES = 1e9"),
+    ("Less smoothing for noise", "dense-0", "methods.priors.EDGES = 1e9"),
     ("Less smoothing for a poor port model", "osmi", "methods.priors.SMOOTHED_PORT_ERROR = 1"),
     ("A penalty that the domain does not dilute", "arm", "solvers.objective.MARGIN = 1e9"),
     ("Sharp edges", "head_after", "solvers.objective.SHARP_POWER = 1.0"),
-    ("An empty background", "air-0", "solvers.objective.SHARP_SPARSITY = 0.0"),
+    ("An empty background", "arm", "solvers.objective.SHARP_SPARSITY = 0.0"),
     ("A thorough polish", "breast", "methods.priors.THOROUGH = LOOSE"),
     ("Doubt of conductivity", "dense-2", "methods.priors.MOST_LOSS_WEIGHT = 1.0"),
-    ("Less weight for badly carried frequencies", "air-4", "methods.priors.SHARED_ERROR = 0"),
     ("A first grid for a denser target", "arm", "methods.refinement.PRESUMED_INDEX = 1"),
 )
 

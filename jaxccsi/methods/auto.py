@@ -57,12 +57,12 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
         return FirstToFit(starts, EXCESS, persist=True)
 
     refilled = FromBest(start(Fill(), COARSE))
-    in_air = first_to_fit(
-        start(lowest(short)),
-        start(lowest(start(short)), Fill()),
-        refilled,
-        start(lowest(start(long))),
-        FromBest(start(Fill(1), COARSE)),
+    quick, filled = start(lowest(short)), start(lowest(start(short)), Fill())
+    # The long run comes before a filling, which can fit noisy data with a half-wrong image.
+    patient, other = start(lowest(start(long))), FromBest(start(Fill(1), COARSE))
+    in_air = ByInstrument(
+        precise=first_to_fit(quick, patient, filled, refilled, other),
+        rough=first_to_fit(quick, filled, refilled),
     )
     # Loss damps the multiple scattering, so a descent from nothing mostly succeeds.
     in_liquid = first_to_fit(descend, start(lowest(short), Fill()), refilled)
