@@ -1,4 +1,4 @@
-"""What each rule of ``auto`` is worth: a case of the suite that needs it, with and without."""
+"""What each rule of ``auto`` is worth: a case of the suite, with it and without."""
 
 from pathlib import Path
 
