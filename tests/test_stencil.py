@@ -1,4 +1,4 @@
-"""The direct solve that dense and conducting TE scenes get."""
+"""The direct solve that dense and conducting scenes in the plane get."""
 
 import jax
 import numpy as np
@@ -12,9 +12,9 @@ from jaxccsi.operators import stencil
 from tests import rod
 
 
-def scene(medium, cell=0.004, radius=0.08):
+def scene(medium, cell=0.004, radius=0.08, kind="te"):
     disk = cs.Disk((0, 0.005), radius, medium)
-    data = cs.exact_cylinder(disk, cs.experiment([2e9], cs.ring(2, 0.5), cs.ring(9, 0.55), "te"))
+    data = cs.exact_cylinder(disk, cs.experiment([2e9], cs.ring(2, 0.5), cs.ring(9, 0.55), kind))
     grid = cs.Grid.covering((-0.1, 0.1, -0.09, 0.1), cell)
     problem = cs.Problem.from_measurements(data, grid, material="subcell", precision="single")
     return problem, problem.contrast_of(cs.Phantom([disk]))
@@ -43,6 +43,14 @@ def test_the_data_converge_to_the_exact_series():
         found = cs.simulate(problem, contrast, tolerance=1e-3).scattered
         errors.append(rod.error(found, problem.setup.data.scattered))
     assert errors[1] < min(0.05, errors[0] / 2.5)
+
+
+def test_tm_gets_the_factors_where_its_coarse_modes_fail():
+    problem, contrast = scene(cs.Medium(1, 20), 0.002, kind="tm")
+    found = cs.simulate(problem, contrast, tolerance=1e-3)
+    assert factors(problem, contrast) and found.steps <= 4
+    assert rod.error(found.scattered, problem.setup.data.scattered) < 0.02
+    assert factors(problem, contrast / 100) is None
 
 
 def test_a_faint_target_is_left_to_krylov_but_not_a_small_conductor():

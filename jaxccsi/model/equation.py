@@ -99,8 +99,10 @@ class Part(NamedTuple):
     @classmethod
     def of(cls, green: Operator, material: Any) -> Part:
         coupling = None if material.coupling is None else material.coupling[0, 0, 0]
-        factors = green.stencil and green.stencil.factors(material.diagonal[0, 0], coupling)
-        response = _response(green.coarse, material.diagonal)
+        factors = None
+        if green.stencil and not (green.coarse and green.coarse.holds(material.diagonal[:, 0, 0])):
+            factors = green.stencil.factors(material.diagonal[0, 0], coupling)
+        response = None if factors else _response(green.coarse, material.diagonal)
         return cls(*jax.device_put((green, material, response)), factors)  # type: ignore[call-arg]
 
     def solve(self, right: Any, field: Any, tolerance: Any, most: Any) -> tuple[Any, Any, Any]:
@@ -158,7 +160,7 @@ def _direct(green: Operator, material: Material, right: Stack) -> Solution:
 
 
 def _krylov(green: Operator, material: Material, response: Response, *rest: Any) -> Solution:
-    correction = partial(green.coarse.radiate, response) if green.coarse else None
+    correction = None if response is None else partial(green.coarse.radiate, response)
     return Solution(*cocr(green, material, correction, *rest))
 
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 from scipy.linalg import get_lapack_funcs
 
 from jaxccsi.core.arrays import Stack, contract
@@ -56,19 +56,21 @@ class Coarse(eqx.Module):
         limits = HEADROOM / np.sqrt(np.finfo(gains.dtype).eps) / gains
         return cls(*jax.device_put((_inverse(green), limits)), modes)  # type: ignore[call-arg]
 
+    def holds(self, contrast: Complex[Any, "frequency x y"]) -> Bool[Any, " frequency"]:
+        """Not in a metal, nor where the waves are far shorter than the modes."""
+        densest = DENSEST * self.stiffness.real.max(axis=(1, 2))
+        return (abs(contrast).max(axis=(1, 2)) < self.limits) & (
+            contrast.real.max(axis=(1, 2)) < densest
+        )
+
     def response(self, contrast: Complex[Any, "frequency x y"]) -> Matrices:
         """(G⁻¹ − χ)⁻¹, from the modes of a source to those of its field within the contrast.
 
-        It is zero, and so corrects nothing, in a metal, and in a material so dense that its waves
-        are far shorter than the modes.
+        It is zero, and so corrects nothing, where the modes do not hold the field.
         """
         x, y = _axes(contrast, self.modes)
         medium = _between_modes(_sandwiched(x.products, contrast, y.products), self.modes)
-        densest = DENSEST * self.stiffness.real.max(axis=(1, 2))
-        is_moderate = (abs(contrast).max(axis=(1, 2)) < self.limits) & (
-            contrast.real.max(axis=(1, 2)) < densest
-        )
-        return is_moderate[:, None, None] * _inverse(self.stiffness - medium)
+        return self.holds(contrast)[:, None, None] * _inverse(self.stiffness - medium)
 
     def radiate(self, response: Matrices, sources: Stack) -> Stack:
         bases: Any = tuple(axis.basis for axis in _axes(sources, self.modes))

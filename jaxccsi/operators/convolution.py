@@ -44,7 +44,7 @@ class Convolution(Reciprocal):
     kernel: Kernel
     permittivities: Complex[Array, " frequency"]
     physics: Physics = eqx.field(static=True)
-    approximation: Coarse | Stencil | None
+    approximations: tuple[Coarse | None, Stencil | None]
 
     @classmethod
     def build(cls, grid: Grid, data: Measurements, dtype: np.dtype) -> Convolution:
@@ -59,21 +59,20 @@ class Convolution(Reciprocal):
         stacked = tuple(np.stack([basis] * len(kernels), dtype=np.float32) for basis in bases)
         kernel: Any = *jax.tree.map(lambda own: own.astype(dtype), (periodic, smooth)), stacked
         permittivities = medium.relative(data.frequencies).astype(dtype)
-        rough: Coarse | Stencil | None = None
-        if not physics.is_vector:
-            rough = Coarse.of(kernels.astype(dtype), phase)
-        elif physics.dimension == 2:
-            phases = (vacuum_wavenumber(data.frequencies) * grid.cell).astype(np.float32)
-            rough = Stencil(*jax.device_put((phases, permittivities)))
+        phases = (vacuum_wavenumber(data.frequencies) * grid.cell).astype(np.float32)
+        rough = (
+            None if physics.is_vector else Coarse.of(kernels.astype(dtype), phase),
+            Stencil(*jax.device_put((phases, permittivities))) if physics.dimension == 2 else None,
+        )
         return cls(Kernel(*jax.device_put(kernel)), jax.device_put(permittivities), physics, rough)
 
     @property
     def coarse(self) -> Coarse | None:
-        return self.approximation if isinstance(self.approximation, Coarse) else None
+        return self.approximations[0]
 
     @property
     def stencil(self) -> Stencil | None:
-        return self.approximation if isinstance(self.approximation, Stencil) else None
+        return self.approximations[1]
 
     @property
     def divisible(self) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Complex, Inexact
+from jaxtyping import Complex, Float, Inexact
 from scipy import sparse
 
 from jaxccsi.operators.lu import LU
@@ -35,19 +35,22 @@ class Helmholtz:
     window: np.ndarray
 
 
+def stretch(places: Float[np.ndarray, " n"], count: int, phase: float) -> Complex[np.ndarray, " n"]:
+    """The PML's complex factor on lengths, at ``places`` along an axis of ``count`` cells."""
+    peak = (PML_ORDER + 1) * PML_LOG_REFLECTION / (2 * PML_CELLS * phase)
+    depth = (np.abs(places - count / 2) - count / 2) / PML_CELLS + 1
+    return 1 - 1j * peak * depth.clip(min=0) ** PML_ORDER
+
+
 def pml_factors(
     shape: tuple[int, ...], phase: float
 ) -> tuple[Complex[np.ndarray, " edge"], Complex[np.ndarray, " cell"]]:
-    """What the PML's complex stretch makes of the links across edges, and of the cells' areas."""
-    peak = (PML_ORDER + 1) * PML_LOG_REFLECTION / (2 * PML_CELLS * phase)
-
-    def stretch(axis: int, offset: float) -> Complex[np.ndarray, " cell"]:
-        middle, index = shape[axis] / 2, np.indices(shape)[axis].ravel()
-        depth = (np.abs(index + offset - middle) - middle) / PML_CELLS + 1
-        return 1 - 1j * peak * depth.clip(min=0) ** PML_ORDER
-
-    x, y = stretch(0, 0.5), stretch(1, 0.5)
-    return np.concatenate([x / stretch(1, 0), y / stretch(0, 0)]), x * y
+    """What that stretch makes of the links across edges, and of the cells' areas."""
+    (x, left), (y, lower) = (
+        [stretch(index.ravel() + offset, count, phase) for offset in (0.5, 0.0)]
+        for index, count in zip(np.indices(shape), shape, strict=True)
+    )
+    return np.concatenate([x / lower, y / left]), x * y
 
 
 def curl(nx: int, ny: int) -> sparse.csr_array:

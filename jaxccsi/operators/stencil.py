@@ -1,11 +1,12 @@
-"""The TE field equation by finite differences, which a sparse LU solves at any contrast.
+"""The field equation in the plane by finite differences, which a sparse LU solves at any contrast.
 
-The convolution's kernel is nearly the inverse of this stencil, and the material is the same tensor.
-So each solve with it gains about two digits on the true equation. NumPy and SciPy only.
+The convolution's kernel is nearly the inverse of these stencils, and the material is the same. So
+each solve with one gains about two digits on the true equation. NumPy and SciPy only.
 """
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -14,22 +15,23 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 from scipy import sparse
 
-from jaxccsi.operators.helmholtz import PML_CELLS, curl, pml_factors
+from jaxccsi.operators.helmholtz import PML_CELLS, curl, pml_factors, stretch
 from jaxccsi.operators.lu import LU
 
-Fields = Complex[np.ndarray, "1 source 2 u v"]
+Fields = Complex[np.ndarray, "1 source component u v"]
+Diagonal = Complex[np.ndarray, "component u v"]
+Coupling = Complex[np.ndarray, "x y"] | None
 STEPS_WORTH = 35  # of Krylov's, which cost as much as the factors and their solves
 STATIC_MODES = 5  # of the charges on its surface, which even a tiny target has
 MOST_NODES = 300**2  # the factors then take 0.1 GB for each frequency
+DIAGONAL_MASS = 1 / 64  # with it, the scalar kernel is matched to 1 % at every wavenumber
 
 
 class Stencil(eqx.Module):
     phases: Float[Any, " frequency"]  # of a wave in vacuum, across one cell
     permittivities: Complex[Any, " frequency"]  # of the background
 
-    def factors(
-        self, diagonal: Complex[np.ndarray, "2 u v"], coupling: Complex[np.ndarray, "x y"] | None
-    ) -> Factors | None:
+    def factors(self, diagonal: Diagonal, coupling: Coupling) -> Factors | None:
         """For one frequency's material, unless Krylov's steps are expected to be cheaper.
 
         Each mode that the target holds takes about as many steps as its highest refractive index.
@@ -40,24 +42,76 @@ class Stencil(eqx.Module):
         steps = (modes + STATIC_MODES) * np.sqrt(sizes.max() / abs(outside))
         if not steps > STEPS_WORTH or sizes.size > MOST_NODES:
             return None
-        mesh, wave = _mesh(*sizes.shape), phase * np.sqrt(outside)
-        links, areas = pml_factors(mesh.shape, abs(wave))
-        # Averaged over directions, differences shorten the background's waves by this much.
-        squared = phase**2 * (1 - wave**2 / 16)
-        stiffness = mesh.curl @ sparse.diags_array(1 / (squared * areas)) @ mesh.curl.T
-        free = stiffness - sparse.diags_array(outside / links[mesh.order])
-        # They also overstate the field of short waves, which would shift every resonance.
-        medium = (outside + diagonal).ravel()
-        waves = sparse.diags_array(
-            squared / 8 * (medium.real / np.abs(medium)) ** 2
-        )  # none in metal
-        spread = mesh.window.T - free @ mesh.window.T @ waves
-        matrix = free - spread @ sparse.diags_array(diagonal.ravel()) @ mesh.window
-        if coupling is not None:
-            across = mesh.means[0].T @ sparse.diags_array(coupling.ravel()) @ mesh.means[1]
-            matrix = matrix - across - across.T
+        system = _scalar if len(diagonal) == 1 else _vector
+        matrix, spread, window = system(phase, outside, diagonal, coupling)
         lu = LU(matrix.tocsc().astype(np.complex64), "NATURAL")
-        return Factors(lu, spread.astype(np.complex64), mesh.window.indices)
+        return Factors(lu, spread.astype(np.complex64), window.indices)
+
+
+class System(NamedTuple):
+    """Sources j radiate the field ``window`` · ``matrix``⁻¹ · ``spread`` · j."""
+
+    matrix: sparse.csr_array
+    spread: sparse.csr_array
+    window: sparse.csr_array
+
+
+def _scalar(phase: float, outside: complex, diagonal: Diagonal, _: Coupling) -> System:
+    """Ez, by Collatz's nine-point stencil of fourth order."""
+    free, spread, window = _scalar_background(phase, outside, *diagonal.shape[1:])
+    return System(free - spread @ sparse.diags_array(diagonal.ravel()) @ window, spread, window)
+
+
+@lru_cache(maxsize=16)
+def _scalar_background(phase: float, outside: complex, *counts: int) -> System:
+    shape, wave = [count + 2 * PML_CELLS for count in counts], abs(phase * np.sqrt(outside))
+    (x, y), unit = (_bends(count, wave) for count in shape), sparse.eye_array(math.prod(shape))
+    laplacian, across = sparse.kronsum(y, x), sparse.kron(x, y)
+    mass = phase**2 * (unit + laplacian / 12 + DIAGONAL_MASS * across)
+    cells = np.arange(math.prod(shape)).reshape(shape)
+    order, inner = np.concatenate(_separated(cells)), slice(PML_CELLS, -PML_CELLS)
+    free, mass = (own.tocsr()[order][:, order] for own in (-laplacian - across / 6, mass))
+    window = unit.tocsr()[np.argsort(order)[cells[inner, inner].ravel()]]
+    return System(free - outside * mass, mass @ window.T, window)
+
+
+def _bends(count: int, wave: float) -> sparse.csr_array:
+    """Second differences along one axis, through its absorbing layers."""
+    slopes = sparse.eye_array(count + 1, count) - sparse.eye_array(count + 1, count, k=-1)
+    cells, edges = (
+        sparse.diags_array(1 / stretch(places, count, wave))
+        for places in (np.arange(count) + 0.5, np.arange(count + 1.0))
+    )
+    return -cells @ slopes.T @ edges @ slopes
+
+
+def _separated(cells: Int[np.ndarray, "x y"]) -> list[Int[np.ndarray, " _cell"]]:
+    """The cells of each half of a block, and then the line between them."""
+    if max(cells.shape) < 4:
+        return [cells.ravel()]
+    if len(cells) < cells.shape[1]:
+        return _separated(cells.T)
+    half = len(cells) // 2
+    return [*_separated(cells[:half]), *_separated(cells[half + 1 :]), cells[half]]
+
+
+def _vector(phase: float, outside: complex, diagonal: Diagonal, coupling: Coupling) -> System:
+    """Ex and Ey, on the edges of the cells."""
+    mesh, wave = _mesh(*diagonal.shape[1:]), phase * np.sqrt(outside)
+    links, areas = pml_factors(mesh.shape, abs(wave))
+    # Averaged over directions, differences shorten the background's waves by this much.
+    squared = phase**2 * (1 - wave**2 / 16)
+    stiffness = mesh.curl @ sparse.diags_array(1 / (squared * areas)) @ mesh.curl.T
+    free = stiffness - sparse.diags_array(outside / links[mesh.order])
+    # They also overstate the field of short waves, which would shift every resonance.
+    medium = (outside + diagonal).ravel()
+    waves = sparse.diags_array(squared / 8 * (medium.real / np.abs(medium)) ** 2)  # none in metal
+    spread = mesh.window.T - free @ mesh.window.T @ waves
+    matrix = free - spread @ sparse.diags_array(diagonal.ravel()) @ mesh.window
+    if coupling is not None:
+        across = mesh.means[0].T @ sparse.diags_array(coupling.ravel()) @ mesh.means[1]
+        matrix = matrix - across - across.T
+    return System(matrix, spread, mesh.window)
 
 
 class Factors(NamedTuple):
