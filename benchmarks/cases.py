@@ -32,6 +32,7 @@ def all_cases(data: Path | None, seeds: str) -> Iterator[Case]:
     for kind in ("tm", "te"):
         make = partial(scenes.three_cylinders, kind)
         yield Case("contrast", f"cylinders-{kind}", make, kind == "tm", _square(0.75))
+        yield Case("contrast", f"metal-{kind}", partial(scenes.metal_beside_foam, kind), False)
     for group, make, count, quick, domain in (
         ("air", scenes.random_phantom, 24, 4, None),
         ("dense", scenes.dense_phantom, 24, 2, None),

@@ -139,6 +139,16 @@ def three_cylinders(polarization: str) -> tuple[cs.Phantom, cs.Measurements]:
     return phantom, cs.add_noise(cs.measure(phantom, setup, phantom.grid(4e8, 20)), 30)
 
 
+def metal_beside_foam(polarization: str) -> tuple[None, cs.Measurements]:
+    """At 2 to 8 GHz and 25 dB. No data fix the values of metal, so there is no truth."""
+    foam, rod = cs.Medium(1.4), cs.Medium(1, 30)
+    phantom = cs.Phantom([cs.Disk((0.015, 0), 0.035, foam), cs.Disk((-0.04, 0.01), 0.015, rod)])
+    band, ends = [2e9, 3e9, 5e9, 8e9], (cs.ring(12, 1.5), cs.ring(72, 1.5))
+    setup = cs.experiment(band, *ends, polarization, gap=60)
+    data = cs.measure(phantom, setup, cs.Grid.covering(phantom.extent, 5e-4))
+    return None, cs.add_noise(data, 25)
+
+
 def few_data(
     seed: int, counts: tuple[int, ...] = (2, 3, 4, 6, 8, 12, 16, 16, 12)
 ) -> tuple[cs.Phantom, cs.Measurements]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.cost.method import cc_csi
 from jaxccsi.methods.estimate import Stage
-from jaxccsi.methods.filling import Fill
+from jaxccsi.methods.filling import Fill, Ladder
 from jaxccsi.methods.priors import EXCESS
 from jaxccsi.methods.refinement import Refine
 from jaxccsi.methods.search import (
@@ -22,7 +22,6 @@ from jaxccsi.runtime.stop import Stagnation
 COARSE = Refine(6.0, cells_per_side=(32, 80), standard=True)
 FINE = Refine(10.0, cells_per_side=(48, 128), final=True, frequencies=9, standard=True)
 SHORT = ContrastSource(iterations=384, stop=[Stagnation(0.25)], material="paper")
-LONG = ContrastSource(iterations=3072, stop=[Stagnation(0.004)], material="paper")
 # Between bands a rough descent will do, since the next band moves the minimum anyway.
 DESCENT = GaussNewton(15, tolerance=0.04, discrepancy=1.05, rough=True)
 # On measured data, smaller gains than this tolerance fit the model's errors.
@@ -42,7 +41,7 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
         >>> auto().name
         'auto'
     """
-    short, long = (replace(own, method=cc_csi(bounds)) for own in (SHORT, LONG))
+    short = replace(SHORT, method=cc_csi(bounds))
     descend, polish = (
         replace(own, bounds=bounds, adaptive=True, material="subcell") for own in (DESCENT, POLISH)
     )
@@ -57,13 +56,9 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
         return FirstToFit(starts, EXCESS, persist=True)
 
     refilled = FromBest(start(Fill(), COARSE))
-    quick, filled = start(lowest(short)), start(lowest(start(short)), Fill())
-    # The long run comes before a filling, which can fit noisy data with a half-wrong image.
-    patient, other = start(lowest(start(long))), FromBest(start(Fill(1), COARSE))
-    in_air = ByInstrument(
-        precise=first_to_fit(quick, patient, filled, refilled, other),
-        rough=first_to_fit(quick, filled, refilled),
-    )
+    ladder = Ladder(replace(descend, steps=12, tolerance=0.02, discrepancy=None))
+    quick, dense = start(lowest(short)), start(lowest(Pipeline([short, ladder])))
+    in_air = ByInstrument(first_to_fit(quick, dense, refilled), first_to_fit(quick, refilled))
     # Loss damps the multiple scattering, so a descent from nothing mostly succeeds.
     in_liquid = first_to_fit(descend, start(lowest(short), Fill()), refilled)
     # A polish gathers what the lowest frequency has smeared out, and so gives a better outline.

@@ -14,7 +14,7 @@ from jaxccsi.core.activity import doing
 from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.processes import gathered
-from jaxccsi.methods.estimate import Estimate
+from jaxccsi.methods.estimate import Estimate, Stage
 from jaxccsi.model import forward
 from jaxccsi.model.forward import overall, predict
 from jaxccsi.model.problem import Problem
@@ -24,10 +24,11 @@ from jaxccsi.scene.materials import split_permittivity
 from jaxccsi.scene.measurements import evenly
 
 # The share of the typical peak at which to draw an outline, and whether to fill its hollows.
-OUTLINES = ((0.45, True), (0.4, False), (0.52, False), (0.65, False), (0.8, True))
+HULL, _, CORE = OUTLINES = (0.4, True), (0.52, False), (0.8, True)
 INDICES = np.arange(1.3, 3.8, 0.2)  # refractive, in air
 LIQUID_PERMITTIVITIES = np.geomspace(4, 80, 12)
 DAMPING = 0.06  # a loss tangent, which keeps a resonance from hiding between two values
+RUNGS, METAL = np.arange(1.8, 3.3, 0.2) ** 2 * (1 - 1j * DAMPING), 1 - 30j  # permittivities
 TOLERANCE, MOST_STEPS, FREQUENCIES, SOURCES = 0.05, 150, 2, 6  # enough to rank the trials
 MOST_PARTS, SMALLEST_PART = 3, 0.05  # the second of the largest one's area
 TYPICAL_PEAK = 0.98  # a quantile of the image
@@ -73,6 +74,35 @@ class Fill:
             others = [[*values[:index], value, *values[index + 1 :]] for value in materials]
             values = min(others, key=lambda own: trials.misfit(filled(parts, own)))
         return estimate.with_contrast(trials.contrast(filled(parts, values)))
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """Fill the image's hull with ever denser materials, and run ``stage`` from each.
+
+    A dense start can fit its own frequencies with a false image, but that image then misses the
+    next one. So the outcomes are judged with that frequency added.
+    """
+
+    stage: Stage
+
+    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        assert estimate.image is not None
+        trials, band = Trials(estimate.problem), estimate.problem.frequencies
+        relative, outside = estimate.image.relative(band[0]), trials.outside
+        hull, core = (_parts(relative, outside, *own) > 0 for own in (HULL, CORE))
+        fillings = [np.where(hull, outside * rung, outside) for rung in RUNGS]
+        outcomes: list[Estimate] = []
+        # Without a metal among them, a dense dielectric would mimic one.
+        for filling in (np.where(core, METAL, relative), *fillings):
+            start = estimate.with_contrast(trials.contrast(gaussian_filter(filling, 0.5)))
+            outcomes.append(self.stage(start, run))
+            if run.ended:
+                break
+        wider = outcomes[0].on(None, tuple(estimate.data.frequencies[: len(band) + 1].tolist()))
+        return min(
+            outcomes, key=lambda own: replace(wider, image=own.image, known_misfit=None).misfit()
+        )
 
 
 class Trials:

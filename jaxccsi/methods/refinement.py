@@ -15,7 +15,6 @@ from jaxccsi.scene.measurements import evenly
 from jaxccsi.scene.regions import Domain, bounding_box, corners_of, longer_side
 
 VOLUME_FACTOR = 3  # times the cells of a plane
-PRESUMED_INDEX = 1.5  # of the target against the background, until there is an image
 SIMILAR_CELLS = (0.8, 1.3)  # a new cell within these multiples is not worth a compilation
 SIMILAR_VOLUME = 0.55  # nor is trimming the domain to more than this share
 # As shares of the longer side: an edge that the target touches moves out by the first, and the
@@ -53,8 +52,7 @@ class Refine:
     def grid(self, estimate: Estimate, frequency: float) -> Grid:
         present, requested = estimate.problem.grid, estimate.given.grid
         domain = _fitted(estimate) if estimate.adapt.frees_domain else requested.domain
-        outside = estimate.data.background.wavelength(frequency)
-        wavelength = outside / PRESUMED_INDEX
+        wavelength = outside = estimate.data.background.wavelength(frequency)
         if estimate.image is not None:
             inside = features.shortest_wavelength(estimate.problem, estimate.image, frequency)
             wavelength = min(outside, inside)

@@ -27,7 +27,6 @@ from jaxccsi.model.readings import Readings, Weights
 MARGIN = 3  # times the target's area
 FAIR_MISFIT = 0.15
 SHARP_POWER = 0.45  # of |∇χ|; below 1, one sharp edge costs less than a ramp
-SHARP_SPARSITY = 0.4
 ROUNDING = 0.1  # δ² of the penalty, per unit of squared misfit
 LOSS_SHARE = 0.6  # what the loss is made to weigh in the penalty, against the permittivity
 
@@ -105,14 +104,11 @@ class Objective(NamedTuple):
         empty = (sizes.size - MARGIN * sizes.sum() / typical).clip(0, 0.95 * sizes.size)
         is_sharp = squared_misfit < prior.sharp_below**2
         power = jnp.where(is_sharp, SHARP_POWER, jnp.ones_like(squared_misfit))
-        sparsity = prior.phase * jnp.where(
-            is_sharp, prior.sparsity.clip(SHARP_SPARSITY), prior.sparsity
-        )
         emptiness, exponent = empty * delta_squared ** (power / 2), weight / squared_misfit
         objective = cls(
             exponent,
             power,
-            sparsity,
+            prior.phase * prior.sparsity,
             balance,
             delta_squared,
             emptiness,
