@@ -17,11 +17,10 @@ from jaxccsi.methods.search import (
     FromBest,
 )
 from jaxccsi.methods.solving import ContrastSource, GaussNewton, Pipeline
-from jaxccsi.runtime.stop import Stagnation
 
 COARSE = Refine(6.0, cells_per_side=(32, 80), standard=True)
 FINE = Refine(10.0, cells_per_side=(48, 128), final=True, frequencies=9, standard=True)
-SHORT = ContrastSource(iterations=384, stop=[Stagnation(0.25)], material="paper")
+BRIEF, OUTLINING = 64, 192  # CC-CSI iterations: to start a descent, and to draw an outline
 # Between bands a rough descent will do, since the next band moves the minimum anyway.
 DESCENT = GaussNewton(15, tolerance=0.04, discrepancy=1.05, rough=True)
 # On measured data, smaller gains than this tolerance fit the model's errors.
@@ -41,7 +40,9 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
         >>> auto().name
         'auto'
     """
-    short = replace(SHORT, method=cc_csi(bounds))
+    brief, outline = (
+        ContrastSource(cc_csi(bounds), n, material="paper") for n in (BRIEF, OUTLINING)
+    )
     descend, polish = (
         replace(own, bounds=bounds, adaptive=True, material="subcell") for own in (DESCENT, POLISH)
     )
@@ -57,15 +58,15 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
 
     refilled = FromBest(start(Fill(), COARSE))
     ladder = Ladder(replace(descend, steps=12, tolerance=0.02, discrepancy=None))
-    quick, dense = start(lowest(short)), start(lowest(Pipeline([short, ladder])))
+    quick, dense = start(lowest(brief)), start(lowest(Pipeline([outline, ladder])))
     in_air = ByInstrument(first_to_fit(quick, dense, refilled), first_to_fit(quick, refilled))
     # Loss damps the multiple scattering, so a descent from nothing mostly succeeds.
-    in_liquid = first_to_fit(descend, start(lowest(short), Fill()), refilled)
+    in_liquid = first_to_fit(descend, start(lowest(outline), Fill()), refilled)
     # A polish gathers what the lowest frequency has smeared out, and so gives a better outline.
     gathered = start(lowest(replace(polish, steps=5, tolerance=0)), Fill())
     later = ByInstrument(first_to_fit(descend, gathered, refilled), first_to_fit(descend))
     # A first descent shows the conductors, which the second must know in order to keep them.
-    afresh = ByBackground(start(short, COARSE, replace(descend, steps=4)), in_liquid)
+    afresh = ByBackground(start(brief, COARSE, replace(descend, steps=4)), in_liquid)
     first = ByBackground(in_air, in_liquid)
     search = FrequencyContinuation(first, later, refine=COARSE, afresh=afresh)
     return Pipeline([search, FINE, polish], name="auto")

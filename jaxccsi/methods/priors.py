@@ -20,7 +20,7 @@ SHARED_ERROR = 5  # the worth of an error that does not average out; with less, 
 DENSE_DIELECTRIC = 30.0  # a permittivity, with room for the overshoot at edges
 METAL_SPARSITY = 3  # times the hollowing; with less, metal keeps a lid over its openings
 LARGE_STACK = 1_500_000  # values, beyond which thoroughness would take minutes
-COSTLY_STEPS = 5  # the most on such a problem; later ones hardly change the image
+COSTLY_STEPS = 4  # the most on such a problem; later ones hardly change the image
 # Far from the minimum, a closer solve only overshoots.
 ROUGH = LOOSE._replace(rounds=2, inner_steps=8)
 THOROUGH = Effort(rounds=3, inner_steps=50, accuracy=1 / 50, tolerance=3e-4)

@@ -84,7 +84,7 @@ class GaussNewton:
         adaptive: Smooth less for the part of the misfit that is noise, which averages out. On
             cells that no later stage may refine, ``discrepancy`` allows for their error too.
         sharpen: Also favour little loss and, once precise data fit, sharp edges. It suits a last
-            descent. A large problem then takes at most five steps.
+            descent. A large problem then takes at most four steps.
         material: ``"paper"`` or ``"subcell"``, for this and later stages; by default unchanged.
         rough: Solve each step's linear problem only roughly, on cells that a later stage may
             refine. That is quicker, and smooths less.
