@@ -20,7 +20,7 @@ from jaxccsi.methods.solving import ContrastSource, GaussNewton, Pipeline
 
 COARSE = Refine(6.0, cells_per_side=(32, 80), standard=True)
 FINE = Refine(10.0, cells_per_side=(48, 128), final=True, frequencies=9, standard=True)
-BRIEF, OUTLINING = 64, 192  # CC-CSI iterations: to start a descent, and to draw an outline
+BRIEF, OUTLINING = 64, 128  # CC-CSI iterations: to start a descent, and to draw an outline
 # Between bands a rough descent will do, since the next band moves the minimum anyway.
 DESCENT = GaussNewton(15, tolerance=0.04, discrepancy=1.05, rough=True)
 # On measured data, smaller gains than this tolerance fit the model's errors.
