@@ -129,6 +129,14 @@ def _graded(body: cs.Ellipse, core: cs.Ellipse, band: np.ndarray) -> Iterator[cs
         yield cs.Ellipse(centre, (1 - share) * body.radii, medium, body.angle)
 
 
+def plastic_in_brine() -> tuple[cs.Phantom, cs.Measurements]:
+    """At 0.8 and 1 GHz and 30 dB, by the exact series. A very dense patch mimics it."""
+    brine, ports = cs.Medium(75, 0.6), cs.ring(16, 0.075)
+    body = cs.Disk((0, 0), 0.03, cs.Medium(3, 0.05))
+    data = cs.exact_cylinder(body, cs.experiment([8e8, 1e9], ports, ports, background=brine))
+    return cs.Phantom([body], brine), cs.add_noise(data, 30)
+
+
 def three_cylinders(polarization: str) -> tuple[cs.Phantom, cs.Measurements]:
     """Permittivities of 7 to 11, at 0.2 to 0.4 GHz and 30 dB."""
     rows = ((-0.3, 0.25), 0.22, 7.0), ((0.3, 0.2), 0.18, 9.0), ((0.0, -0.3), 0.2, 11.0)

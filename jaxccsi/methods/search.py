@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from operator import itemgetter
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from jaxccsi.scene.measurements import evenly
 
 # A longer search in the same basin gains less than 3 %, so a further one would be wasted too.
 REAL_GAIN = 0.97
+TOO_DENSE = 2.0  # an image that is denser than any tissue must fit this much better to be kept
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class FirstToFit:
         tried: list[tuple[float, Estimate]] = []
         for attempt in self.attempts:
             mends = isinstance(attempt, FromBest) and tried
-            outcome = attempt(min(tried, key=itemgetter(0))[1] if mends else estimate, run)
+            outcome = attempt(min(tried, key=_rank)[1] if mends else estimate, run)
             misfit = outcome.misfit()
             no_better = any(misfit > REAL_GAIN * earlier for earlier, _ in tried)
             tried.append((misfit, outcome))
@@ -60,16 +60,27 @@ class FirstToFit:
                 break
             if no_better and not (self.persist and is_precise(outcome.problem, run)):
                 break
-        misfit, best = min(tried, key=itemgetter(0))
+        misfit, best = min(tried, key=_rank)
         rivals = [rival for own, rival in tried if rival is not best and own < ALIKE * misfit]
         gaps = tuple(_distance(best, rival) for rival in rivals) or best.disagreements
         return replace(best, accepted_misfit=misfit, disagreements=gaps)
 
     def _suffices(self, misfit: float, start: Estimate, outcome: Estimate, run: Run) -> bool:
+        if _is_too_dense(outcome):
+            return False
         coarseness = features.grid_error(outcome.problem, outcome.image) if outcome.image else 0
         allowed = fitting_misfit(outcome.problem, run, max(self.excess, coarseness))
         # What a whole search could not lower in the last band will not yield in this one either.
         return misfit <= max(allowed, ALIKE * start.accepted_misfit)
+
+
+def _rank(tried: tuple[float, Estimate]) -> float:
+    misfit, outcome = tried
+    return misfit * (TOO_DENSE if _is_too_dense(outcome) else 1)
+
+
+def _is_too_dense(outcome: Estimate) -> bool:
+    return outcome.image is not None and features.is_too_dense(outcome.problem, outcome.image)
 
 
 @dataclass(frozen=True)
