@@ -9,18 +9,22 @@ from benchmarks.report import header, row
 
 NOTHING = "lambda *_: lambda estimate, run: estimate"  # in place of a stage's class
 RULES = (  # the rule, its case, and what switches it off
-    ("A long CC-CSI run", "half-austria-10", "methods.auto.LONG = ContrastSource(iterations=1)"),
+    ("The ladder", "dense-10", f"methods.auto.Ladder = {NOTHING}"),
     ("Filling the outline", "tank-0", f"methods.auto.Fill = {NOTHING}"),
-    ("Filling the best image again", "dense-8", f"methods.auto.FromBest = {NOTHING}"),
-    ("Rough descents between bands", "half-austria-10", "methods.solving.ROUGH = LOOSE"),
-    ("Less smoothing for noise", "dense-0", "methods.priors.EDGES = 1e9"),
+    ("Filling the best image again", "half-austria-11", f"methods.auto.FromBest = {NOTHING}"),
+    ("Passing over a patch denser than water", "brine", "analysis.features.DENSEST = 1e9"),
+    ("Less smoothing for noise", "air-6", "methods.priors.EDGES = 1e9"),
     ("Less smoothing for a poor port model", "osmi", "methods.priors.SMOOTHED_PORT_ERROR = 1"),
     ("A penalty that the domain does not dilute", "arm", "solvers.objective.MARGIN = 1e9"),
     ("Sharp edges", "head_after", "solvers.objective.SHARP_POWER = 1.0"),
-    ("An empty background", "arm", "solvers.objective.SHARP_SPARSITY = 0.0"),
     ("A thorough polish", "breast", "methods.priors.THOROUGH = LOOSE"),
-    ("Doubt of conductivity", "dense-2", "methods.priors.MOST_LOSS_WEIGHT = 1.0"),
-    ("A first grid for a denser target", "arm", "methods.refinement.PRESUMED_INDEX = 1"),
+    ("Doubt of conductivity", "air-4", "methods.priors.MOST_LOSS_WEIGHT = 1.0"),
+    (
+        "A domain that keeps what is faint beside metal",
+        "metal-tm",
+        "methods.refinement.PEAK_CAP = 1e9",
+    ),
+    ("Walls in place of solid metal", "uTM_shaped", "methods.priors.METAL_SPARSITY = 0"),
 )
 
 

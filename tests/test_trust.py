@@ -1,6 +1,7 @@
 """The second-order material, the search, the verdict and the uncertainty."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -13,7 +14,7 @@ from jaxccsi.analysis.features import permittivity_ceiling
 from jaxccsi.analysis.posterior import posterior
 from jaxccsi.analysis.reciprocity import nonreciprocity
 from jaxccsi.methods.estimate import Adapt, Estimate
-from jaxccsi.methods.filling import Fill
+from jaxccsi.methods.filling import Fill, Ladder
 from jaxccsi.methods.search import FirstToFit, FromBest
 from jaxccsi.model.forward import misfit, predict
 from tests import rod, tank
@@ -37,6 +38,17 @@ def test_fill_finds_the_material_of_an_outline(problem):
     hollow = cs.Phantom([cs.Ring(rod.DISK.centre, 0.02, 0.04, cs.Medium(6.0))])
     filled = Fill()(Estimate(problem, problem, Adapt.NOTHING, hollow.image(rod.GRID)), None)
     assert rod.mean_within(filled.image, rod.DISK.centre, 0.025) == pytest.approx(2.0, abs=0.35)
+
+
+@pytest.mark.parametrize("medium", [cs.Medium(5.8), cs.Medium(9), cs.Medium(1, 2)], ids=str)
+def test_the_ladder_finds_the_material_that_predicts_the_next_frequency(medium):
+    faint, dense = (cs.Disk((0, 0), 0.03, own) for own in (cs.Medium(1.5), medium))
+    problem = cs.Problem.from_measurements(cs.exact_cylinder(dense, rod.experiment()), rod.GRID)
+    start = Estimate(problem, problem, Adapt.NOTHING, cs.Phantom([faint]).image(rod.GRID))
+    ladder, run = Ladder(lambda estimate, run: estimate), SimpleNamespace(ended=False)
+    image = ladder(start.on(None, problem.frequencies[:1]), run).image
+    found, wanted = image.relative(1e9)[tuple(np.array(rod.GRID.shape) // 2)], medium.relative(1e9)
+    assert found == pytest.approx(wanted, rel=0.25)
 
 
 def offering(value, misfit):
@@ -120,6 +132,8 @@ def test_reciprocity_shows_the_instruments_errors_whatever_the_target():
         (Evidence(0.95, 0.15, 0.27), True, "misses the data"),
         (Evidence(0.3, 0.02, 0.7), False, "fits the instrument only"),
         (Evidence(0.03, 0.03, 0.03, 0.2), False, "held out"),
+        (Evidence(0.109, 0.1, 0.1, 0.139), False, "held out"),  # a dense false image
+        (Evidence(0.1, 0.1, 0.1, 0.115), False, None),
         (Evidence(0.03, 0.03, 0.03, 0.03, 0.8), False, "open"),
         (Evidence(0.03, 0.03, 0.03, disagreement=0.9), False, "another start"),
         (Evidence(np.nan, 0.03, 0.03), True, None),
