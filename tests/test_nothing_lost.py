@@ -45,7 +45,7 @@ def assert_resumes(run, checkpoint, look):
         (cs.cc_csi(), 100, 2),
         (Pipeline([ContrastSource(iterations=32), GaussNewton(steps=4)]), None, 3),
         pytest.param(cs.auto(), None, 1, marks=pytest.mark.long),
-        pytest.param(cs.auto(), None, 12, marks=pytest.mark.long),
+        pytest.param(cs.auto(), None, 5, marks=pytest.mark.long),
     ],
 )
 def test_resuming_equals_an_unbroken_run(problem, tmp_path, method, iterations, look):

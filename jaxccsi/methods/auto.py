@@ -23,6 +23,8 @@ FINE = Refine(10.0, cells_per_side=(48, 128), final=True, frequencies=9, standar
 BRIEF, OUTLINING = 64, 128  # CC-CSI iterations: to start a descent, and to draw an outline
 # Between bands a rough descent will do, since the next band moves the minimum anyway.
 DESCENT = GaussNewton(15, tolerance=0.04, discrepancy=1.05, rough=True)
+# The ladder compares its rungs, so none may stop at the noise level.
+RUNG = replace(DESCENT, steps=12, tolerance=0.02, discrepancy=None)
 # On measured data, smaller gains than this tolerance fit the model's errors.
 POLISH = GaussNewton(10, hollowing=1.0, tolerance=0.012, sharpen=True)
 
@@ -43,8 +45,9 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
     brief, outline = (
         ContrastSource(cc_csi(bounds), n, material="paper") for n in (BRIEF, OUTLINING)
     )
-    descend, polish = (
-        replace(own, bounds=bounds, adaptive=True, material="subcell") for own in (DESCENT, POLISH)
+    descend, rung, polish = (
+        replace(own, bounds=bounds, adaptive=True, material="subcell")
+        for own in (DESCENT, RUNG, POLISH)
     )
 
     def start(*stages: Stage) -> Stage:
@@ -57,8 +60,7 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
         return FirstToFit(starts, EXCESS, persist=True)
 
     refilled = FromBest(start(Fill(), COARSE))
-    ladder = Ladder(replace(descend, steps=12, tolerance=0.02, discrepancy=None))
-    quick, dense = start(lowest(brief)), start(lowest(Pipeline([outline, ladder])))
+    quick, dense = start(lowest(brief)), start(lowest(Pipeline([outline, Ladder(rung)])))
     in_air = ByInstrument(first_to_fit(quick, dense, refilled), first_to_fit(quick, refilled))
     # Loss damps the multiple scattering, so a descent from nothing mostly succeeds.
     in_liquid = first_to_fit(descend, start(lowest(outline), Fill()), refilled)

@@ -1,4 +1,4 @@
-"""The stage that fills an image's outline with one material."""
+"""The stages that fill an image's outline with one material."""
 
 from __future__ import annotations
 
@@ -32,7 +32,8 @@ RUNGS, METAL = np.arange(1.8, 3.3, 0.2) ** 2 * (1 - 1j * DAMPING), 1 - 30j  # pe
 TOLERANCE, MOST_STEPS, FREQUENCIES, SOURCES = 0.05, 150, 2, 6  # enough to rank the trials
 MOST_PARTS, SMALLEST_PART = 3, 0.05  # the second of the largest one's area
 TYPICAL_PEAK = 0.98  # a quantile of the image
-OPENING = 0.02  # of the longer side
+OPENING, KEPT_BY_OPENING = 0.02, 0.6  # a blur, of the longer side, and the level that survives it
+EDGE_BLUR, IMAGE_BLUR = 0.5, 0.7  # in cells
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Fill:
         def filled(
             parts: Int[np.ndarray, "*pixel"], values: list[complex]
         ) -> Complex[np.ndarray, "*pixel"]:
-            return gaussian_filter(np.choose(parts, [outside, *values]), 0.5)
+            return gaussian_filter(np.choose(parts, [outside, *values]), EDGE_BLUR)
 
         outlines = np.unique([_parts(relative, outside, *own) for own in OUTLINES], axis=0)
         scores = np.array(
@@ -95,7 +96,7 @@ class Ladder:
         outcomes: list[Estimate] = []
         # Without a metal among them, a dense dielectric would mimic one.
         for filling in (np.where(core, METAL, relative), *fillings):
-            start = estimate.with_contrast(trials.contrast(gaussian_filter(filling, 0.5)))
+            start = estimate.with_contrast(trials.contrast(gaussian_filter(filling, EDGE_BLUR)))
             outcomes.append(self.stage(start, run))
             if run.ended:
                 break
@@ -147,13 +148,14 @@ def _parts(
     solid: bool,
 ) -> Int[np.ndarray, "*pixel"]:
     """The separate solids of an image, numbered from 1 by size. The smallest share a number."""
-    sizes = gaussian_filter(np.abs(relative - outside) / (np.abs(relative) + np.abs(outside)), 0.7)
+    reflection = np.abs(relative - outside) / (np.abs(relative) + np.abs(outside))
+    sizes = gaussian_filter(reflection, IMAGE_BLUR)
     marked = sizes > level * np.quantile(sizes, TYPICAL_PEAK)
     # Opening cuts the thin bridges by which a false solution joins separate objects.
     marked = (
         binary_fill_holes(marked)
         if solid
-        else gaussian_filter(1.0 * marked, OPENING * max(marked.shape)) > 0.6
+        else gaussian_filter(1.0 * marked, OPENING * max(marked.shape)) > KEPT_BY_OPENING
     )
     labels, count = label(marked)
     areas = np.bincount(labels.ravel(), minlength=count + 1)[1:]

@@ -41,8 +41,11 @@ class Point(NamedTuple):
     patterns: Patterns  # with the mixing, Φ in the presence of the contrast
 
     @classmethod
-    def of(cls, problem: Problem, *solution: Any) -> Point:
-        return cls(problem.unknowns, problem.readings, problem.incident, *solution)
+    def of(
+        cls, problem: Problem, contrast: Contrast, field: Stack, mixing: Mixing, patterns: Patterns
+    ) -> Point:
+        known = problem.unknowns, problem.readings, problem.incident
+        return cls(*known, contrast, field, mixing, patterns)
 
 
 class Jacobian(eqx.Module):

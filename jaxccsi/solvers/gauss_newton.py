@@ -26,7 +26,7 @@ from jaxccsi.operators.interface import Patterns
 from jaxccsi.solvers.objective import Objective, Prior
 from jaxccsi.solvers.subproblem import minimize_linearized
 
-SHORTEST_STEP = 0.05
+SHORTEST_STEP = 0.2
 PATTERNS_AT_PEAK, FIELDS_AT_PEAK = 14, 6  # arrays of each size that a step holds
 
 
@@ -41,6 +41,7 @@ class Effort(NamedTuple):
 
 
 LOOSE = Effort(accuracy=1 / 10)  # the images are as good, and the solves shorter
+CAUTIOUS = Effort(rounds=4, inner_steps=2)
 
 
 class Descent(NamedTuple):
@@ -99,8 +100,10 @@ def point_of(descent: Descent, state: State) -> Point:
 
 def step(descent: Descent, state: State) -> State:
     state = listened(descent, state)
-    objective, *rest = linearized(descent, state)
-    moved = _backtrack(descent, objective, state, propose(objective, *rest))
+    objective, *rest, effort = linearized(descent, state)
+    moved = _backtrack(descent, objective, state, propose(objective, *rest, effort))
+    if not moved.length:  # clipping to the bounds can turn a long step uphill
+        moved = _backtrack(descent, objective, state, propose(objective, *rest, CAUTIOUS))
     # Noise is most of the objective and never falls, so gains count against the rest.
     share = float(objective.exponent) / float(descent.prior.smoothing) if descent.prior.noise else 1
     return moved._replace(gain=moved.gain / min(share, 1))
