@@ -160,7 +160,8 @@ def _direct(green: Operator, material: Material, right: Stack) -> Solution:
 
 
 def _krylov(green: Operator, material: Material, response: Response, *rest: Any) -> Solution:
-    correction = None if response is None else partial(green.coarse.radiate, response)
+    coarse = None if response is None else green.coarse
+    correction = partial(coarse.radiate, response) if coarse else None
     return Solution(*cocr(green, material, correction, *rest))
 
 
