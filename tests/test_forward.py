@@ -160,7 +160,7 @@ def resonant():
 
 def test_coarse_modes_shorten_the_solve_and_leave_its_solution(resonant):
     problem, contrast = resonant
-    plain = problem.with_operators(green=replace(problem.green, approximations=(None, None)))
+    plain = problem.with_operators(green=replace(problem.green, coarse=None, stencil=None))
     fast, slow = (cs.simulate(own, contrast) for own in (problem, plain))
     traced = jax.jit(cs.simulate)(problem, contrast)
     for solution in (fast, traced):

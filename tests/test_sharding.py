@@ -123,7 +123,7 @@ def test_every_program_of_auto_lowers_for_cuda_in_full_precision_without_the_hos
     for program, *arguments in (
         (polak_ribiere.init.jitted, paper, method),
         (polak_ribiere.advance.jitted, paper, method, first, 1),
-        (gauss_newton.propose.jitted, *gauss_newton.linearized(descent, state)),
+        (gauss_newton.propose.jitted, gauss_newton.linearized(descent, state), descent.effort),
         (jax.jit(solved), problem, contrast),
         (jax.jit(solved), large, large.model.zero),
     ):

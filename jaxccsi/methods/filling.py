@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -35,6 +37,9 @@ TYPICAL_PEAK = 0.98  # a quantile of the image
 OPENING, KEPT_BY_OPENING = 0.02, 0.6  # a blur, of the longer side, and the level that survives it
 EDGE_BLUR, IMAGE_BLUR = 0.5, 0.7  # in cells
 
+Relative = Complex[np.ndarray, "*pixel"]  # the permittivity at the lowest frequency
+Parts = Int[np.ndarray, "*pixel"]
+
 
 @dataclass(frozen=True)
 class Fill:
@@ -53,16 +58,12 @@ class Fill:
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         if estimate.image is None:
             raise InputError("Fill needs an image. Put a ContrastSource stage before it.")
-        trials, relative = (
-            Trials(estimate.problem),
-            estimate.image.relative(estimate.problem.frequencies[0]),
-        )
+        trials = Trials(estimate.problem)
+        relative = estimate.image.relative(estimate.problem.frequencies[0])
         outside, materials = trials.outside, trials.materials
 
-        def filled(
-            parts: Int[np.ndarray, "*pixel"], values: list[complex]
-        ) -> Complex[np.ndarray, "*pixel"]:
-            return gaussian_filter(np.choose(parts, [outside, *values]), EDGE_BLUR)
+        def filled(parts: Parts, values: list[complex]) -> Relative:
+            return _filled(parts, outside, values)
 
         outlines = np.unique([_parts(relative, outside, *own) for own in OUTLINES], axis=0)
         scores = np.array(
@@ -91,15 +92,14 @@ class Ladder:
         assert estimate.image is not None
         trials, band = Trials(estimate.problem), estimate.problem.frequencies
         relative, outside = estimate.image.relative(band[0]), trials.outside
-        hull, core = (_parts(relative, outside, *own) > 0 for own in (HULL, CORE))
-        fillings = [np.where(hull, outside * rung, outside) for rung in RUNGS]
+        hull, core = (_parts(relative, outside, *own).clip(max=1) for own in (HULL, CORE))
+        fillings = [_filled(hull, outside, [outside * rung]) for rung in RUNGS]
         outcomes: list[Estimate] = []
         # Without a metal among them, a dense dielectric would mimic one.
-        for filling in (np.where(core, METAL, relative), *fillings):
-            start = estimate.with_contrast(trials.contrast(gaussian_filter(filling, EDGE_BLUR)))
-            outcomes.append(self.stage(start, run))
+        for filling in (_filled(core, relative, [METAL]), *fillings):
+            outcomes.append(self.stage(estimate.with_contrast(trials.contrast(filling)), run))
             if run.ended:
-                break
+                return min(outcomes, key=Estimate.misfit)
         wider = outcomes[0].on(None, tuple(estimate.data.frequencies[: len(band) + 1].tolist()))
         return min(
             outcomes, key=lambda own: replace(wider, image=own.image, known_misfit=None).misfit()
@@ -107,20 +107,21 @@ class Ladder:
 
 
 class Trials:
-    """Rank images quickly, each given as its complex permittivity at the lowest frequency."""
+    """Rank images quickly."""
 
     def __init__(self, problem: Problem) -> None:
-        sources = evenly(problem.mask.shape[1], SOURCES)
+        self.problem, self.outside = problem, np.asarray(problem.background).T
+
+    @cached_property
+    def _thinned(self) -> Problem:
+        sources = evenly(self.problem.mask.shape[1], SOURCES)
         stacks = {
-            name: getattr(problem, name)
+            name: getattr(self.problem, name)
             for name in ("incident", "scattered", "mask", "weights", "strengths")
         }
         stacks = jax.tree.map(lambda stack: stack[:, sources], gathered(stacks))
         stacks["incident"][FREQUENCIES:] = 0  # which spares their solves
-        self.problem, self.outside = (
-            replace(problem, **jax.device_put(stacks)),
-            np.asarray(problem.background).T,
-        )
+        return replace(self.problem, **jax.device_put(stacks))
 
     @property
     def materials(self) -> list[complex]:
@@ -129,24 +130,23 @@ class Trials:
             return (background * INDICES**2 * (1 - 1j * DAMPING)).tolist()
         return (LIQUID_PERMITTIVITIES * background / background.real).tolist()
 
-    def contrast(self, relative: Complex[np.ndarray, "*pixel"]) -> Contrast:
+    def contrast(self, relative: Relative) -> Contrast:
         problem = self.problem
         image = Image(problem.grid, *split_permittivity(relative, problem.frequencies[0]))
         empty = problem.image(problem.model.zero)
         changed = problem.grid.inside.T & ~np.isclose(relative, self.outside)
         return problem.model.of(lambda f: np.where(changed, image.relative(f), empty.relative(f)))
 
-    def misfit(self, relative: Complex[np.ndarray, "*pixel"]) -> float:
-        data = predict(self.problem, self.contrast(relative), None, TOLERANCE, MOST_STEPS).data
-        return overall(forward.misfit(self.problem, data)[:FREQUENCIES])
+    def misfit(self, relative: Relative) -> float:
+        data = predict(self._thinned, self.contrast(relative), None, TOLERANCE, MOST_STEPS).data
+        return overall(forward.misfit(self._thinned, data)[:FREQUENCIES])
 
 
-def _parts(
-    relative: Complex[np.ndarray, "*pixel"],
-    outside: Complex[np.ndarray, "*pixel"],
-    level: float,
-    solid: bool,
-) -> Int[np.ndarray, "*pixel"]:
+def _filled(parts: Parts, around: Relative, values: list[Any]) -> Relative:
+    return gaussian_filter(np.choose(parts, [around, *values]), EDGE_BLUR)
+
+
+def _parts(relative: Relative, outside: Relative, level: float, solid: bool) -> Parts:
     """The separate solids of an image, numbered from 1 by size. The smallest share a number."""
     reflection = np.abs(relative - outside) / (np.abs(relative) + np.abs(outside))
     sizes = gaussian_filter(reflection, IMAGE_BLUR)

@@ -98,11 +98,12 @@ class Part(NamedTuple):
 
     @classmethod
     def of(cls, green: Operator, material: Any) -> Part:
-        coupling = None if material.coupling is None else material.coupling[0, 0, 0]
-        factors = None
-        if green.stencil and not (green.coarse and green.coarse.holds(material.diagonal[:, 0, 0])):
+        response = factors = None
+        if green.coarse and green.coarse.holds(material.diagonal[:, 0, 0]):
+            response = _response(green.coarse, material.diagonal)
+        elif green.stencil:
+            coupling = None if material.coupling is None else material.coupling[0, 0, 0]
             factors = green.stencil.factors(material.diagonal[0, 0], coupling)
-        response = None if factors else _response(green.coarse, material.diagonal)
         return cls(*jax.device_put((green, material, response)), factors)  # type: ignore[call-arg]
 
     def solve(self, right: Any, field: Any, tolerance: Any, most: Any) -> tuple[Any, Any, Any]:

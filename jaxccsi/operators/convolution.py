@@ -44,7 +44,8 @@ class Convolution(Reciprocal):
     kernel: Kernel
     permittivities: Complex[Array, " frequency"]
     physics: Physics = eqx.field(static=True)
-    approximations: tuple[Coarse | None, Stencil | None]
+    coarse: Coarse | None = None
+    stencil: Stencil | None = None
 
     @classmethod
     def build(cls, grid: Grid, data: Measurements, dtype: np.dtype) -> Convolution:
@@ -60,19 +61,13 @@ class Convolution(Reciprocal):
         kernel: Any = *jax.tree.map(lambda own: own.astype(dtype), (periodic, smooth)), stacked
         permittivities = medium.relative(data.frequencies).astype(dtype)
         phases = (vacuum_wavenumber(data.frequencies) * grid.cell).astype(np.float32)
-        rough = (
+        return cls(
+            Kernel(*jax.device_put(kernel)),
+            jax.device_put(permittivities),
+            physics,
             None if physics.is_vector else Coarse.of(kernels.astype(dtype), phase),
             Stencil(*jax.device_put((phases, permittivities))) if physics.dimension == 2 else None,
         )
-        return cls(Kernel(*jax.device_put(kernel)), jax.device_put(permittivities), physics, rough)
-
-    @property
-    def coarse(self) -> Coarse | None:
-        return self.approximations[0]
-
-    @property
-    def stencil(self) -> Stencil | None:
-        return self.approximations[1]
 
     @property
     def divisible(self) -> bool:

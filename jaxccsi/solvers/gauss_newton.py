@@ -76,6 +76,16 @@ class State(NamedTuple):
     equation: Equation | None = None  # of this contrast, if it has been solved
 
 
+class Linearized(NamedTuple):
+    """The problem of one step."""
+
+    objective: Objective
+    point: Point
+    predicted: Data
+    bounds: Bounds
+    ceiling: Cells | None
+
+
 def init(descent: Descent, contrast: Contrast) -> State:
     contrast = _clipped(descent.bounds, descent.problem.unknowns, contrast, descent.prior.ceiling)
     least_misfit = max(float(descent.prior.noise), float(descent.prior.model_error))
@@ -100,22 +110,22 @@ def point_of(descent: Descent, state: State) -> Point:
 
 def step(descent: Descent, state: State) -> State:
     state = listened(descent, state)
-    objective, *rest, effort = linearized(descent, state)
-    moved = _backtrack(descent, objective, state, propose(objective, *rest, effort))
+    about = linearized(descent, state)
+    objective = about.objective
+    # No close solve pays until the data fit.
+    effort = LOOSE if descent.prior.sharp_below and objective.power == 1 else descent.effort
+    moved = _backtrack(descent, objective, state, propose(about, effort))
     if not moved.length:  # clipping to the bounds can turn a long step uphill
-        moved = _backtrack(descent, objective, state, propose(objective, *rest, CAUTIOUS))
+        moved = _backtrack(descent, objective, state, propose(about, CAUTIOUS))
     # Noise is most of the objective and never falls, so gains count against the rest.
     share = float(objective.exponent) / float(descent.prior.smoothing) if descent.prior.noise else 1
     return moved._replace(gain=moved.gain / min(share, 1))
 
 
-def linearized(descent: Descent, state: State) -> tuple[Any, ...]:
-    """The arguments of ``propose``."""
-    problem, bounds, prior, _, effort = descent
+def linearized(descent: Descent, state: State) -> Linearized:
+    problem, bounds, prior = descent[:3]
     objective = _objective(problem.model, problem.readings, state.contrast, state.predicted, prior)
-    if prior.sharp_below and objective.power == 1:  # no close solve pays until the data fit
-        effort = LOOSE
-    return objective, point_of(descent, state), state.predicted, bounds, prior.ceiling, effort
+    return Linearized(objective, point_of(descent, state), state.predicted, bounds, prior.ceiling)
 
 
 def compiler(descent: Descent, contrast: Contrast) -> Callable[[], Any]:
@@ -123,19 +133,13 @@ def compiler(descent: Descent, contrast: Contrast) -> Callable[[], Any]:
     problem, excitations = descent.problem, descent.listening.excitations
     patterns = problem.incident if excitations is None else excitations
     state = State(contrast, problem.incident, problem.scattered, patterns, 1.0, 1.0)
-    return propose.compiler(*linearized(descent, state))
+    return propose.compiler(linearized(descent, state), descent.effort)
 
 
 @partial(Program, level=1)
-def propose(
-    objective: Objective,
-    point: Point,
-    predicted: Data,
-    bounds: Bounds,
-    ceiling: Cells | None,
-    effort: Effort,
-) -> Contrast:
+def propose(about: Linearized, effort: Effort) -> Contrast:
     """The minimum of the linearized objective."""
+    objective, point, predicted, bounds, ceiling = about
     model = point.unknowns.model
     maps = minimize_linearized(
         Jacobian.at(point),
