@@ -32,6 +32,7 @@ EXACT = 1e-6
 CLEARLY = 3.0
 WELL_EXPLAINED = 0.015  # a misfit of the empty tank that calls for no other explanation
 BETTER_MODEL = 0.8  # times the misfit of a simpler one
+WORTH_FITTING = 0.6  # times the misfit with a factor for each source
 ENDS = {"both": "", "sending": " when they send", "sensing": " when they receive"}
 POOR = (
     "Ideal antennas explain the empty tank poorly in either time convention, so values in the "
@@ -193,7 +194,7 @@ def fitted_ports(
     # Separate sources and receivers: only if the receivers' gains or another model explain much.
     gains = frozenset({Unknown.GAINS})
     trials = (selection.start(_tank(with_model(data, model)), gains) for model in _models(data))
-    if all(trial.error > 0.6 * before for trial in trials):
+    if all(trial.error > WORTH_FITTING * before for trial in trials):
         return None
     return found if np.mean((found := Ports().fit(data)).misfit) < GOOD_ERROR else None
 

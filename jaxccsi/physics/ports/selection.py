@@ -27,6 +27,7 @@ IN_PHASE = 1.2  # times the coherence of the stated radius, which another must r
 GOOD_ERROR = 0.1  # only a model this good says anything about the liquid
 PAIRS_PER_GAIN = 1.5
 DEAD_BELOW = 0.06  # of the typical port's gain
+ODD_PORT, POOR_PORT = 3, 0.1  # a swapped one's squared misfit: times the median, and at the least
 SUSPECTS, SWAP_GAIN = 4, 0.15  # a swap must gain this much log-likelihood per datum
 
 Swap = tuple[int, int, str]  # two stations, and the ends at which they are exchanged
@@ -83,12 +84,7 @@ def best(first: Trial, allowed: frozenset[Unknown]) -> Trial:
             return trial
         return _favoured([trial, trial.refined(trial.unknowns ^ {unknown})])
 
-    trials = sorted(scaled(first, allowed), key=lambda trial: trial.score)
-    trials = [t for t in trials if t.error < 2 * trials[0].error + 0.01]
-    trials = [
-        toggled(t, Unknown.POSITIONS) if t.typical_error < 2 * FAIR_ERROR else t for t in trials
-    ]
-    trial = _favoured([first, *trials])
+    trial = _favoured([first, *(toggled(t, Unknown.POSITIONS) for t in scaled(first, allowed))])
     if trial.typical_error > FAIR_ERROR:
         return by_phase(first, allowed)
     for unknown in (Unknown.LIQUID, Unknown.DISPERSION, Unknown.RADIUS):
@@ -160,7 +156,7 @@ def find_swap(trial: Trial) -> Swap | None:
     for axis, index in ((2, stations.sending), (1, stations.sensing)):
         left, whole = (values.sum(axis=(0, axis)) for values in (errors, powers))
         np.maximum.at(shares, index, left / np.where(whole > 0, whole, np.inf))
-    if shares.max() < max(3 * np.median(shares), 0.1):
+    if shares.max() < max(ODD_PORT * np.median(shares), POOR_PORT):
         return None
 
     def cost(data: Measurements) -> float:
