@@ -80,13 +80,15 @@ def test_a_search_gives_up_on_a_rough_instrument(problem, monkeypatch):
     assert rod.invert(problem, FirstToFit(attempts, 0.05, persist=True)).permittivity.max() == 3
 
 
+@pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
 def test_a_patch_denser_than_water_is_doubted_and_passed_over():
     brine = cs.Medium(75, 0.6)
     ports, body = cs.ring(12, 0.075), cs.Disk((0, 0), 0.02, cs.Medium(60, 0.6))
     data = cs.exact_cylinder(body, cs.experiment([8e8], ports, ports, background=brine))
     problem = cs.Problem.from_measurements(data, tank.GRID, calibration="none")
-    attempts = [offering(200, 0.02), offering(-15, 0.03)]
-    assert rod.invert(problem, FirstToFit(attempts, 0.05, persist=True)).permittivity.max() == 60
+    search = FirstToFit([offering(200, 0.02), offering(-15, 0.03)], 0.05, persist=True)
+    result = rod.invert(problem, search, assess=True)
+    assert result.permittivity.max() == 60 and "disagreement" not in result.assessment.evidence
     image = problem.image(dense := problem.model.zero + 200)
     levels = misfit(problem, (prediction := predict(problem, dense)).data)
     assert (
@@ -133,6 +135,7 @@ def test_reciprocity_shows_the_instruments_errors_whatever_the_target():
         (Evidence(0.3, 0.02, 0.7), False, "fits the instrument only"),
         (Evidence(0.03, 0.03, 0.03, 0.2), False, "held out"),
         (Evidence(0.109, 0.1, 0.1, 0.139), False, "held out"),  # a dense false image
+        (Evidence(0.028, 0.023, 0.023, 0.055), False, "held out"),  # three antennas
         (Evidence(0.1, 0.1, 0.1, 0.115), False, None),
         (Evidence(0.03, 0.03, 0.03, 0.03, 0.8), False, "open"),
         (Evidence(0.03, 0.03, 0.03, disagreement=0.9), False, "another start"),

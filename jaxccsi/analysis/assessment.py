@@ -28,7 +28,7 @@ ROUGH_MODEL = 0.5  # a chamber can err by 45 % at its highest frequencies, and s
 LOOSE_IMAGE = 0.55  # deviations of this share of the contrast
 MOSTLY_UNSEEN = 0.6  # the suite's false images from few data had 0.65 or more
 FEWEST_TO_LOCATE = 50  # with up to 48, two cylinders were fitted in a domain that cut one off
-OVERFITTED = 1.25  # of a held-out source's misfit; dense false images fit, but had 1.27 or more
+OVERFITTED = 1.2  # of a held-out source's misfit; dense false images fit, but had 1.27 or more
 DISAGREEING = 0.5  # the distance between two images that fit alike
 NOISIEST = 0.6
 
@@ -74,9 +74,8 @@ class Evidence(NamedTuple):
             )
         if self.systematic > ROUGH_MODEL:
             yield f"the model fits the instrument only to {self.unexplainable:.0%}"
-        if self.held_out > max(
-            OVERFITTED * max(self.misfit, self.unexplainable), 2 * SUSPECT_EXCESS
-        ):
+        fitted = max(self.misfit, self.unexplainable)
+        if self.held_out > math.hypot(OVERFITTED * fitted, SUSPECT_EXCESS):
             yield f"it would miss a source that was held out of the fit by {self.held_out:.0%}"
         if self.deviation > LOOSE_IMAGE:
             yield f"the data leave {min(self.deviation, 1):.0%} of its contrast open"

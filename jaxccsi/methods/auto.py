@@ -20,7 +20,7 @@ from jaxccsi.methods.solving import ContrastSource, GaussNewton, Pipeline
 
 COARSE = Refine(6.0, cells_per_side=(32, 80), standard=True)
 FINE = Refine(10.0, cells_per_side=(48, 128), final=True, frequencies=9, standard=True)
-BRIEF, OUTLINING = 64, 128  # CC-CSI iterations: to start a descent, and to draw an outline
+OUTLINING = 128  # CC-CSI iterations; with fewer, one-sided arrays end in false images
 # Between bands a rough descent will do, since the next band moves the minimum anyway.
 DESCENT = GaussNewton(15, tolerance=0.04, discrepancy=1.05, rough=True)
 # The ladder compares its rungs, so none may stop at the noise level.
@@ -42,9 +42,7 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
         >>> auto().name
         'auto'
     """
-    brief, outline = (
-        ContrastSource(cc_csi(bounds), n, material="paper") for n in (BRIEF, OUTLINING)
-    )
+    outline = ContrastSource(cc_csi(bounds), OUTLINING, material="paper")
     descend, rung, polish = (
         replace(own, bounds=bounds, adaptive=True, material="subcell")
         for own in (DESCENT, RUNG, POLISH)
@@ -60,13 +58,14 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
         return FirstToFit(starts, EXCESS, persist=True)
 
     refilled = FromBest(start(Fill(), COARSE))
-    quick, dense = start(lowest(brief)), start(lowest(Pipeline([outline, Ladder(rung)])))
+    quick, dense = start(lowest(outline)), start(lowest(Pipeline([outline, Ladder(rung)])))
     in_air = ByInstrument(first_to_fit(quick, dense, refilled), first_to_fit(quick, refilled))
     # Loss damps the multiple scattering, so a descent from nothing mostly succeeds.
     in_liquid = first_to_fit(descend, start(lowest(outline), Fill()), refilled)
     # A polish gathers what the lowest frequency has smeared out, and so gives a better outline.
     gathered = start(lowest(replace(polish, steps=5, tolerance=0)), Fill())
     later = ByInstrument(first_to_fit(descend, gathered, refilled), first_to_fit(descend))
+    brief = replace(outline, iterations=OUTLINING // 2)  # all frequencies make it slow
     # A first descent shows the conductors, which the second must know in order to keep them.
     afresh = ByBackground(start(brief, COARSE, replace(descend, steps=4)), in_liquid)
     first = ByBackground(in_air, in_liquid)

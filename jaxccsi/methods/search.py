@@ -61,9 +61,9 @@ class FirstToFit:
             if no_better and not (self.persist and is_precise(outcome.problem, run)):
                 break
         misfit, best = min(tried, key=_rank)
-        rivals = [rival for own, rival in tried if rival is not best and own < ALIKE * misfit]
-        gaps = tuple(_distance(best, rival) for rival in rivals) or best.disagreements
-        return replace(best, accepted_misfit=misfit, disagreements=gaps)
+        rivals = [own[1] for own in tried if _rank(own) < ALIKE * _rank((misfit, best))]
+        gaps = tuple(_distance(best, own) for own in rivals if own is not best)
+        return replace(best, accepted_misfit=misfit, disagreements=gaps or best.disagreements)
 
     def _suffices(self, misfit: float, start: Estimate, outcome: Estimate, run: Run) -> bool:
         if _is_too_dense(outcome):
