@@ -19,6 +19,7 @@ from benchmarks import worker
 from benchmarks.accuracy import FAIR_BELOW, FALSE_ABOVE
 from benchmarks.cases import Case
 from benchmarks.report import header, row
+from jaxccsi.analysis.assessment import Evidence
 from jaxccsi.core.resources import usable_cores
 
 ROOT = Path(__file__).parents[1]
@@ -30,6 +31,7 @@ class Outcome(NamedTuple):
     misfit: float
     verdict: str
     seconds: float
+    sole_doubt: str = ""  # the figure of the evidence without which it would be plausible
 
     def cells(self) -> list[str]:
         error = "" if np.isnan(self.error) else f"{self.error:.2f}"
@@ -53,6 +55,11 @@ def run(folder: Path, cases: list[Case], commits: list[str | None], changes: Cha
         for label, column in zip(labels, columns, strict=True):
             own = [o for case, o in zip(cases, column, strict=True) if case.group == group]
             row(group + label, *_summary(own))
+    print()
+    header("Doubted only for", f"Under {FAIR_BELOW}", f"Over {FALSE_ABOVE}")
+    for figure in dict.fromkeys(own.sole_doubt for own in columns[-1] if own.sole_doubt):
+        errors = np.array([own.error for own in columns[-1] if own.sole_doubt == figure])
+        row(f"`{figure}`", np.sum(errors < FAIR_BELOW), np.sum(errors > FALSE_ABOVE))
 
 
 def _summary(outcomes: list[Outcome]) -> list[object]:
@@ -110,7 +117,16 @@ def _mark(changes: Changes) -> str:
 
 def _judged(result: cs.Result, truth: cs.Phantom | None) -> Outcome:
     error, assessment = result.error(truth) if truth else np.nan, result.assessment
-    return Outcome(error, assessment.evidence["misfit"], assessment.verdict.value, result.seconds)
+    evidence = Evidence(**{"noise": np.nan} | assessment.evidence)
+    verdict = assessment.verdict.value
+    return Outcome(error, evidence.misfit, verdict, result.seconds, _sole_doubt(evidence))
+
+
+def _sole_doubt(evidence: Evidence) -> str:
+    for figure in ("held_out", "deviation", "disagreement", "unseen", "locating_data", "misfit"):
+        if any(evidence.doubts()) and not any(evidence._replace(**{figure: np.nan}).doubts()):
+            return figure
+    return ""
 
 
 def _snapshot(folder: Path, commit: str | None) -> Path:
