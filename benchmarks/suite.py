@@ -63,7 +63,7 @@ def run(folder: Path, cases: list[Case], commits: list[str | None], changes: Cha
 
 
 def _summary(outcomes: list[Outcome]) -> list[object]:
-    errors, _, verdicts, seconds = map(np.array, zip(*outcomes, strict=True))
+    errors, _, verdicts, seconds, _ = map(np.array, zip(*outcomes, strict=True))
     fair, false, trusted = errors < FAIR_BELOW, errors > FALSE_ABOVE, verdicts == "plausible"
     known = errors[np.isfinite(errors)]
     return [
