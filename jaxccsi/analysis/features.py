@@ -24,6 +24,7 @@ LOSS_TANGENT = 0.6  # from which a material counts as conducting
 GOOD_CONDUCTOR, METAL = 4.0, 12.0  # their least loss, as an imaginary permittivity
 WATER, DENSEST = 80.0, 1.6  # no tissue is denser than water, but an image's edges overshoot
 ROOM = 0.15  # of the antennas' distance from the centre; a smaller gap is not worth closing
+FEWEST_FREE_CELLS = 2.5  # nor is one that a grid, which keeps a cell from each antenna, cannot use
 LIGHTEST_LIQUID = 2.0  # of |ε|; the lightest in use, oils, have 2.5
 Marks = Bool[np.ndarray, "*cell"]
 
@@ -77,7 +78,7 @@ def touched_edge(problem: Problem, image: Image) -> Marks:
         gaps = np.linalg.norm(points[:, None] - antennas, axis=-1).min(axis=1)
         if grid.region:  # it grows as a whole, and must pass between no two antennas
             gaps = np.minimum(gaps, np.abs(nearest - np.linalg.norm(points - centre, axis=1)))
-        touched[touched] = gaps > max(ROOM * nearest, 2.5 * grid.cell)
+        touched[touched] = gaps > max(ROOM * nearest, FEWEST_FREE_CELLS * grid.cell)
     return touched
 
 

@@ -22,17 +22,19 @@ from jaxccsi.scene.regions import Domain, Round, bounding_box, corners_of, longe
 
 POINTS_PER_SIDE = {2: 36, 3: 15}  # by dimension
 LOOKS = {2: 2, 3: 3}  # each is closer than the last, so it can use shorter waves
+NEXT_LOOK = 1.1  # times the box that the last one found
 POINTS_PER_WAVELENGTH = 2.5
 MOST_SOURCES = 12
 MARGIN = {2: 0.08, 3: 0.2}  # of the longer side; the few points of a volume miss faint shells
 ROOM = 0.9  # of the way from the centre to the nearest antenna
+NEAREST = 0.2  # of the furthest antenna's distance; with one nearer, they surround nothing
 MOST_RECEIVERS = 90
 MOST_FREQUENCIES = 3
 ROUNDS = 25
 NOISE_FLOOR = 0.05  # keeps faint echoes of a real chamber from counting as targets
-FAINTEST = 0.01  # of the strongest point's variance; noise raises it
-FADED = 1e-5  # likewise; a point that falls below it is dropped
-SHRINKING = 0.7
+FAINTEST = (0.01, 0.1)  # of the strongest point's variance: the noise's power, within these
+FADED = 1e-5  # of that variance; a point that falls below it is dropped
+SHRINKING = 0.7  # of the reach, at each closer search
 HOPELESS = 50.0  # a loss of log-likelihood that a smaller region will not win back
 
 
@@ -47,7 +49,7 @@ class View(NamedTuple):
 
 def surrounds(data: Measurements) -> bool:
     distances = np.linalg.norm(data.antennas - middle(data), axis=1)
-    return bool(distances.min() >= 0.2 * distances.max())
+    return bool(distances.min() >= NEAREST * distances.max())
 
 
 def room(data: Measurements) -> Round:
@@ -85,7 +87,7 @@ def locate(data: Measurements) -> Domain:
             MARGIN[data.dimension] * longer_side(box) + wavelengths[usable - 1] / 5 + spacing / 2
         )
         box = tuple((box + margin * np.tile([-1, 1], data.dimension)).tolist())
-        centre, half = corners_of(box).mean(axis=0), min(half, 0.55 * longer_side(box))
+        centre, half = corners_of(box).mean(axis=0), min(half, NEXT_LOOK / 2 * longer_side(box))
     return box
 
 
@@ -135,7 +137,7 @@ def _learn(views: list[View]) -> Learned:
         stays = (variances[live] > FADED * variances.max()) | (wanted > expected)
         if stays.mean() < 0.9:
             live, views = live[stays], [view.at(stays) for view in views]
-    found = variances >= np.clip(noises.min(), FAINTEST, 0.1) * variances.max()
+    found = variances >= np.clip(noises.min(), *FAINTEST) * variances.max()
     return Learned(variances, found, costs.sum() + np.log(count) * found.sum())
 
 

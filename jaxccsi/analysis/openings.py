@@ -3,11 +3,13 @@
 import numpy as np
 from scipy.spatial import ConvexHull, HalfspaceIntersection, KDTree, QhullError
 
+from jaxccsi.physics.stations import ROUGHLY_ROUND
 from jaxccsi.scene.layouts import circle_centre
 from jaxccsi.scene.measurements import Measurements
 from jaxccsi.scene.regions import Outline
 
 OPEN = 1.5  # times the antennas' widest spacing; a side whose middle is further from all is open
+WIDEST = 0.9  # a quantile of the spacings, so that a lone antenna does not count
 # As shares of the hull's width: fields are too strong beside an antenna, and bodies just beyond an
 # open side still scatter.
 CLEARANCE, OVERHANG = 0.1, 0.1
@@ -19,7 +21,7 @@ def between(data: Measurements) -> Outline | None:
     if (
         data.dimension == 3
         or data.source_type == "plane"
-        or circle_centre(points, 0.15) is not None
+        or circle_centre(points, ROUGHLY_ROUND) is not None
     ):
         return None
     centre, tree = points.mean(axis=0), KDTree(points)
@@ -27,7 +29,7 @@ def between(data: Measurements) -> Outline | None:
         hull = ConvexHull(points - centre)
     except QhullError:  # they stand in one line
         return None
-    spacing = np.quantile(tree.query(points, 2)[0][:, 1], 0.9)
+    spacing = np.quantile(tree.query(points, 2)[0][:, 1], WIDEST)
     is_open = tree.query(points[hull.simplices].mean(axis=1))[0] > OPEN * spacing
     width = np.ptp(points @ hull.equations[:, :2].T, axis=0).min()
     if not is_open.any() or width < spacing:

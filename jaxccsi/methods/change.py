@@ -35,6 +35,7 @@ from jaxccsi.solvers.linear_inverse import LinearInverse
 
 DRIFT = 3.0  # times the noise; two sweeps of the empty tank that differ by more are not alike
 UNKNOWN_NOISE = 0.02
+NOISE_MARGIN = 1.2  # for the error of the noise's estimate
 LINEAR_ERROR = 0.1  # of the change in the data, which the baseline's image and one step cannot get
 LARGEST_CHANGE, POOR_FIT = 0.3, 0.5  # of the baseline's scattered field; of the change in it
 FAINT_CHANGE = 0.1  # of the scattered field: the one for which a point's spread is worked out
@@ -168,7 +169,7 @@ class Baseline:
         size, doubts = overall(sizes), []
         if (
             size > LARGEST_CHANGE
-            or overall(left) ** 2 - (1.2 * noise) ** 2 > (POOR_FIT * size) ** 2
+            or overall(left) ** 2 - (NOISE_MARGIN * noise) ** 2 > (POOR_FIT * size) ** 2
         ):
             doubts.append(
                 f"The change is uncertain: it is {size:.0%} of the scattered field, and one linear "

@@ -12,6 +12,8 @@ from jaxccsi.physics.polarizations import PHYSICS
 from jaxccsi.scene.layouts import Points, circle_centre
 from jaxccsi.scene.measurements import Measurements
 
+ROUGHLY_ROUND = 0.15  # of the array's half width, by which its radii may differ
+
 
 class Stations(NamedTuple):
     positions: Points
@@ -63,5 +65,5 @@ def partners(data: Measurements) -> Int[np.ndarray, " source"]:
 
 def middle(data: Measurements) -> Float[np.ndarray, " axis"]:
     """The centre of an array that is only roughly round, or else of its box."""
-    centre = circle_centre(data.antennas, tolerance=0.15)
+    centre = circle_centre(data.antennas, ROUGHLY_ROUND)
     return data.centre if centre is None else centre

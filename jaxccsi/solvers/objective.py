@@ -24,7 +24,7 @@ from jaxccsi.cost.variation import squared_slope
 from jaxccsi.model.contrast import ContrastModel
 from jaxccsi.model.readings import Readings, Weights
 
-MARGIN = 3  # times the target's area
+MARGIN, EMPTIEST = 3, 0.95  # times the target's area; the share of the domain that may lie beyond
 FAIR_MISFIT = 0.15
 SHARP_POWER = 0.45  # of |∇χ|; below 1, one sharp edge costs less than a ramp
 ROUNDING = 0.1  # δ² of the penalty, per unit of squared misfit
@@ -101,7 +101,7 @@ class Objective(NamedTuple):
             ROUNDING * jnp.maximum(squared_misfit, unexplained) * typical * prior.phase**2
         )
         # Beyond a margin around the target, a larger domain must not dilute the penalty.
-        empty = (sizes.size - MARGIN * sizes.sum() / typical).clip(0, 0.95 * sizes.size)
+        empty = (sizes.size - MARGIN * sizes.sum() / typical).clip(0, EMPTIEST * sizes.size)
         is_sharp = squared_misfit < prior.sharp_below**2
         power = jnp.where(is_sharp, SHARP_POWER, jnp.ones_like(squared_misfit))
         emptiness, exponent = empty * delta_squared ** (power / 2), weight / squared_misfit

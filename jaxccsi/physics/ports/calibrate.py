@@ -14,7 +14,7 @@ from jaxccsi.core.activity import doing
 from jaxccsi.core.errors import InputError
 from jaxccsi.physics.antennas import direct_field
 from jaxccsi.physics.calibration import arc, fit
-from jaxccsi.physics.diagnosis import CONJUGATED, SWAPPED
+from jaxccsi.physics.diagnosis import CLEARLY, CONJUGATED, SWAPPED
 from jaxccsi.physics.ports import selection
 from jaxccsi.physics.ports.coupling import is_whole_network, with_model
 from jaxccsi.physics.ports.fit import PortFit
@@ -29,7 +29,7 @@ MOST_STATIONS = 128  # more than any switch has; a turntable has no ports
 FITTED_FREQUENCIES = 6  # for the geometry, which all share
 MOST_SWAPS = 3
 EXACT = 1e-6
-CLEARLY = 3.0
+SLIGHT = 0.005  # a gain in the misfit that tells nothing
 WELL_EXPLAINED = 0.015  # a misfit of the empty tank that calls for no other explanation
 BETTER_MODEL = 0.8  # times the misfit of a simpler one
 WORTH_FITTING = 0.6  # times the misfit with a factor for each source
@@ -237,7 +237,7 @@ def _mix_ups(trial: Trial, allowed: frozenset[Unknown]) -> Iterator[str]:
 
     if trial.error > GOOD_ERROR and CLEARLY * error(data.conjugated()) < trial.error:
         yield CONJUGATED
-    elif CLEARLY * (other := error(replace(data, incident=data.total))) + 0.005 < trial.error:
+    elif CLEARLY * (other := error(replace(data, incident=data.total))) + SLIGHT < trial.error:
         yield SWAPPED.format(trial.error, other)
     elif trial.tank.is_directive:
         yield POOR

@@ -27,6 +27,7 @@ POSITION_PRIOR, RADIUS_PRIOR, ROUGH_PRIOR, PROBE_PRIOR = 0.04, 0.15, 0.3, 0.03
 DIFFERENCE = 1e-6
 LEAST_ERROR = 1e-7  # relative; exact data must not get infinite weights
 LOUDEST_NOISE = 0.05  # of the typical datum; a larger error is the model's
+FAINT = 0.3  # a quantile of the pairs' powers
 LIQUID_TERMS = 3  # of a polynomial in log f, for each of log ε_r and log σ
 
 
@@ -57,7 +58,7 @@ class Tank:
     def plain_weights(self) -> Weights:
         """Nearly relative, but the faintest pairs may be noise."""
         powers = np.abs(self.measured) ** 2
-        faint = np.nanquantile(np.where(self.pairs, powers, np.nan), 0.3, axis=(1, 2))
+        faint = np.nanquantile(np.where(self.pairs, powers, np.nan), FAINT, axis=(1, 2))
         return self.pairs / (powers + faint[:, None, None])
 
     @cached_property

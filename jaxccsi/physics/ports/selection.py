@@ -26,7 +26,7 @@ ALIKE_PORTS = 0.25  # a poor model cannot resolve gains that differ by less
 IN_PHASE = 1.2  # times the coherence of the stated radius, which another must reach
 GOOD_ERROR = 0.1  # only a model this good says anything about the liquid
 PAIRS_PER_GAIN = 1.5
-DEAD_BELOW = 0.06  # of the typical port's gain
+DEAD_BELOW, TYPICAL_PORT = 0.06, 0.75  # of the typical port's gain, which is this quantile
 ODD_PORT, POOR_PORT = 3, 0.1  # a swapped one's squared misfit: times the median, and at the least
 SUSPECTS, SWAP_GAIN = 4, 0.15  # a swap must gain this much log-likelihood per datum
 
@@ -127,7 +127,7 @@ def dead_ports(tank: Tank) -> tuple[Bool[np.ndarray, " source"], Bool[np.ndarray
     for axis in (2, 1):
         measured, model = (power.sum(axis=axis) for power in powers)
         levels = np.sqrt(measured / np.where(model > 0, model, np.inf))
-        typical = np.quantile(levels, 0.75, axis=1, keepdims=True)
+        typical = np.quantile(levels, TYPICAL_PORT, axis=1, keepdims=True)
         found.append((levels <= DEAD_BELOW * typical).all(axis=0) & model.any(axis=0))
     return found[0], found[1]
 
