@@ -183,7 +183,7 @@ def test_the_unseen_share_is_the_error_of_the_best_linear_estimate():
     born = jax.vmap(lambda cell: problem.radiate(problem.spread(cell + 0j) * problem.incident))
     rows = np.asarray(born(cells)).reshape(256, -1).view(float)
     places = np.argwhere(np.ones((16, 16)))
-    prior = np.exp(-np.sum((places[:, None] - places) ** 2, axis=-1) / (2 * 2.0**2))
+    prior = np.exp(-np.sum((places[:, None] - places) ** 2, axis=-1) / (2 * 256 / 32))
     targets = rng.multivariate_normal(np.zeros(256), prior, 4000, check_valid="ignore")
     data = targets @ rows
     data += rng.normal(size=data.shape) * np.sqrt(np.mean(np.sum(data**2, axis=1)) / 1e4)

@@ -26,7 +26,7 @@ POOR_INSTRUMENT, POOR_MARGIN = 0.2, 2.5
 NO_FIT = 0.9  # a misfit that no instrument excuses
 ROUGH_MODEL = 0.5  # a chamber can err by 45 % at its highest frequencies, and still image well
 LOOSE_IMAGE = 0.55  # deviations of this share of the contrast
-MOSTLY_UNSEEN = 0.6  # beyond it, most of the suite's images are false
+MOST_UNSEEN = 0.42  # two boreholes leave 0.35, and nearly all false images more than this
 FEWEST_TO_LOCATE = 50  # with up to 48, two cylinders were fitted in a domain that cut one off
 OVERFITTED = 1.2  # of a held-out source's misfit; dense false images fit, but had 1.27 or more
 DISAGREEING = 0.5  # the distance between two images that fit alike
@@ -79,7 +79,7 @@ class Evidence(NamedTuple):
             yield f"it would miss a source that was held out of the fit by {self.held_out:.0%}"
         if self.deviation > LOOSE_IMAGE:
             yield f"the data leave {min(self.deviation, 1):.0%} of its contrast open"
-        if self.unseen > MOSTLY_UNSEEN:
+        if self.unseen > MOST_UNSEEN:
             yield (
                 f"the antennas are too few or too one-sided, and miss {self.unseen:.0%} of a "
                 "typical target, so that many images would fit"

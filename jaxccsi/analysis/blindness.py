@@ -17,7 +17,7 @@ from jaxccsi.model.strengths import absorbed
 from jaxccsi.physics.ports.weights import mirrored
 from jaxccsi.scene.measurements import evenly
 
-PATCHES = 64  # of a typical target that fills the domain; one's side is its correlation length
+PATCHES = 32  # of a typical target that fills the domain; one's side is its correlation length
 # Its power in the data over that of one error. Fainter echoes drown in multiple scattering.
 DYNAMIC_RANGE = 1e4
 MOST_FREQUENCIES = 4
