@@ -99,7 +99,8 @@ def all_methods(folder: Path) -> None:
                 folder, f"{name}{index}", partial(cs.invert, problem, method, count, progress=False)
             )
             mark = " †" * result.assessment.likely_false
-            cells.append(f"{result.error(phantom):.2f}{mark} in {result.seconds:.0f} s")
+            seconds = f"{result.seconds:.0f}" if result.seconds >= 1 else "under 1"
+            cells.append(f"{result.error(phantom):.2f}{mark} in {seconds} s")
         row(f"`{name}`", *cells)
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jaxccsi as cs
 from benchmarks import scenes
 from benchmarks.tanks import TANKS
+from benchmarks.volumes import SCENES
 
 Scene = tuple[cs.Phantom | None, cs.Measurements]
 # Develop on the first. A rule that was tuned on the others is no longer tested by them.
@@ -65,6 +66,9 @@ def _from_files(data: Path) -> Iterator[Case]:
         exact = cs.read(data / "exact/austria_case2_te.csv").select([1e8, 2e8])
         return cs.Phantom.named("austria2"), cs.add_noise(exact, 30)
 
+    def pair() -> Scene:
+        return SCENES["pair"], cs.add_noise(cs.read(data / "exact3d/pair.csv"), 30)
+
     twin = partial(fresnel, "FoamTwinDielTM", "foam-twin-diel", TWIN_BAND)
     yield Case("measured", "FoamTwinDielTM-7-10", twin, True)
     for name, truth, is_quick in (
@@ -80,6 +84,7 @@ def _from_files(data: Path) -> Iterator[Case]:
     yield Case("measured", "osmi", osmi, True)
     yield from (Case("tank", name, partial(tank, name), "head" not in name) for name in TANKS)
     yield Case("contrast", "austria2-te", austria, False, _square(1.2))
+    yield Case("volume", "pair", pair, False)
 
 
 def _square(half: float) -> tuple[float, ...]:

@@ -19,7 +19,7 @@ RULES = (  # the rule, its case, and what switches it off
     ("Sharp edges", "head_after", "solvers.objective.SHARP_POWER = 1.0"),
     ("A thorough polish", "breast", "methods.priors.THOROUGH = LOOSE"),
     ("Doubt of conductivity", "air-4", "methods.priors.MOST_LOSS_WEIGHT = 1.0"),
-    ("Less weight for what the cells carry badly", "volume-0", "methods.priors.SHARED_ERROR = 0"),
+    ("Less weight for what the cells carry badly", "pair", "methods.priors.SHARED_ERROR = 0"),
     ("Locating again, ever closer", "located-22", "analysis.localization.SHRINKING = 0"),
     ("Widening a domain that is touched", "dielTM_dec8f", "methods.refinement.WIDENING = 0"),
     (

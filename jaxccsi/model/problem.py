@@ -5,22 +5,22 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.arrays import Cells, Contrast, Data, Stack, contract, root, squared
+from jaxccsi.core.arrays import Cells, Contrast, Data, Stack, contract
 from jaxccsi.core.errors import InputError, choice, untraceable
 from jaxccsi.core.forks import require_unforked
 from jaxccsi.core.host import Hosted
 from jaxccsi.core.processes import gathered
 from jaxccsi.core.traced import Traced, fingerprint
+from jaxccsi.model.building import illumination_of, in_units, parts_of_setup, plain_parts
 from jaxccsi.model.contrast import ContrastModel
 from jaxccsi.model.dispersive import Basis, DispersiveModel
 from jaxccsi.model.material import Material
@@ -30,8 +30,8 @@ from jaxccsi.model.strengths import Strengths
 from jaxccsi.model.unknowns import Unknowns
 from jaxccsi.operators.assembly import Assembly, Setup
 from jaxccsi.operators.interface import Diagonal, Operator
-from jaxccsi.operators.movable import NO_INSTRUMENT, seen_through
-from jaxccsi.operators.sharded import Shard, dividing_stacks, on_devices
+from jaxccsi.operators.movable import NO_INSTRUMENT, in_precision, seen_through
+from jaxccsi.operators.sharded import Shard
 from jaxccsi.physics.antennas import Instrument, direct_field
 from jaxccsi.physics.calibration import Calibration
 from jaxccsi.physics.polarizations import PHYSICS, Physics
@@ -149,18 +149,7 @@ class Problem(eqx.Module):
     @classmethod
     def from_setup(cls, setup: Setup, grid: Grid, assembly: Assembly | None = None) -> Problem:
         require_unforked()
-        data, assembly = setup.data, assembly or setup.assemble(grid)
-        lowest, spectrum = data.frequencies[0], setup.spectrum
-        background = setup.background.image(grid, lowest).relative(lowest).T
-        problem = cls._join(assembly, data, grid, background, setup)
-        if spectrum and not spectrum.is_plain:
-            problem = replace(
-                problem, basis=Basis.of(spectrum, setup.background, grid, setup.dtype)
-            )
-        if setup.estimated and setup.direct is not None:
-            direct = jax.device_put((setup.direct / problem.scale).astype(setup.dtype))
-            problem = replace(problem, strengths=Strengths(direct, setup.estimated.per_source))
-        return replace(problem, subcell=setup.subcell and setup.physics.is_vector)
+        return cls(**parts_of_setup(setup, grid, assembly or setup.assemble(grid)))
 
     @classmethod
     @untraceable("Building a problem", REBUILD)
@@ -190,39 +179,7 @@ class Problem(eqx.Module):
         """
         require_unforked()
         given = frequencies, green, phi, incident, scattered, mask, grid, precision
-        assembly, data, grid = from_dense(*given)
-        return cls._join(assembly, data, grid, np.ones(grid.shape), None)
-
-    @classmethod
-    def _join(
-        cls,
-        assembly: Assembly,
-        data: Measurements,
-        grid: Grid,
-        background: Inexact[np.ndarray, "*cell"],
-        setup: Setup | None,
-    ) -> Problem:
-        green, receivers, _, scale = assembly[:4]
-        is_shared = green.divisible and receivers.divisible
-        stacks = dividing_stacks(setup.shard, data.mask.shape) if setup and is_shared else None
-        incident, illumination = _incident_fields(assembly, data, grid, stacks)
-        weights = (
-            None
-            if setup is None or setup.weights is None
-            else setup.weights.astype(illumination.dtype)
-        )
-        scattered = _in_units(data, scale, weights).astype(incident.dtype)
-        arrays: Any = (
-            *(on_devices(operator, stacks) for operator in (green, receivers)),
-            incident,
-            *jax.device_put(
-                (scattered, data.mask, illumination, background.astype(incident.dtype))
-            ),
-        )
-        frequencies = tuple(data.frequencies.tolist())
-        static = Hosted.of([setup]) if setup else None, grid, frequencies, data.polarization
-        optional = jax.device_put((weights, grid.inside if grid.region else None))
-        return cls(*arrays, scale, *static, *optional)  # type: ignore[call-arg]
+        return cls(**plain_parts(*from_dense(*given)))
 
     @property
     def setup(self) -> Setup | None:
@@ -231,7 +188,7 @@ class Problem(eqx.Module):
             return None
         # The data as they were read, if possible: a checkpoint recognizes them bit for bit.
         weights = None if self.weights is None else np.asarray(self.weights)
-        as_read = _in_units(setup.data, float(self.scale), weights).astype(setup.dtype)
+        as_read = in_units(setup.data, float(self.scale), weights).astype(setup.dtype)
         if np.array_equal(self.scattered, as_read):
             return setup
         return replace(setup, data=replace(setup.data, scattered=self.as_measured(self.scattered)))
@@ -337,7 +294,7 @@ class Problem(eqx.Module):
         if setup is None or setup.background.shapes or self.own_operators:
             raise InputError(NO_INSTRUMENT)
         found, _ = replace(setup, is_new=False).calibrated(cache(partial(direct_field, setup.data)))
-        return self._in_precision(found)
+        return in_precision(found, self.grid, self.incident.dtype)
 
     def with_instrument(self, instrument: Instrument) -> Problem:
         """The same data, seen through other antennas. It cannot move to another grid.
@@ -358,25 +315,14 @@ class Problem(eqx.Module):
             )
         if not isinstance(self.setup_key.keys, jax.core.Tracer) and self.known.shapes:
             raise InputError(NO_INSTRUMENT)
-        instrument = self._in_precision(instrument)
+        instrument = in_precision(instrument, self.grid, self.incident.dtype)
         incident, phi = seen_through(
             instrument, self.grid, self.setup_key.keys, self.incident, self.mask
         )
-        changed = {"incident": incident, "illumination": _illumination(incident), "receivers": phi}
-        return replace(self, antennas=instrument, **changed)  # type: ignore[arg-type]
-
-    def _in_precision(self, instrument: Instrument) -> Instrument:
-        require_unforked()
-        if (
-            np.spacing(np.abs(self.grid.domain).max().astype(self.illumination.dtype))
-            > self.grid.cell / 100
-        ):
-            raise InputError(
-                "Single precision cannot hold antennas this far from the origin. "
-                "Use double precision, or subtract the site's position from all coordinates."
-            )
-        dtypes = [self.illumination.dtype] * 4 + [self.incident.dtype] * 2
-        return Instrument._make(map(jnp.asarray, instrument, dtypes))
+        norms = illumination_of(incident)
+        return replace(
+            self, antennas=instrument, incident=incident, illumination=norms, receivers=phi
+        )
 
     def radiate(self, sources: Stack) -> Data:
         """Φ applied to a stack of ``sources``, at each source's own receivers."""
@@ -460,30 +406,3 @@ class Problem(eqx.Module):
         if jnp.iscomplexobj(contrast) and self.basis:
             raise InputError(f"The {name} is complex, but a dispersive contrast's maps are real.")
         return jnp.asarray(contrast).astype(zero.dtype)
-
-
-def _incident_fields(
-    assembly: Assembly, data: Measurements, grid: Grid, stacks: NamedSharding | None
-) -> tuple[Stack, Float[np.ndarray, "frequency 1 component *node"]]:
-    """The incident field, of which each device's share is computed apart, and its illumination."""
-
-    def share(index: Any) -> np.ndarray:
-        fields = assembly.incident(index[:2])
-        fields[~data.mask[index[:2]].any(axis=-1)] = 0  # without data they must not steer χ
-        return fields
-
-    if stacks is None:
-        fields = share(np.s_[:, :])
-        norms = [np.linalg.norm(field, axis=0, keepdims=True) for field in fields]
-        return jax.device_put(fields), np.stack(norms)
-    shape = *data.mask.shape[:2], *PHYSICS[data.polarization].field_shape(grid)
-    incident = jax.make_array_from_callback(shape, stacks, share)
-    return incident, gathered(_illumination(incident))
-
-
-def _illumination(incident: Stack) -> Float[Array, "frequency 1 component *node"]:
-    return root(squared(incident).sum(axis=1, keepdims=True))
-
-
-def _in_units(data: Measurements, scale: float, weights: np.ndarray | None) -> Samples:
-    return data.scattered / scale if weights is None else weights * data.scattered / scale

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxccsi.core import host
 from jaxccsi.core.arrays import Stack, expanded
 from jaxccsi.core.errors import InputError
+from jaxccsi.core.forks import require_unforked
 from jaxccsi.core.host import Keys
 from jaxccsi.operators.assembly import Setup
 from jaxccsi.operators.confined import nodes_of, support_of
@@ -89,6 +90,18 @@ def _evaluate(setup: Setup, grid: Grid, order: int | None, placement: np.ndarray
         ]
         own[:, support] = np.hstack(parts)
     return fields
+
+
+def in_precision(instrument: Instrument, grid: Grid, dtype: np.dtype) -> Instrument:
+    """As JAX's arrays, beside fields of the complex ``dtype``."""
+    require_unforked()
+    real = np.finfo(dtype).dtype
+    if np.spacing(np.abs(grid.domain).max().astype(real)) > grid.cell / 100:
+        raise InputError(
+            "Single precision cannot hold antennas this far from the origin. "
+            "Use double precision, or subtract the site's position from all coordinates."
+        )
+    return Instrument._make(map(jnp.asarray, instrument, [real] * 4 + [dtype] * 2))
 
 
 def seen_through(
