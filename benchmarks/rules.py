@@ -10,8 +10,9 @@ from benchmarks.report import header, row
 NOTHING = "lambda *_: lambda estimate, run: estimate"  # in place of a stage's class
 RULES = (  # the rule, its case, and what switches it off
     ("The ladder", "dense-10", f"methods.auto.Ladder = {NOTHING}"),
+    ("The ladder, in a liquid", "graded", f"methods.auto.Ladder = {NOTHING}"),
     ("Filling the outline", "tank-0", f"methods.auto.Fill = {NOTHING}"),
-    ("Filling the best image again", "tank-9", f"methods.auto.FromBest = {NOTHING}"),
+    ("Filling the best image again", "dense-7", f"methods.auto.FromBest = {NOTHING}"),
     ("Passing over a patch denser than water", "brine", "analysis.features.DENSEST = 1e9"),
     ("Less smoothing for noise", "air-6", "methods.priors.EDGES = 1e9"),
     ("Less smoothing for a poor port model", "osmi", "methods.priors.SMOOTHED_PORT_ERROR = 1"),

@@ -51,6 +51,17 @@ def test_the_ladder_finds_the_material_that_predicts_the_next_frequency(medium):
     assert found == pytest.approx(wanted, rel=0.25)
 
 
+def test_the_ladder_has_rungs_that_are_lighter_than_a_liquid():
+    water, ports = cs.Medium(75, 0.6), cs.ring(12, 0.075)
+    faint, light = (cs.Disk((0, 0), 0.025, cs.Medium(value, value / 125)) for value in (60, 12))
+    data = cs.exact_cylinder(light, cs.experiment([6e8, 8e8], ports, ports, background=water))
+    problem = cs.Problem.from_measurements(data, tank.GRID, calibration="none")
+    start = Estimate(problem, problem, Adapt.NOTHING, cs.Phantom([faint], water).image(tank.GRID))
+    ladder, run = Ladder(lambda estimate, run: estimate), SimpleNamespace(ended=False)
+    image = ladder(start.on(None, problem.frequencies[:1]), run).image
+    assert rod.mean_within(image, (0, 0), 0.015) == pytest.approx(12, rel=0.25)
+
+
 def offering(value, misfit):
     def stage(estimate, run):
         contrast = np.full(estimate.problem.grid.shape, value, float)
@@ -127,11 +138,13 @@ def test_reciprocity_shows_the_instruments_errors_whatever_the_target():
     [
         (Evidence(0.033, 0.03, 0.03, 0.04, 0.2), False, None),
         (Evidence(0.4, 0.1, 0.1), True, "misses the data"),
+        (Evidence(0.3, 0.11, 0.11), True, "misses the data"),  # noise excuses only itself
         (Evidence(0.06, 0.03, 0.03), False, "misses the data"),
         (Evidence(0.47, 0.24, 0.28), False, "misses the data"),  # a poor instrument
         (Evidence(0.49, 0.15, 0.27), False, "misses the data"),
         (Evidence(0.47, 0.24, 0.24), True, "misses the data"),
         (Evidence(0.95, 0.15, 0.27), True, "misses the data"),
+        (Evidence(0.92, 0.02, 0.7), True, "misses the data"),
         (Evidence(0.3, 0.02, 0.7), False, "fits the instrument only"),
         (Evidence(0.03, 0.03, 0.03, 0.2), False, "held out"),
         (Evidence(0.109, 0.1, 0.1, 0.139), False, "held out"),  # a dense false image

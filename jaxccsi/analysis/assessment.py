@@ -9,7 +9,7 @@ import numpy as np
 from jaxccsi.analysis import features
 from jaxccsi.analysis.blindness import independent_data, unseen_share
 from jaxccsi.analysis.grids import FEWEST_CELLS_PER_WAVELENGTH
-from jaxccsi.analysis.noise import ALIKE, ROUGH_INSTRUMENT
+from jaxccsi.analysis.noise import ALIKE
 from jaxccsi.analysis.posterior import Posterior
 from jaxccsi.model.forward import PREDICTION_TOLERANCE, Levels, Prediction, overall
 from jaxccsi.model.problem import Problem
@@ -19,10 +19,8 @@ from jaxccsi.scene.measurements import gigahertz
 
 # Misfits beyond what even the true image would have, relative to the scattered field.
 FALSE_EXCESS, SUSPECT_EXCESS, POOR_FREQUENCY = 0.25, 0.035, 0.5
-NOISY_EXCESS, NOISY_FACTOR = 0.35, 5  # the first grows with the noise, as far as this
+HIDDEN_ERRORS = 2  # the first grows by this many times the instrument's errors, as rectTE_8f needs
 SUSPECT_SHARE = 0.4  # and the second with all errors together
-# Where a rough instrument errs by this much in all, its "noise" is drift, and much goes unseen.
-POOR_INSTRUMENT, POOR_MARGIN = 0.2, 2.5
 NO_FIT = 0.9  # a misfit that no instrument excuses
 ROUGH_MODEL = 0.5  # a chamber can err by 45 % at its highest frequencies, and still image well
 LOOSE_IMAGE = 0.55  # deviations of this share of the contrast
@@ -58,13 +56,8 @@ class Evidence(NamedTuple):
 
     @property
     def is_false(self) -> bool:
-        if not math.isfinite(self.misfit):
-            return True
-        is_poor = self.systematic > ROUGH_INSTRUMENT and self.unexplainable > POOR_INSTRUMENT
-        if is_poor and self.misfit < min(POOR_MARGIN * self.unexplainable, NO_FIT):
-            return False
-        noise = np.nan_to_num(self.noise, nan=1)
-        return bool(self.excess > np.clip(NOISY_FACTOR * noise, FALSE_EXCESS, NOISY_EXCESS))
+        excuse = HIDDEN_ERRORS * self.systematic if self.misfit < NO_FIT else 0
+        return not math.isfinite(self.misfit) or self.excess > math.hypot(FALSE_EXCESS, excuse)
 
     def doubts(self) -> Iterator[str]:
         if self.excess > max(SUSPECT_EXCESS, SUSPECT_SHARE * self.unexplainable):
@@ -81,8 +74,8 @@ class Evidence(NamedTuple):
             yield f"the data leave {min(self.deviation, 1):.0%} of its contrast open"
         if self.unseen > MOST_UNSEEN:
             yield (
-                f"the antennas are too few or too one-sided, and miss {self.unseen:.0%} of a "
-                "typical target, so that many images would fit"
+                "the antennas are too few or too one-sided, or their waves too long, and miss "
+                f"{self.unseen:.0%} of a typical target, so that many images would fit"
             )
         if self.locating_data < FEWEST_TO_LOCATE:
             yield (

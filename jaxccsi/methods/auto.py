@@ -57,14 +57,14 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
     def first_to_fit(*starts: Stage) -> Stage:
         return FirstToFit(starts, EXCESS, persist=True)
 
+    quick, ladder = start(lowest(outline)), start(lowest(Pipeline([outline, Ladder(rung)])))
     refilled = FromBest(start(Fill(), COARSE))
-    quick, dense = start(lowest(outline)), start(lowest(Pipeline([outline, Ladder(rung)])))
-    in_air = ByInstrument(first_to_fit(quick, dense, refilled), first_to_fit(quick, refilled))
-    # Loss damps the multiple scattering, so a descent from nothing mostly succeeds.
-    in_liquid = first_to_fit(descend, start(lowest(outline), Fill()), refilled)
+    in_air = ByInstrument(first_to_fit(quick, ladder, refilled), first_to_fit(quick, refilled))
+    # Loss damps the multiple scattering, so a descent from nothing often succeeds.
+    in_liquid = first_to_fit(descend, start(lowest(outline), Fill()), ladder)
     # A polish gathers what the lowest frequency has smeared out, and so gives a better outline.
     gathered = start(lowest(replace(polish, steps=5, tolerance=0)), Fill())
-    later = ByInstrument(first_to_fit(descend, gathered, refilled), first_to_fit(descend))
+    later = ByInstrument(first_to_fit(descend, gathered), first_to_fit(descend))
     brief = replace(outline, iterations=OUTLINING // 2)  # all frequencies make it slow
     # A first descent shows the conductors, which the second must know in order to keep them.
     afresh = ByBackground(start(brief, COARSE, replace(descend, steps=4)), in_liquid)

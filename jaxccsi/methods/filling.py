@@ -93,7 +93,8 @@ class Ladder:
         trials, band = Trials(estimate.problem), estimate.problem.frequencies
         relative, outside = estimate.image.relative(band[0]), trials.outside
         hull, core = (_parts(relative, outside, *own).clip(max=1) for own in (HULL, CORE))
-        fillings = [_filled(hull, outside, [outside * rung]) for rung in RUNGS]
+        rungs = [outside * n for n in RUNGS] if is_in_air(trials.problem) else trials.materials[::2]
+        fillings = [_filled(hull, outside, [rung]) for rung in rungs]
         outcomes: list[Estimate] = []
         # Without a metal among them, a dense dielectric would mimic one.
         for filling in (_filled(core, relative, [METAL]), *fillings):
