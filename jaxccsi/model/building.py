@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import NamedSharding
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from jaxccsi.core.arrays import Stack, root, squared
 from jaxccsi.core.host import Hosted
@@ -25,9 +25,8 @@ def parts_of_setup(setup: Setup, grid: Grid, assembly: Assembly) -> Parts:
     data, lowest = setup.data, setup.data.frequencies[0]
     is_shared = assembly.green.divisible and assembly.receivers.divisible
     stacks = dividing_stacks(setup.shard, data.mask.shape) if is_shared else None
-    parts = plain_parts(assembly, data, grid, stacks, setup.weights)
     background = setup.background.image(grid, lowest).relative(lowest).T
-    parts["background"] = jax.device_put(background.astype(setup.dtype))
+    parts = plain_parts(assembly, data, grid, background, stacks, setup.weights)
     if setup.spectrum and not setup.spectrum.is_plain:
         parts["basis"] = Basis.of(setup.spectrum, setup.background, grid, setup.dtype)
     if setup.estimated and setup.direct is not None:
@@ -41,10 +40,11 @@ def plain_parts(
     assembly: Assembly,
     data: Measurements,
     grid: Grid,
+    background: Inexact[np.ndarray, "*cell"],
     stacks: NamedSharding | None = None,
     weights: Float[np.ndarray, "frequency source receiver"] | None = None,
 ) -> Parts:
-    """Of a problem in free space, which cannot move to another grid."""
+    """Of a problem without a set-up, which cannot move to another grid."""
     incident, illumination = _incident_fields(assembly, data, grid, stacks)
     weights = None if weights is None else weights.astype(illumination.dtype)
     arrays = {
@@ -52,7 +52,7 @@ def plain_parts(
         "mask": data.mask,
         "weights": weights,
         "illumination": illumination,
-        "background": np.ones(grid.shape, incident.dtype),
+        "background": background.astype(incident.dtype),
         "inside": grid.inside if grid.region else None,
     }
     return jax.device_put(arrays) | {

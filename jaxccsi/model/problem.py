@@ -179,7 +179,8 @@ class Problem(eqx.Module):
         """
         require_unforked()
         given = frequencies, green, phi, incident, scattered, mask, grid, precision
-        return cls(**plain_parts(*from_dense(*given)))
+        assembly, data, grid = from_dense(*given)
+        return cls(**plain_parts(assembly, data, grid, np.ones(grid.shape)))
 
     @property
     def setup(self) -> Setup | None:

@@ -17,6 +17,7 @@ from jaxccsi.core.arrays import Stack, expanded
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.forks import require_unforked
 from jaxccsi.core.host import Keys
+from jaxccsi.core.precision import real_dtype
 from jaxccsi.operators.assembly import Setup
 from jaxccsi.operators.confined import nodes_of, support_of
 from jaxccsi.operators.interface import Dense, Operator
@@ -95,7 +96,7 @@ def _evaluate(setup: Setup, grid: Grid, order: int | None, placement: np.ndarray
 def in_precision(instrument: Instrument, grid: Grid, dtype: np.dtype) -> Instrument:
     """As JAX's arrays, beside fields of the complex ``dtype``."""
     require_unforked()
-    real = np.finfo(dtype).dtype
+    real = real_dtype(dtype)
     if np.spacing(np.abs(grid.domain).max().astype(real)) > grid.cell / 100:
         raise InputError(
             "Single precision cannot hold antennas this far from the origin. "
