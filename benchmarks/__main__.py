@@ -8,6 +8,7 @@ from benchmarks import (
     forward,
     gallery,
     host,
+    instruments,
     peers,
     reading,
     regions,
@@ -27,6 +28,7 @@ BENCHMARKS = {
         given.output, chosen_cases(), given.commits or [None], tuple(given.set)
     ),
     "rules": lambda: rules.worth(given.output, data(), given.only),
+    "instruments": lambda: instruments.table(cases.SEEDS[given.seeds]),
     "waits": lambda: waits.first_runs(given.output, data(), given.only),
     "host": lambda: host.shares(data()),
     "numpy": speed.against_numpy,

@@ -1,5 +1,6 @@
 """Self-calibration finds the flaws that were put in, and only those."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -53,14 +54,29 @@ def test_a_dead_port_is_named_and_left_out():
     assert not mask[:, 4].any() and not mask[..., 4].any() and mask.sum() == 3 * 15 * 14
 
 
-@pytest.mark.parametrize("pair", [(2, 3), (1, 9)])
+def test_one_silent_pair_does_not_steer_the_fit():
+    data = tank.data()
+    is_heard = np.arange(16**2).reshape(16, 16) != 5
+    fit = cs.Ports().fit(replace(data, incident=data.incident * is_heard))
+    corrected = fit.apply(data)
+    assert rod.error(corrected.scattered, cs.exact_cylinder(tank.ROD, corrected).scattered) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("count", "pairs"), [(16, [(2, 3)]), (16, [(1, 9)]), (16, [(2, 3), (9, 10)]), (8, [(1, 4)])]
+)
 @pytest.mark.long
-def test_swapped_ports_are_named_and_put_back(pair):
-    data, order = tank.data(), np.arange(16)
-    order[list(pair)] = pair[::-1]
+def test_swapped_ports_are_named_and_put_back(count, pairs):
+    ports, order = cs.ring(count, 0.075), np.arange(count)
+    drawn = cs.experiment(tank.BAND, ports, ports, background=tank.LIQUID)
+    data = cs.add_noise(cs.exact_cylinder(tank.ROD, cs.Flaws().displace(drawn)), 45)
+    data = cs.Flaws().distort(data, drawn)
+    for pair in pairs:
+        order[list(pair)] = pair[::-1]
     mixed = {name: getattr(data, name)[:, order][..., order] for name in ("scattered", "incident")}
     fit = cs.Ports().fit(swapped := replace(data, **mixed))
-    assert f"Ports {pair[0] + 1} at" in fit.doubts[0] and f"and {pair[1] + 1} at" in fit.doubts[0]
+    named = re.findall(r"Ports (\d+) at .*? and (\d+) at", " ".join(fit.doubts))
+    assert sorted((int(a) - 1, int(b) - 1) for a, b in named) == pairs
     assert (
         rod.error(fit.apply(swapped).scattered, cs.Ports().fit(data).apply(data).scattered) < 1e-3
     )

@@ -18,8 +18,6 @@ DISAGREEING = 0.3
 BEAM_DEGREES = 15  # horns are like ideal sources only this near their axis
 FEWEST_IN_BEAM = 5  # receivers per source; a ring's symmetry makes two or three agree anyway
 FEWEST_PHASES = 8  # to spare, since fewer may agree by chance
-SLIGHT = 0.01  # a gain in the misfit that tells nothing
-NEGLIGIBLE = 1e-4
 
 CONJUGATED = (
     "The incident field fits far better when conjugated, so the data seem to have the "
@@ -49,7 +47,7 @@ def diagnose(data: Measurements, unit: Samples) -> list[str]:
     swapped = replace(data, incident=data.total)
     for degrees in (degrees for degrees in (60, 5) if _dense_arc(data, degrees).any()):
         own, other = (_overall(incident_misfit(d, unit, degrees)) for d in (data, swapped))
-        if other < AGREEING and own > CLEARLY * other + SLIGHT:
+        if other < AGREEING and own > CLEARLY * other:
             return [SWAPPED.format(own, other)]
     in_space = [scatter for scatter in given[:2] if np.isfinite(scatter)]
     return [UNEXPLAINED] if min(in_space, default=0) > DISAGREEING else []
@@ -99,7 +97,7 @@ def _scatter(phasors: Complex[np.ndarray, "... member"]) -> float:
 
 
 def _clearly_better(first: np.ndarray, second: np.ndarray) -> bool:
-    return bool(np.any((first < AGREEING) & (second > CLEARLY * first + NEGLIGIBLE)))
+    return bool(np.any((first < AGREEING) & (second > CLEARLY * first)))
 
 
 def _overall(levels: np.ndarray) -> float:

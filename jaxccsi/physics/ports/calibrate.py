@@ -27,9 +27,7 @@ from jaxccsi.scene.measurements import Measurements, Samples, gigahertz
 
 MOST_STATIONS = 128  # more than any switch has; a turntable has no ports
 FITTED_FREQUENCIES = 6  # for the geometry, which all share
-MOST_SWAPS = 3
 EXACT = 1e-6
-SLIGHT = 0.005  # a gain in the misfit that tells nothing
 WELL_EXPLAINED = 0.015  # a misfit of the empty tank that calls for no other explanation
 BETTER_MODEL = 0.8  # times the misfit of a simpler one
 WORTH_FITTING = 0.6  # times the misfit with a factor for each source
@@ -88,8 +86,9 @@ class Ports:
         live = replace(given, mask=given.mask & ~dead[0][:, None] & ~dead[1])
         model, trial = _best_model(live, allowed)
         data = with_model(live, model)
+        mix_up = _mix_up(trial, allowed)
         swaps: list[Swap] = []
-        while len(swaps) < MOST_SWAPS and (swap := selection.find_swap(trial)):
+        while not mix_up and (swap := selection.find_swap(trial, swaps)):
             data, swaps = selection.swapped(data, stations, swap), [*swaps, swap]
             trial = _explained(data, allowed)
         whole = replace(trial.tank, data=data, pairs=data.mask & ~data.coincident)
@@ -116,7 +115,7 @@ class Ports:
                 "and were exchanged in the data. Check their cables, and the antenna table."
                 for a, b, ends in swaps
             ),
-            *_mix_ups(trial, allowed),
+            *filter(None, [mix_up or POOR * trial.tank.is_directive]),
         ]
         return PortFit(
             data.frequencies,
@@ -149,9 +148,8 @@ def _best_model(data: Measurements, allowed: frozenset[Unknown]) -> tuple[str, T
     for model in others:
         if trial.error > WELL_EXPLAINED:
             rival = _explained(with_model(data, model), allowed)
-            best, trial = (
-                (model, rival) if rival.error < BETTER_MODEL * trial.error else (best, trial)
-            )
+            if rival.error < BETTER_MODEL * trial.error:
+                best, trial = model, rival
     return best, trial
 
 
@@ -226,21 +224,15 @@ def _dead(stations: Stations, sending: np.ndarray, sensing: np.ndarray) -> Itera
         yield f"Port {stations.name(port)} seems dead{when}, and is left out. Check its cable."
 
 
-def _mix_ups(trial: Trial, allowed: frozenset[Unknown]) -> Iterator[str]:
+def _mix_up(trial: Trial, allowed: frozenset[Unknown]) -> str | None:
     """Would the conjugate, or the total field, make a far better empty tank?"""
     if trial.error < WELL_EXPLAINED:
-        return
+        return None
     data = trial.tank.data
-
-    def error(other: Measurements) -> float:
-        return _explained(other, allowed).error
-
-    if trial.error > GOOD_ERROR and CLEARLY * error(data.conjugated()) < trial.error:
-        yield CONJUGATED
-    elif CLEARLY * (other := error(replace(data, incident=data.total))) + SLIGHT < trial.error:
-        yield SWAPPED.format(trial.error, other)
-    elif trial.tank.is_directive:
-        yield POOR
+    if CLEARLY * _explained(data.conjugated(), allowed).error < trial.error:
+        return CONJUGATED
+    other = _explained(replace(data, incident=data.total), allowed).error
+    return SWAPPED.format(trial.error, other) if CLEARLY * other < trial.error else None
 
 
 def _findings(trial: Trial, built: Measurements) -> Iterator[str]:

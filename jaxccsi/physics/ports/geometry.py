@@ -22,12 +22,12 @@ from jaxccsi.scene.materials import Medium, Substance
 from jaxccsi.scene.measurements import Measurements, Samples
 
 STEPS, SETTLED = 8, 0.5  # the least gain in log-likelihood that is worth another step
+LENGTHS = (1.0, 0.3)  # of a step, to try in turn
 # Prior deviations: of a position, per wavelength; of the radius and the liquid, relative.
 POSITION_PRIOR, RADIUS_PRIOR, ROUGH_PRIOR, PROBE_PRIOR = 0.04, 0.15, 0.3, 0.03
 DIFFERENCE = 1e-6
 LEAST_ERROR = 1e-7  # relative; exact data must not get infinite weights
 LOUDEST_NOISE = 0.05  # of the typical datum; a larger error is the model's
-FAINT = 0.3  # a quantile of the pairs' powers
 LIQUID_TERMS = 3  # of a polynomial in log f, for each of log ε_r and log σ
 
 
@@ -56,10 +56,9 @@ class Tank:
 
     @cached_property
     def plain_weights(self) -> Weights:
-        """Nearly relative, but the faintest pairs may be noise."""
+        """Relative, to start from."""
         powers = np.abs(self.measured) ** 2
-        faint = np.nanquantile(np.where(self.pairs, powers, np.nan), FAINT, axis=(1, 2))
-        return self.pairs / (powers + faint[:, None, None])
+        return self.pairs / (powers + LEAST_ERROR**2 * powers.max())
 
     @cached_property
     def obliquity(self) -> Float[np.ndarray, "source receiver"]:
@@ -194,7 +193,7 @@ class Trial:
         trial = Trial.at(self.tank, unknowns, self.values * (priors > 0), self.weights)
         for _ in range(STEPS):
             step = trial._step(priors) if priors.any() else 0 * priors
-            attempts = (trial._moved(length * step) for length in (1, 0.3)[: 1 + step.any()])
+            attempts = (trial._moved(length * step) for length in LENGTHS[: 1 + step.any()])
             better = next((t for t in attempts if t and t.cost < trial.cost), trial)
             trial, gain = better, trial.cost - better.cost
             if gain < SETTLED:

@@ -10,33 +10,30 @@ from jaxtyping import Bool, Float
 
 from jaxccsi.core.errors import InputError
 from jaxccsi.physics.antennas import direct_field
+from jaxccsi.physics.diagnosis import CLEARLY
 from jaxccsi.physics.ports.gains import fit_gains
 from jaxccsi.physics.ports.geometry import LIQUID_TERMS, RADIUS_PRIOR, Tank, Trial, Unknown
 from jaxccsi.physics.stations import Stations
 from jaxccsi.scene.materials import Medium
 from jaxccsi.scene.measurements import Measurements
 
-RADII = np.linspace(
-    -0.4, 0.12, 37
-)  # relative changes to try; phases wrap, so descent needs a start
+# Relative changes to try; phases wrap, so a descent needs a start.
+RADII = np.linspace(-0.4, 0.12, 37)
 # Likewise, for the logarithms of the permittivity and the conductivity.
 LIQUIDS = np.array(list(itertools.product(np.linspace(-0.5, 0.5, 15), (-0.6, 0.0, 0.6))))
 FAIR_ERROR = 0.3  # above it, positions would only be fitted to the model's own failings
-ALIKE_PORTS = 0.25  # a poor model cannot resolve gains that differ by less
-IN_PHASE = 1.2  # times the coherence of the stated radius, which another must reach
-GOOD_ERROR = 0.1  # only a model this good says anything about the liquid
-PAIRS_PER_GAIN = 1.5
-DEAD_BELOW, TYPICAL_PORT = 0.06, 0.75  # of the typical port's gain, which is this quantile
-ODD_PORT, POOR_PORT = 3, 0.1  # a swapped one's squared misfit: times the median, and at the least
-SUSPECTS, SWAP_GAIN = 4, 0.15  # a swap must gain this much log-likelihood per datum
+GOOD_ERROR = 0.1  # a model this good needs no start from afar
+DEAD_BELOW = 0.06  # of the median port's gain
+POOR_PORT = 0.1  # a swapped one's squared misfit, at the least
+SUSPECTS = 4  # ports, so that two swaps are found too
 
 Swap = tuple[int, int, str]  # two stations, and the ends at which they are exchanged
 
 
 def start(tank: Tank, allowed: frozenset[Unknown]) -> Trial:
-    """The drawing as it is, with a gain per port if there are pairs enough."""
+    """The drawing as it is, with a gain per port if the pairs outnumber them."""
     live = sum(tank.pairs.any(axis=(0, axis)).sum() for axis in (1, 2))
-    enough = np.median(tank.pairs.sum(axis=(1, 2))) >= PAIRS_PER_GAIN * live
+    enough = np.median(tank.pairs.sum(axis=(1, 2))) > live
     unknowns = allowed & {Unknown.GAINS} if enough else frozenset()
     return Trial.at(tank, unknowns, tank.priors(frozenset())).refined(unknowns)
 
@@ -111,13 +108,7 @@ def by_phase(first: Trial, allowed: frozenset[Unknown]) -> Trial:
         return float(np.sum(weights * phases * fitted.conj()).real)
 
     change = max(RADII, key=coherence) if Unknown.RADIUS in allowed else 0.0
-    moved = coherence(change) > IN_PHASE * coherence(0.0)
-    unknowns = first.unknowns | ({Unknown.RADIUS} if moved else set())
-    trial = Trial.at(tank, unknowns, values(change * moved))
-    gains = np.where(tank.pairs, trial.gains.pairs, np.nan)
-    if np.nanstd(gains / np.nanmean(gains, axis=(1, 2), keepdims=True)) > ALIKE_PORTS:
-        return trial
-    return Trial.at(tank, unknowns - {Unknown.GAINS}, trial.values)
+    return Trial.at(tank, first.unknowns | allowed & {Unknown.RADIUS}, values(change))
 
 
 def dead_ports(tank: Tank) -> tuple[Bool[np.ndarray, " source"], Bool[np.ndarray, " receiver"]]:
@@ -127,7 +118,7 @@ def dead_ports(tank: Tank) -> tuple[Bool[np.ndarray, " source"], Bool[np.ndarray
     for axis in (2, 1):
         measured, model = (power.sum(axis=axis) for power in powers)
         levels = np.sqrt(measured / np.where(model > 0, model, np.inf))
-        typical = np.quantile(levels, TYPICAL_PORT, axis=1, keepdims=True)
+        typical = np.median(levels, axis=1, keepdims=True)
         found.append((levels <= DEAD_BELOW * typical).all(axis=0) & model.any(axis=0))
     return found[0], found[1]
 
@@ -147,33 +138,40 @@ def swapped(data: Measurements, stations: Stations, swap: Swap) -> Measurements:
     return replace(data, scattered=data.scattered[keep], incident=data.incident[keep], mask=mask)
 
 
-def find_swap(trial: Trial) -> Swap | None:
-    """Try exchanging the ports that the fit explains worst."""
+def find_swap(trial: Trial, done: Sequence[Swap]) -> Swap | None:
+    """An exchange among the ports that are explained worst, if they stand out from the others."""
+    tank, shares = trial.tank, _unexplained(trial)
+    if shares.max() < POOR_PORT:
+        return None
+
+    def tried(data: Measurements) -> Trial:
+        own = replace(tank, data=data, pairs=data.mask & ~data.coincident)
+        return Trial.at(own, trial.unknowns, trial.values)
+
+    def cost(own: Trial) -> float:
+        return own.cost / own.tank.pairs.sum()
+
+    suspects = itertools.combinations(sorted(np.argsort(-shares)[:SUSPECTS].tolist()), 2)
+    swaps = ((a, b, ends) for a, b in suspects for ends in ("both", "sending", "sensing"))
+    trials = {
+        own: tried(swapped(tank.data, tank.stations, own)) for own in swaps if own not in done
+    }
+    swap = min(trials, key=lambda own: cost(trials[own]))
+    # In a small array a swap spoils every port, so the others count as they are afterwards.
+    stands_out = shares.max() > CLEARLY * np.median(_unexplained(trials[swap]))
+    return swap if stands_out and cost(trials[swap]) < cost(tried(tank.data)) else None
+
+
+def _unexplained(trial: Trial) -> Float[np.ndarray, " station"]:
+    """The share of each port's power, at its worse end. The weights would hide a fault."""
     tank, stations = trial.tank, trial.tank.stations
-    # Unweighted, since the weights have adapted to the fault.
     errors, powers = np.abs(tank.measured - trial.fitted) ** 2, np.abs(tank.measured) ** 2
     shares = np.zeros(len(stations.positions))
     for axis, index in ((2, stations.sending), (1, stations.sensing)):
         left, whole = (values.sum(axis=(0, axis)) for values in (errors, powers))
         np.maximum.at(shares, index, left / np.where(whole > 0, whole, np.inf))
-    if shares.max() < max(ODD_PORT * np.median(shares), POOR_PORT):
-        return None
-
-    def cost(data: Measurements) -> float:
-        own = Trial.at(
-            replace(tank, data=data, pairs=data.mask & ~data.coincident),
-            trial.unknowns,
-            trial.values,
-        )
-        return own.cost / own.tank.pairs.sum()
-
-    suspects = itertools.combinations(sorted(np.argsort(-shares)[:SUSPECTS].tolist()), 2)
-    swaps = [(a, b, ends) for a, b in suspects for ends in ("both", "sending", "sensing")]
-    costs = [cost(swapped(tank.data, stations, swap)) for swap in swaps]
-    return swaps[int(np.argmin(costs))] if min(costs) < cost(tank.data) - SWAP_GAIN else None
+    return shares
 
 
 def _favoured(trials: Sequence[Trial]) -> Trial:
-    liquid = {Unknown.LIQUID, Unknown.DISPERSION}
-    credible = [t for t in trials if t.error < GOOD_ERROR or not t.unknowns & liquid]
-    return min(credible or trials, key=lambda trial: trial.score)
+    return min(trials, key=lambda trial: trial.score)
