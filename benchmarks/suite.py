@@ -117,14 +117,15 @@ def _mark(changes: Changes) -> str:
 
 def _judged(result: cs.Result, truth: cs.Phantom | None) -> Outcome:
     error, assessment = result.error(truth) if truth else np.nan, result.assessment
-    evidence = Evidence(**{"noise": np.nan} | assessment.evidence)
+    figures = {name: own for name, own in assessment.evidence.items() if name in Evidence._fields}
+    evidence = Evidence(**{"noise": np.nan} | figures)
     verdict = assessment.verdict.value
     return Outcome(error, evidence.misfit, verdict, result.seconds, _sole_doubt(evidence))
 
 
 def _sole_doubt(evidence: Evidence) -> str:
-    for figure in ("held_out", "deviation", "disagreement", "unseen", "locating_data", "misfit"):
-        if any(evidence.doubts()) and not any(evidence._replace(**{figure: np.nan}).doubts()):
+    for figure in ("held_out", "deviation", "disagreement", "unseen", "misfit"):
+        if any(evidence.doubts()) and not any(evidence._replace(**{figure: 0}).doubts()):
             return figure
     return ""
 

@@ -136,7 +136,7 @@ def test_reciprocity_shows_the_instruments_errors_whatever_the_target():
 @pytest.mark.parametrize(
     ("evidence", "is_false", "doubt"),
     [
-        (Evidence(0.033, 0.03, 0.03, 0.04, 0.2), False, None),
+        (Evidence(0.033, 0.03, 0.03, 0.04, 0.15), False, None),
         (Evidence(0.4, 0.1, 0.1), True, "misses the data"),
         (Evidence(0.3, 0.11, 0.11), True, "misses the data"),  # noise excuses only itself
         (Evidence(0.06, 0.03, 0.03), False, "misses the data"),
@@ -150,7 +150,12 @@ def test_reciprocity_shows_the_instruments_errors_whatever_the_target():
         (Evidence(0.109, 0.1, 0.1, 0.139), False, "held out"),  # a dense false image
         (Evidence(0.028, 0.023, 0.023, 0.055), False, "held out"),  # three antennas
         (Evidence(0.1, 0.1, 0.1, 0.115), False, None),
-        (Evidence(0.03, 0.03, 0.03, 0.03, 0.8), False, "open"),
+        (Evidence(0.03, 0.03, 0.03, 0.03, 0.5), False, "open"),
+        (Evidence(0.03, 0.03, 0.03, 0.03, 0.25), False, None),  # blurred, as at low frequencies
+        (Evidence(0.01, 0.01, 0.01, 0.02, 0.25), False, "open"),  # four antennas
+        (Evidence(0.03, 0.03, 0.03, 0.03, 0.1, unseen=0.5), False, None),  # a simple target
+        (Evidence(0.03, 0.03, 0.03, unseen=0.5), False, "one-sided"),
+        (Evidence(0.03, 0.03, 0.03, 0.03, 0.1, unseen=0.9), False, "one-sided"),
         (Evidence(0.03, 0.03, 0.03, disagreement=0.9), False, "another start"),
         (Evidence(np.nan, 0.03, 0.03), True, None),
     ],
@@ -173,6 +178,20 @@ def test_deviations_show_what_one_side_cannot_see():
     image = cs.Image(tank.GRID, spread.permittivity, spread.conductivity)
     near, far = (rod.mean_within(image, (x, 0), 0.008) for x in (-0.018, 0.018))
     assert far > 1.3 * near
+
+
+def test_an_empty_margin_does_not_count_as_open():
+    ports = cs.ring(6, 0.3)
+    data = cs.add_noise(cs.exact_cylinder(rod.DISK, cs.experiment([1e9, 2e9], ports, ports)), 30)
+
+    def figures(side, cells):
+        problem = cs.Problem.from_measurements(data, cs.Grid.square(side, cells))
+        contrast, noise = problem.contrast_of(rod.PHANTOM), np.full(2, 0.03)
+        found = posterior(problem, problem.image(contrast), predict(problem, contrast), noise)
+        return found.error, np.linalg.norm(found.permittivity)
+
+    target, whole = np.divide(figures(0.264, 22), figures(0.144, 12))
+    assert target < 1.25 < whole
 
 
 @pytest.mark.long

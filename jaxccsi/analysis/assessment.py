@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxccsi.analysis import features
-from jaxccsi.analysis.blindness import independent_data, unseen_share
+from jaxccsi.analysis.blindness import unseen_share
 from jaxccsi.analysis.grids import FEWEST_CELLS_PER_WAVELENGTH
 from jaxccsi.analysis.noise import ALIKE
 from jaxccsi.analysis.posterior import Posterior
@@ -23,9 +23,10 @@ HIDDEN_ERRORS = 2  # the first grows by this many times the instrument's errors,
 SUSPECT_SHARE = 0.4  # and the second with all errors together
 NO_FIT = 0.9  # a misfit that no instrument excuses
 ROUGH_MODEL = 0.5  # a chamber can err by 45 % at its highest frequencies, and still image well
-LOOSE_IMAGE = 0.55  # deviations of this share of the contrast
-MOST_UNSEEN = 0.42  # two boreholes leave 0.35, and nearly all false images more than this
-FEWEST_TO_LOCATE = 50  # with up to 48, two cylinders were fitted in a domain that cut one off
+# Of the contrast. Ample data that leave the second open blur an image; scarce ones fit a wrong one.
+LOOSE_IMAGE, LOOSE_IF_SCARCE = 0.4, 0.18
+# With deviations, and without. Two boreholes leave 0.35, and the deviations miss a faint image.
+MOST_UNSEEN, MOST_UNSEEN_ALONE = 0.55, 0.42
 OVERFITTED = 1.2  # of a held-out source's misfit; dense false images fit, but had 1.27 or more
 DISAGREEING = 0.5  # the distance between two images that fit alike
 NOISIEST = 0.6
@@ -38,11 +39,10 @@ class Evidence(NamedTuple):
     noise: float
     unexplainable: float  # the noise with the instrument's errors
     held_out: float = math.nan
-    deviation: float = math.nan
+    deviation: float = math.nan  # within the target
     disagreement: float = math.nan  # of the furthest start that fits about as well
     grid_error: float = 0.0
     unseen: float = math.nan  # of a typical target, by these antennas
-    locating_data: float = math.nan  # their count, if the domain was found from them too
 
     @property
     def excess(self) -> float:
@@ -70,17 +70,13 @@ class Evidence(NamedTuple):
         fitted = max(self.misfit, self.unexplainable)
         if self.held_out > math.hypot(OVERFITTED * fitted, SUSPECT_EXCESS):
             yield f"it would miss a source that was held out of the fit by {self.held_out:.0%}"
-        if self.deviation > LOOSE_IMAGE:
-            yield f"the data leave {min(self.deviation, 1):.0%} of its contrast open"
-        if self.unseen > MOST_UNSEEN:
+        are_scarce = self.held_out > OVERFITTED * self.misfit
+        if self.deviation > (LOOSE_IF_SCARCE if are_scarce else LOOSE_IMAGE):
+            yield f"the data are too few or too poor, and leave {self.deviation:.0%} of it open"
+        if self.unseen > (MOST_UNSEEN if math.isfinite(self.deviation) else MOST_UNSEEN_ALONE):
             yield (
                 "the antennas are too few or too one-sided, or their waves too long, and miss "
                 f"{self.unseen:.0%} of a typical target, so that many images would fit"
-            )
-        if self.locating_data < FEWEST_TO_LOCATE:
-            yield (
-                f"{self.locating_data:.0f} independent numbers are too few to find both the domain "
-                "and the image, so give the domain if you know it"
             )
         if self.disagreement > DISAGREEING:
             yield "another start led to a different image that fits about as well"
@@ -113,9 +109,8 @@ def assess(
     fit: Fit,
     deviations: Posterior | None = None,
     disagreements: Sequence[float] = (),
-    is_located: bool = False,
 ) -> Assessment:
-    """Mere doubts warn only with ``deviations``. ``is_located``: the data chose the domain."""
+    """Mere doubts warn only with ``deviations``."""
     levels, noise, errors, _ = fit
     further = (deviations.held_out, deviations.error) if deviations else ()
     evidence = Evidence(*map(overall, (levels, noise, errors)), *further)
@@ -123,7 +118,6 @@ def assess(
         disagreement=max(disagreements, default=math.nan),
         grid_error=features.grid_error(problem, image),
         unseen=unseen_share(problem),
-        locating_data=independent_data(problem) if is_located else math.nan,
     )
     if features.has_metal(problem, image):  # no data can fix its values, only its outline
         evidence = evidence._replace(deviation=math.nan)
@@ -142,7 +136,7 @@ def assess(
         )
     elif doubts and deviations:
         warnings.append(
-            f"This image is uncertain: {'; and '.join(doubts)}. More antennas, lower frequencies "
+            f"This image is uncertain: {'; and '.join(doubts)}. More antennas, a wider band "
             "or tighter bounds would help to confirm it."
         )
     elif (poor := levels**2 - errors**2 > POOR_FREQUENCY**2).any():

@@ -14,7 +14,6 @@ from jaxccsi.core.threads import serial_blas
 from jaxccsi.model.jacobian import phi_factors
 from jaxccsi.model.problem import Problem
 from jaxccsi.model.strengths import absorbed
-from jaxccsi.physics.ports.weights import mirrored
 from jaxccsi.scene.measurements import evenly
 
 PATCHES = 32  # of a typical target that fills the domain; one's side is its correlation length
@@ -34,17 +33,6 @@ def unseen_share(problem: Problem) -> float:
     information = DYNAMIC_RANGE * sum(normals, 0 * prior) / max(len(normals), 1)
     left = np.linalg.solve(np.eye(len(prior)) + prior @ information, prior)
     return float(np.sqrt(left.diagonal().mean()))
-
-
-def independent_data(problem: Problem) -> int:
-    """The count of real numbers. By reciprocity, a pair that is measured both ways counts once.
-
-    Each strength that is estimated uses up two.
-    """
-    mask, setup = np.asarray(problem.mask), problem.setup
-    spent = np.count_nonzero(problem.strengths.summed(mask)) if problem.strengths else 0
-    twice = np.sum(mask & mirrored(setup.data, mask)) if setup else 0
-    return int(2 * (mask.sum() - spent) - twice)
 
 
 def _normals(problem: Problem, blocks: Blocks) -> list[Float[np.ndarray, "block block"]]:

@@ -15,7 +15,7 @@ from scipy import linalg
 from scipy.ndimage import gaussian_filter, maximum_filter, minimum_filter, zoom
 
 from jaxccsi.analysis.blocks import Blocks, blocked
-from jaxccsi.analysis.features import is_in_air
+from jaxccsi.analysis.features import EMPTY_BELOW, is_in_air
 from jaxccsi.analysis.noise import model_error
 from jaxccsi.core.arrays import contract
 from jaxccsi.core.processes import gathered
@@ -35,11 +35,13 @@ LAYER_SHARE, LAYER_REACH = 0.15, 0.25  # of the step within so many of the liqui
 INDEPENDENT_ERRORS = 400  # a model's errors are correlated, and average out like so few data
 LEAST_LOSS = 0.1  # of the typical permittivity contrast; a lossless image is not sure to be so
 
+Maps = Float[np.ndarray, " 2 *cell"]  # of the real and the imaginary permittivity
+
 
 class Posterior(NamedTuple):
     permittivity: Float[np.ndarray, "*pixel"]  # one standard deviation
     conductivity: Float[np.ndarray, "*pixel"]
-    error: float  # the norm of the deviations, relative to that of the contrast
+    error: float  # what the data leave open within the target, relative to its contrast
     held_out: float  # the misfit if each source were predicted from the others alone
 
 
@@ -76,24 +78,30 @@ def posterior(
 
     variances = np.zeros((2, len(blocks.active)))
     variances[:, blocks.active] = covariance.diagonal().reshape(2, -1)
-    deviations = []
-    for own, variance in zip(maps, variances.reshape(2, *blocks.shape), strict=True):
-        smooth = zoom(variance, blocks.size, order=1, mode="nearest", grid_mode=True)
-        step = maximum_filter(own, 3) - minimum_filter(own, 3)
-        deviations.append(
-            grid.inside * np.sqrt(smooth[tuple(map(slice, grid.shape))] + (EDGE_SHARE * step) ** 2)
-        )
-    error = np.linalg.norm(deviations) / (np.linalg.norm(maps) or np.nan)
-    real, imaginary = np.hypot(deviations, grid.inside * _hidden_layers(problem, maps))
+    cells, even = tuple(map(slice, grid.shape)), {"order": 1, "mode": "nearest", "grid_mode": True}
+    zoomed = [zoom(own, blocks.size, **even)[cells] for own in variances.reshape(2, *blocks.shape)]
+    smooth = grid.inside * np.array(zoomed)
+    edges = EDGE_SHARE * _steps(maps, 3), _hidden_layers(problem, maps)
+    real, imaginary = grid.inside * np.sqrt(smooth + np.sum(np.square(edges), axis=0))
     layers = split_permittivity((real - 1j * imaginary).T, frequency)
-    return Posterior(
-        *layers, float(error), _held_out(design, residuals, covariance, scales, left_over)
-    )
+    held_out = _held_out(design, residuals, covariance, scales, left_over)
+    return Posterior(*layers, _within_the_target(smooth, maps), held_out)
 
 
-def _hidden_layers(
-    problem: Problem, maps: Float[np.ndarray, " 2 *cell"]
-) -> Float[np.ndarray, " 2 *cell"]:
+def _within_the_target(variances: Maps, maps: Maps) -> float:
+    """An empty margin must not count, or a wide domain would spoil a well determined target."""
+    powers = np.sum(maps**2, axis=0)
+    if not powers.any():
+        return np.nan
+    target = powers > EMPTY_BELOW**2 * np.average(powers, weights=powers)
+    return float(np.sqrt(variances[:, target].sum() / powers.sum()))
+
+
+def _steps(maps: Maps, width: int) -> Maps:
+    return np.array([maximum_filter(own, width) - minimum_filter(own, width) for own in maps])
+
+
+def _hidden_layers(problem: Problem, maps: Maps) -> Maps:
     """In a liquid, a thin layer at an edge fits as a broad dip or a shifted outline would.
 
     No linearization about the image can know of it.
@@ -102,8 +110,7 @@ def _hidden_layers(
         return 0 * maps
     wavelength = problem.known.background.wavelength(problem.frequencies[-1])
     width = 2 * int(LAYER_REACH * wavelength / problem.grid.cell) + 1
-    steps = (maximum_filter(own, width) - minimum_filter(own, width) for own in maps)
-    return LAYER_SHARE * np.array([gaussian_filter(step, 1) for step in steps])
+    return LAYER_SHARE * np.array([gaussian_filter(step, 1) for step in _steps(maps, width)])
 
 
 def _rows(
@@ -149,9 +156,7 @@ def _by_source(
     return parts.reshape(len(parts), -1, values.shape[-1])
 
 
-def _prior(
-    maps: Float[np.ndarray, " 2 *cell"], blocks: Blocks
-) -> Float[np.ndarray, "unknown unknown"]:
+def _prior(maps: Maps, blocks: Blocks) -> Float[np.ndarray, "unknown unknown"]:
     """Its precision. Beyond the domain the contrast is zero."""
     shape, active = blocks.shape, blocks.active
     means, count = blocked(maps, blocks.size).mean(axis=-1).T, len(active)

@@ -62,7 +62,7 @@ def conclude(
                 "conductivity_std": deviations.conductivity,
             }
     if assess:
-        evidence = fit, deviations, estimate.disagreements, estimate.adapt.frees_domain
+        evidence = fit, deviations, estimate.disagreements
         extras["assessment"] = assessment.assess(problem, prediction, image, *evidence)
         for message in extras["assessment"].warnings:
             warnings.warn(message, QualityWarning, stacklevel=5)
