@@ -29,6 +29,7 @@ def all_cases(data: Path | None, seeds: str) -> Iterator[Case]:
         yield from _from_files(data)
     yield Case("tank", "brine", scenes.plastic_in_brine, False)
     yield Case("tank", "graded", partial(scenes.random_tank, 42, "graded"), False)
+    yield Case("contrast", "wet", scenes.wet_cylinder, False)
     for value in (6, 7, 8, 9, 10, 11):
         make = partial(scenes.small_austria, value)
         yield Case("contrast", f"half-austria-{value}", make, value in (7, 9), _square(0.5))

@@ -137,6 +137,13 @@ def plastic_in_brine() -> tuple[cs.Phantom, cs.Measurements]:
     return cs.Phantom([body], brine), cs.add_noise(data, 30)
 
 
+def wet_cylinder() -> tuple[cs.Phantom, cs.Measurements]:
+    """In air, at 0.1 to 0.3 GHz and 30 dB, by the exact series. At the lowest it conducts well."""
+    body = cs.Disk((0.05, 0), 0.2, cs.Medium(12, 0.1))
+    setup = cs.experiment([1e8, 2e8, 3e8], cs.ring(12, 3.0), cs.ring(72, 3.0), gap=60)
+    return cs.Phantom([body]), cs.add_noise(cs.exact_cylinder(body, setup), 30)
+
+
 def three_cylinders(polarization: str) -> tuple[cs.Phantom, cs.Measurements]:
     """Permittivities of 7 to 11, at 0.2 to 0.4 GHz and 30 dB."""
     rows = ((-0.3, 0.25), 0.22, 7.0), ((0.3, 0.2), 0.18, 9.0), ((0.0, -0.3), 0.2, 11.0)

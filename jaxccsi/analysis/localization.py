@@ -32,7 +32,7 @@ MOST_RECEIVERS = 90
 MOST_FREQUENCIES = 3
 ROUNDS = 25
 NOISE_FLOOR = 0.05  # keeps faint echoes of a real chamber from counting as targets
-FAINTEST = (0.01, 0.1)  # of the strongest point's variance: the noise's power, within these
+FAINTEST = 0.01  # of the strongest point's variance
 FADED = 1e-5  # of that variance; a point that falls below it is dropped
 SHRINKING = 0.7  # of the reach, at each closer search
 HOPELESS = 50.0  # a loss of log-likelihood that a smaller region will not win back
@@ -137,7 +137,7 @@ def _learn(views: list[View]) -> Learned:
         stays = (variances[live] > FADED * variances.max()) | (wanted > expected)
         if stays.mean() < 0.9:
             live, views = live[stays], [view.at(stays) for view in views]
-    found = variances >= np.clip(noises.min(), *FAINTEST) * variances.max()
+    found = variances >= FAINTEST * variances.max()
     return Learned(variances, found, costs.sum() + np.log(count) * found.sum())
 
 

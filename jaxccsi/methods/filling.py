@@ -32,7 +32,7 @@ LIQUID_PERMITTIVITIES = np.geomspace(4, 80, 12)
 DAMPING = 0.06  # a loss tangent, which keeps a resonance from hiding between two values
 RUNGS, METAL = np.arange(1.8, 3.3, 0.2) ** 2 * (1 - 1j * DAMPING), 1 - 30j  # permittivities
 TOLERANCE, MOST_STEPS, FREQUENCIES, SOURCES = 0.05, 150, 2, 6  # enough to rank the trials
-MOST_PARTS, SMALLEST_PART = 3, 0.05  # the second of the largest one's area
+MOST_PARTS = 3
 TYPICAL_PEAK = 0.98  # a quantile of the image
 OPENING, KEPT_BY_OPENING = 0.02, 0.6  # a blur, of the longer side, and the level that survives it
 EDGE_BLUR, IMAGE_BLUR = 0.5, 0.7  # in cells
@@ -161,6 +161,4 @@ def _parts(relative: Relative, outside: Relative, level: float, solid: bool) -> 
     labels, count = label(marked)
     areas = np.bincount(labels.ravel(), minlength=count + 1)[1:]
     ranks = np.minimum(np.argsort(np.argsort(-areas)) + 1, MOST_PARTS)
-    return np.r_[0, np.where(areas > SMALLEST_PART * areas.max(initial=0), ranks, 0)].astype(int)[
-        labels
-    ]
+    return np.r_[0, ranks].astype(int)[labels]
