@@ -28,6 +28,7 @@ BENCHMARKS = {
         given.output, chosen_cases(), given.commits or [None], tuple(given.set)
     ),
     "rules": lambda: rules.worth(given.output, data(), given.only),
+    "port-rules": rules.of_the_ports,
     "instruments": lambda: instruments.table(cases.SEEDS[given.seeds]),
     "waits": lambda: waits.first_runs(given.output, data(), given.only),
     "host": lambda: host.shares(data()),

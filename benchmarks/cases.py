@@ -12,7 +12,7 @@ from benchmarks.volumes import SCENES
 
 Scene = tuple[cs.Phantom | None, cs.Measurements]
 # Develop on the first. A rule that was tuned on the others is no longer tested by them.
-SEEDS = {"development": 0, "reported": 500}
+SEEDS = {"development": 0, "reported": 800}
 TWIN_BAND = [7e9, 8e9, 9e9, 10e9]
 
 

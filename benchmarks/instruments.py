@@ -8,12 +8,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import jaxccsi as cs
 from benchmarks.report import header, row
 from benchmarks.scenes import BANDS, LIQUIDS
 from jaxccsi.operators.assembly import Setup
 from jaxccsi.physics.antennas import direct_field
+from jaxccsi.physics.ports import calibrate
 
 PER_FAULT, MENDED_BELOW = 20, 0.2
 
@@ -65,10 +67,11 @@ def _crossed(bench: Bench, axes: tuple[int, ...]) -> cs.Measurements:
     return replace(data, **arrays | {"mask": arrays["mask"] & data.mask})
 
 
-def _rough_liquid(bench: Bench) -> cs.Measurements:
-    data, rng = bench.measured(), np.random.default_rng(bench.seed)
+def _guessed_liquid(bench: Bench, factors: ArrayLike) -> cs.Measurements:
+    """Stated without dispersion, and off by these factors in ε_r and σ."""
+    data = bench.measured()
     true = data.background.at(data.frequencies.mean())
-    stated = np.exp(rng.uniform(-0.45, 0.45, 2)) * (true.permittivity, true.conductivity)
+    stated = np.multiply(factors, (true.permittivity, true.conductivity))
     return replace(data, background=cs.Medium(*stated)) if true.conductivity else data
 
 
@@ -101,7 +104,16 @@ FAULTS = {
         "A ring that is 4 to 16 mm smaller",
         lambda bench: bench.measured(radius=-0.004 * (1 + bench.seed % 4)),
     ),
-    "liquid": Fault("A liquid that is stated up to 1.6 times off", _rough_liquid),
+    "liquid": Fault(
+        "A liquid that is stated up to 1.6 times off",
+        lambda bench: _guessed_liquid(
+            bench, np.exp(np.random.default_rng(bench.seed).uniform(-0.45, 0.45, 2))
+        ),
+    ),
+    "far-liquid": Fault(
+        "A permittivity that is stated 1.5 times off",
+        lambda bench: _guessed_liquid(bench, (np.exp(0.42 * (-1) ** (bench.seed // 2)), 1)),
+    ),
     "directive": Fault(
         "Directive antennas, up to 15 mm further in",
         lambda bench: bench.measured(1, radius=-0.005 * (bench.seed % 4)),
@@ -125,10 +137,15 @@ class Outcome(NamedTuple):
     is_named: bool
     is_false_alarm: bool  # it names a fault that is not there
 
+    def __str__(self) -> str:
+        words = "misnamed" if self.is_false_alarm else "named" if self.is_named else ""
+        return words or (f"{self.error:.2f}" if self.error < 1 else "over 1")
+
 
 def outcome(name: str, seed: int) -> Outcome:
     fault, bench, error = FAULTS[name], Bench.of(seed), np.inf
     data = fault.make(bench)
+    calibrate._fitted.cache_clear()  # a rule may have changed since
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             setup = Setup.of(data, "fft", None, None, None, 1e-3)

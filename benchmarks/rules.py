@@ -1,16 +1,21 @@
-"""What each rule of ``auto`` is worth: a case of the suite, with it and without."""
+"""What each rule of ``auto`` and of the calibration is worth: a case, with it and without."""
 
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks import cases, suite
+from benchmarks import cases, instruments, suite, worker
 from benchmarks.report import header, row
 
 NOTHING = "lambda *_: lambda estimate, run: estimate"  # in place of a stage's class
 RULES = (  # the rule, its case, and what switches it off
     ("The ladder", "dense-10", f"methods.auto.Ladder = {NOTHING}"),
     ("The ladder, in a liquid", "graded", f"methods.auto.Ladder = {NOTHING}"),
+    ("A metal among its rungs", "metal-te", "methods.filling.METAL = 1"),
+    ("Loss in its rungs", "half-austria-11", "methods.filling.RUNGS = RUNGS.real"),
+    ("Outlines by the typical peak", "half-austria-11", "methods.filling.TYPICAL_PEAK = 1"),
+    ("Blurred fillings", "half-austria-11", "methods.filling.gaussian_filter = lambda own, _: own"),
+    ("Several outlines", "dense-7", "methods.filling.OUTLINES = (HULL,)"),
     ("Filling the outline", "tank-0", f"methods.auto.Fill = {NOTHING}"),
     ("Filling the best image again", "dense-7", f"methods.auto.FromBest = {NOTHING}"),
     ("Passing over a patch denser than water", "brine", "analysis.features.DENSEST = 1e9"),
@@ -18,7 +23,7 @@ RULES = (  # the rule, its case, and what switches it off
     ("Less smoothing for a poor port model", "osmi", "methods.priors.SMOOTHED_PORT_ERROR = 1"),
     ("A penalty that the domain does not dilute", "dielTM_dec8f", "solvers.objective.MARGIN = 1e9"),
     ("Sharp edges", "head_after", "solvers.objective.SHARP_POWER = 1.0"),
-    ("A thorough polish", "breast", "methods.priors.THOROUGH = LOOSE"),
+    ("A thorough polish", "breast", "methods.solving.THOROUGH = LOOSE"),
     ("Doubt of conductivity", "air-4", "methods.priors.MOST_LOSS_WEIGHT = 1.0"),
     ("Less weight for what the cells carry badly", "pair", "methods.priors.SHARED_ERROR = 0"),
     ("Locating again, ever closer", "located-22", "analysis.localization.SHRINKING = 0"),
@@ -28,7 +33,25 @@ RULES = (  # the rule, its case, and what switches it off
         "metal-tm",
         "methods.refinement.PEAK_CAP = 1e9",
     ),
+    ("A margin around the target", "air-2", "methods.refinement.MARGIN = 0"),
+    ("Room for a dense, lossy dielectric", "wet", "methods.priors.DENSE_DIELECTRIC = 0"),
     ("Walls in place of solid metal", "uTM_shaped", "methods.priors.METAL_SPARSITY = 0"),
+)
+PORT_RULES = (  # likewise, with a fault and a seed of the instruments
+    ("Trying other radii", "radius-9", "physics.ports.selection.RADII = np.zeros(1)"),
+    ("Trying other liquids", "far-liquid-3", "physics.ports.selection.LIQUIDS = np.zeros((1, 2))"),
+    (
+        "Phases alone, if antennas are directive",
+        "directive-16",
+        "physics.ports.selection.FAIR_ERROR = 9",
+    ),
+    ("Less weight for oblique pairs then", "directive-6", "physics.ports.selection.SIDEWAYS = 1e3"),
+    ("A large error is not noise", "liquid-1", "physics.ports.geometry.LOUDEST_NOISE = 1e3"),
+    ("A shorter step", "exchanged-1", "physics.ports.geometry.LENGTHS = (1,)"),
+    ("Newton's steps for the gains", "sound-0", "physics.ports.gains.NEWTON_STEPS = 0"),
+    ("Another model must do better", "exchanged-17", "physics.ports.calibrate.BETTER_MODEL = 1"),
+    ("Dead ports", "dead-3", "physics.ports.selection.DEAD_BELOW = 0"),
+    ("Swapped ports must stand out", "dead-0", "physics.ports.selection.CLEARLY = 0"),
 )
 
 
@@ -42,4 +65,14 @@ def worth(folder: Path, data: Path, chosen: slice) -> None:
 
 
 def _figure(outcome: suite.Outcome) -> str:
-    return f"misfit {outcome.misfit:.0%}" if np.isnan(outcome.error) else f"{outcome.error:.3f}"
+    figure = f"misfit {outcome.misfit:.0%}" if np.isnan(outcome.error) else f"{outcome.error:.3f}"
+    return figure if outcome.verdict == "plausible" else f"{figure}, {outcome.verdict}"
+
+
+def of_the_ports() -> None:
+    header("Rule", "Home", "Case", "With", "Without")
+    for rule, case, change in PORT_RULES:
+        fault, _, seed = case.rpartition("-")
+        with worker.changed((change,)):
+            without = instruments.outcome(fault, int(seed))
+        row(rule, f"`{change.split()[0]}`", case, instruments.outcome(fault, int(seed)), without)

@@ -124,7 +124,7 @@ def _judged(result: cs.Result, truth: cs.Phantom | None) -> Outcome:
 
 
 def _sole_doubt(evidence: Evidence) -> str:
-    for figure in ("held_out", "deviation", "disagreement", "unseen", "misfit"):
+    for figure in ("deviation", "held_out", "disagreement", "unseen", "misfit"):
         if any(evidence.doubts()) and not any(evidence._replace(**{figure: 0}).doubts()):
             return figure
     return ""

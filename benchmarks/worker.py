@@ -4,7 +4,8 @@ import os
 import sys
 import time
 import warnings
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,18 @@ def prepare(package: Path, cache: Path, cores: Any) -> None:
     warnings.simplefilter("ignore")
 
 
+@contextmanager
+def changed(changes: tuple[str, ...]) -> Iterator[None]:
+    """With names of the package set anew, each as in "methods.priors.EDGES = 300"."""
+    with ExitStack() as stack:
+        for change in changes:
+            name, _, value = change.partition("=")
+            module, _, name = f"jaxccsi.{name.strip()}".rpartition(".")
+            owner = import_module(module)
+            stack.enter_context(patch.object(owner, name, eval(value, dict(vars(owner)))))
+        yield
+
+
 def invert(
     source: Path, domain: tuple[float, ...] | None, target: Path, changes: tuple[str, ...]
 ) -> None:
@@ -32,12 +45,7 @@ def invert(
 
     import jaxccsi as cs
 
-    with ExitStack() as stack:
-        for change in changes:
-            name, _, value = change.partition("=")
-            module, _, name = f"jaxccsi.{name.strip()}".rpartition(".")
-            owner = import_module(module)
-            stack.enter_context(patch.object(owner, name, eval(value, dict(vars(owner)))))
+    with changed(changes):
         started, data = time.perf_counter(), cs.read(source)
         grid = domain and cs.choose_grid(data, domain)
         problem = cs.Problem.from_measurements(data, grid) if grid else data

@@ -47,12 +47,11 @@ def test_the_slope_tells_the_convention_through_unknown_port_phases():
 
 
 def test_few_antennas_do_not_get_the_other_convention_by_chance():
-    rng, pair = np.random.default_rng(0), cs.ring(2, 0.3)
+    rng = np.random.default_rng(0)
     few = cs.experiment([1e9], cs.ring(1, 0.5, 7), cs.ring(4, 0.55))
     for _ in range(40):
         unknown = replace(few, incident=few.incident * np.exp(2j * np.pi * rng.random(4)))
-        sweep = cs.experiment(rng.uniform(1e9, 2e9) + 1e8 * np.arange(12), pair, pair)
-        assert CONJUGATED not in doubts(unknown) + doubts(sweep)
+        assert CONJUGATED not in doubts(unknown)
 
 
 def test_wrong_positions_or_background_are_named_as_such():

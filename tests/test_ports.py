@@ -42,6 +42,15 @@ def test_the_effective_radius():
     assert np.linalg.norm(fit.positions, axis=1).mean() == pytest.approx(0.063, abs=5e-4)
 
 
+def test_a_probes_liquid_is_trusted_more_than_the_radius():
+    """Without a wall and at one frequency, either would explain the empty tank."""
+    ports, flaws = cs.ring(8, 0.075), cs.Flaws(radius=-0.008)
+    drawn = cs.experiment([1e9], ports, ports, background=tank.LIQUID)
+    data = cs.add_noise(cs.exact_cylinder(tank.ROD, flaws.displace(drawn)), 25)
+    fit = cs.Ports().fit(flaws.distort(data, drawn))
+    assert np.linalg.norm(fit.positions, axis=1).mean() == pytest.approx(0.067, abs=1e-3)
+
+
 def test_a_liquid_that_is_known_only_roughly():
     fit = cs.Ports().fit(replace(tank.data(), background=cs.Medium(30, 0.6)))
     assert rod.error(fit.liquid.relative(tank.BAND), tank.LIQUID.relative(tank.BAND)) < 0.02

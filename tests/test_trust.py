@@ -154,6 +154,7 @@ def test_reciprocity_shows_the_instruments_errors_whatever_the_target():
         (Evidence(0.03, 0.03, 0.03, 0.03, 0.25), False, None),  # blurred, as at low frequencies
         (Evidence(0.01, 0.01, 0.01, 0.02, 0.25), False, "open"),  # four antennas
         (Evidence(0.03, 0.03, 0.03, 0.03, 0.1, unseen=0.5), False, None),  # a simple target
+        (Evidence(0.03, 0.03, 0.03, 0.03, 0.25, unseen=0.5), False, "open"),
         (Evidence(0.03, 0.03, 0.03, unseen=0.5), False, "one-sided"),
         (Evidence(0.03, 0.03, 0.03, 0.03, 0.1, unseen=0.9), False, "one-sided"),
         (Evidence(0.03, 0.03, 0.03, disagreement=0.9), False, "another start"),

@@ -25,8 +25,7 @@ NO_FIT = 0.9  # a misfit that no instrument excuses
 ROUGH_MODEL = 0.5  # a chamber can err by 45 % at its highest frequencies, and still image well
 # Of the contrast. Ample data that leave the second open blur an image; scarce ones fit a wrong one.
 LOOSE_IMAGE, LOOSE_IF_SCARCE = 0.4, 0.18
-# With deviations, and without. Two boreholes leave 0.35, and the deviations miss a faint image.
-MOST_UNSEEN, MOST_UNSEEN_ALONE = 0.55, 0.42
+POORLY_SEEN, MOST_UNSEEN = 0.42, 0.55  # two boreholes leave 0.35; between, the deviation decides
 OVERFITTED = 1.2  # of a held-out source's misfit; dense false images fit, but had 1.27 or more
 DISAGREEING = 0.5  # the distance between two images that fit alike
 NOISIEST = 0.6
@@ -70,10 +69,10 @@ class Evidence(NamedTuple):
         fitted = max(self.misfit, self.unexplainable)
         if self.held_out > math.hypot(OVERFITTED * fitted, SUSPECT_EXCESS):
             yield f"it would miss a source that was held out of the fit by {self.held_out:.0%}"
-        are_scarce = self.held_out > OVERFITTED * self.misfit
+        are_scarce = self.unseen > POORLY_SEEN or self.held_out > OVERFITTED * self.misfit
         if self.deviation > (LOOSE_IF_SCARCE if are_scarce else LOOSE_IMAGE):
             yield f"the data are too few or too poor, and leave {self.deviation:.0%} of it open"
-        if self.unseen > (MOST_UNSEEN if math.isfinite(self.deviation) else MOST_UNSEEN_ALONE):
+        if self.unseen > (MOST_UNSEEN if math.isfinite(self.deviation) else POORLY_SEEN):
             yield (
                 "the antennas are too few or too one-sided, or their waves too long, and miss "
                 f"{self.unseen:.0%} of a typical target, so that many images would fit"

@@ -33,6 +33,7 @@ STANDARD_COUNTS = {
     2: (16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128),
     3: (9, 11, 13, 15, 17, 19, 23, 27, 31, 35, 39),
 }
+NEARLY = 0.95  # of the wanted count, which a standard one must reach
 
 
 def choose_grid(
@@ -134,7 +135,7 @@ def standard(domain: Domain, cell: float, may_grow: bool) -> tuple[Domain, float
     corners, counts = corners_of(domain), np.array(STANDARD_COUNTS[len(domain) // 2])
     if (wanted := longer_side(domain) / cell) > counts[-1]:
         return domain, cell
-    cell = longer_side(domain) / counts[np.searchsorted(counts, 0.95 * wanted)]
+    cell = longer_side(domain) / counts[np.searchsorted(counts, NEARLY * wanted)]
     if may_grow:
         sides = cell * counts[np.searchsorted(counts, np.ptp(corners, axis=0) / cell - 1e-6)]
         domain = bounding_box(corners.mean(axis=0) + np.outer([-0.5, 0.5], sides))

@@ -25,6 +25,7 @@ FEWEST_SAMPLES = 10
 LARGEST_PORT_ERROR = 0.7  # even a poor model leaves the data some worth
 LARGEST_BEAM_ERROR = 0.12  # what a good chamber's horns cost a 2-D model
 ROUGH_INSTRUMENT = 0.1  # with errors this large, a misfit that no start lowers is the instrument's
+LOUDEST_LEFT_OVER = 0.5  # of a calibration; beyond it, the model fails and no noise shows
 SPREADING_ERROR = 0.02  # of the 2-D model of short dipoles, against their exact series
 UNSEEN_ERRORS = 1.25  # some of an instrument's errors keep reciprocity
 
@@ -69,7 +70,7 @@ def _from_the_empty_tank(problem: Problem) -> Levels:
         return np.full(len(problem.frequencies), np.nan)
     errors = (data.incident - direct_field(data)) * data.mask
     levels = np.sqrt(2) * relative_norms(errors, data.scattered)
-    return np.where(levels < 0.5, levels, np.nan)  # beyond that, it is the model that fails
+    return np.where(levels < LOUDEST_LEFT_OVER, levels, np.nan)
 
 
 def _beyond_the_range(problem: Problem) -> Levels:

@@ -9,7 +9,6 @@ from jaxccsi.model.problem import Problem
 from jaxccsi.runtime.run import Run
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import vacuum_wavenumber
-from jaxccsi.solvers.gauss_newton import LOOSE, Effort
 from jaxccsi.solvers.objective import FAIR_MISFIT, Prior
 
 EDGES = 250  # noise is fitted by about this many edges' worth of variation, however many data
@@ -19,11 +18,6 @@ SMOOTHED_PORT_ERROR = 0.5  # smoothing for a larger error flattens the target mo
 SHARED_ERROR = 5  # the worth of an error that does not average out; with less, spheres get hollow
 DENSE_DIELECTRIC = 30.0  # a permittivity, with room for the overshoot at edges
 METAL_SPARSITY = 3  # times the hollowing; with less, metal keeps a lid over its openings
-LARGE_STACK = 1_500_000  # values, beyond which thoroughness would take minutes
-COSTLY_STEPS = 4  # the most on such a problem; later ones hardly change the image
-# Far from the minimum, a closer solve only overshoots.
-ROUGH = LOOSE._replace(rounds=2, inner_steps=8)
-THOROUGH = Effort(rounds=3, inner_steps=50, accuracy=1 / 50, tolerance=3e-4)
 
 
 def plain_prior(problem: Problem, smoothing: float, sparsity: np.ndarray) -> Prior:
@@ -66,7 +60,7 @@ def is_precise(problem: Problem, run: Run) -> bool:
     return bool(overall(run.error_levels(problem)) < np.hypot(noise, ROUGH_INSTRUMENT))
 
 
-def sharpened(prior: Prior, problem: Problem, image: Image, run: Run) -> tuple[Prior, Effort]:
+def sharpened(prior: Prior, problem: Problem, image: Image, run: Run) -> Prior:
     """For a last descent within the right basin, since this penalty is not convex."""
     noise = run.noise_levels(problem)
     prior = adapted(prior, problem, image, noise, is_last=True)
@@ -75,9 +69,8 @@ def sharpened(prior: Prior, problem: Problem, image: Image, run: Run) -> tuple[P
     if prior.model_error <= features.LARGEST_GRID_ERROR:
         prior = prior._replace(most_loss_weight=MOST_LOSS_WEIGHT)
     if not (is_precise(problem, run) and overall(noise) > prior.model_error):
-        return prior, LOOSE  # sharper edges would only follow the model's errors
-    effort = THOROUGH if problem.incident.size < LARGE_STACK else Effort(accuracy=THOROUGH.accuracy)
-    return prior._replace(sharp_below=fitting_misfit(problem, run, EXCESS)), effort
+        return prior  # sharper edges would only follow the model's errors
+    return prior._replace(sharp_below=fitting_misfit(problem, run, EXCESS))
 
 
 def fitting_misfit(problem: Problem, run: Run, excess: float) -> float:

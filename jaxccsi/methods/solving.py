@@ -11,21 +11,20 @@ from jaxccsi.analysis import features
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.cost.method import Method, cc_csi
 from jaxccsi.methods.estimate import Estimate, Stage
-from jaxccsi.methods.priors import (
-    COSTLY_STEPS,
-    LARGE_STACK,
-    ROUGH,
-    adapted,
-    capped,
-    plain_prior,
-    sharpened,
-)
+from jaxccsi.methods.priors import adapted, capped, plain_prior, sharpened
 from jaxccsi.model.forward import overall
 from jaxccsi.model.problem import Problem
 from jaxccsi.runtime.run import Run
 from jaxccsi.runtime.solver_loops import ContrastSourceLoop, GaussNewtonLoop
 from jaxccsi.runtime.stop import Rule, Status
 from jaxccsi.solvers.gauss_newton import LOOSE, Descent, Effort
+from jaxccsi.solvers.objective import Prior
+
+LARGE_STACK = 1_500_000  # values, beyond which thoroughness would take minutes
+COSTLY_STEPS = 4  # the most on such a problem; later ones hardly change the image
+# Far from the minimum, a closer solve only overshoots.
+ROUGH = LOOSE._replace(rounds=2, inner_steps=8)
+THOROUGH = Effort(rounds=3, inner_steps=50, accuracy=1 / 50, tolerance=3e-4)
 
 
 @dataclass(frozen=True)
@@ -108,14 +107,13 @@ class GaussNewton:
         image = problem.image(start)
         sparsity = self.hollowing * features.near_conductors(problem, image)
         prior = plain_prior(problem, self.smoothing, sparsity)
-        is_rough = self.rough and not estimate.has_final_cells
-        effort = ROUGH if is_rough else LOOSE if self.adaptive else Effort()
         if self.sharpen:
-            prior, effort = sharpened(prior, problem, image, run)
+            prior = sharpened(prior, problem, image, run)
         elif self.adaptive:
             prior = adapted(prior, problem, image, run.noise_levels(problem))
         if self.adaptive or self.sharpen:
             prior = capped(prior, problem, image, run)
+        steps, effort = self._work(estimate, prior)
         descent = Descent.of(problem, self.bounds, prior, effort)
 
         loop = GaussNewtonLoop(descent, start, self.tolerance, run.shard)
@@ -124,11 +122,18 @@ class GaussNewton:
         rules = [at_noise_level(problem, self.discrepancy, lasting)] if self.discrepancy else []
         if self.sharpen:
             rules.append(at_grid_error(problem, overall(features.grid_errors(problem, image))))
-        is_costly = self.sharpen and problem.incident.size >= LARGE_STACK
-        segment = run.iterate(
-            loop, min(self.steps, COSTLY_STEPS) if is_costly else self.steps, rules
-        )
+        segment = run.iterate(loop, steps, rules)
         return estimate.after(segment, segment.column("misfit")[-1])
+
+    def _work(self, estimate: Estimate, prior: Prior) -> tuple[int, Effort]:
+        """The most steps, and how closely each is solved."""
+        if not self.sharpen:
+            is_rough = self.rough and not estimate.has_final_cells
+            return self.steps, ROUGH if is_rough else LOOSE if self.adaptive else Effort()
+        is_large = estimate.problem.incident.size >= LARGE_STACK
+        steps = min(self.steps, COSTLY_STEPS) if is_large else self.steps
+        close = Effort(accuracy=THOROUGH.accuracy) if is_large else THOROUGH
+        return steps, close if prior.sharp_below else LOOSE
 
 
 def at_noise_level(problem: Problem, factor: float, grid_error: float = 0.0) -> Rule:

@@ -16,6 +16,7 @@ from jaxccsi.scene.measurements import Measurements, Samples
 AGREEING, CLEARLY = 0.2, 3.0
 DISAGREEING = 0.3
 BEAM_DEGREES = 15  # horns are like ideal sources only this near their axis
+ARCS = (60, 5)  # in degrees, over which to compare the two fields; the second suits horns
 FEWEST_IN_BEAM = 5  # receivers per source; a ring's symmetry makes two or three agree anyway
 FEWEST_PHASES = 8  # to spare, since fewer may agree by chance
 
@@ -45,7 +46,7 @@ def diagnose(data: Measurements, unit: Samples) -> list[str]:
     if _clearly_better(flipped, given) and not _clearly_better(given, flipped):
         return [CONJUGATED]
     swapped = replace(data, incident=data.total)
-    for degrees in (degrees for degrees in (60, 5) if _dense_arc(data, degrees).any()):
+    for degrees in (degrees for degrees in ARCS if _dense_arc(data, degrees).any()):
         own, other = (_overall(incident_misfit(d, unit, degrees)) for d in (data, swapped))
         if other < AGREEING and own > CLEARLY * other:
             return [SWAPPED.format(own, other)]

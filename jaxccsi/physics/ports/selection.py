@@ -22,6 +22,7 @@ RADII = np.linspace(-0.4, 0.12, 37)
 # Likewise, for the logarithms of the permittivity and the conductivity.
 LIQUIDS = np.array(list(itertools.product(np.linspace(-0.5, 0.5, 15), (-0.6, 0.0, 0.6))))
 FAIR_ERROR = 0.3  # above it, positions would only be fitted to the model's own failings
+SIDEWAYS = 0.2  # the weight that directive antennas keep where they see each other edge-on
 GOOD_ERROR = 0.1  # a model this good needs no start from afar
 DEAD_BELOW = 0.06  # of the median port's gain
 POOR_PORT = 0.1  # a swapped one's squared misfit, at the least
@@ -93,7 +94,7 @@ def best(first: Trial, allowed: frozenset[Unknown]) -> Trial:
 def by_phase(first: Trial, allowed: frozenset[Unknown]) -> Trial:
     """For antennas far from ideal: the radius at which the phases agree, and nothing finer."""
     tank, per_port = replace(first.tank, is_directive=True), Unknown.GAINS in first.unknowns
-    weights = tank.plain_weights * np.abs(tank.measured) ** 2 * (1.2 - tank.obliquity)
+    weights = tank.plain_weights * np.abs(tank.measured) ** 2 * (1 + SIDEWAYS - tank.obliquity)
     phases, none = np.exp(1j * np.angle(tank.measured)), tank.priors(frozenset())
 
     def values(change: float) -> Float[np.ndarray, " value"]:
