@@ -31,6 +31,7 @@ def moves(fit: Fit, errors: Errors, wavelength: float) -> list[Moves]:
         itertools.chain(
             _dropped(body),
             _lined(body, covers),
+            _merged(fit, covers),
             _rounded(fit, covers),
             _redrawn(fit),
         ),
@@ -98,6 +99,21 @@ def _dropped(body: Body) -> Moves:
         if part.is_core:  # its material is the bulk's
             rest = _replaced(rest, index - 1, replace(rest.parts[index - 1], maps=part.maps))
         yield rest
+
+
+def _merged(fit: Fit, covers: list[np.ndarray]) -> Moves:
+    body, grid = fit.body, fit.echoes.rig.problem.grid
+    for first, second in itertools.combinations(range(len(covers)), 2):
+        (one, other), both = (covers[first], covers[second]), covers[first] & covers[second]
+        union = ndimage.binary_closing(one | other) | one | other
+        are_plain = _is_plain(body, first) and _is_plain(body, second)
+        is_beside = one.any() and both.sum() < 0.95 * other.sum()
+        if are_plain and is_beside and ndimage.label(union)[1] == 1:
+            maps = np.average(
+                [body.parts[i].maps for i in (first, second)], 0, [one.sum(), other.sum()]
+            )
+            whole = Part.within(outline(union, grid), maps)
+            yield without(_replaced(body, first, whole), second)
 
 
 def _rounded(fit: Fit, covers: list[np.ndarray]) -> Moves:
