@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxccsi.analysis.grids import manageable
-from jaxccsi.analysis.noise import estimate_noise
+from jaxccsi.analysis.noise import ALIKE, estimate_noise
 from jaxccsi.core.activity import doing
 from jaxccsi.core.errors import InputError, QualityWarning
 from jaxccsi.methods.inversion import invert
@@ -35,7 +35,6 @@ from jaxccsi.solvers.linear_inverse import LinearInverse
 
 DRIFT = 3.0  # times the noise; two sweeps of the empty tank that differ by more are not alike
 UNKNOWN_NOISE = 0.02
-NOISE_MARGIN = 1.2  # for the error of the noise's estimate
 LINEAR_ERROR = 0.1  # of the change in the data, which the baseline's image and one step cannot get
 LARGEST_CHANGE, POOR_FIT = 0.3, 0.5  # of the baseline's scattered field; of the change in it
 FAINT_CHANGE = 0.1  # of the scattered field: the one for which a point's spread is worked out
@@ -140,11 +139,9 @@ class Baseline:
         elif before.spreads:
             frame = with_model(frame, frame.antenna_model or "short-dipole")
         factors = echo_factors(before)
-        mask = before.mask & frame.mask
+        mask, of_two = before.mask & frame.mask, np.sqrt(2) * self._noise
         if (direct := self._setup.direct) is not None and frame.total is not None:
-            return mask * (frame.total / factors - direct - before.scattered), np.sqrt(
-                2
-            ) * self._noise
+            return mask * (frame.total / factors - direct - before.scattered), of_two
         if frame.total_only:
             raise InputError(
                 "This scan has only a total field, and the baseline's sources were calibrated. "
@@ -152,25 +149,21 @@ class Baseline:
             )
         frame = flattened(frame)
         if frame.incident is None or before.incident is None:
-            return mask * (frame.scattered - before.scattered), np.sqrt(2) * self._noise
+            return mask * (frame.scattered - before.scattered), of_two
         drift = mask * (frame.incident - before.incident) / factors
         if overall(relative_norms(drift, before.scattered)) < DRIFT * self._noise:
-            return mask * (
-                frame.scattered - before.scattered
-            ) + drift, self._noise  # the totals alone
+            totals = mask * (frame.scattered - before.scattered) + drift
+            return totals, self._noise  # no empty sweep adds its noise
         gains = fit_gains(frame.incident, before.incident, 1.0 * mask).pairs
         scattered = frame.scattered / np.where(gains != 0, gains, np.inf)
-        return mask * (scattered - before.scattered), np.sqrt(2) * self._noise
+        return mask * (scattered - before.scattered), of_two
 
     def _assess(
         self, measured: Samples, predicted: Samples, sizes: Levels, noise: float
     ) -> Assessment:
         left = relative_norms(measured - predicted, self._setup.data.scattered)
         size, doubts = overall(sizes), []
-        if (
-            size > LARGEST_CHANGE
-            or overall(left) ** 2 - (NOISE_MARGIN * noise) ** 2 > (POOR_FIT * size) ** 2
-        ):
+        if size > LARGEST_CHANGE or overall(left) > np.hypot(ALIKE * noise, POOR_FIT * size):
             doubts.append(
                 f"The change is uncertain: it is {size:.0%} of the scattered field, and one linear "
                 f"step leaves {overall(left):.0%}. Invert the later data by themselves, or check "

@@ -81,17 +81,15 @@ class Regions:
         assert setup.spectrum
         if not np.allclose(setup.spectrum.curves[:, setup.spectrum.row].sum(), 1 + 1j):
             raise InputError("Regions cannot use this basis. Give its tissues as their materials.")
-        palette = self._palette(problem, 1 + 1j)
+        palette = self._palette(problem)
         _ = palette.known, self.start and drawn(self.start, problem.grid, palette)  # either raises
 
-    def _palette(self, problem: Problem, span: complex) -> Palette:
+    def _palette(self, problem: Problem) -> Palette:
         setup, given = problem.setup, self.materials
         assert setup and setup.spectrum
         names = [given] if isinstance(given, str | Path) else given
         materials = given if isinstance(given, Mapping) else dict(map(_material, names))
-        return Palette(
-            setup.data.background, of_tissues(setup.spectrum), span, self.bounds, materials
-        )
+        return Palette(setup.data.background, of_tissues(setup.spectrum), self.bounds, materials)
 
     def _fitted(self, estimate: Estimate, run: Run) -> Sharp | str:
         """Or the reason against regions."""
@@ -99,11 +97,9 @@ class Regions:
         assert image and pixels is not None
         if features.has_metal(problem, image):
             return "no data fix the values of metal"
-        palette = self._palette(problem, 0j)
+        palette = self._palette(problem)
         contrast = image.relative(palette.spectrum.reference).T - palette.liquid
-        palette = replace(
-            palette, span=complex(np.abs(contrast).max(), np.abs(contrast.imag).max())
-        )
+        palette = replace(palette, span=np.abs(contrast).max())
         wavelength = features.shortest_wavelength(problem, image, problem.frequencies[-1])
         if self.start:
             body = drawn(self.start, problem.grid, palette)

@@ -24,7 +24,6 @@ Matrix = Float[np.ndarray, "_parameter _parameter"]
 
 FIRST_DAMPING, MOST_DAMPING = 2e-2, 30.0  # of the diagonal; with less, a first step can go astray
 SETTLED = 0.3  # a gain in the cost
-OVERFITTING = 1.3  # pixels fit at most so much closer than the noise
 MOST_SOLVES = 6
 
 
@@ -41,7 +40,7 @@ class Errors(NamedTuple):
     def of(cls, problem: Problem, misfit: Levels, noise: Levels, modelled: float) -> Errors:
         """From the pixel image's ``misfit``; all are relative to the data."""
         count, misfit = int(np.asarray(problem.mask).sum()), misfit.clip(min=1e-4)
-        white = np.mean(np.nan_to_num(noise / misfit, nan=0.7).clip(max=OVERFITTING) ** 2)
+        white = np.mean(np.nan_to_num((noise / misfit) ** 2, nan=0.5))
         scales = misfit * np.linalg.norm(np.asarray(problem.scattered), axis=(1, 2))
         least = np.mean((modelled / misfit) ** 2)
         return cls(scales, 2 * count, white, least, max(1, count / INDEPENDENT_ERRORS))

@@ -16,7 +16,7 @@ from jaxccsi.outlines.fitting import Errors, Fit, gram, prior_of
 from jaxccsi.outlines.moves import without
 from jaxccsi.outlines.painting import Sites
 
-WIDTHS = (0.27, 0.37, 0.5)  # of a bump, against the radius of what it lies in
+WIDTH = 0.37  # of a bump, against the radius of what it lies in
 NOTABLE = 0.05  # of the contrast; a fainter gradation may be the model's error, and does no harm
 DECISIVE = 60.0  # the lead in the evidence that parts need, since a rival gets only one linear step
 DIRECTIONS, UPDATES = 2, 8
@@ -39,20 +39,20 @@ def _rivals(fit: Fit, errors: Errors) -> Iterator[tuple[float, float]]:
         later = frozenset(range(layer, len(body.parts)))
         bare = echoes.paint(without(body, *later))
         outline = outlines[layer - 1] if layer else 1.3 * largest - 0.3 * largest.mean()
-        bumps = [_bumps(outline, width * curves.radius(outline)) for width in WIDTHS]
-        rows, within = [echoes.filled(bare, layer, own) for own in bumps], bare.shares(cells)[layer]
+        bumps = _bumps(outline)
+        rows, within = echoes.filled(bare, layer, bumps), bare.shares(cells)[layer]
         for dropped in (
             {later, frozenset(), *(later - {kept} for kept in later)} if layer else [later]
         ):
-            found = _with_bumps(fit, without(body, *dropped), rows, errors)
-            for (evidence, weights), profile in zip(found, bumps, strict=True):
-                field = weights[:2] @ profile(cells.points(grid))
-                field -= bool(layer) * np.average(field, 1, within)[:, None]
-                yield evidence, float(np.linalg.norm(field * within) / size)
+            evidence, weights = _with_bumps(fit, without(body, *dropped), rows, errors)
+            field = weights[:2] @ bumps(cells.points(grid))
+            field -= bool(layer) * np.average(field, 1, within)[:, None]
+            yield evidence, float(np.linalg.norm(field * within) / size)
 
 
-def _bumps(outline: curves.Curve, width: float) -> Profile:
+def _bumps(outline: curves.Curve) -> Profile:
     """Gaussians on a lattice, as far as the outline reaches."""
+    width = WIDTH * curves.radius(outline)
     reach = np.abs(outline - outline.mean()).max() + width / 2
     steps = width * np.arange(-(reach // width), reach // width + 1)
     centres = (lattice := steps[:, None] + 1j * steps)[np.abs(lattice) < reach] + outline.mean()
@@ -60,29 +60,28 @@ def _bumps(outline: curves.Curve, width: float) -> Profile:
 
 
 def _with_bumps(
-    fit: Fit, rest: Body, bumps: list[Rows], errors: Errors
-) -> Iterator[tuple[float, Float[np.ndarray, "_map _bump"]]]:
-    """For each set of bumps, one linear fit of them and of the rest's parameters."""
+    fit: Fit, rest: Body, bumps: Rows, errors: Errors
+) -> tuple[float, Float[np.ndarray, "_map _bump"]]:
+    """One linear fit of the bumps and of the rest's parameters."""
     painting, palette = fit.echoes.paint(rest), fit.echoes.rig.palette
     residual, jacobian = fit.echoes.residual(painting), fit.echoes.jacobian(painting)
     mean, deviation, _ = prior_of(rest, fit.echoes) if rest.parts else np.zeros((3, 0))
     # A gradation mostly mixes two materials, so one direction among the maps holds most of it.
     materials = np.array([part.maps for part in fit.body.parts])
     turn = np.linalg.svd(materials - materials[0] * (len(materials) > 1))[2][:DIRECTIONS]
-    for own in bumps:
-        turned = turn.astype(np.float32) @ own.reshape(*own.shape[:3], turn.shape[1], -1)
-        rows = np.concatenate([turned.reshape(*own.shape[:3], -1), jacobian], axis=-1)
-        design, count = errors.whitened(rows, fit.power), DIRECTIONS * turned.shape[-1]
-        gradient = design.T @ errors.whitened(residual, fit.power)[:, 0]
-        normal, sizes = gram(design), np.full(DIRECTIONS, abs(palette.span) / 10)
-        offset = np.append(np.zeros(count), (rest.vector - mean) / deviation)
-        for _ in range(UPDATES):  # MacKay's, to the likeliest size in each direction
-            scale = np.append(sizes.repeat(turned.shape[-1]), deviation)
-            inverse = np.linalg.inv(np.outer(scale, scale) * normal + np.eye(len(scale)))
-            step = inverse @ (scale * gradient - offset)
-            shares = np.array([step**2, 1 - inverse.diagonal()])[:, :count]
-            powers, settled = shares.reshape(2, DIRECTIONS, -1).sum(axis=-1)
-            sizes *= np.sqrt(powers / settled.clip(1e-9)).clip(0.2, 5)
-        cost = errors.cost(errors.power(fit.echoes, residual - rows @ (scale * step)))
-        cost += np.sum((offset + step) ** 2) - np.linalg.slogdet(inverse)[1]
-        yield cost + rest.cost + PART_COST, turn.T @ (scale * step)[:count].reshape(DIRECTIONS, -1)
+    turned = turn.astype(np.float32) @ bumps.reshape(*bumps.shape[:3], turn.shape[1], -1)
+    rows = np.concatenate([turned.reshape(*bumps.shape[:3], -1), jacobian], axis=-1)
+    design, count = errors.whitened(rows, fit.power), DIRECTIONS * turned.shape[-1]
+    gradient = design.T @ errors.whitened(residual, fit.power)[:, 0]
+    normal, sizes = gram(design), np.full(DIRECTIONS, palette.span / 10)
+    offset = np.append(np.zeros(count), (rest.vector - mean) / deviation)
+    for _ in range(UPDATES):  # MacKay's, to the likeliest size in each direction
+        scale = np.append(sizes.repeat(turned.shape[-1]), deviation)
+        inverse = np.linalg.inv(np.outer(scale, scale) * normal + np.eye(len(scale)))
+        step = inverse @ (scale * gradient - offset)
+        shares = np.array([step**2, 1 - inverse.diagonal()])[:, :count]
+        powers, settled = shares.reshape(2, DIRECTIONS, -1).sum(axis=-1)
+        sizes *= np.sqrt(powers / settled.clip(1e-9)).clip(0.2, 5)
+    cost = errors.cost(errors.power(fit.echoes, residual - rows @ (scale * step)))
+    cost += np.sum((offset + step) ** 2) - np.linalg.slogdet(inverse)[1]
+    return cost + rest.cost + PART_COST, turn.T @ (scale * step)[:count].reshape(DIRECTIONS, -1)

@@ -18,9 +18,6 @@ Moves = Iterator[Body]
 
 NEW_PARTS, NEW_RADIUS = 2, 0.12  # places to try; of the shortest wavelength
 LAYERS = (0.25, 2.0)  # the permittivity to start a layer from, against the lower or higher side's
-LINED = 0.7  # of a part's radius, from which a part inside it may be its core
-HOLLOW = 1.03  # the area of its hull, against a part's own
-MOST_PATCHES = 3
 NEAR = 4.0  # deviations, within which a known material is worth a try
 
 
@@ -121,13 +118,13 @@ def _rounded(fit: Fit, covers: list[np.ndarray]) -> Moves:
     body, grid = fit.body, fit.echoes.rig.problem.grid
     for index, (part, own) in enumerate(zip(body.parts, body.outlines(), strict=True)):
         hull = own[ConvexHull(np.column_stack([own.real, own.imag]), qhull_options="QJ").vertices]
-        if part.is_core or curves.area(hull) < HOLLOW * curves.area(own):
+        if part.is_core or len(hull) == len(own):
             continue
         whole = Part.within(hull, part.maps, part.name)
         yield (closed := _replaced(body, index, whole))
         depths = ndimage.distance_transform_edt(_cover(fit, Body((whole,))) & ~covers[index])
         labels, count = ndimage.label(depths > 1)
-        if 0 < count <= MOST_PATCHES:
+        if count:
             deepest = ndimage.maximum_position(depths, labels, 1 + np.arange(count))
             disks = (_disk(fit, cell, grid.cell * depths[cell]) for cell in deepest)
             yield Body((*closed.parts, *disks))
@@ -145,7 +142,7 @@ def _redrawn(fit: Fit) -> Moves:
             ndimage.binary_dilation(labels == n) & (shown > shown.max() / 2)
             for n in range(1, count + 1)
         )
-        if 0 < count <= MOST_PATCHES:
+        if count:
             new = [Part.within(outline(own, grid), body.parts[index].maps) for own in patches]
             yield _sorted(_replaced(body, index, *new))
 
@@ -158,11 +155,11 @@ def _sorted(body: Body) -> Body:
 
 
 def _lined(body: Body, covers: list[np.ndarray]) -> Moves:
-    """A part that nearly fills another becomes its core."""
+    """A part within another becomes its core."""
     radii = list(map(curves.radius, body.outlines()))
     for outer, inner in itertools.combinations(range(len(covers)), 2):
         is_inside = np.sum(covers[outer] & covers[inner]) > 0.8 * covers[inner].sum()
-        if _is_plain(body, outer) and is_inside and LINED < radii[inner] / radii[outer] < 1:
+        if _is_plain(body, outer) and is_inside and radii[inner] < radii[outer]:
             core = Part.beneath(radii[outer] - radii[inner], body.parts[inner].maps)
             yield _replaced(without(body, inner), outer, body.parts[outer], core)
 

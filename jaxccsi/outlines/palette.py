@@ -16,7 +16,6 @@ from jaxccsi.scene.materials import Substance, complex_permittivity, split_permi
 Maps = Float[np.ndarray, " _map"]  # the first two are the contrast at the reference frequency
 
 BACKGROUND = "background"  # the name of a hole's material
-LEAST_LOSS = 0.3  # of the span of the permittivity, over which the loss may range too
 DISPERSION, LIKE_THE_LIQUID = 0.04, 0.3  # of |ε|, and of the liquid's own
 TOLERANCE = 0.05  # of |ε|, by which a sample may differ from a known material
 EXACTLY = 1e-5
@@ -26,9 +25,9 @@ EXACTLY = 1e-5
 class Palette:
     background: Substance
     spectrum: Spectrum
-    span: complex  # the largest contrast in the pixel image, in each of its two parts
     bounds: Bounds
     materials: Mapping[str, Substance]
+    span: float = 1.0  # the largest contrast in the pixel image
 
     def curves(self, frequencies: Float[np.ndarray, " band"]) -> Complex[np.ndarray, "map band"]:
         return self.spectrum.curves[:, np.searchsorted(self.spectrum.frequencies, frequencies)]
@@ -73,10 +72,9 @@ class Palette:
         if name:
             share = EXACTLY if name == BACKGROUND else TOLERANCE
             return self.known[name], share * size * np.append([1, 0.5], 0.2 + 0 * maps[2:])
-        spans = self.span.real, max(self.span.imag, LEAST_LOSS * self.span.real)
         own = np.hypot(DISPERSION * size, LIKE_THE_LIQUID * np.linalg.norm(self._undispersed))
         mean = np.append([0, 0], self._steady(complex(*maps[:2]))[2:])
-        return mean, np.append(spans, own + 0 * maps[2:])
+        return mean, np.append([self.span] * 2, own + 0 * maps[2:])
 
     def relative(self, maps: Float[np.ndarray, "..."]) -> Complex[np.ndarray, "..."]:
         return self.surroundings + maps @ self.spectrum.curves

@@ -18,7 +18,7 @@ from jaxccsi.scene.shapes import Uniform
 Marks = Bool[np.ndarray, "x y"]
 Contrast = Complex[np.ndarray, "x y"]
 
-LEVELS, MOST_PARTS, FEWEST_CELLS = 24, 7, 4
+LEVELS, MOST_PARTS = 24, 7
 # An outline costs as much as leaving a strip of this width along it wrong by the largest contrast.
 STRIP = 0.005  # of the shortest wavelength
 
@@ -54,8 +54,8 @@ def _level_sets(contrast: Contrast) -> Iterator[Marks]:
     values = (contrast * np.exp(-0.5j * np.angle(np.sum(contrast**2)))).real
     for level in np.linspace(values.min(), values.max(), LEVELS + 2)[1:-1]:
         for marks in (values > level, values < level):
-            labels, _ = ndimage.label(marks)
-            for label in 1 + np.flatnonzero(np.bincount(labels.ravel())[1:] >= FEWEST_CELLS):
+            labels, count = ndimage.label(marks)
+            for label in range(1, count + 1):
                 if (filled := ndimage.binary_fill_holes(labels == label)).mean() < 0.95:
                     yield filled
 
