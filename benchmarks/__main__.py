@@ -28,6 +28,7 @@ BENCHMARKS = {
         given.output, chosen_cases(), given.commits or [None], tuple(given.set)
     ),
     "rules": lambda: rules.worth(given.output, data(), given.only),
+    "region-rules": lambda: rules.of_the_regions(given.output, data(), given.only),
     "port-rules": rules.of_the_ports,
     "instruments": lambda: instruments.table(cases.SEEDS[given.seeds]),
     "waits": lambda: waits.first_runs(given.output, data(), given.only),
@@ -45,7 +46,6 @@ BENCHMARKS = {
     "seeded-tanks": lambda: regions.seeded(given.output, range(300, 324)[given.only]),
     "regions": lambda: regions.reference(given.output, data()),
     "antennas": lambda: antennas.reference(given.output, data()),
-    "sites": lambda: antennas.sites(given.output, range(300, 306)[given.only]),
     "contrast": lambda: accuracy.high_contrast(given.output, data(), given.only),
     "phantoms": lambda: accuracy.random_phantoms(given.output, range(100, 200)[given.only]),
     "methods": lambda: accuracy.all_methods(given.output),
@@ -77,7 +77,7 @@ parser.add_argument(
 )
 parser.add_argument("--quick", action="store_true", help="suite: the part for daily use")
 parser.add_argument(
-    "--group", help="suite: measured, tank, contrast, air, dense, volume, few, located"
+    "--group", help="suite: measured, tank, contrast, air, dense, ground, volume, few, located"
 )
 parser.add_argument("--seeds", choices=cases.SEEDS, default="development", help="suite: which set")
 parser.add_argument(

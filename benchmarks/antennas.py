@@ -1,4 +1,4 @@
-"""Experiments without ideal antennas or an empty scan: the reference data, and seeded sites."""
+"""Experiments without ideal antennas or an empty scan, from the reference data."""
 
 from pathlib import Path
 
@@ -7,9 +7,8 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter, maximum_filter
 
 import jaxccsi as cs
-from benchmarks.boreholes import random_site
 from benchmarks.report import header, row
-from benchmarks.runs import command, kept, verdict
+from benchmarks.runs import command, verdict
 
 # The scenes from which the reference data were simulated, and the published tumours.
 DISK = cs.Phantom([cs.Disk((2.0, 3.0), 1.0, cs.Medium(20, 0.001))], cs.Medium(6, 0.001))
@@ -57,14 +56,6 @@ def reference(folder: Path, data: Path) -> None:
         distance, clutter = focus_figures(result, place)
         found = f"peak {1e3 * distance:.1f} mm from the tumour, clutter {clutter:.2f}"
         row(f"Breast {name}, measured", found, "places only", *costs)
-
-
-def sites(folder: Path, seeds: range) -> None:
-    header("Seed", "Bodies", "Error", "Verdict")
-    for seed in seeds:
-        site, data = random_site(seed)
-        result = kept(folder, f"site{seed}", lambda data=data: cs.invert(data, progress=False))
-        row(seed, len(site.shapes), f"{result.error(site):.2f}", verdict(result))
 
 
 def _points(image: cs.Image) -> np.ndarray:

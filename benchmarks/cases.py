@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jaxccsi as cs
-from benchmarks import scenes
+from benchmarks import boreholes, scenes
 from benchmarks.tanks import TANKS
 from benchmarks.volumes import SCENES
 
@@ -29,6 +29,7 @@ def all_cases(data: Path | None, seeds: str) -> Iterator[Case]:
         yield from _from_files(data)
     yield Case("tank", "brine", scenes.plastic_in_brine, False)
     yield Case("tank", "graded", partial(scenes.random_tank, 42, "graded"), False)
+    yield Case("tank", "uneven", partial(scenes.random_tank, 4, gain=6), False)
     yield Case("contrast", "wet", scenes.wet_cylinder, False)
     for value in (6, 7, 8, 9, 10, 11):
         make = partial(scenes.small_austria, value)
@@ -41,6 +42,7 @@ def all_cases(data: Path | None, seeds: str) -> Iterator[Case]:
         ("air", scenes.random_phantom, 24, 4, None),
         ("dense", scenes.dense_phantom, 24, 2, None),
         ("tank", scenes.random_tank, 12, 2, None),
+        ("ground", boreholes.random_site, 6, 0, None),
         ("volume", scenes.small_volume, 2, 1, (-0.035, 0.035) * 3),
         ("few", scenes.few_data, 64, 6, _square(0.1)),
         ("located", scenes.few_data_to_locate, 45, 3, None),

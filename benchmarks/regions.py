@@ -10,8 +10,9 @@ from benchmarks.cases import Case
 from benchmarks.report import header, row
 from benchmarks.runs import command, kept
 from benchmarks.scenes import coverage, random_tank
-from benchmarks.suite import prepared
+from benchmarks.suite import mark, prepared
 from benchmarks.tanks import TANKS, tank_command
+from benchmarks.worker import changed
 
 QUANTITIES = "permittivity", "conductivity"
 
@@ -52,10 +53,7 @@ def seeded(folder: Path, seeds: range) -> None:
     errors, numbers = [], [np.zeros((0, 2, 2))]
     for seed in seeds:
         kind = (["round"] * 12 + ["shaped"] * 8 + ["graded"] * 4)[(seed - 300) % 24]
-        case = Case("tank", f"{kind}-{seed}", partial(random_tank, seed, kind), False)
-        truth, data = prepared(folder / "data", case), cs.read(folder / f"data/{case.name}.nc")
-        pixels = kept(folder, case.name, partial(cs.invert, data, progress=False))
-        sharp = kept(folder, f"{case.name}-regions", partial(_sharpened, data, pixels))
+        truth, data, pixels, sharp = both_images(folder, tank_case(f"{kind}-{seed}"))
         before, after = (own.error(truth) for own in (pixels, sharp))
         count = len(sharp.regions.names) - 1 if sharp.regions else "declined"
         count = count if kind == "graded" else f"{count} for {len(truth.shapes)}"
@@ -73,6 +71,23 @@ def seeded(folder: Path, seeds: range) -> None:
             f"Two deviations cover the {name} of {np.sum(miss <= 2 * deviation)} of {len(miss)} "
             f"regions. At the median, one is {np.median(deviation / miss):.1f} times the error."
         )
+
+
+def tank_case(name: str) -> Case:
+    """Named by its kind of body and its seed, as in round-300."""
+    kind, seed = name.split("-")
+    return Case("tank", name, partial(random_tank, int(seed), kind), False)
+
+
+def both_images(
+    folder: Path, case: Case, *changes: str
+) -> tuple[cs.Phantom, cs.Measurements, cs.Result, cs.Result]:
+    """The truth and the data, the pixels, and the regions with some rules changed."""
+    truth, data = prepared(folder / "data", case), cs.read(folder / f"data/{case.name}.nc")
+    pixels = kept(folder, case.name, partial(cs.invert, data, progress=False))
+    with changed(changes):
+        name = f"{case.name}-regions{mark(changes)}"
+        return truth, data, pixels, kept(folder, name, partial(_sharpened, data, pixels))
 
 
 def _sharpened(data: cs.Measurements, pixels: cs.Result) -> cs.Result:

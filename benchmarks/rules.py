@@ -1,10 +1,10 @@
-"""What each rule of ``auto`` and of the calibration is worth: a case, with it and without."""
+"""What each rule is worth: a case, with it and without."""
 
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks import cases, instruments, suite, worker
+from benchmarks import cases, instruments, regions, suite, worker
 from benchmarks.report import header, row
 
 NOTHING = "lambda *_: lambda estimate, run: estimate"  # in place of a stage's class
@@ -36,6 +36,12 @@ RULES = (  # the rule, its case, and what switches it off
     ("A margin around the target", "air-2", "methods.refinement.MARGIN = 0"),
     ("Room for a dense, lossy dielectric", "wet", "methods.priors.DENSE_DIELECTRIC = 0"),
     ("Walls in place of solid metal", "uTM_shaped", "methods.priors.METAL_SPARSITY = 0"),
+    ("Less weight for noisy pairs", "uneven", "physics.ports.weights.WORTHWHILE = 1e9"),
+    ("A limit to a quiet pair's weight", "uneven", "physics.ports.weights.LARGEST_WEIGHT = 1e9"),
+    ("A domain that keeps clear of the boreholes", "ground-0", "analysis.openings.CLEARANCE = 0"),
+    ("One that reaches beyond their ends", "ground-1", "analysis.openings.OVERHANG = 0"),
+    ("Deviations that allow for an edge", "air-0", "analysis.posterior.EDGE_SHARE = 0"),
+    ("And for a hidden layer", "arm", "analysis.posterior.LAYER_SHARE = 0"),
 )
 PORT_RULES = (  # likewise, with a fault and a seed of the instruments
     ("Trying other radii", "radius-9", "physics.ports.selection.RADII = np.zeros(1)"),
@@ -53,6 +59,20 @@ PORT_RULES = (  # likewise, with a fault and a seed of the instruments
     ("Dead ports", "dead-3", "physics.ports.selection.DEAD_BELOW = 0"),
     ("Swapped ports must stand out", "dead-0", "physics.ports.selection.CLEARLY = 0"),
 )
+NEVER = "lambda *_: ()"  # in place of a move
+REGION_RULES = (  # likewise, with a case of the suite or a seeded tank
+    ("Dropping a region", "round-26", f"outlines.moves._dropped = {NEVER}"),
+    ("Merging two", "shaped-16", f"outlines.moves._merged = {NEVER}"),
+    ("Splitting one", "round-28", f"outlines.moves._split = {NEVER}"),
+    ("Adding one", "head_after", f"outlines.moves._added = {NEVER}"),
+    ("Redrawing one", "round-32", f"outlines.moves._redrawn = {NEVER}"),
+    ("Closing an inlet", "round-10", f"outlines.moves._rounded = {NEVER}"),
+    ("Making one a core", "round-29", f"outlines.moves._lined = {NEVER}"),
+    ("Adding an outer layer", "shaped-36", f"outlines.moves._layered = {NEVER}"),
+    ("A price on each region", "dielTM_dec8f", "outlines.body.PART_COST = 0"),
+    ("A faint gradation does no harm", "arm", "outlines.grading.NOTABLE = 0"),
+    ("Regions must beat a gradation clearly", "graded-44", "outlines.grading.DECISIVE = 0"),
+)
 
 
 def worth(folder: Path, data: Path, chosen: slice) -> None:
@@ -61,12 +81,30 @@ def worth(folder: Path, data: Path, chosen: slice) -> None:
     outcomes = iter(suite.outcomes(folder, None, runs))
     header("Rule", "Home", "Case", "With", "Without")
     for (rule, case, change), *pair in zip(RULES[chosen], outcomes, outcomes, strict=True):
-        row(rule, f"`{change.split()[0]}`", case, *map(_figure, pair))
+        figure = _coverage if "posterior" in change else _figure
+        row(rule, f"`{change.split()[0]}`", case, *map(figure, pair))
+
+
+def _coverage(outcome: suite.Outcome) -> str:
+    return f"{outcome.coverage:.0%} covered"
 
 
 def _figure(outcome: suite.Outcome) -> str:
     figure = f"misfit {outcome.misfit:.0%}" if np.isnan(outcome.error) else f"{outcome.error:.3f}"
     return figure if outcome.verdict == "plausible" else f"{figure}, {outcome.verdict}"
+
+
+def of_the_regions(folder: Path, data: Path, chosen: slice) -> None:
+    def figure(name: str, *changes: str) -> str:
+        case = named.get(name) or regions.tank_case(name)
+        truth, *_, sharp = regions.both_images(folder, case, *changes)
+        count = len(sharp.regions.names) - 1 if sharp.regions else "none"
+        return f"{sharp.error(truth):.3f}, with {count}"
+
+    named = {case.name: case for case in cases.all_cases(data, "development")}
+    header("Rule", "Home", "Case", "With", "Without")
+    for rule, case, change in REGION_RULES[chosen]:
+        row(rule, f"`{change.split()[0]}`", case, figure(case), figure(case, change))
 
 
 def of_the_ports() -> None:

@@ -65,7 +65,9 @@ FIGURES = (  # a rectangle, a pentagon, a triangle with cut tips, a waist and a 
 )
 
 
-def random_tank(seed: int, kind: str = "round") -> tuple[cs.Phantom, cs.Measurements]:
+def random_tank(
+    seed: int, kind: str = "round", gain: float = cs.Flaws.gain
+) -> tuple[cs.Phantom, cs.Measurements]:
     """A body with inclusions, among 16 to 32 flawed ports in a dispersive liquid, at 30 to 40 dB.
 
     Every third tank has a metal wall, and every fourth is TE. The body is ``"round"``, of ellipses;
@@ -107,7 +109,7 @@ def random_tank(seed: int, kind: str = "round") -> tuple[cs.Phantom, cs.Measurem
         background=LIQUIDS[liquid],
         enclosure=wall,
     )
-    flaws = cs.Flaws(seed=seed)
+    flaws = cs.Flaws(gain, seed=seed)
     data = cs.measure(phantom, setup, cs.Grid.covering(phantom.extent, size / 40), flaws=flaws)
     return phantom, cs.add_noise(data, rng.uniform(30, 40), seed)
 

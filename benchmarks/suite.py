@@ -19,6 +19,7 @@ from benchmarks import worker
 from benchmarks.accuracy import FAIR_BELOW, FALSE_ABOVE
 from benchmarks.cases import Case
 from benchmarks.report import header, row
+from benchmarks.scenes import coverage
 from jaxccsi.analysis.assessment import Evidence
 from jaxccsi.core.resources import usable_cores
 
@@ -31,6 +32,7 @@ class Outcome(NamedTuple):
     misfit: float
     verdict: str
     seconds: float
+    coverage: float = np.nan  # the share of the target's cells within two deviations of the truth
     sole_doubt: str = ""  # the figure of the evidence without which it would be plausible
 
     def cells(self) -> list[str]:
@@ -63,7 +65,7 @@ def run(folder: Path, cases: list[Case], commits: list[str | None], changes: Cha
 
 
 def _summary(outcomes: list[Outcome]) -> list[object]:
-    errors, _, verdicts, seconds, _ = map(np.array, zip(*outcomes, strict=True))
+    errors, _, verdicts, seconds, *_ = map(np.array, zip(*outcomes, strict=True))
     fair, false, trusted = errors < FAIR_BELOW, errors > FALSE_ABOVE, verdicts == "plausible"
     known = errors[np.isfinite(errors)]
     return [
@@ -93,7 +95,7 @@ def outcomes(folder: Path, commit: str | None, runs: list[tuple[Case, Changes]])
     free = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [None] * count
     for core in free[:count]:
         cores.put(core)
-    paths = [tree / f"{case.name}{_mark(changes)}.nc" for case, changes in runs]
+    paths = [tree / f"{case.name}{mark(changes)}.nc" for case, changes in runs]
     settings = tree.absolute(), folder.absolute() / "compiled", cores
     with ProcessPoolExecutor(count, context, worker.prepare, settings) as pool:
         jobs = {
@@ -111,7 +113,7 @@ def outcomes(folder: Path, commit: str | None, runs: list[tuple[Case, Changes]])
     ]
 
 
-def _mark(changes: Changes) -> str:
+def mark(changes: Changes) -> str:
     return "-" + hashlib.sha256(repr(changes).encode()).hexdigest()[:8] if changes else ""
 
 
@@ -120,7 +122,8 @@ def _judged(result: cs.Result, truth: cs.Phantom | None) -> Outcome:
     figures = {name: own for name, own in assessment.evidence.items() if name in Evidence._fields}
     evidence = Evidence(**{"noise": np.nan} | figures)
     verdict = assessment.verdict.value
-    return Outcome(error, evidence.misfit, verdict, result.seconds, _sole_doubt(evidence))
+    covered = coverage(result, truth) if truth and result.permittivity_std is not None else np.nan
+    return Outcome(error, evidence.misfit, verdict, result.seconds, covered, _sole_doubt(evidence))
 
 
 def _sole_doubt(evidence: Evidence) -> str:

@@ -34,7 +34,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_table_of_rules_names_their_homes():
     page = (ROOT / "docs/reference/rules.md").read_text()
-    for *_, change in (*rules.RULES, *rules.PORT_RULES):
+    for *_, change in (*rules.RULES, *rules.PORT_RULES, *rules.REGION_RULES):
         pkgutil.resolve_name(f"jaxccsi.{change.split()[0]}")
         assert f"`{change.split()[0]}`" in page
 
