@@ -46,7 +46,7 @@ def test_outlines_take_corners_and_waists_and_know_a_tangle():
 def test_echoes_match_the_series_and_their_finite_differences(polarization, accuracy):
     exact = cs.exact_cylinder(LIMB, tank.experiment(polarization))
     problem = cs.Problem.from_measurements(exact, GRID, calibration="none")
-    palette = cs.stages.Regions()._palette(problem, 30 + 10j)
+    palette = replace(cs.stages.Regions()._palette(problem), span=30.0)
     fat, core = (palette.fitted(own.medium.relative(palette.spectrum.frequencies)) for own in LIMB)
     circle = curves.ellipse(complex(*tank.ROD.centre), 0.024, 0.024j)
     body, rig = (
