@@ -233,14 +233,15 @@ def test_bad_input_is_named(options, words, command, tmp_path):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("polarization", "method"), [("te", "cc_csi"), ("tm", "mr_csi"), ("tm", "csi")]
+    ("polarization", "method", "limit"),
+    [("te", "cc_csi", 0.5), ("tm", "mr_csi", 0.25), ("tm", "csi", 0.5)],
 )
-def test_the_named_methods_in_a_tank(polarization, method):
+def test_the_named_methods_in_a_tank(polarization, method, limit):
     problem = cs.Problem.from_measurements(
         tank.data(polarization, enclosure=0.1), tank.GRID, precision="single"
     )
     result = rod.invert(problem, getattr(cs, method)(), 250)
-    assert result.error(tank.PHANTOM) < 0.5
+    assert result.error(tank.PHANTOM) < limit
     assert not result.contrast[~tank.GRID.inside].round(4).any()
 
 

@@ -50,7 +50,7 @@ def is_state_term(term: Term) -> bool:
 
 
 def multiplicative_tv() -> Term:
-    """The factor mean((|∇χ|² + δ²)/(|∇χ_previous|² + δ²)), with δ² the mean state error."""
+    """The factor mean((|∇χ|² + δ²)/(|∇χ_previous|² + δ²)), with δ² from the state error."""
     return Term(
         _weighted_slope, name="multiplicative_tv", frozen=_edge_weights, multiplicative=True
     )
@@ -93,7 +93,10 @@ def huber_data(threshold: float | Scalar = 0.1, cross: bool = False) -> Term:
 def _edge_weights(problem: Problem, fields: Fields) -> tuple[Cells, Scalar]:
     error = state()(problem, fields)
     frequencies = problem.mask.any(axis=(1, 2)).sum(dtype=error.dtype)  # sharding may pad them
-    return squared_slope(fields.contrast), error / frequencies
+    # The error is relative and χ is not: without ε_b, the factor would freeze an image in a liquid.
+    # Other backgrounds keep the plain δ², on which the checkpoints of 0.1 depend.
+    medium = 1 if problem.basis is None else squared(jnp.mean(problem.background))
+    return squared_slope(fields.contrast), medium * error / frequencies
 
 
 def _weighted_slope(problem: Problem, fields: Fields, frozen: tuple[Cells, Scalar]) -> Scalar:
