@@ -118,12 +118,19 @@ def mark(changes: Changes) -> str:
 
 
 def _judged(result: cs.Result, truth: cs.Phantom | None) -> Outcome:
-    error, assessment = result.error(truth) if truth else np.nan, result.assessment
+    error, assessment = _error(result, truth) if truth else np.nan, result.assessment
     figures = {name: own for name, own in assessment.evidence.items() if name in Evidence._fields}
     evidence = Evidence(**{"noise": np.nan} | figures)
     verdict = assessment.verdict.value
     covered = coverage(result, truth) if truth and result.permittivity_std is not None else np.nan
     return Outcome(error, evidence.misfit, verdict, result.seconds, covered, _sole_doubt(evidence))
+
+
+def _error(result: cs.Result, truth: cs.Phantom) -> float:
+    try:
+        return result.error(truth)
+    except cs.InputError:  # the domain has missed the target, which is no better than no image
+        return 1.0
 
 
 def _sole_doubt(evidence: Evidence) -> str:
