@@ -78,6 +78,7 @@ nav:
       - reference/formats.md
       - reference/numerics.md
       - reference/accuracy.md
+      - reference/rules.md
       - reference/performance.md
       - reference/reproduction.md
       - reference/architecture.md

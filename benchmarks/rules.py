@@ -61,12 +61,12 @@ PORT_RULES = (  # likewise, with a fault and a seed of the instruments
 )
 NEVER = "lambda *_: ()"  # in place of a move
 REGION_RULES = (  # likewise, with a case of the suite or a seeded tank
-    ("Dropping a region", "round-26", f"outlines.moves._dropped = {NEVER}"),
+    ("Dropping a region", "round-2", f"outlines.moves._dropped = {NEVER}"),
     ("Merging two", "shaped-16", f"outlines.moves._merged = {NEVER}"),
     ("Splitting one", "round-28", f"outlines.moves._split = {NEVER}"),
     ("Adding one", "head_after", f"outlines.moves._added = {NEVER}"),
     ("Redrawing one", "round-32", f"outlines.moves._redrawn = {NEVER}"),
-    ("Closing an inlet", "round-10", f"outlines.moves._rounded = {NEVER}"),
+    ("Closing an inlet", "shaped-14", f"outlines.moves._rounded = {NEVER}"),
     ("Making one a core", "round-29", f"outlines.moves._lined = {NEVER}"),
     ("Adding an outer layer", "shaped-36", f"outlines.moves._layered = {NEVER}"),
     ("A price on each region", "dielTM_dec8f", "outlines.body.PART_COST = 0"),
