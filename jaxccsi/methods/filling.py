@@ -26,11 +26,11 @@ from jaxccsi.scene.materials import split_permittivity
 from jaxccsi.scene.measurements import evenly
 
 # The share of the typical peak at which to draw an outline, and whether to fill its hollows.
-HULL, *_ = OUTLINES = (0.4, True), (0.52, False), (0.8, True)
+HULL, _, CORE = OUTLINES = (0.4, True), (0.52, False), (0.8, True)
 INDICES = np.arange(1.3, 3.8, 0.2)  # refractive, in air
 LIQUID_PERMITTIVITIES = np.geomspace(4, 80, 12)
 DAMPING = 0.06  # a loss tangent, which keeps a resonance from hiding between two values
-RUNGS = np.arange(1.8, 3.3, 0.2) ** 2 * (1 - 1j * DAMPING)  # permittivities
+RUNGS, METAL = np.arange(1.8, 3.3, 0.2) ** 2 * (1 - 1j * DAMPING), 1 - 30j  # permittivities
 TOLERANCE, MOST_STEPS, FREQUENCIES, SOURCES = 0.05, 150, 2, 6  # enough to rank the trials
 MOST_PARTS = 3
 TYPICAL_PEAK = 0.98  # a quantile of the image
@@ -92,11 +92,12 @@ class Ladder:
         assert estimate.image is not None
         trials, band = Trials(estimate.problem), estimate.problem.frequencies
         relative, outside = estimate.image.relative(band[0]), trials.outside
-        hull = _parts(relative, outside, *HULL).clip(max=1)
+        hull, core = (_parts(relative, outside, *own).clip(max=1) for own in (HULL, CORE))
         rungs = [outside * n for n in RUNGS] if is_in_air(trials.problem) else trials.materials[::2]
+        fillings = [_filled(hull, outside, [rung]) for rung in rungs]
         outcomes: list[Estimate] = []
-        for rung in rungs:
-            filling = _filled(hull, outside, [rung])
+        # Without a metal among them, a dense dielectric would mimic one.
+        for filling in (_filled(core, relative, [METAL]), *fillings):
             outcomes.append(self.stage(estimate.with_contrast(trials.contrast(filling)), run))
             if run.ended:
                 return min(outcomes, key=Estimate.misfit)
