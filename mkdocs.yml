@@ -51,6 +51,7 @@ nav:
       - guides/regions.md
       - guides/change.md
       - guides/boreholes.md
+      - guides/gprmax.md
       - guides/3d.md
       - guides/python.md
       - guides/gradients.md
@@ -82,4 +83,3 @@ nav:
       - reference/performance.md
       - reference/reproduction.md
       - reference/architecture.md
-      - reference/upgrading.md

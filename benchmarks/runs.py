@@ -59,7 +59,6 @@ def command(
     *arguments: object,
     cache: str = "",
     digits: int = 0,
-    by_jax: bool = False,
 ) -> tuple[cs.Result, str, str]:
     """The result of a command, its yardsticks from start to exit, and its peak memory in GB.
 
@@ -73,9 +72,6 @@ def command(
         )
         environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
         environment["XDG_CACHE_HOME"] = str(folder.absolute() / "runs" / f"cache-{cache}")
-        if by_jax:
-            environment["JAX_COMPILATION_CACHE_DIR"] = environment["XDG_CACHE_HOME"] + "-jax"
-            environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         line = [sys.executable, "-m", "jaxccsi", *map(str, (*arguments, *options))]
         start, peak = time.perf_counter(), 0
         with psutil.Popen(line, env=environment, stdout=subprocess.DEVNULL) as process:

@@ -105,10 +105,9 @@ def ratios(chosen: slice) -> None:
 
 
 def reruns(folder: Path, data: Path | None) -> None:
-    def timed(label: str, name: str, *line: object, by_jax: bool = False) -> None:
-        options = {"digits": 1, "by_jax": by_jax}
+    def timed(label: str, name: str, *line: object) -> None:
         costs = [
-            command(folder, f"{line[0]}-{name}{n}", *line, cache=f"{line[0]}{n}", **options)[1:]
+            command(folder, f"{line[0]}-{name}{n}", *line, cache=f"{line[0]}{n}", digits=1)[1:]
             for n in range(RUNS)
         ]
         cost, memory = sorted(costs, key=lambda own: float(own[0]))[RUNS // 2]
@@ -122,17 +121,8 @@ def reruns(folder: Path, data: Path | None) -> None:
     file, band = data / "fresnel/FoamTwinDielTM.exp", ("--frequencies", "7-10GHz")
     for run in ("first", "second"):
         timed(f"`invert` of FoamTwinDielTM at 7–10 GHz, {run} run", run, "invert", file, *band)
-    for run in ("first", "second"):
-        timed(
-            f"With JAX's own cache instead, {run} run",
-            f"jax-{run}",
-            "invert",
-            file,
-            *band,
-            by_jax=True,
-        )
     cs.write(cs.add_noise(cs.read(file), 30), noisy := folder / "noisy.nc", overwrite=True)
-    timed("With its own again, and noise added at 30 dB", "noise", "invert", noisy, *band)
+    timed("Then with noise added at 30 dB", "noise", "invert", noisy, *band)
 
 
 def against_numpy() -> None:

@@ -22,7 +22,6 @@ from .cost.term import Gradient as Gradient
 from .cost.term import Term as Term
 from .io.fresnel import FresnelLayout as FresnelLayout
 from .io.liquids import read_material as read_material
-from .io.measurements import read as read
 from .methods.auto import auto as auto
 from .methods.change import Baseline as Baseline
 from .methods.classics import back_propagation as back_propagation
@@ -33,6 +32,7 @@ from .methods.classics import som as som
 from .methods.focus import focus as focus
 from .methods.inversion import invert as invert
 from .methods.optimization import minimize as minimize
+from .methods.reading import read as read
 from .model.jacobian import linearize as linearize
 from .model.problem import Fields as Fields
 from .model.problem import Problem as Problem

@@ -1,3 +1,3 @@
-from jaxccsi.cli import run
+from jaxccsi.cli import main
 
-run()
+main()

@@ -84,20 +84,15 @@ def test_te_receivers_take_their_directions_from_the_table(tmp_path):
     np.testing.assert_array_equal(data.directions, table[:, 2:])
 
 
-@pytest.mark.parametrize("first", [0, 1, None])
+@pytest.mark.parametrize("first", [0, 1])
 def test_names_that_fit_both_countings_are_settled_by_the_table(tmp_path, first):
-    table = PORTS if first is None else antenna_table(tmp_path / "ports.csv", first=first)
-    shift = 1 if first is None else first
-    present = [1 - shift, 2 - shift, 3 - shift]
-    with (
-        pytest.warns(cs.QualityWarning, match="from 0 or from 1")
-        if first is None
-        else nullcontext()
-    ):
-        pairs = list(itertools.combinations(present, 2))
-        data = read_pairs(
-            tmp_path, lambda a, b: f"a{a + shift}_a{b + shift}.s2p", pairs, antennas=table
-        )
+    table, present = antenna_table(tmp_path / "ports.csv", first=first), np.arange(1, 4) - first
+    pairs = list(itertools.combinations(present, 2))
+    data = read_pairs(
+        tmp_path, lambda a, b: f"a{a + first}_a{b + first}.s2p", pairs, antennas=table
+    )
+    with pytest.raises(cs.InputError, match=r"from 0 or from 1.*column 'port'"):
+        read(tmp_path, suffix="")
     np.testing.assert_allclose(data.transmitters, PORTS[present], atol=1e-15)
     assert_holds(data, *(sweep[:, present][:, :, present] for sweep in SWEEPS))
 
@@ -141,14 +136,40 @@ def test_nan_is_unmeasured(tmp_path, spelling):
 @pytest.mark.parametrize(
     "line", ["! Port[{}] = Ant{}_T1", '! Touchstone port {} = CST MWS port {} ("")']
 )
-def test_a_solvers_other_order_of_ports_is_pointed_out(tmp_path, line):
-    def texts(order):
-        comments = "".join(line.format(*pair) + "\n" for pair in enumerate(order, 1))
-        return [comments + text_of(sweep) for sweep in SWEEPS]
+def test_a_solvers_names_put_its_ports_in_order(tmp_path, line):
+    order = [0, 3, 1, 2]
 
-    read(tmp_path, texts([1, 2, 3, 10]))
-    with pytest.warns(cs.QualityWarning, match="order 1, 10, 2, 3"):
-        assert_holds(read(tmp_path, texts([1, 10, 2, 3])), TOTAL, INCIDENT)
+    def texts(numbers, order=order):
+        comments = "".join(line.format(n, numbers[port]) + "\n" for n, port in enumerate(order, 1))
+        return [comments + text_of(sweep[:, order][:, :, order]) for sweep in SWEEPS]
+
+    assert_holds(read(tmp_path, texts([1, 2, 3, 4])), TOTAL, INCIDENT)
+    assert_holds(read(tmp_path, texts([1, 2, 3, 10], [0, 1, 2, 3])), TOTAL, INCIDENT)
+    with pytest.raises(cs.InputError, match="column 'name'"):
+        read(tmp_path, texts([1, 2, 3, 10]))
+
+
+def test_names_without_numbers_are_matched_with_the_table(tmp_path):
+    names, order = ["East", "North", "West", "South"], [1, 0, 3, 2]
+    comments = "".join(f"! Port[{n}] = {names[port]}\n" for n, port in enumerate(order, 1))
+    texts = [comments + text_of(sweep[:, order][:, :, order]) for sweep in SWEEPS]
+    rows = (f"{name},{x},{y}" for name, (x, y) in zip(names, PORTS, strict=True))
+    (table := tmp_path / "ports.csv").write_text("\n".join(["name,x_m,y_m", *rows, ""]))
+    assert_holds(read(tmp_path, texts, antennas=table), TOTAL, INCIDENT)
+
+
+@pytest.mark.parametrize("name", ["rx{1}_tx{0}.s2p", "R{1}-T{0}.s2p", "tx{0}_rx{1}_run7.s2p"])
+@pytest.mark.parametrize("sending_port", [0, 1])
+def test_labels_in_a_name_tell_who_sends(tmp_path, name, sending_port):
+    for folder, sweep in zip(("target", "empty"), SWEEPS, strict=True):
+        (tmp_path / folder).mkdir()
+        for source, receiver in itertools.product((0, 1), (2, 3)):
+            pair = np.zeros((len(sweep), 2, 2), complex)
+            pair[:, 1 - sending_port, sending_port] = sweep[:, receiver, source]
+            (tmp_path / folder / name.format(source + 1, receiver + 1)).write_text(text_of(pair))
+    data = read(tmp_path, suffix="")
+    np.testing.assert_allclose(data.transmitters, PORTS[:2])
+    np.testing.assert_allclose(data.total, TOTAL[:, 2:, :2].mT, atol=1e-9)
 
 
 def as_citi(s):
@@ -167,18 +188,32 @@ def as_mdif(s):
     return "\n".join([*lines, *(" ".join(map(str, row)) for row in rows), "END", ""])
 
 
-def as_csv(s):
+def as_mdif_by_columns(s):
+    names = " ".join(f"n{i + 1}{j + 1}x n{i + 1}{j + 1}y" for j, i in np.ndindex(4, 4))
+    rows = np.c_[FREQUENCIES / 1e6, s.mT.reshape(len(s), -1).copy().view(float)]
+    lines = ["BEGIN ACDATA", "# MHz S RI R 50", f"% F {names}"]
+    return "\n".join([*lines, *(" ".join(map(str, row)) for row in rows), "END", ""])
+
+
+def as_csv(s, heading="Freq(Hz)", unit=1):
     names = (f"S{i + 1}{j + 1}({part})" for i, j in np.ndindex(4, 4) for part in ("DB", "DEG"))
     parts = np.stack([20 * np.log10(abs(s)), np.angle(s, deg=True)], -1).reshape(len(s), -1)
-    rows = (",".join(map(str, row)) for row in np.c_[FREQUENCIES, parts])
+    rows = (",".join(map(str, row)) for row in np.c_[FREQUENCIES / unit, parts])
     return "\n".join(
-        ["!CSV A.01.01", "", "BEGIN CH1_DATA", ",".join(["Freq(Hz)", *names]), *rows, "END"]
+        ["!CSV A.01.01", "", "BEGIN CH1_DATA", ",".join([heading, *names]), *rows, "END"]
     )
 
 
 @pytest.mark.parametrize(
     ("text", "suffix", "name"),
-    [(as_citi, ".cti", "CITI"), (as_mdif, ".mdf", "MDIF"), (as_csv, ".csv", "CSV")],
+    [
+        (as_citi, ".cti", "CITI"),
+        (as_mdif, ".mdf", "MDIF"),
+        (as_mdif_by_columns, ".mdf", "MDIF"),
+        (as_csv, ".csv", "CSV"),
+        (lambda s: as_csv(s, "Freq [MHz]", 1e6), ".csv", "CSV"),
+        (lambda s: as_csv(s, "Frequency/GHz", 1e9), ".csv", "CSV"),
+    ],
 )
 def test_other_exports_are_read_or_named(tmp_path, text, suffix, name):
     for ending in ("", "\n\n"):
@@ -189,6 +224,11 @@ def test_other_exports_are_read_or_named(tmp_path, text, suffix, name):
         cs.read(tmp_path / f"target{suffix}")
     with pytest.raises(cs.InputError, match=f"{name} export.*as Touchstone"):
         read(tmp_path, [text(own)[:-400] for own in SWEEPS], suffix)
+
+
+def test_a_csv_whose_frequencies_have_no_unit_is_refused(tmp_path):
+    with pytest.raises(cs.InputError, match="no known unit for frequency"):
+        read(tmp_path, [as_csv(own, "Freq", 1e6) for own in SWEEPS], ".csv")
 
 
 def test_a_csv_of_another_make_is_named(tmp_path):

@@ -15,6 +15,7 @@ import pytest
 
 import jaxccsi as cs
 from jaxccsi.cli.job import Job
+from jaxccsi.cli.outputs import Outputs
 from jaxccsi.core import resources
 from jaxccsi.physics.ports import selection
 from jaxccsi.physics.ports.geometry import Trial, Unknown
@@ -60,7 +61,7 @@ def test_a_result_that_cannot_be_written_is_saved_elsewhere(tmp_path, monkeypatc
     monkeypatch.chdir(lost)
     lost.rmdir()
     with pytest.raises(cs.InputError, match="The result is in") as caught:
-        Job(lost / "image.nc").write(result, "data.csv")
+        Job(lost / "image.nc", Outputs(overwrite=False)).write(result, "data.csv")
     rescued = cs.load(re.search(r"is in (\S+) instead", str(caught.value))[1])
     np.testing.assert_array_equal(rescued.permittivity, result.permittivity)
 

@@ -62,6 +62,56 @@ def test_a_derivative_in_the_rings_radius_through_the_loop(case):
     assert jax.grad(lambda x: size(moved(x)))(0.98) == pytest.approx(float(difference), rel=1e-3)
 
 
+@pytest.mark.parametrize("case", CASES)
+def test_moved_antennas_go_to_another_grid_with_their_gains(case):
+    data, grid, phantom = CASES[case]
+    problem = cs.Problem.from_measurements(data(), grid, **OPTIONS)
+    nominal, rng = problem.instrument, np.random.default_rng(0)
+    gains, amplitudes = (
+        own * (1 + 0.2 * rng.normal(size=(*own.shape, 2)) @ [1, 1j])
+        for own in (nominal.gains, nominal.amplitudes)
+    )
+    instrument = nominal._replace(gains=gains, amplitudes=amplitudes, **stretched(nominal, 0.9))
+    moved = problem.with_instrument(instrument)
+    rebuilt = cs.Problem.from_setup(moved.setup, grid)
+    errors = [
+        abs(cs.simulate(own, phantom).scattered - own.scattered) * own.scale
+        for own in (moved, rebuilt)
+    ]
+    assert rod.error(*errors) < 1e-4
+
+
+@pytest.mark.long
+def test_auto_images_through_a_corrected_instrument():
+    data = cs.add_noise(rod.data(), 30)
+    drawn = cs.Problem.from_measurements(replace(data, **stretched(data, 1.1)), rod.GRID, **OPTIONS)
+    corrected = drawn.with_instrument(drawn.instrument._replace(**stretched(data, 1.0)))
+    errors = [rod.invert(own, cs.auto()).error(rod.PHANTOM) for own in (corrected, drawn)]
+    assert errors[0] < 0.15 < 0.5 < errors[1]
+
+
+@pytest.mark.parametrize("liquid", [cs.Medium(20, 0.2), tank.LIQUID], ids=["plain", "dispersive"])
+@pytest.mark.parametrize("as_image", [False, True])
+def test_a_dispersive_known_object_is_modelled_at_each_frequency(liquid, as_image):
+    """Against the series for two layers, less that for the outer one alone."""
+    body = cs.Disk((0, 0), 0.035, cs.Debye(7, 45, 1.2e-10, 0.1))
+    core, drawn = cs.Disk((0, 0), 0.012, tank.TISSUE), tank.experiment(background=liquid)
+    empty, full = cs.exact_cylinder(body, drawn), cs.exact_cylinder([body, core], drawn)
+    data = replace(full, scattered=full.total - empty.total, incident=empty.total)
+    known, grid = cs.Phantom([body], liquid), cs.Grid.square(0.08, 40)
+    problem = cs.Problem.from_measurements(data, grid, solver="fdfd", background=known)
+    if as_image:
+        known = cs.Phantom([problem.image(problem.model.zero)], liquid)
+        problem = cs.Problem.from_measurements(data, grid, solver="fdfd", background=known)
+    truth = problem.contrast_of(cs.Phantom([core]))
+    assert rod.error(cs.simulate(problem, truth).scattered, problem.scattered) < 0.05
+    result = rod.invert(problem, lambda estimate, run: estimate.with_contrast(0.25 * truth))
+    assert result.error(cs.Phantom([core])) == pytest.approx(0.75, abs=1e-3)
+    for frequency in tank.BAND:
+        at_the_rim = result.relative(frequency)[20, 33]
+        assert at_the_rim == pytest.approx(body.medium.relative(frequency), rel=1e-5)
+
+
 def test_other_operators_and_traced_data_keep_the_background():
     liquid = cs.Medium(1.5, 0.002)
     problem = cs.Problem.from_measurements(rod.data(background=liquid), rod.GRID)

@@ -10,7 +10,7 @@ import jaxccsi as cs
 from jaxccsi.cli.output import span
 from jaxccsi.physics.antennas import direct_field
 from jaxccsi.physics.diagnosis import CONJUGATED, UNEXPLAINED, diagnose
-from tests import rod
+from tests import rod, tank
 from tests.test_setups import model_error
 
 
@@ -55,12 +55,40 @@ def test_few_antennas_do_not_get_the_other_convention_by_chance():
 
 
 def test_wrong_positions_or_background_are_named_as_such():
-    assert doubts(replace(rod.data(), background=cs.Medium(9.0))) == [UNEXPLAINED]
+    data = replace(rod.data(), background=cs.Medium(9.0))
+    with pytest.raises(cs.InputError, match=r"neither time convention.*--calibration opposite"):
+        cs.Problem.from_measurements(data, rod.GRID)
+    with pytest.warns(cs.QualityWarning, match="neither time convention"):
+        cs.Problem.from_measurements(data, rod.GRID, calibration="opposite")
+
+
+def test_a_total_field_alone_tells_its_convention():
+    data = rod.data().conjugated()
+    alone = replace(data, scattered=data.total, incident=None, total_only=True)
+    with pytest.raises(cs.InputError, match="--convention minus"):
+        cs.Problem.from_measurements(alone, rod.GRID)
+
+
+@pytest.mark.parametrize("calibration", [None, cs.Known("hankel")])
+@pytest.mark.filterwarnings("ignore:The data have no incident field")
+def test_a_scattered_field_alone_tells_its_convention(calibration):
+    data = scattered_only("hankel").conjugated()
+    problem = cs.Problem.from_measurements(data, rod.GRID, calibration=calibration)
+    with pytest.raises(cs.InputError, match="--convention minus"):
+        cs.invert(problem, cs.cc_csi(), 1, progress=False)
+
+
+def test_a_huge_array_that_nothing_confirms_is_not_searched():
+    data = scattered_only("hankel")
+    data = replace(data, transmitters=1e3 * data.transmitters, receivers=1e3 * data.receivers)
+    with pytest.raises(cs.InputError, match=r"in millimetres.*--domain"):
+        cs.choose_grid(data)
 
 
 def test_swapped_fields_are_named(tmp_path, command):
-    with pytest.warns(cs.QualityWarning, match="swapped"):
-        cs.Problem.from_measurements(swapped(rod.data()), rod.GRID)
+    for data, grid in ((rod.data(), rod.GRID), (tank.data(), tank.GRID)):
+        with pytest.raises(cs.InputError, match="scans seem to be swapped"):
+            cs.Problem.from_measurements(swapped(data), grid)
     cs.write(swapped(rod.data()), tmp_path / "rod.nc")
     assert "swapped" in command("info", "rod.nc")[1]
 
@@ -73,11 +101,11 @@ def test_measured_data(reference_data):
         "empty": reference_data / "osmi/empty.s12p",
         "antennas": reference_data / "osmi/ports.csv",
     }
-    tank = cs.read(
+    measured = cs.read(
         reference_data / "osmi/rod.s12p", polarization="tm", background=cs.Medium(52, 0.55), **files
     )
     for frequencies in ([8e8], [1e9], [8e8, 1e9]):
-        assert CONJUGATED not in doubts(tank.select(frequencies))
+        assert CONJUGATED not in doubts(measured.select(frequencies))
 
 
 def scattered_only(name, polarization="tm"):

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -15,7 +14,7 @@ from hypothesis import strategies as st
 
 import jaxccsi as cs
 from tests import rod
-from tests.test_readers import DATA, HEADER, assert_same, read_lines, rows_of
+from tests.test_readers import DATA, HEADER, assert_same, matlab_7_3, read_lines, rows_of
 
 SITE = np.array([512_300.0, 5_403_200.0])
 SWITCHED = cs.exact_cylinder(rod.DISK, cs.experiment([1e9, 2e9], *[cs.ring(12, 0.4)] * 2))
@@ -110,9 +109,9 @@ def test_a_struct_in_either_version_of_mat(tmp_path):
         scipy.io.savemat(path, content)
         assert_same(cs.read(path), SWITCHED)
     scipy.io.savemat(path, {"before": arrays, "after": arrays})
-    with pytest.raises(cs.InputError, match="before, after each hold"):
+    with pytest.raises(cs.InputError, match="after, before each hold"):
         cs.read(path)
-    with h5py.File(path, "w") as file:
+    with matlab_7_3(path) as file:
         for name in set(arrays) - {"polarization"}:
             file[f"scan/{name}"] = arrays[name].T
     assert_same(cs.read(path, polarization="tm"), SWITCHED)

@@ -155,13 +155,11 @@ def test_stop_rules(problem):
     assert "time limit" in rod.invert(problem, cs.cc_csi(), 10**9, stop=cs.TimeLimit(0)).stop_reason
 
 
-def test_progress_goes_to_standard_error(problem, capsys, monkeypatch):
-    monkeypatch.setattr("jaxccsi.runtime.progress.SECONDS_BETWEEN_LINES", 0)
+def test_progress_goes_to_standard_error(problem, capsys):
     rod.invert(problem, cs.cc_csi(), 40, progress=True)
     output = capsys.readouterr()
     assert not output.out
     assert "iteration 40/40" in output.err
-    assert " left" in output.err
 
 
 @pytest.mark.parametrize(
@@ -178,3 +176,12 @@ def test_progress_goes_to_standard_error(problem, capsys, monkeypatch):
 def test_bad_settings_are_refused(problem, options, message):
     with pytest.raises(cs.InputError, match=message):
         cs.invert(problem, **{"method": cs.cc_csi()} | options)
+
+
+def test_mr_csi_converges_in_a_liquid_without_dispersion():
+    liquid, ports = cs.Medium(25, 0.3), cs.ring(16, 0.075)
+    disk = cs.Disk((0.005, 0), 0.02, cs.Medium(40, 0.8))
+    tank = cs.experiment([0.7e9, 1e9, 1.3e9], ports, ports, background=liquid)
+    data = cs.add_noise(cs.exact_cylinder(disk, tank), 40)
+    problem = cs.Problem.from_measurements(data, cs.Grid.circle(0.05, 0.1 / 24))
+    assert rod.invert(problem, cs.mr_csi(), 2048).error(cs.Phantom([disk], liquid)) < 0.1

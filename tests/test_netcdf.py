@@ -130,3 +130,77 @@ def test_an_interruption_leaves_a_worker_whole():
     copy = pickle.loads(pickle.dumps(cs.Interrupted("Stopped.", 15, result)))
     assert (type(copy), str(copy), copy.signal) == (cs.Interrupted, "Stopped.", 15)
     np.testing.assert_array_equal(copy.result.permittivity, result.permittivity)
+
+
+def resaved(tmp_path, change, **options):
+    cs.write(replace(DATA, enclosure=0.6), path := tmp_path / "data.nc", overwrite=True)
+    dataset = xarray.load_dataset(path)
+    del dataset.attrs["format_version"]
+    change(dataset)
+    dataset.to_netcdf(path, **options)
+    return cs.read(path)
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+@pytest.mark.parametrize(
+    ("dtype", "marker", "attributes"),
+    [
+        ("i2", -32767, {"scale_factor": 1e-5}),
+        ("i4", -2147483647, {"scale_factor": 1e-5}),
+        ("f4", 9.969209968386869e36, {}),
+        ("f8", -999, {"valid_range": [-100.0, 100.0]}),
+        ("f8", 999, {"valid_max": 100.0}),
+        ("i2", -30001, {"scale_factor": 1e-5, "valid_min": np.int16(-30000)}),
+        ("i2", -30001, {"scale_factor": 1e-5, "valid_min": -0.3}),
+    ],
+)
+def test_values_that_mark_no_datum(tmp_path, engine, dtype, marker, attributes):
+    def change(dataset):
+        values = (dataset.scattered_re.values / attributes.get("scale_factor", 1)).astype(dtype)
+        values[1, 0, 1] = marker
+        dataset["scattered_re"] = STACKED, values, attributes
+
+    found, expected = resaved(tmp_path, change, engine=engine), DATA.mask.copy()
+    expected[1, 0, 1] = False
+    np.testing.assert_array_equal(found.mask, expected)
+    np.testing.assert_allclose(found.scattered, DATA.scattered * expected, atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("unit", "factor"), [("mV/m", 1e3), ("µV m-1", 1e6), ("kilovolts per metre", 1e-3)]
+)
+@pytest.mark.parametrize("names", [["scattered_re", "scattered_im"], ["incident_im"]])
+def test_fields_in_different_units(tmp_path, unit, factor, names):
+    def change(dataset):
+        for name in ("scattered_re", "scattered_im", "incident_re", "incident_im"):
+            is_other = name in names
+            values = dataset[name].values * (factor if is_other else 1)
+            dataset[name] = STACKED, values, {"units": unit if is_other else "V/m"}
+
+    assert_same(resaved(tmp_path, change), DATA)
+
+
+@pytest.mark.parametrize(
+    ("unit", "other", "words"),
+    [("mV/m", None, "unlike units"), ("A/m", "V/m", "unlike units"), ("dBV/m", "dBV/m", "in dB")],
+)
+def test_units_that_cannot_be_compared_are_refused(tmp_path, unit, other, words):
+    def change(dataset):
+        dataset.scattered_re.attrs["units"] = unit
+        dataset.incident_re.attrs.update({"units": other} if other else {})
+
+    with pytest.raises(cs.InputError, match=words):
+        resaved(tmp_path, change)
+
+
+def test_the_walls_unit(tmp_path):
+    def named(name):
+        def change(dataset):
+            del dataset.attrs["enclosure_m"]
+            dataset[name] = (), 600.0, {"units": "mm"}
+
+        return change
+
+    assert resaved(tmp_path, named("enclosure")).enclosure == pytest.approx(0.6)
+    with pytest.raises(cs.InputError, match="enclosure_m contradicts its name"):
+        resaved(tmp_path, named("enclosure_m"))

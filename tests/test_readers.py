@@ -1,5 +1,8 @@
+import io
 import itertools
 import pickle
+import struct
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -47,6 +50,15 @@ def read_lines(folder, lines, ending="\n", **options):
     path = folder / "rod_tm.csv"
     path.write_text("\n".join(lines) + ending)
     return cs.read(path, **options)
+
+
+@contextmanager
+def matlab_7_3(path):
+    """HDF5, behind MATLAB's header."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        yield file
+    with path.open("r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
 
 def assert_same(found, expected):
@@ -303,7 +315,7 @@ def test_arrays_under_their_documented_names(tmp_path):
     }
     np.savez(tmp_path / "own.npz", **arrays)
     scipy.io.savemat(tmp_path / "own.mat", arrays)
-    with h5py.File(tmp_path / "v73.mat", "w", userblock_size=512) as file:
+    with matlab_7_3(tmp_path / "v73.mat") as file:
         for name, value in arrays.items():
             value = np.atleast_2d([ord(c) for c in value] if name == "polarization" else value).T
             file[name] = (
@@ -366,7 +378,7 @@ def test_axes_that_the_counts_do_not_tell_are_refused(tmp_path):
 @pytest.mark.parametrize("with_texts", [True, False])
 def test_string_objects_of_matlab_7_3(tmp_path, with_texts):
     strings = {"remark": "rod", "polarization": "TE"}
-    with h5py.File(path := tmp_path / "own.mat", "w", userblock_size=512) as file:
+    with matlab_7_3(path := tmp_path / "own.mat") as file:
         for name, value in arrays_of(DATA).items():
             file[name] = (
                 np.rec.fromarrays([value.T.real, value.T.imag], names="real,imag")
@@ -420,3 +432,54 @@ def test_a_cell_is_read_exactly_if_it_is_a_plain_number():
         else:
             with pytest.raises(cs.InputError, match="Line 2"):
                 table.numbers([0])
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t"])
+def test_line_breaks_within_quotes(tmp_path, delimiter):
+    header, *lines = (line.replace(",", delimiter) for line in lines_of())
+    header = header.replace("frequency_hz", '"Frequency\n(Hz)"') + f"{delimiter}notes"
+    lines[3] += f'{delimiter}"cable ""2"" moved,\n\n# see 1; 2\nbelow"'
+    assert_same(read_lines(tmp_path, [header, *lines]), DATA)
+    lines[7] += f'{delimiter}"never closed'
+    with pytest.raises(cs.InputError, match="Line 13 opens a quote"):
+        read_lines(tmp_path, [header, *lines])
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16-le"])
+def test_a_micro_sign_survives_its_encoding(tmp_path, encoding):
+    rows = rows_of(DATA) * [1, 1e6, 1e6, 1e6, 1e6, 1, 1, 1, 1]
+    lines = [HEADER.replace("_m,", " (µm),"), *(",".join(map(str, row)) for row in rows), ""]
+    (tmp_path / "rod_tm.csv").write_bytes("\n".join(lines).encode(encoding))
+    assert_same(cs.read(tmp_path / "rod_tm.csv"), DATA)
+
+
+@pytest.mark.parametrize("incident", [np.abs(DATA.incident), DATA.incident])
+def test_magnitudes_are_sent_to_the_phaseless_recipe(tmp_path, incident):
+    np.savez(tmp_path / "rod_tm.npz", **arrays_of(DATA, total=abs(DATA.total), incident=incident))
+    with pytest.raises(cs.InputError, match=r"no phase.*phaseless"):
+        cs.read(tmp_path / "rod_tm.npz")
+
+
+def test_a_total_field_takes_its_empty_scene_from_a_second_file(tmp_path):
+    for name, field in (("rod", DATA.total), ("empty", DATA.incident)):
+        alone = replace(DATA, scattered=field, incident=None, total_only=True)
+        cs.write(alone, tmp_path / f"{name}.csv")
+    assert_same(cs.read(tmp_path / "rod.csv", empty=tmp_path / "empty.csv"), DATA)
+
+
+@pytest.mark.parametrize("name", ["source_type", "remark"])
+def test_a_string_object_of_matlab_7_counts_only_under_our_names(tmp_path, name):
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content + b"\0" * (-len(content) % 8)
+
+    scipy.io.savemat(path := tmp_path / "rod_tm.mat", arrays_of(DATA))
+    scipy.io.savemat(number := io.BytesIO(), {"n": np.uint32([[1]])})
+    texts = (element(1, text.encode()) for text in (name, "MCOS", "string"))
+    flags = element(6, struct.pack("<II", 17, 0))  # the class of opaque objects
+    with path.open("ab") as stream:
+        stream.write(element(14, b"".join([flags, *texts, number.getvalue()[128:]])))
+    if name == "remark":
+        assert_same(cs.read(path), DATA)
+    else:
+        with pytest.raises(cs.InputError, match=r"char\(source_type\)"):
+            cs.read(path)

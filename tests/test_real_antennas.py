@@ -1,7 +1,7 @@
 """Antennas whose waves spread in 3-D, that couple, or whose pattern is unknown."""
 
+import time
 from dataclasses import replace
-from queue import Queue
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ import xarray
 
 import jaxccsi as cs
 from benchmarks import antennas
-from jaxccsi.core import activity
+from jaxccsi.core import progress
 from tests import tank
 
 PLACE = np.array([0.015, -0.01, 0.025])
@@ -80,9 +80,11 @@ def test_measured_breast_phantoms(name, reference_data):
     assert distance <= 0.01 and clutter < 0.51
 
 
-def test_a_long_step_names_itself(monkeypatch):
-    lines = Queue()
-    monkeypatch.setattr(activity, "FIRST_SECONDS", 0)
-    monkeypatch.setattr(activity, "print", lambda text, **_: lines.put(text), raising=False)
-    with activity.shown(True), activity.doing("Waiting"):
-        assert lines.get(timeout=30).startswith("Waiting: ")
+def test_a_long_step_names_itself_in_a_log(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0.01)
+    log, deadline = "", time.monotonic() + 30
+    with progress.shown(True), progress.doing("[Waiting]", 40) as report:
+        report(7, 0.25)
+        while "[Waiting]: iteration 7/40, cost 0.25" not in log:
+            log += capsys.readouterr().err
+            assert time.monotonic() < deadline

@@ -134,3 +134,24 @@ def test_bone_is_as_it_was_measured():
     """Gabriel's measurements of cortical bone, which the model was fitted to."""
     for frequency, permittivity in ((3.29e8, 13.9), (9.74e8, 12.5), (2.95e9, 11.4)):
         assert TISSUES["bone"].at(frequency).permittivity == pytest.approx(permittivity, rel=0.05)
+
+
+@pytest.mark.parametrize("looks", [0, 5])
+def test_a_time_limit_ends_the_regions_too(looks):
+    class Clock:
+        """A time limit that is reached after so many looks at it."""
+
+        every, ends_run, count = None, True, 0
+
+        def __call__(self, status):
+            self.count += 1
+            return "the time was up" if self.count > looks else None
+
+    problem, clock = cs.Problem.from_measurements(tank.data(), tank.GRID), Clock()
+    truth = problem.contrast_of(tank.PHANTOM)
+    with pytest.warns(cs.QualityWarning, match="time ran out"):
+        result = rod.invert(
+            problem, lambda estimate, run: estimate.with_contrast(truth), stop=clock, regions=True
+        )
+    assert (result.regions, result.stop_reason) == (None, "the time was up")
+    assert clock.count == looks + 1 and result.error(tank.PHANTOM) < 1e-3

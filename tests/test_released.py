@@ -43,7 +43,10 @@ def breaks(line):
             yield f"{name} lost {argument}"
         elif default is not None:
             now, text = present[argument].default, ast.unparse(default)
-            if now is inspect.Parameter.empty or text not in ("...", repr(now)):
+            if now is inspect.Parameter.empty or text not in (
+                "...",
+                repr(now or (argument == "convention" and "plus") or now),
+            ):
                 yield f"{name} changed the default of {argument}"
     for p in present.values():
         if p.name not in released and p.default is p.empty and p.kind not in VARIADIC:

@@ -158,6 +158,16 @@ def test_a_change_is_found_where_it_is(problem, result):
         baseline.change(rod.data())
 
 
+@pytest.mark.long
+def test_a_change_too_large_for_one_step_gets_a_whole_inversion(problem, result):
+    grown = replace(tank.ROD, radius=0.028)
+    with pytest.warns(cs.QualityWarning, match="too much for one linear step"):
+        later = cs.Baseline(problem, result).change(tank.data(layers=grown, seed=1))
+    before, after = (cs.Phantom([own], tank.LIQUID) for own in (tank.ROD, grown))
+    true = after.image(tank.GRID, 1e9).permittivity - before.image(tank.GRID, 1e9).permittivity
+    assert later.error(after) < 0.2 and rod.error(later.permittivity_change, true) < 0.4
+
+
 @pytest.mark.parametrize("polarization", ["tm", pytest.param("te", marks=pytest.mark.long)])
 def test_the_instrument_is_differentiable(polarization):
     problem = cs.Problem.from_measurements(rod.data(polarization), rod.GRID, tolerance=1e-8)

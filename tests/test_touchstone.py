@@ -120,7 +120,7 @@ def spellings(draw):
     ports=st.sampled_from([2, 3, 6]),
     first=spellings(),
     second=spellings(),
-    ohms=st.sampled_from([(50, 50), (50, 75), (75, 50)]),
+    ohms=st.sampled_from([(50, 50), (50, 75), (75, 50), (75, 75)]),
     case=st.sampled_from([str, str.lower, str.upper]),
 )
 def test_every_spelling_gives_the_same_data(tmp_path_factory, ports, first, second, ohms, case):
@@ -263,3 +263,62 @@ def test_touchstone_round_trip(tmp_path):
         ),
         DATA,
     )
+
+
+@pytest.mark.parametrize(
+    ("target", "empty"), [([1000], [1001]), ([1001, 2001], [1002, 2002]), ([1000], [1000.4])]
+)
+def test_neighbouring_frequencies_are_not_one(tmp_path, target, empty):
+    texts = (
+        text_of(s[: len(megahertz)], 1e6 * np.array(megahertz), unit="MHz")
+        for s, megahertz in zip(networks(), (target, empty), strict=True)
+    )
+    with pytest.raises(cs.InputError, match="no frequency in common"):
+        read(tmp_path, *texts)
+
+
+def test_a_two_port_that_sweeps_downward_keeps_every_point(tmp_path):
+    total, incident = networks(2)
+    texts = (text_of(s[::-1], FREQUENCIES[::-1]) for s in (total, incident))
+    assert_holds(read(tmp_path, *texts, 2), total, incident)
+
+
+def with_port_impedances(s, ohms, option_line="# GHz S RI"):
+    """As a field solver writes a network that it has not renormalized."""
+    lines = [option_line]
+    for frequency, matrix, own in zip(FREQUENCIES, s, ohms, strict=True):
+        lines += text_of(at_reference(matrix[None], own), [frequency]).splitlines()[3:]
+        lines += ["! Gamma" + " 0 1" * 4, "! Port Impedance" + "".join(f" {z} 0" for z in own)]
+    return "\n".join([*lines, ""])
+
+
+def test_a_field_solvers_port_impedances(tmp_path):
+    total, incident = networks()
+    ohms = 30 + np.arange(16.0).reshape(4, 4)
+    texts = (with_port_impedances(s, ohms) for s in (total, incident))
+    assert_holds(read(tmp_path, *texts), total, incident)
+    with pytest.raises(cs.InputError, match=r"50 ohms.*Port Impedance"):
+        read(tmp_path, with_port_impedances(total, ohms, "# GHz S RI R 50"), text_of(incident))
+
+
+@pytest.mark.parametrize("by_way_of", [".nc", ".csv", ".mat"])
+@pytest.mark.parametrize("has_reflections", [True, False])
+def test_75_ohms_are_written_as_the_same_network(tmp_path, by_way_of, has_reflections):
+    kept = 1 if has_reflections else 1 - np.eye(4)
+    total, incident = (at_reference(s, 75) * kept for s in networks())
+    data = read(tmp_path, *(text_of(s).replace("R 50", "R 75") for s in (total, incident)))
+    cs.write(data, tmp_path / f"between{by_way_of}")
+    cs.write(cs.read(tmp_path / f"between{by_way_of}"), tmp_path / "out.s4p")
+    written = skrf.io.Touchstone(tmp_path / "out.s4p")
+    assert written.resistance == (50 if has_reflections else 75)
+    np.testing.assert_allclose(written.s, networks()[0] if has_reflections else total, atol=1e-9)
+
+
+def test_what_reading_warned_of_is_stored_with_the_result(command, tmp_path):
+    data = rod.data()
+    cs.write(data, tmp_path / "rod.s43p")
+    cs.write(data.select([1e9]), tmp_path / "other.s43p")
+    files = "rod.s43p", "--empty", "other.empty.s43p", "--antennas", "rod.antennas.csv"
+    assert command("invert", *files, "--method", "csi", "--iterations", 1, *rod.OPTIONS)[0] == 0
+    assert "Only 1 of the 2 frequencies" in cs.load("rod.nc").notes[0]
+    assert "Only 1 of the 2 frequencies" in command("info", "rod.nc")[1]

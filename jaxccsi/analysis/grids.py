@@ -1,7 +1,6 @@
 """Choose a domain and a cell size from the data alone."""
 
 import math
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,13 @@ import numpy as np
 
 from jaxccsi.analysis.localization import locate, room, surrounds
 from jaxccsi.analysis.openings import between
-from jaxccsi.core.errors import QualityWarning
+from jaxccsi.core.errors import collected_notes, warn_about_data
 from jaxccsi.core.resources import require_memory
 from jaxccsi.operators.limits import STACKS_AT_PEAK, is_within_wall
 from jaxccsi.physics.antennas import direct_field
 from jaxccsi.physics.calibration import Estimated
 from jaxccsi.physics.ports.calibrate import fitted_ports, is_switched
-from jaxccsi.physics.units import doubt_size, require_right_unit
+from jaxccsi.physics.units import require_right_unit, require_searchable
 from jaxccsi.results import checkpoints
 from jaxccsi.scene.grid import Grid, mesh
 from jaxccsi.scene.materials import VACUUM
@@ -92,7 +91,7 @@ def _require_room(data: Measurements, domain: Domain, cell: float) -> None:
 
 def _domain(data: Measurements) -> tuple[Domain, Region | None]:
     require_signal(data.frequencies, data.scattered)
-    doubt_size(data)
+    require_searchable(data)
     can_locate = data.background == VACUUM and not data.total_only and surrounds(data)
     if not can_locate and (hull := between(data)):
         return hull.bounds, hull
@@ -150,10 +149,9 @@ def manageable(data: Measurements, resumed: str | Path | None = None) -> Measure
         used = str(checkpoints.read(Path(resumed)).record.settings["frequencies"])
         if used.count(",") >= DENSE_SWEEP:
             return data
-    warnings.warn(
-        f"Of the {len(data.frequencies)} frequencies, {KEPT_OF_A_SWEEP} evenly spread ones are "
-        "used. Choose others with --frequencies, or with select().",
-        QualityWarning,
-        stacklevel=4,
-    )
-    return data.thinned(KEPT_OF_A_SWEEP)
+    with collected_notes() as notes:
+        warn_about_data(
+            f"Of the {len(data.frequencies)} frequencies, {KEPT_OF_A_SWEEP} evenly spread ones are "
+            "used. Choose others with --frequencies, or with select()."
+        )
+    return data.thinned(KEPT_OF_A_SWEEP).with_notes(notes)

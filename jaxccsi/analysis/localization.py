@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 from scipy.linalg import lapack
 
-from jaxccsi.core.activity import doing
 from jaxccsi.core.errors import InputError
+from jaxccsi.core.progress import doing
 from jaxccsi.core.threads import on_all_cores, serial_blas
 from jaxccsi.physics.antennas import Instrument, Space
 from jaxccsi.physics.stations import middle

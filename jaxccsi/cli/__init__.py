@@ -2,10 +2,8 @@
 
 import atexit
 import gc
-import os
 import sys
 import warnings
-from contextlib import suppress
 
 import typer
 
@@ -14,6 +12,7 @@ from jaxccsi.cli.interruption import prompt_exit
 from jaxccsi.cli.options import Sectioned
 from jaxccsi.cli.output import note
 from jaxccsi.core.errors import InputError, QualityWarning, SolverError, is_out_of_memory
+from jaxccsi.core.files import recorded_inputs
 from jaxccsi.core.version import __version__
 
 app = typer.Typer(
@@ -59,29 +58,10 @@ def _collect_garbage_rarely() -> None:
     atexit.register(gc.freeze)
 
 
-def run() -> None:
-    """The program. After a success it skips taking the interpreter apart, which is slow."""
-    succeeded = False
-
-    @atexit.register  # first, so that it comes after JAX's and the others'
-    def leave() -> None:
-        if succeeded:
-            with suppress(OSError, AttributeError):  # Python's own ending reports a lost output
-                sys.stdout.flush()
-                sys.stderr.flush()
-                os._exit(0)
-
-    try:
-        main()
-    except SystemExit as ending:
-        succeeded = not ending.code
-        raise
-
-
 def main(arguments: list[str] | None = None) -> None:
     if arguments is None:  # the process is ours
         _collect_garbage_rarely()
-    with prompt_exit(owns_process=arguments is None), warnings.catch_warnings():
+    with prompt_exit(owns_process=arguments is None), warnings.catch_warnings(), recorded_inputs():
         warnings.simplefilter("always", QualityWarning)
         warnings.showwarning = lambda message, *where, **more: note(f"Warning: {message}")
         try:

@@ -1,22 +1,62 @@
-"""Whether and where the command keeps compiled programs between runs."""
+"""JAX's persistent cache of compiled programs, in a folder that only the user can write to."""
 
 import hashlib
 import os
 import platform
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+import stat
+import warnings
 from pathlib import Path
 
-from jaxccsi.cli.folder import Folder
+from jaxccsi.cli.output import note
 from jaxccsi.core.errors import InputError
 
 SIZE_VARIABLE, DEFAULT_MEGABYTES = "JAXCCSI_CACHE_MB", 100
 
 
-def location() -> Path:
-    """One for each kind of processor and version of JAX, since a cluster shares its homes."""
-    import jaxlib.version
+def keep_compiled_programs() -> None:
+    """A cache that the user has given to JAX is left alone."""
+    import jax
 
+    if not (size := _size_limit()) or jax.config.values["jax_compilation_cache_dir"]:
+        return
+    try:
+        (folder := _location()).parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder.mkdir(mode=0o700, exist_ok=True)
+    except (OSError, RuntimeError):  # there is no home, or it is read-only
+        return
+    if not is_private(folder := folder.resolve()):
+        note(f"Compiled programs are not kept, since others can write to {folder} or above it.")
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", size)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # JAX compiles a damaged entry anew, and goes on if it cannot store one.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent|Cache value for key")
+
+
+def is_private(folder: Path) -> bool:
+    """Whether nobody else can put a program there, or put another folder in its place."""
+    if not hasattr(os, "getuid"):  # Windows keeps a user's profile private by other means
+        return True
+    import grp
+    import pwd
+
+    for path in (folder, *folder.parents):
+        status = path.stat()
+        is_shared = status.st_mode & stat.S_IWOTH
+        if status.st_mode & stat.S_IWGRP:  # many systems give each user a group of their own name
+            try:
+                is_shared |= grp.getgrgid(status.st_gid)[0] != pwd.getpwuid(status.st_uid)[0]
+            except KeyError:
+                return False
+        is_guarded = path != folder and status.st_mode & stat.S_ISVTX  # as /tmp is
+        if status.st_uid not in (0, os.getuid()) or (is_shared and not is_guarded):
+            return False
+    return True
+
+
+def _location() -> Path:
+    """One for each kind of processor, since the machines of a cluster share their homes."""
     base = Path(os.environ.get("XDG_CACHE_HOME", ""))
     base = base if base.is_absolute() else Path.home() / ".cache"
     try:
@@ -24,32 +64,13 @@ def location() -> Path:
         features = next(line for line in lines if line.startswith(("flags", "Features")))
     except (OSError, StopIteration):
         features = platform.platform() + platform.processor()
-    kind = hashlib.sha256((features + jaxlib.version.__version__).encode()).hexdigest()[:12]
-    return base / "jaxccsi" / kind
+    return base / "jaxccsi" / f"jax-{hashlib.sha256(features.encode()).hexdigest()[:12]}"
 
 
-def size_limit() -> float:
+def _size_limit() -> int:
     text = os.environ.get(SIZE_VARIABLE) or str(DEFAULT_MEGABYTES)
     if not text.replace(".", "", 1).isdigit():
         raise InputError(
             f"Set {SIZE_VARIABLE} to a number of MB, or to 0 for no cache, not {text!r}."
         )
-    return 1e6 * float(text)
-
-
-@contextmanager
-def compiled_programs(enabled: bool = True) -> Iterator[None]:
-    """A cache that the user has given to JAX is left alone, and so are several processes."""
-    import jax
-
-    from jaxccsi.cli.executables import Executables
-    from jaxccsi.core.programs import compiled_by
-
-    is_ours = not (jax.config.values["jax_compilation_cache_dir"] or jax.process_count() > 1)
-    with ExitStack() as stack:
-        if enabled and size_limit() and is_ours:
-            with suppress(RuntimeError):  # no home
-                folder = Folder(location(), size_limit())
-                stack.enter_context(compiled_by(Executables(folder)))
-                stack.callback(folder.trim)
-        yield
+    return int(1e6 * float(text))

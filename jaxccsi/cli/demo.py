@@ -6,11 +6,12 @@ from typing import Annotated
 
 import jaxccsi as cs
 from jaxccsi.cli import devices, values
-from jaxccsi.cli.cache import compiled_programs
+from jaxccsi.cli.cache import keep_compiled_programs
 from jaxccsi.cli.inversion import Iterations, MethodName, Quiet
 from jaxccsi.cli.job import Job
 from jaxccsi.cli.options import NoCache, Overwrite, flag, option
 from jaxccsi.cli.output import note
+from jaxccsi.cli.outputs import Outputs
 
 
 def demo(
@@ -34,17 +35,18 @@ def demo(
     """
     if tank and solid:
         raise cs.InputError("--tank and --3d are two demonstrations. Choose one.")
-    numbered = (Job(Path(f"demo-{n}.nc" if n > 1 else "demo.nc")) for n in itertools.count(1))
-    output = output or next(job.output for job in numbered if overwrite or job.is_new)
-    job = Job(output, overwrite)
-    job.require_writable()
-    devices.use_cores()
     solving = {"method": values.method(method, cs.Bounds()), "iterations": iterations}
-    with compiled_programs(not no_cache):
-        title, phantom, data = _limb() if tank else _spheres() if solid else _austria()
-        problem = cs.Problem.from_measurements(data, cs.choose_grid(data))
-        if result := job.invert(problem, adapt="both", progress=not quiet, **solving):
-            job.write(result, title, phantom)
+    names = (Path(f"demo-{n}.nc" if n > 1 else "demo.nc") for n in itertools.count(1))
+    jobs = (Job(output or name, Outputs(overwrite)) for name in names)
+    job = next(job for job in jobs if output or overwrite or job.is_new)
+    job.claim()
+    if not no_cache:
+        keep_compiled_programs()
+    devices.use_cores()
+    title, phantom, data = _limb() if tank else _spheres() if solid else _austria()
+    problem = cs.Problem.from_measurements(data, cs.choose_grid(data))
+    if result := job.invert(problem, adapt="both", progress=not quiet, **solving):
+        job.write(result, title, phantom)
 
 
 Scene = tuple[str, "cs.Phantom", "cs.Measurements"]

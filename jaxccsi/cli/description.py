@@ -3,12 +3,13 @@
 import numpy as np
 
 from jaxccsi.cli.output import note, percent, say, table
+from jaxccsi.core.errors import InputError
 from jaxccsi.physics.antennas import direct_field
 from jaxccsi.physics.calibration import incident_misfit
 from jaxccsi.physics.diagnosis import diagnose
 from jaxccsi.physics.ports.calibrate import fitted_ports
 from jaxccsi.physics.ports.fit import PortFit
-from jaxccsi.physics.units import doubt_size, require_right_unit
+from jaxccsi.physics.units import require_right_unit, require_searchable
 from jaxccsi.scene.layouts import Points, circle_centre
 from jaxccsi.scene.measurements import MOST_LISTED, Measurements, gigahertz
 
@@ -41,7 +42,10 @@ def describe(data: Measurements, always_fit: bool = False) -> PortFit | None:
     if not data.has_pattern:
         return None
     require_right_unit(data)
-    doubt_size(data)
+    try:
+        require_searchable(data)
+    except InputError as error:  # only a search for the domain is refused for it
+        note(f"Warning: {error}")
     if ports := fitted_ports(data, "ports" if always_fit else None):
         say()
         say(str(ports))

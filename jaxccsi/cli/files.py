@@ -1,4 +1,4 @@
-"""``info``, ``plot`` and ``convert``. None of them loads JAX."""
+"""``info``, ``plot`` and ``convert``."""
 
 from functools import partial
 from pathlib import Path
@@ -8,6 +8,7 @@ import jaxccsi as cs
 from jaxccsi.cli import values
 from jaxccsi.cli.options import Overwrite, argument, option
 from jaxccsi.cli.output import say, summary, table
+from jaxccsi.cli.outputs import Outputs
 from jaxccsi.cli.reading import Reading, with_reading_options
 
 File = Annotated[Path, argument("FILE", "Measurements, a result or a checkpoint.")]
@@ -29,25 +30,19 @@ def info(
     For measurements: the geometry, and how well ideal sources or a calibration of the ports fit the
     incident field. For a result: its settings, and whether to trust it.
     """
-    from jaxccsi.core.files import require_writable
-
+    content = cs.load(file) if _holds_result(file) else reading.read(file)
     if figure:
-        require_writable(figure, overwrite, [file])
-    if _holds_result(file):
-        result = cs.load(file)
-        table((name, _shortened(str(value))) for name, value in result.settings.items())
-        say()
-        summary(result)
-        ports = result.calibration
-        for message in (
-            *(ports.doubts if ports else ()),
-            *(result.assessment.warnings if result.assessment else ()),
-        ):
-            say(f"Warning: {message}")
-    else:
+        from jaxccsi.results.figure_files import file_format
+
+        Outputs(overwrite).claim(figure)
+        file_format(figure)
+    if isinstance(content, cs.Measurements):
         from jaxccsi.cli.description import describe
 
-        ports = describe(reading.read(file), always_fit=bool(figure))
+        ports = describe(content, always_fit=bool(figure))
+    else:
+        _describe_result(content)
+        ports = content.calibration
     if figure:
         from jaxccsi.results import figures, port_figure
 
@@ -72,13 +67,12 @@ def plot(
     ] = None,
 ) -> None:
     """Draw the figure of a result."""
-    from jaxccsi.core.files import require_writable
+    from jaxccsi.results.figure_files import is_figure_of
 
-    loaded, figure = cs.load(result), output or result.with_suffix(".png")
-    # The result's own figure holds nothing that the result does not, so it may be drawn anew.
-    overwrite = overwrite or output is None
-    require_writable(figure, overwrite, [result])
-    loaded.plot(figure, overwrite=overwrite, slices=values.slices(slices or []))
+    loaded, cuts = cs.load(result), values.slices(slices or [])
+    outputs, figure = Outputs(overwrite), output or result.with_suffix(".png")
+    outputs.claim(figure, is_own=None if output else partial(is_figure_of, loaded))
+    loaded.plot(figure, overwrite=outputs.may_replace(figure), slices=cuts)
     say(f"Wrote {figure}")
 
 
@@ -97,14 +91,26 @@ def convert(
     reading: Reading,
 ) -> None:
     """Change the format of measurements or of a result."""
-    from jaxccsi.core.files import require_writable
+    from jaxccsi.io.measurements import files_of
 
     if (path := target or output) is None or (target and output):
         raise cs.InputError("Name one output file, as in: jaxccsi convert data.csv data.nc")
-    require_writable(path, overwrite, [file, reading.empty, reading.antennas])
     content = cs.load(file) if _holds_result(file) else reading.read(file)
+    Outputs(overwrite).claim(*(files_of(path) if isinstance(content, cs.Measurements) else [path]))
     cs.write(content, path, overwrite=overwrite)
     say(f"Wrote {path}")
+
+
+def _describe_result(result: "cs.Result") -> None:
+    table((name, _shortened(str(value))) for name, value in result.settings.items())
+    say()
+    summary(result)
+    for message in (
+        *result.notes,
+        *(result.calibration.doubts if result.calibration else ()),
+        *(result.assessment.warnings if result.assessment else ()),
+    ):
+        say(f"Warning: {message}")
 
 
 def _shortened(setting: str, width: int = 72) -> str:

@@ -32,8 +32,6 @@ def prompt_exit(owns_process: bool) -> Iterator[None]:
         signal.set_wakeup_fd(previous)
         sender.close()
         watcher.join()
-        if heard and owns_process:
-            _leave(heard[0])
         if heard:
             sys.exit(128 + heard[0])
 
@@ -46,14 +44,15 @@ def _watch(listener: socket.socket, heard: list[int], owns_process: bool) -> Non
                 continue
             heard.append(received[0])
             if owns_process:
-                threading.Timer(GRACE_SECONDS, _leave, (received[0], True)).start()
+                deadline = threading.Timer(GRACE_SECONDS, _leave, (received[0],))
+                deadline.daemon = True
+                deadline.start()
             with suppress(OSError):  # past Python's buffer, whose lock the main thread may hold
                 os.write(2, b"Stopping.\n")
 
 
-def _leave(number: int, unfinished: bool = False) -> None:
-    """Without waiting for threads that still compute."""
-    if unfinished:
-        with suppress(OSError):
-            os.write(2, b"Stopped. If there is a checkpoint, --resume continues from it.\n")
+def _leave(number: int) -> None:
+    """A plain exit would wait for the main thread, which is stuck in a call to XLA."""
+    with suppress(OSError):
+        os.write(2, b"Stopped. If there is a checkpoint, --resume continues from it.\n")
     os._exit(128 + number)

@@ -7,10 +7,11 @@ from typing import Annotated, Any
 
 import jaxccsi as cs
 from jaxccsi.cli import devices, values
-from jaxccsi.cli.cache import compiled_programs
+from jaxccsi.cli.cache import keep_compiled_programs
 from jaxccsi.cli.job import Job
 from jaxccsi.cli.options import KNOWN, SOLVER, Overwrite, argument, flag, option
 from jaxccsi.cli.output import note
+from jaxccsi.cli.outputs import Outputs
 from jaxccsi.cli.reading import Reading, with_reading_options
 
 MODEL, STOPPING, COMPUTING = "Calibration and prior knowledge", "Stopping and resuming", "Computing"
@@ -37,8 +38,8 @@ def invert(
         list[Path],
         argument(
             "DATA",
-            "A Fresnel, CSV, .mat, .npz, .nc or Touchstone file, or a folder of .s2p. "
-            "With --baseline, any number.",
+            "A Fresnel, CSV, .mat, .npz, .nc or Touchstone file, or a folder of .s2p or of "
+            "gprMax's files. With --baseline, any number.",
         ),
     ],
     output: Annotated[
@@ -158,44 +159,40 @@ def invert(
     import numpy as np
 
     from jaxccsi.analysis.grids import manageable
-    from jaxccsi.core.activity import shown
     from jaxccsi.core.files import about
+    from jaxccsi.core.progress import shown
 
     regions, listed = bool(regions or materials or start), materials.split(",") if materials else []
-    jobs = _jobs(data, output, bool(baseline), overwrite, resume, regions and not baseline)
-    inputs = (
-        reading.empty,
-        reading.antennas,
-        reading.background,
-        *(reference or ()),
-        known,
-        truth,
-        start,
-        *listed,
-    )
-    for job in jobs:
-        job.require_writable(*data, baseline, *inputs)
-    measurements = reading.read(baseline or data[0])
+    jobs = _jobs(data, output, bool(baseline), Outputs(overwrite), resume)
+    resumed = jobs[0].checkpoint if resume else None
+    if not no_cache:
+        keep_compiled_programs()
+    if precision == "double":
+        devices.use_double_precision()
+    devices.use_cores()
+    if cluster is not None:
+        devices.join(cluster, shard)
+    with shown(not quiet):
+        measurements = reading.read(baseline or data[0])
     extent, size = values.domain(domain, measurements.dimension), values.length(cell, "--cell")
     if method.lower() == "focus" or not measurements.has_pattern:
         _require_no_values(
             method, truth=truth, known=known, point_spread=point_spread, regions=regions
         )
-        for job, path in zip(jobs, data, strict=True):
-            scans = (
-                (reading.read_like(measurements, path), measurements)
-                if baseline
-                else (measurements,)
-            )
+        frames = [reading.read_like(measurements, path) for path in data if baseline]
+        for job in jobs:
+            job.claim()
+        for index, (job, path) in enumerate(zip(jobs, data, strict=True)):
+            scans = (frames[index], measurements) if baseline else (measurements,)
             with about(path), shown(not quiet):
                 places = cs.focus(*scans, domain=extent, cell=size)
             job.write(places, path.name)
         return
-    measurements = manageable(measurements, jobs[0].checkpoint if resume else None)
+    measurements = manageable(measurements, resumed)
     position = point_spread and values.position(
         point_spread, "--point-spread", measurements.dimension
     )
-    background = _known(known, measurements) if known else None
+    background = values.phantom(known, measurements.background) if known else None
     if background is not None:
         measurements = replace(measurements, background=background.background)
     target = values.phantom(truth) if truth else None
@@ -213,11 +210,6 @@ def invert(
     if baseline:  # find out now, not after its inversion
         for path in data:
             reading.read_like(measurements, path)
-    if precision == "double":
-        devices.use_double_precision()
-    devices.use_cores()
-    if cluster is not None:
-        devices.join(cluster, shard)
     bounds = values.bounds(permittivity_bounds, conductivity_bounds)
     solving = {
         "method": values.method(method, bounds),
@@ -232,7 +224,9 @@ def invert(
         "progress": not quiet,
         "uncertainty": uncertainty or None,
     }
-    with compiled_programs(not no_cache), shown(not quiet):
+    for job in jobs:
+        job.claim(regions and not baseline, resumed)
+    with shown(not quiet):
         with about(baseline or data[0]):
             grid = cs.choose_grid(measurements, extent, size)
             problem = cs.Problem.from_measurements(measurements, grid, **building)
@@ -254,15 +248,6 @@ def invert(
             job.write(replace(image, **spread), path.name, target)  # type: ignore[arg-type]
 
 
-def _known(text: str, data: "cs.Measurements") -> "cs.Phantom":
-    phantom = values.phantom(text, data.background)
-    if not cs.Phantom(phantom.shapes).is_dispersive:
-        return phantom
-    middle = data.frequencies[len(data.frequencies) // 2]
-    note(f"Warning: known objects have no dispersion, and are taken as at {middle / 1e9:.4g} GHz.")
-    return cs.Phantom(phantom.at_frequency(middle).shapes, phantom.background)
-
-
 def _require_no_values(method: str, **options: object) -> None:
     asked = [f"--{name.replace('_', '-')}" for name, value in options.items() if value]
     if asked := asked + [f"--method {method}"] * (method.lower() not in ("auto", "focus")):
@@ -272,10 +257,12 @@ def _require_no_values(method: str, **options: object) -> None:
         )
 
 
-def _jobs(data: list[Path], output: Path | None, is_change: bool, *flags: bool) -> list[Job]:
+def _jobs(
+    data: list[Path], output: Path | None, is_change: bool, outputs: Outputs, resume: bool
+) -> list[Job]:
     names = [Path(p.stem + ("_image.nc" if p.suffix.lower() == ".nc" else ".nc")) for p in data]
     if len(data) == 1:
-        return [Job(output or names[0], *flags)]
+        return [Job(output or names[0], outputs, resume)]
     if not is_change:
         raise cs.InputError(
             "Several files are a series, which needs --baseline. Or invert one at a time."
@@ -285,7 +272,7 @@ def _jobs(data: list[Path], output: Path | None, is_change: bool, *flags: bool) 
             "Each file of a series gets a result of its own name. "
             "Give files of different names, and with -o a folder that exists."
         )
-    return [Job((output or Path()) / name, *flags) for name in names]
+    return [Job((output or Path()) / name, outputs, resume) for name in names]
 
 
 def _calibration(

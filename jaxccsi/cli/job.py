@@ -1,9 +1,10 @@
-"""An inversion and its three files: the result, its figure, and the checkpoint until then."""
+"""An inversion and its files: the result, its figure and regions, and the checkpoint until then."""
 
 import os
 import tempfile
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ import typer
 
 import jaxccsi as cs
 from jaxccsi.cli.output import note, say, summary
+from jaxccsi.cli.outputs import Outputs
+from jaxccsi.core.files import by_suffix, not_as_input
 
 SET_UP = 0.4  # seconds until a solver runs, and leaves the interpreter free for another thread
 
@@ -19,9 +22,8 @@ SET_UP = 0.4  # seconds until a solver runs, and leaves the interpreter free for
 @dataclass(frozen=True)
 class Job:
     output: Path
-    overwrite: bool = False
+    outputs: Outputs
     resume: bool = False
-    has_regions: bool = False
 
     @property
     def figure(self) -> Path:
@@ -43,21 +45,27 @@ class Job:
     def is_new(self) -> bool:
         return not any(path.exists() for path in (self.output, self.figure, self.checkpoint))
 
-    def require_writable(self, *inputs: Path | str | None) -> None:
-        from jaxccsi.core.files import by_suffix, require_writable
+    def claim(self, has_regions: bool = False, resumed: Path | None = None) -> None:
+        """``resumed`` is the checkpoint of a run that goes on, and may replace what it left."""
+        from jaxccsi.results.figure_files import is_figure_of
         from jaxccsi.results.storage import WRITERS
 
-        require_writable(self.output, self.overwrite, inputs)
-        by_suffix(WRITERS, self.output)
-        require_writable(self.figure, self.overwrite, inputs)
-        if self.has_regions:
-            require_writable(self.scene, self.overwrite, inputs)
-        if self.checkpoint.exists() and not (self.resume or self.overwrite):
+        is_own_result = is_own_figure = None
+        if resumed and resumed.exists():
+            with not_as_input():
+                run = cs.load(resumed)
+            is_own_result, is_own_figure = partial(_is_result_of, run), partial(is_figure_of, run)
+        if self.checkpoint.exists() and not (resumed or self.outputs.overwrite):
             raise cs.InputError(
                 f"{self.checkpoint} holds an unfinished run. "
                 "Continue it with --resume, or discard it with --overwrite."
             )
-        require_writable(self.checkpoint, True, inputs)
+        self.outputs.claim(self.output, is_own=is_own_result)
+        by_suffix(WRITERS, self.output)
+        self.outputs.claim(self.figure, is_own=is_own_figure)
+        self.outputs.claim(self.checkpoint, is_own=lambda path: path == resumed)
+        self.outputs.claim(*[self.scene] * has_regions)
+        self.outputs.reserve(self.preview, is_own_figure)
 
     def invert(self, problem: "cs.Problem", **options: Any) -> "cs.Result | None":
         """Of several processes, only the first gets the result, and writes."""
@@ -66,10 +74,8 @@ class Job:
         from jaxccsi.core.threads import on_another_thread, serial_blas
 
         writes = jax.process_index() == 0
-        if writes and not self.resume:
-            self.checkpoint.unlink(missing_ok=True)
+        options |= {"checkpoint": self.checkpoint, "resume": self.resume}
         try:
-            options |= {"checkpoint": self.checkpoint, "resume": self.resume}
             # Matplotlib takes a second to load, which an interrupted run cannot spare.
             with (
                 serial_blas(),
@@ -77,44 +83,57 @@ class Job:
                     lambda: import_module("jaxccsi.results.figures").warm_up(), SET_UP
                 ),
             ):
-                result = cs.invert(problem, **options)
+                result = cs.invert(problem, overwrite=self.outputs.overwrite, **options)
         except cs.Interrupted as interruption:
             if writes and len(interruption.result.cost):
                 self._leave(interruption)
             raise typer.Exit(128 + interruption.signal) from None
+        self.outputs.reserve(self.checkpoint, is_own=lambda path: True)
         return result if writes else None
 
     def write(self, result: "cs.Result", source: str, truth: "cs.Phantom | None" = None) -> None:
+        """All files first, so that none depends on whether anybody reads what is printed."""
         origin = {"input": source.encode(errors="replace").decode()}
         result = replace(result, settings=result.settings | origin)
-        failure, figure = None, self.figure
         try:
-            result.save(self.output, overwrite=self.overwrite)
+            result.save(self.output, overwrite=self.outputs.may_replace(self.output))
         except (cs.InputError, OSError) as error:
-            failure = cs.InputError(f"{error} The result is in {self._rescue(result)} instead.")
+            rescued = self._rescue(result)
+            with suppress(OSError):
+                summary(result)
+            raise cs.InputError(f"{error} The result is in {rescued} instead.") from None
+        written = [self.output, *[self.figure] * self._draw(result, self.figure)]
+        if result.regions:
+            result.regions.save(self.scene, overwrite=self.outputs.may_replace(self.scene))
+            written.append(self.scene)
         else:
-            for leftover in (self.checkpoint, self.preview):
-                leftover.unlink(missing_ok=True)
-        is_drawn = not failure and _draw(result, figure, self.overwrite)
+            self.outputs.remove(self.scene)
+        self.outputs.remove(self.preview)
+        if not _ran_out_of_time(result):
+            self.outputs.remove(self.checkpoint)
+
         summary(result)
         if truth is not None:
             say(f"Error against the true image: {result.error(truth):.3f}")
-        if failure:
-            raise failure
-        say(f"Wrote {self.output}{f' and {figure}' * is_drawn}")
-        if result.regions:
-            result.regions.save(self.scene, overwrite=self.overwrite)
-            say(f"Wrote {self.scene}")
-        elif self.has_regions:  # that of the result which this one replaced
-            self.scene.unlink(missing_ok=True)
+        say(f"Wrote {' and '.join(map(str, written))}")
+        if _ran_out_of_time(result) and self.checkpoint.exists():
+            say(f"Kept {self.checkpoint}. To go on, add --resume and raise --time-limit.")
 
     def _leave(self, interruption: "cs.Interrupted") -> None:
         if not interruption.is_saved:
             note(f"{interruption} The image so far is in {self._rescue(interruption.result)}.")
             return
         note(f"{interruption} Repeat the command with --resume to go on.")
-        if _draw(interruption.result, self.preview, overwrite=True):
+        if self._draw(interruption.result, self.preview):
             note(f"Wrote {self.preview}")
+
+    def _draw(self, result: "cs.Result", path: Path) -> bool:
+        try:
+            result.plot(path, overwrite=self.outputs.may_replace(path))
+        except (cs.InputError, OSError) as error:
+            note(f"Warning: {error} Draw the figure later, with 'jaxccsi plot'.")
+            return False
+        return True
 
     def _rescue(self, result: "cs.Result") -> Path:
         """Save it wherever there is room, under a name of its own."""
@@ -129,10 +148,13 @@ class Job:
         )
 
 
-def _draw(result: "cs.Result", path: Path, overwrite: bool) -> bool:
-    try:
-        result.plot(path, overwrite=overwrite)
-    except (cs.InputError, OSError) as error:
-        note(f"Warning: {error} Draw the figure later, with 'jaxccsi plot'.")
-        return False
-    return True
+def _ran_out_of_time(result: "cs.Result") -> bool:
+    return result.stop_cause is cs.Cause.RULE and "time limit" in result.stop_reason
+
+
+def _is_result_of(run: "cs.Result", path: Path) -> bool:
+    """Whether it is what that run wrote when its time was up."""
+    with suppress(cs.InputError), not_as_input():
+        earlier = cs.load(path)
+        return earlier.run_name == run.run_name and _ran_out_of_time(earlier)
+    return False

@@ -3,20 +3,25 @@
 import math
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any, TextIO
 
 import jaxccsi as cs
 
 
 def say(text: str = "", file: TextIO | None = None) -> None:
-    file = file or sys.stdout
+    if (file := file or sys.stdout) is None:  # the command was started with it closed
+        return
     shown = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
     encoding = file.encoding or "utf-8"
     print(shown.encode(encoding, "replace").decode(encoding), file=file, flush=True)
 
 
 def note(text: str) -> None:
-    say(text, sys.stderr)
+    """On standard error, whose loss must not end a run."""
+    with suppress(OSError):
+        if sys.stderr:
+            say(text, sys.stderr)
 
 
 def table(rows: Iterable[Sequence[str]]) -> None:

@@ -47,7 +47,9 @@ class Reading:
     ] = 0.0
     empty: Annotated[
         Path | None,
-        option("FILE", "Touchstone: the empty chamber, as a file or a folder of pairs; or none."),
+        option(
+            "FILE", "The same file or folder without the target, if it has no such field; or none."
+        ),
     ] = None
     antennas: Annotated[
         Path | None,
@@ -55,10 +57,13 @@ class Reading:
             "FILE", "Touchstone: x_m,y_m of each port; in 3-D also z_m and direction_x, _y and _z."
         ),
     ] = None
-
     antenna_model: Annotated[
         str | None,
         option("NAME", "In TM: line, short-dipole or coupled. The empty tank decides if left out."),
+    ] = None
+    axes: Annotated[
+        str | None,
+        option("ORDER", "Of arrays with axes of equal length, as in receiver,source,frequency."),
     ] = None
 
     def read_like(self, baseline: cs.Measurements, path: Path) -> cs.Measurements:
@@ -74,7 +79,6 @@ class Reading:
             return require_alike(baseline, frame)
 
     def read(self, path: Path, frequencies: Any = None) -> cs.Measurements:
-        stated: dict[str, Any] = {"convention": self.convention} if self.convention else {}
         data = cs.read(
             path,
             polarization=self.polarization,
@@ -86,7 +90,8 @@ class Reading:
             enclosure=values.length(self.enclosure, "--enclosure"),
             frequencies=values.band(self.frequencies) if frequencies is None else frequencies,
             antenna_model=self.antenna_model,
-            **stated,
+            convention=self.convention,
+            axes=self.axes,
         )
         if self.receiver_direction is not None:
             direction = values.numbers(self.receiver_direction, "--receiver-direction", "0,1", 2)

@@ -7,8 +7,10 @@ import typer
 
 import jaxccsi as cs
 from jaxccsi.cli import devices
-from jaxccsi.cli.options import argument, flag, option
+from jaxccsi.cli.options import Overwrite, argument, flag, option
 from jaxccsi.cli.output import note, say
+from jaxccsi.cli.outputs import Outputs
+from jaxccsi.core.files import replacing
 
 
 def reproduce(
@@ -32,6 +34,7 @@ def reproduce(
     quick: Annotated[
         bool, flag("Fewer cases, coarse grids and few iterations: a test, not a result.", "--quick")
     ] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Run the paper's experiments.
 
@@ -50,8 +53,20 @@ def reproduce(
     devices.use_cores()
     from jaxccsi import reproduce as experiments
 
+    names, outputs = names or list(experiments.EXPERIMENTS), Outputs(overwrite)
+    files, lab = experiments.files(names), experiments.prepare(output, quick=quick, fresnel=fresnel)
+
+    def is_own(path: Path) -> bool:
+        """An unchanged copy of what an earlier call left among the runs."""
+        original = lab.runs / path.name
+        return original.is_file() and original.read_bytes() == path.read_bytes()
+
+    outputs.claim(*(lab.folder / name for name in files), is_own=is_own)
     try:
-        for path in experiments.run(names or [], output, quick=quick, fresnel=fresnel):
+        for original in (path for name in names for path in experiments.EXPERIMENTS[name].run(lab)):
+            path = lab.folder / original.name
+            with replacing(path, outputs.may_replace(path)) as scratch:
+                scratch.write_bytes(original.read_bytes())
             say(f"Wrote {path}")
             if path.suffix == ".md":
                 for line in path.read_text(encoding="utf-8").splitlines():

@@ -18,6 +18,7 @@ from jaxccsi.cli.options import (
     option,
 )
 from jaxccsi.cli.output import note, say
+from jaxccsi.cli.outputs import Outputs
 
 # Frequencies, sources and receivers, by built-in phantom.
 SETUPS = {
@@ -104,15 +105,10 @@ def simulate(
         --receivers ring:32,0.5m -o rod_te.nc
     jaxccsi simulate limb --flaws --enclosure 100mm --snr 35 -o limb_tm.csv
     """
-    from jaxccsi.core.files import by_suffix, require_writable
-    from jaxccsi.io import touchstone
-    from jaxccsi.io.measurements import WRITERS
+    from jaxccsi.io.measurements import files_of
     from jaxccsi.io.names import polarization_in_name
     from jaxccsi.physics import series
 
-    require_writable(output, overwrite, [phantom, known, sources, receivers, background])
-    if not touchstone.SUFFIX.fullmatch(output.suffix):
-        by_suffix(WRITERS, output)
     target = values.phantom(phantom, values.medium(background))
     objects = values.phantom(known, target.background) if known else None
     own = SETUPS.get(phantom.lower(), ("", "", ""))
@@ -150,6 +146,7 @@ def simulate(
     instrument = replace(typical, **named) if flaws or named else None
     if exact and known:
         raise cs.InputError("The exact series has no known objects. Leave out --exact or --known.")
+    Outputs(overwrite).claim(*files_of(output))
     if exact:
         data = series.exact(
             target.shapes, instrument.displace(experiment) if instrument else experiment

@@ -2,8 +2,10 @@
 
 import re
 import sys
+import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from enum import StrEnum
 from typing import TypeVar
 
@@ -20,6 +22,27 @@ class SolverError(RuntimeError):
 
 class QualityWarning(UserWarning):
     """The computation ran, but its result deserves doubt."""
+
+
+_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+
+
+def warn_about_data(message: str) -> None:
+    """Warn of what was made of the data. Within ``collected_notes`` the message is kept too."""
+    if (notes := _notes.get()) is not None:
+        notes.append(message)
+    warnings.warn(message, QualityWarning, stacklevel=2)
+
+
+@contextmanager
+def collected_notes() -> Iterator[list[str]]:
+    """The messages of ``warn_about_data`` within this block, so that a result can store them."""
+    notes: list[str] = []
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

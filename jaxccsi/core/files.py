@@ -4,8 +4,9 @@ import glob
 import os
 import re
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeVar
 
@@ -17,11 +18,36 @@ from jaxccsi.core.resources import require_memory
 Writer = TypeVar("Writer")
 
 
-def require_writable(path: Path, overwrite: bool, inputs: Iterable[Path | str | None] = ()) -> None:
+_inputs: ContextVar[set[Path] | None] = ContextVar("inputs", default=None)
+
+
+@contextmanager
+def recorded_inputs() -> Iterator[None]:
+    """Within this block, a file that has been read is never replaced."""
+    token = _inputs.set(set())
+    try:
+        yield
+    finally:
+        _inputs.reset(token)
+
+
+@contextmanager
+def not_as_input() -> Iterator[None]:
+    """For a look at an earlier output, which may still be replaced afterwards."""
+    with recorded_inputs():
+        yield
+
+
+def is_input(path: Path) -> bool:
+    """By any of its names, such as a link."""
+    return path.exists() and any(own.exists() and path.samefile(own) for own in _inputs.get() or ())
+
+
+def require_writable(path: Path, overwrite: bool) -> None:
     """Find out before a long run what would keep its output from being written."""
     try:
-        if path.exists():
-            if any(Path(name).exists() and path.samefile(name) for name in inputs if name):
+        if os.path.lexists(path):
+            if is_input(path):
                 raise InputError(f"{path} is an input. Choose another name for the output.")
             if not path.is_file():
                 raise InputError(f"{path} is not a regular file. Give the output a file name.")
@@ -73,10 +99,12 @@ def about(path: Path) -> Iterator[None]:
 
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
-    """Turn whatever a library raises on a damaged file into one message."""
+    """Every reader's frame: it notes the input, and gives one message for a damaged file."""
     with about(path):
         if not path.exists():
             raise InputError("There is no such file. Check the name and the folder.")
+        if (inputs := _inputs.get()) is not None:
+            inputs.add(path.absolute())
         try:
             yield
         except (InputError, Warning):

@@ -1,6 +1,6 @@
 """What several processes do together. All of them must call these functions, in the same order."""
 
-import pickle
+import io
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -31,7 +31,7 @@ def agree(value: float) -> float:
 
 
 def on_all_processes(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
-    """Each process does some of the jobs, and gets the results of all."""
+    """Each process does some of the jobs, and gets all results: arrays, or tuples of them."""
     jobs, count, index = list(jobs), jax.process_count(), jax.process_index()
     own = iter(on_all_cores(function, jobs[index::count]))
     results = [result for _ in range(0, len(jobs), count) for result in _exchanged(next(own, None))]
@@ -40,7 +40,11 @@ def on_all_processes(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...
 
 def _exchanged(value: Any) -> list[Any]:
     """As bytes, since shapes differ and JAX would round doubles."""
-    content = np.frombuffer(pickle.dumps(value), np.uint8)
-    longest = multihost_utils.process_allgather(np.int32(len(content))).max()
-    padded = multihost_utils.process_allgather(np.pad(content, (0, longest - len(content))))
-    return [pickle.loads(own.tobytes()) for own in padded]
+    np.savez(stream := io.BytesIO(), *jax.tree.leaves(value))
+    content = np.frombuffer(stream.getvalue(), np.uint8)
+    lengths = multihost_utils.process_allgather(np.int32(len(content)))
+    padded = multihost_utils.process_allgather(np.pad(content, (0, lengths.max() - len(content))))
+    archives = (
+        np.load(io.BytesIO(own[:n].tobytes())) for own, n in zip(padded, lengths, strict=True)
+    )
+    return [own["arr_0"] if len(own) == 1 else tuple(own.values()) for own in archives]

@@ -2,29 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from functools import cached_property, partial, update_wrapper
 from typing import Any
 
 import jax
 from jaxtyping import PyTree
-
-Arguments = tuple[PyTree, ...]
-Compiler = Callable[["Program", Arguments], Callable[..., Any]]
-
-_compiler: ContextVar[Compiler | None] = ContextVar("compiler", default=None)
-
-
-@contextmanager
-def compiled_by(compiler: Compiler) -> Iterator[None]:
-    """In place of JAX's own dispatch, for this thread and those that work for it."""
-    token = _compiler.set(compiler)
-    try:
-        yield
-    finally:
-        _compiler.reset(token)
 
 
 class Program:
@@ -36,15 +19,14 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], level: int = 3, **options: Any) -> None:
         self._jit, self._level = partial(jax.jit, function, **options), level
-        self.jitted, self.name = self._jit(), function.__name__.strip("_")
+        self.jitted = self._jit()
         update_wrapper(self, function, updated=())
 
     def __call__(self, *arguments: PyTree) -> Any:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
             return self.jitted(*arguments)
         try:
-            compiler = _compiler.get()
-            return (compiler(self, arguments) if compiler else self.tuned)(*arguments)
+            return self.tuned(*arguments)
         except ValueError as error:  # within another jit, that one's options hold
             if "compiler_options" not in str(error):
                 raise
@@ -64,8 +46,6 @@ class Program:
 
         A user's code is traced here and now, on the thread where they expect it to run.
         """
-        if compiler := _compiler.get():
-            return partial(compiler, self, arguments)
         return self.tuned.lower(*arguments).compile
 
 

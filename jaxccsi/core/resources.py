@@ -4,13 +4,15 @@ import ctypes
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 
 import psutil
 
-from jaxccsi.core import cgroups
 from jaxccsi.core.errors import InputError
 
 LIMIT_VARIABLE = "JAXCCSI_MEMORY_GB"
+OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def memory_limit() -> float:
@@ -20,7 +22,18 @@ def memory_limit() -> float:
             return float(setting) * 1e9
         except ValueError:
             raise InputError(f"Set {LIMIT_VARIABLE} to a number of GB, not {setting!r}.") from None
-    return 0.8 * min([psutil.virtual_memory().total, *cgroups.memory_limits(), *_left_by_ulimit()])
+    return 0.8 * min([psutil.virtual_memory().total, *_group_limits(), *_left_by_ulimit()])
+
+
+def _group_limits() -> Iterator[int]:
+    """Those of a container or a Slurm job. Neither psutil nor joblib reads them for memory."""
+    for line in OWN_GROUPS.read_text().splitlines() if OWN_GROUPS.exists() else []:
+        _, controller, name = line.split(":", 2)
+        own = Path(name.lstrip("/"))
+        for group in (own, *own.parents):
+            for file in ("memory.max", "memory.limit_in_bytes"):  # in versions 2 and 1
+                with suppress(OSError, ValueError):  # there is none, or it is "max"
+                    yield int((GROUPS / controller / group / file).read_text())
 
 
 def _left_by_ulimit() -> Iterator[int]:
@@ -33,10 +46,12 @@ def _left_by_ulimit() -> Iterator[int]:
             yield max(limit - getattr(process.memory_info(), used), 1)
 
 
+@cache
 def usable_cores() -> int:
-    """The cores that this process may run on, and that its control group's quota pays for."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min([cores or 1, *cgroups.core_limits()]))
+    """The cores that this process may run on, and that its container's quota pays for."""
+    import joblib
+
+    return joblib.cpu_count()
 
 
 def release_free_memory() -> None:

@@ -94,8 +94,7 @@ def _edge_weights(problem: Problem, fields: Fields) -> tuple[Cells, Scalar]:
     error = state()(problem, fields)
     frequencies = problem.mask.any(axis=(1, 2)).sum(dtype=error.dtype)  # sharding may pad them
     # The error is relative and χ is not: without ε_b, the factor would freeze an image in a liquid.
-    # Other backgrounds keep the plain δ², on which the checkpoints of 0.1 depend.
-    medium = 1 if problem.basis is None else squared(jnp.mean(problem.background))
+    medium = squared(jnp.mean(problem.background))
     return squared_slope(fields.contrast), medium * error / frequencies
 
 

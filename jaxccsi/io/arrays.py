@@ -1,7 +1,9 @@
 """Measurements as named arrays, and those in NumPy's .npz. No pickle is ever loaded."""
 
+import itertools
 import zipfile
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +13,14 @@ from jaxccsi.core.errors import InputError
 from jaxccsi.core.files import require_room
 from jaxccsi.io.backgrounds import LAYERS, background_columns, background_of
 from jaxccsi.io.names import HERTZ, METRES, SECONDS, settle_polarization, with_unit
+from jaxccsi.io.netcdf import STACKED
 from jaxccsi.io.table import field_kinds, require_nothing_dropped, scattered_and_incident
 from jaxccsi.io.traces import Band, spectra
 from jaxccsi.io.versions import known_version, version_of
-from jaxccsi.scene.measurements import Measurements
+from jaxccsi.scene.measurements import USUAL_IMPEDANCE, Measurements
 
 Arrays = dict[str, Any]
+FIELDS = {"total", "incident", "scattered"}
 
 
 def to_arrays(data: Measurements) -> Arrays:
@@ -35,6 +39,7 @@ def to_arrays(data: Measurements) -> Arrays:
         "enclosure_m": data.enclosure,
         "antenna_model": data.antenna_model,
         "reflections": data.reflections,
+        "impedance_ohm": None if data.impedance == USUAL_IMPEDANCE else data.impedance,
         **background_columns(data),
     }
     return {name: value for name, value in arrays.items() if value is not None}
@@ -46,6 +51,7 @@ def from_arrays(
     polarization: str | None,
     has_background: bool = False,
     band: Band = None,
+    axes: str | None = None,
 ) -> Measurements:
     lowered = [name.lower() for name in arrays]
     if twice := [name for name in lowered if lowered.count(name) > 1 and _is_read(name)]:
@@ -56,8 +62,11 @@ def from_arrays(
         if name in arrays and arrays[name].size != 1:
             raise InputError(f"Its {name} has {arrays[name].size} values. Give exactly one.")
         value = arrays[name].item() if name in arrays else default
-        if value is None and default is not None:
-            raise InputError(f"Its {name} cannot be decoded. Save it as char({name}).")
+        if value is None and name in arrays and (name != "polarization" or not polarization):
+            raise InputError(
+                f"Its {name} cannot be decoded. Save it as char({name})"
+                f"{', or pass --polarization' * (name == 'polarization')}."
+            )
         value = value.decode() if isinstance(value, bytes) else value
         return value.strip().lower() if isinstance(value, str) else value
 
@@ -87,11 +96,14 @@ def from_arrays(
     elif sending is not None and scalar("source_type", "line") == "dipole":
         stated = stated or "te"
     shape = len(axis), len(transmitters), len(receivers)
-    fields = {kind: _as_stack(kind, arrays[kind], shape) for kind in field_kinds(set(arrays))}
+    order = _stated_order(axes or scalar("axes", None), shape)
+    fields = {
+        kind: _as_stack(kind, arrays[kind], shape, order) for kind in field_kinds(set(arrays))
+    }
     mask = np.ones(shape, bool)
     if "mask" in arrays:
         for_all = arrays["mask"].size == mask[0].size  # frequencies
-        mask &= _as_stack("mask", arrays["mask"], (1, *shape[1:]) if for_all else shape) > 0
+        mask &= _as_stack("mask", arrays["mask"], (1, *shape[1:]) if for_all else shape, order) > 0
     # A map of the true target may lie beside the data, under any name.
     others = [n for n, own in arrays.items() if own.size in (1, len(axis), mask.size)]
     require_nothing_dropped(others, list(fields), has_background)
@@ -103,7 +115,7 @@ def from_arrays(
     )
     for own in fields.values():
         mask &= ~(np.isnan(own) | (np.isinf(own) & is_reflection))
-    fields = {kind: np.where(np.isfinite(own) | mask, own, 0) for kind, own in fields.items()}
+    fields = {kind: np.where(np.isfinite(own) | mask, own, 0j) for kind, own in fields.items()}
     frequencies = axis
     if is_timed:
         frequencies, fields, mask = spectra(axis, fields, mask, band)
@@ -126,8 +138,28 @@ def from_arrays(
         source_type=scalar("source_type", "line"),
         antenna_model=scalar("antenna_model", None),
         reflections=_reflections(arrays, (2, *mask.shape[:2])),
+        impedance=scalar("impedance_ohm", USUAL_IMPEDANCE),
         **scattered_and_incident(fields),
     )
+
+
+def other_orders(arrays: Arrays, data: Measurements) -> dict[str, Measurements]:
+    """The same file's data if axes of equal length stood in another order, by that order."""
+    if not {"axes", "format_version"}.isdisjoint(map(str.lower, arrays)):
+        return {}
+    shape, found = data.mask.shape, {}
+    for order in itertools.permutations(range(3)):
+        moved = [axis for axis in range(3) if order[axis] != axis]
+        are_alike = len({shape[axis] for axis in moved}) == 1 and shape[moved[0]] > 1
+        if are_alike and not (holds_traces(arrays) and 0 in moved):
+            stacks = {name: getattr(data, name) for name in ("scattered", "incident", "mask")}
+            turned = {
+                name: stack.transpose(np.argsort(order))
+                for name, stack in stacks.items()
+                if stack is not None
+            }
+            found[",".join(STACKED[axis] for axis in order)] = replace(data, **turned)
+    return found
 
 
 def holds_traces(names: Collection[str]) -> bool:
@@ -169,14 +201,31 @@ def _as_rows(points: np.ndarray, width: int) -> np.ndarray:
     return points.T if points.shape[1] != width and points.shape[0] == width else points
 
 
-def _as_stack(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _stated_order(axes: str | None, shape: tuple[int, ...]) -> list[int] | None:
+    """For each axis of the file's arrays, its place in (frequency, source, receiver)."""
+    if axes is None:
+        return None
+    names = [name.strip() for name in axes.lower().replace("time", "frequency").split(",")]
+    needed = {name for name, count in zip(STACKED, shape, strict=True) if count > 1}
+    if not needed <= set(names) <= set(STACKED) or len(set(names)) < len(names):
+        raise InputError(
+            f"Cannot use the axes {axes!r}. List them in the arrays' order, as in "
+            "receiver,source,frequency."
+        )
+    return [STACKED.index(name) for name in names]
+
+
+def _as_stack(
+    name: str, values: np.ndarray, shape: tuple[int, ...], order: list[int] | None
+) -> np.ndarray:
     """MATLAB drops axes of length one. Any order of the others will do if the counts tell it."""
-    values, counts = values.squeeze(), [count for count in shape if count != 1]
-    if list(values.shape) != counts:
-        if sorted(values.shape) != sorted(set(counts)) or len(set(counts)) < len(counts):
-            raise InputError(
-                f"Its {name} has shape {values.shape}. "
-                f"Arrange it as (frequency or time, source, receiver) = {shape}."
-            )
-        values = values.transpose([values.shape.index(count) for count in counts])
-    return values.reshape(shape)
+    values, axes = values.squeeze(), [axis for axis in order or range(3) if shape[axis] != 1]
+    counts = [shape[axis] for axis in axes]
+    if order is None and len(set(counts)) == len(counts) and sorted(values.shape) == sorted(counts):
+        axes = [shape.index(count) for count in values.shape]
+    elif list(values.shape) != counts:
+        raise InputError(
+            f"Its {name} has shape {values.shape}. Arrange it as (frequency or time, source, "
+            f"receiver) = {shape}, or state its order, as in --axes receiver,source,frequency."
+        )
+    return values.transpose(np.argsort(axes)).reshape(shape)

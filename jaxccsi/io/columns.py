@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxccsi.core.errors import InputError
-from jaxccsi.io.names import not_understood, with_unit
+from jaxccsi.io.names import HERTZ, NO_UNIT, SURELY_HERTZ, not_understood, with_unit
 from jaxccsi.io.text import NUMBER, Table, as_number
 
 
@@ -37,6 +37,11 @@ class Columns:
     def in_si(self, stem: str, units: dict[str, float]) -> Float[np.ndarray, " row"]:
         name, factor = with_unit(stem, units, self.names)
         return factor * self.numbers([name])[0]
+
+    def frequencies(self) -> Float[np.ndarray, " row"]:
+        """In Hz. A column without a unit will do if its values can be in no other."""
+        is_hertz = "frequency" in self.names and self.numbers(["frequency"]).max() >= SURELY_HERTZ
+        return self.in_si("frequency", HERTZ | NO_UNIT if is_hertz else HERTZ)
 
     @property
     def unread(self) -> list[tuple[int, str]]:

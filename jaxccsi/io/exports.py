@@ -1,27 +1,28 @@
-"""What analysers export besides Touchstone: CITI, MDIF and CSV, as far as scikit-rf reads them."""
+"""What analysers export besides Touchstone: CITI, MDIF and Keysight's CSV."""
 
 import io
 import re
-import tempfile
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from jaxccsi.core.errors import InputError
-from jaxccsi.io.text import decode, decoded, plain_name
-from jaxccsi.io.touchstone_text import Network, as_complex
+from jaxccsi.io.columns import Columns
+from jaxccsi.io.text import Table, decode
+from jaxccsi.io.touchstone_text import Network
 
 HEAD = 20_000  # bytes, within which a file shows its kind
 _MARKS = {
     "CITI": re.compile(r"^\s*CITIFILE", re.I | re.M),
     "MDIF": re.compile(r"^\s*BEGIN +\w+\s*\n(\s*[!#].*\n)*\s*%", re.I | re.M),
     "CSV": re.compile(
-        r"^\W{0,3}(freq|stim|index|pnt).*[,;\t].*(?<![a-z0-9])s_?\(?\d+[_,]?\d", re.I | re.M
+        r"^(?=(.*[,;\t])?\W{0,3}(freq|stim|index|pnt))[^!].*(?<![a-z0-9])s_?\(?\d+[_,]?\d.*[,;\t]",
+        re.I | re.M,
     ),
 }
-_NOTATIONS = {("real", "imag"): "ri", ("db", "deg"): "db", ("mag", "deg"): "ma"}
+_CSV_COLUMN = re.compile(r"s_?(?:(\d)(\d)|(\d+)_(\d+))_([a-z]+)")
+_MDIF_PAIR = re.compile(r"(?i)\bn(\d\d|\d+_\d+)x\s+n\1y\b")
 SAVE_TOUCHSTONE = (
     "Save it as Touchstone instead: on most analysers, under File > Save, the type "
     "'Touchstone' or 'SnP', with all ports."
@@ -29,8 +30,7 @@ SAVE_TOUCHSTONE = (
 
 
 def kind(path: Path) -> str | None:
-    with path.open("rb") as file:
-        head = decoded(file.read(HEAD))
+    head = decode(path, HEAD)
     if re.search(r"(?i)(tx|source|src|transmitter)[\W_]+x(?![a-z])", head):  # our own table
         return None
     return next((name for name, mark in _MARKS.items() if mark.search(head)), None)
@@ -38,50 +38,67 @@ def kind(path: Path) -> str | None:
 
 def parse(path: Path, name: str, ports: int) -> Network:
     """``ports`` is for a CSV, which need not hold every parameter."""
-    skrf, text = scikit_rf(), decode(path)
+    import skrf  # it loads pandas, which is slow
+
+    text = decode(path)
     try:
         if name == "CSV":
-            return _from_csv(skrf, text, ports)
-        stream: Any = io.StringIO(text)
+            return _from_csv(text, ports)
+        stream: Any = io.StringIO(_with_named_entries(text) if name == "MDIF" else text)
         stream.name = str(path)
         (network,) = (skrf.io.Citi if name == "CITI" else skrf.io.Mdif)(stream).networks
-        impedances = network.z0[0].real
-        if not np.allclose(network.z0, impedances):
-            raise ValueError("its impedances are complex, or vary with frequency")
     except Exception as error:
         raise InputError(
-            f"It is an analyser's {name} export, in a form that scikit-rf cannot read as one sweep "
-            f"({type(error).__name__}: {error}). {SAVE_TOUCHSTONE}"
+            f"It is an analyser's {name} export, in a form that cannot be read as one sweep "
+            f"({error}). {SAVE_TOUCHSTONE}"
         ) from error
-    return Network(network.f, 0.0, network.s, "s", impedances, False, "")
+    return Network(network.f, network.s, network.z0)
 
 
-def scikit_rf() -> ModuleType:
-    try:
-        import skrf
-    except ImportError:
-        raise InputError("This needs scikit-rf. Install it with: pip install scikit-rf") from None
-    return skrf
+def _with_named_entries(text: str) -> str:
+    """MDIF with S[2,1] for n21x n21y. scikit-rf reads the latter by their place, not their name."""
+    option_line = re.search(r"(?im)^#.*?\b([syzgh])\b", text)
+    parameter = option_line[1] if option_line else "s"
+
+    def named(pair: re.Match[str]) -> str:
+        row, column = pair[1].split("_") if "_" in pair[1] else list(pair[1])
+        return f"{parameter}[{row},{column}]"
+
+    text = _MDIF_PAIR.sub(named, text)
+    if unclear := re.search(r"(?im)^[%\t].*\b(n\d+[xy])\b", text):
+        raise ValueError(f"its column {unclear[1]} does not tell two ports apart")
+    if re.search(r"(?im)^%\s*\w+[(\[][kmg]hz", text) and not option_line:
+        raise ValueError("it has no option line to give the unit of its frequencies")
+    return text
 
 
-def _from_csv(skrf: Any, text: str, ports: int) -> Network:
-    """Keysight's. Its own ``networks`` pairs the wrong columns, so only its table is used."""
-    if len(re.findall("^BEGIN", text, re.M)) != 1 or not re.search("^END", text, re.M):
+def _from_csv(text: str, ports: int) -> Network:
+    blocks = list(re.finditer(r'(?ms)^[" ]*BEGIN[^\n]*(\n.*?)^[" ]*END', text))
+    if len(blocks) != 1:
         raise ValueError("it has not one block between BEGIN and END")
-    with tempfile.TemporaryDirectory() as folder:
-        plain = text[: text.rindex("\nEND")] + "\n\nEND\n"  # it miscounts other endings
-        (copy := Path(folder, "export.csv")).write_text(
-            plain.replace("\n\n", "\n") + "\n", "ascii", "ignore"
-        )
-        table = skrf.io.csv.AgilentCSV(str(copy))
-    table.data = np.atleast_2d(table.data)
-    names = [plain_name(name).split("_") for name in table.columns[1:]]
-    matrices = np.zeros((len(table.data), ports, ports), complex)
-    for index, (first, second) in enumerate(zip(names[::2], names[1::2], strict=True)):
-        ends = re.fullmatch(r"s(?:(\d)(\d)|(\d+)_(\d+))", "_".join(first[:-1]))
-        if not ends or first[:-1] != second[:-1] or (first[-1], second[-1]) not in _NOTATIONS:
-            raise ValueError(f"{table.columns[2 * index + 1]} is no part of a complex S-parameter")
-        row, column = (int(number) - 1 for number in ends.groups() if number)
-        parts = table.data[:, 2 * index + 1 : 2 * index + 3].T
-        matrices[:, row, column] = as_complex(*parts, _NOTATIONS[first[-1], second[-1]])  # type: ignore[call-arg]
-    return Network(table.frequency.f, 0.0, matrices, "s", np.full(ports, 50.0), False, "")
+    blank = "\n" * text.count("\n", 0, blocks[0].start())  # so that lines keep their numbers
+    table = Table.parse(blank + blocks[0][1], lambda name: bool(_CSV_COLUMN.fullmatch(name)), 2)
+    names = [re.sub("^(freq|stim)[a-z]*", "frequency", name) for name in table.header or []]
+    frequencies = (named := Columns(table, names)).frequencies()
+
+    entries: dict[tuple[int, ...], dict[str, np.ndarray]] = {}
+    for name in (name for name in names if re.match(r"s_?\d", name)):
+        if not (heading := _CSV_COLUMN.fullmatch(name)):
+            raise ValueError(f"{name} is no part of a complex S-parameter")
+        *numbers, part = filter(None, heading.groups())
+        entries.setdefault(tuple(map(int, numbers)), {})[part] = named.numbers([name])[0]
+    matrices = np.zeros((len(frequencies), ports, ports), complex)
+    for (row, column), parts in entries.items():
+        if not 1 <= min(row, column) <= max(row, column) <= ports:
+            raise ValueError(f"it has S{row},{column}, but there are the ports 1 to {ports}")
+        matrices[:, row - 1, column - 1] = _complex(parts)
+    return Network(frequencies, matrices, np.full((len(frequencies), ports), 50 + 0j))
+
+
+def _complex(parts: dict[str, np.ndarray]) -> np.ndarray:
+    if set(parts) == {"real", "imag"}:
+        return parts["real"] + 1j * parts["imag"]
+    if set(parts) not in ({"db", "deg"}, {"mag", "deg"}):
+        raise ValueError(f"{' and '.join(parts)} do not make a complex S-parameter")
+    magnitude = parts["mag"] if "mag" in parts else 10 ** (parts["db"] / 20)
+    return magnitude * np.exp(1j * np.radians(parts["deg"]))

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import re
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from jaxccsi.core.errors import InputError, QualityWarning, require_choice
+from jaxccsi.core.errors import InputError, require_choice, warn_about_data
 from jaxccsi.io import rows
 from jaxccsi.io.names import settle_polarization
 from jaxccsi.io.text import Table
@@ -86,11 +85,9 @@ def from_table(
         (frequency, source, receiver), values[3::2] + 1j * values[4::2], table.lines, shape
     )
     if mask.sum() < (whole := len(gigahertz) * len(present) * mask.sum(axis=-1).max()):
-        warnings.warn(
+        warn_about_data(
             f"{path} lacks {whole - mask.sum()} of its {whole} rows. They are left out; "
-            "if that is unintended, download the file again.",
-            QualityWarning,
-            stacklevel=2,
+            "if that is unintended, download the file again."
         )
     return Measurements(
         gigahertz[:, 0] * 1e9,

@@ -4,15 +4,14 @@ No original was at hand, so what the description leaves open is checked against 
 """
 
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxccsi.core.errors import InputError, QualityWarning
-from jaxccsi.core.files import about
+from jaxccsi.core.errors import InputError, warn_about_data
+from jaxccsi.core.files import reading
 from jaxccsi.io import rows
 from jaxccsi.io.names import HERTZ
 from jaxccsi.io.text import Table, decode
@@ -42,7 +41,7 @@ def read(table: Table, path: Path, convention: str | None) -> Measurements:
             and other.stem[:-2].lower() == stem
             and other.stem[-2:].lower() not in parts
         ):
-            with about(other):
+            with reading(other, "Fresnel file"):
                 parts[other.stem[-2:].lower()] = _values(
                     Table.parse(decode(other), lambda _: False, 3)
                 )
@@ -127,13 +126,12 @@ def _convention(data: Measurements, path: Path) -> str:
         for field in (data.scattered, data.scattered.conj())
     )
     if given_amplifies == flipped_amplifies:
-        _say(
-            path,
-            "has no forward scattering that can tell its time convention. It is taken to be "
-            "exp(+iωt); pass --convention plus or minus if you know",
+        raise InputError(
+            "It has no forward scattering that can tell its time convention. "
+            "Pass --convention plus or minus (convention=...)."
         )
-    elif given_amplifies:
-        _say(path, "seems to have the time factor exp(-iωt), and was conjugated")
+    if given_amplifies:
+        warn_about_data(f"{path} seems to have the time factor exp(-iωt), and was conjugated.")
         return "minus"
     return "plus"
 
@@ -156,18 +154,11 @@ def _with_agreeing_signs(
                 np.linalg.norm(unreached @ own[mask]) ** 2 for own in (values, signs * values)
             ]
     if left_over[0] > 2 * left_over[1]:
-        _say(
-            path,
-            "has TP data that agree with its PP data only when negated, so they were",
+        warn_about_data(
+            f"The TP data agree with the PP data of {path} only when negated, so they were."
         )
         return replace(data, scattered=data.scattered * signs[:, None])
     if not left_over[1] > 2 * left_over[0]:
-        _say(
-            path,
-            "does not show the sign of its TP data against its PP data; it is taken as written",
-        )
+        warn_about_data(f"{path} does not show the sign of TP against PP, so only PP is used.")
+        return data.select(sources=np.flatnonzero(~is_crossed))
     return data
-
-
-def _say(path: Path, finding: str) -> None:
-    warnings.warn(f"{path} {finding}.", QualityWarning, stacklevel=5)

@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.files import reading
 from jaxccsi.io.columns import Columns
-from jaxccsi.io.names import FRACTIONS, HERTZ, NO_UNIT, SIEMENS_PER_METRE
+from jaxccsi.io.names import FRACTIONS, NO_UNIT, SIEMENS_PER_METRE
 from jaxccsi.io.text import Table, decode
 from jaxccsi.scene.dispersive import Tabulated
 from jaxccsi.scene.materials import complex_permittivity, split_permittivity
@@ -24,7 +24,6 @@ _SYNONYMS = {
     "loss_tangent": r"loss_tan(gent)?(_delta)?|tan_?d(elta)?|dissipation_factor|df",
 }
 _NAME = re.compile(rf"({'|'.join(_SYNONYMS)})(_\w+)?")
-SURELY_HERTZ = 1e8  # in any larger unit, this would be beyond the microwaves
 # Of |ε|: by how much two sweeps, or two measures of the loss, may differ and still be one liquid.
 ALIKE = 0.1
 
@@ -43,8 +42,7 @@ def read_material(path: str | Path) -> Tabulated:
                 "It has no header. Begin it with frequency_hz,permittivity,conductivity."
             )
         named = Columns(table, list(map(_usual, table.header)))
-        is_hertz = "frequency" in named.names and named.numbers(["frequency"]).max() >= SURELY_HERTZ
-        frequencies = named.in_si("frequency", HERTZ | NO_UNIT if is_hertz else HERTZ)
+        frequencies = named.frequencies()
         permittivity = named.in_si("permittivity", NO_UNIT)
         loss = _loss(named, frequencies.clip(min=1), permittivity)
         named.require_one_decimal_mark()

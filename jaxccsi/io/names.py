@@ -7,8 +7,10 @@ from pathlib import Path
 from jaxccsi.core.errors import InputError
 
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+SURELY_HERTZ = 1e8  # in any larger unit, this would be beyond the microwaves
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6}
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
+PREFIXES = {"k": 1e3, "": 1.0, "m": 1e-3, "u": 1e-6, "n": 1e-9, "p": 1e-12}
 NO_UNIT = {"": 1.0}
 FRACTIONS = NO_UNIT | {"percent": 1e-2, "pct": 1e-2, "permille": 1e-3}
 SIEMENS_PER_METRE = NO_UNIT | {

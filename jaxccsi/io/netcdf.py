@@ -1,10 +1,12 @@
-"""NetCDF as plain dictionaries. xarray decodes fill values, packing and texts on reading."""
+"""NetCDF as plain dictionaries. xarray reads the groups, and decodes packing and fill values."""
 
 from __future__ import annotations
 
 import io
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,14 +14,30 @@ from typing import Any
 import h5netcdf
 import h5py
 import numpy as np
+from h5netcdf.legacyapi import default_fillvals
 
 from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.core.files import require_room
 from jaxccsi.core.version import __version__
 from jaxccsi.io.versions import known_version
 
-NEVER_WRITTEN = 9.969209968386869e36  # NetCDF's default fill value, which no attribute declares
 STACKED = ("frequency", "source", "receiver")
+_AS_STORED: Any = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
+_UNIT_WORDS = {
+    "met(er|re)s?": "m",
+    "seconds?": "s",
+    "hertz": "Hz",
+    "volts?": "V",
+    "giga": "G",
+    "mega": "M",
+    "kilo": "k",
+    "centi": "c",
+    "milli": "m",
+    "micro|[µμ]": "u",
+    "nano": "n",
+    "pico": "p",
+    r" per m$|[ .*·]m\^?-1$| */ *m$": "/m",
+}
 
 
 @dataclass
@@ -47,12 +65,27 @@ class Group:
         values = values.reshape(values.shape + (1,) * len(absent))
         return values.transpose([[*own, *absent].index(dimension) for dimension in dimensions])
 
+    def units(self, name: str) -> str:
+        """A variable's ``units`` attribute, with symbols for words; empty if it has none."""
+        text = str(self.layout[name][1].get("units", "")).strip()
+        for word, symbol in _UNIT_WORDS.items():
+            text = re.sub(word, symbol, text, flags=re.IGNORECASE)
+        return text
+
     def unit(self, name: str, units: dict[str, float], default: str) -> float:
         """The size in SI of the unit that a variable's ``units`` attribute names."""
-        unit = str(self.layout[name][1].get("units", default)).strip().lower()
-        unit = re.sub(r"met(er|re)s?$", "m", unit).replace("milli", "m").replace("centi", "c")
-        require_choice(f"unit of {name}", unit, units)
+        require_choice(f"unit of {name}", unit := self.units(name).lower() or default, units)
         return units[unit]
+
+    def with_complex_variables(self) -> Group:
+        """Join each NAME_re with its NAME_im, in place."""
+        for stem in [name[:-3] for name in self.variables if name.endswith("_re")]:
+            if f"{stem}_im" in self.variables:
+                self.layout[stem] = dimensions, _ = self.layout[f"{stem}_re"]
+                real, imaginary = (self.arranged(stem + end, *dimensions) for end in ("_re", "_im"))
+                self.variables[stem] = real + 1j * imaginary
+                del self.variables[f"{stem}_re"], self.variables[f"{stem}_im"]
+        return self
 
 
 def write(root: Group, kind: str, path: Path) -> None:
@@ -68,25 +101,22 @@ def write(root: Group, kind: str, path: Path) -> None:
 
 def read(path: Path, groups: tuple[str, ...] = ()) -> Group:
     """Of the groups, only those whose names begin with one of ``groups``."""
-    root = _with_groups(path, "", groups)
+    with _opened(path) as datasets:
+        found = {"": _fetch(datasets["/"])}
+        for place in sorted(place for place in datasets if place[1:].startswith(groups)):
+            parent, _, name = place.rpartition("/")
+            found[place] = found[parent].groups[name] = _fetch(datasets[place])
+    root = found[""]
     root.attributes["format_version"] = known_version(root.attributes.get("format_version", 1))
+    if root.attributes.get("kind", "measurements") != "measurements":  # those may name units first
+        for group in found.values():
+            group.with_complex_variables()
     return root
 
 
 def kind(path: Path) -> str:
-    with _opened(path) as dataset:
-        return str(dataset.attrs.get("kind", "measurements"))
-
-
-def _with_groups(path: Path, place: str, beginnings: tuple[str, ...]) -> Group:
-    with _opened(path, place or None) as dataset:
-        group = _fetch(dataset)
-    if beginnings and h5py.is_hdf5(path):
-        with h5netcdf.File(path, "r") as file:
-            names = list((file[place] if place else file).groups)
-        for name in (name for name in names if name.startswith(beginnings)):
-            group.groups[name] = _with_groups(path, f"{place}/{name}", ("",))
-    return group
+    with _opened(path) as datasets:
+        return str(datasets["/"].attrs.get("kind", "measurements"))
 
 
 def _store(group: Group, target: h5netcdf.Group) -> None:
@@ -106,29 +136,49 @@ def _store(group: Group, target: h5netcdf.Group) -> None:
         _store(child, target.create_group(name))
 
 
-def _opened(path: Path, group: str | None = None) -> Any:
+@contextmanager
+def _opened(path: Path) -> Iterator[dict[str, Any]]:
+    """Each group by its place, with its values as they are stored."""
     import xarray  # it loads pandas, which is slow
 
-    with path.open("rb") as file:
-        engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
-    plain = {"decode_times": False, "decode_timedelta": False}
+    if h5py.is_hdf5(path):
+        datasets = xarray.open_groups(path, engine="h5netcdf", **_AS_STORED)
+    else:  # version 3 has no groups
+        datasets = {"/": xarray.open_dataset(path, engine="scipy", **_AS_STORED)}
+    try:
+        yield datasets
+    finally:
+        for dataset in datasets.values():
+            dataset.close()
+
+
+def _fetch(stored: Any) -> Group:
+    import xarray
+
+    require_room(24 * sum(variable.size for variable in stored.variables.values()))
     with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):
-        return xarray.open_dataset(path, engine=engine, group=group, **plain)  # type: ignore[arg-type]
-
-
-def _fetch(dataset: Any) -> Group:
-    require_room(24 * sum(variable.size for variable in dataset.variables.values()))
+        dataset = xarray.decode_cf(stored.load(), decode_times=False, decode_timedelta=False)
     attributes = dataset.attrs.items()
     group = Group({k: v.item() if isinstance(v, np.generic) else v for k, v in attributes})
     for name, variable in dataset.variables.items():
-        values = variable.to_numpy()
-        if values.dtype.kind == "f":
-            values = np.where(np.abs(values / NEVER_WRITTEN - 1) < 1e-6, np.nan, values)
-        group.variables[name], group.layout[name] = values, (variable.dims, variable.attrs)
-    for stem in [name[:-3] for name in group.variables if name.endswith("_re")]:
-        if f"{stem}_im" in group.variables:
-            group.layout[stem] = group.layout[f"{stem}_re"]
-            parts = [group.arranged(stem + end, *group.layout[stem][0]) for end in ("_re", "_im")]
-            group.variables[stem] = parts[0] + 1j * parts[1]
-            del group.variables[f"{stem}_re"], group.variables[f"{stem}_im"]
+        group.add(str(name), _without_invalid(variable.to_numpy(), stored.variables[name]))
+        group.layout[str(name)] = tuple(map(str, variable.dims)), variable.attrs
     return group
+
+
+def _without_invalid(values: np.ndarray, stored: Any) -> np.ndarray:
+    """NaN for what xarray does not mask: a value that was never written, or is out of range."""
+    packed, attributes = stored.to_numpy(), stored.attrs
+    if packed.dtype.kind not in "iuf":
+        return values
+    is_invalid = np.zeros(packed.shape, bool)
+    if packed.dtype.itemsize > 1:  # bytes have no default
+        is_invalid |= packed == default_fillvals.get(packed.dtype.str[1:], np.nan)
+    limits = attributes.get(
+        "valid_range", [attributes.get(f"valid_{end}") for end in ("min", "max")]
+    )
+    for limit, is_beyond in zip(limits, (np.less, np.greater), strict=True):
+        if limit is not None:  # one of a floating type on packed integers is in the unpacked unit
+            is_unpacked = packed.dtype.kind != "f" and np.asarray(limit).dtype.kind == "f"
+            is_invalid |= is_beyond(values if is_unpacked else packed, limit)
+    return np.where(is_invalid, np.nan, values) if is_invalid.any() else values

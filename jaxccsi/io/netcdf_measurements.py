@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxccsi.core.errors import InputError
 from jaxccsi.io import netcdf
-from jaxccsi.io.arrays import Arrays, holds_traces, to_arrays
-from jaxccsi.io.names import HERTZ, METRES, SECONDS, with_unit
+from jaxccsi.io.arrays import FIELDS, Arrays, holds_traces, to_arrays
+from jaxccsi.io.names import HERTZ, METRES, PREFIXES, SECONDS, with_unit
 from jaxccsi.io.netcdf import STACKED, Group
 from jaxccsi.io.text import plain_name
 from jaxccsi.scene.measurements import Measurements
@@ -44,20 +44,44 @@ def read_arrays(path: Path) -> Arrays:
         )
     root.variables = {name.lower(): values for name, values in root.variables.items()}
     root.layout = {name.lower(): layout for name, layout in root.layout.items()}
-    for stem, units in _listing(root):
+    for stem, units in (*_listing(root), ("enclosure", METRES)):
         _name_with_unit(root, stem, units)
+    _convert_fields_to_one_unit(root)
+    root.with_complex_variables()
+    if "background_permittivity" in root.variables and "/" in root.units("background_permittivity"):
+        raise InputError("Its background_permittivity has a unit. Give the relative permittivity.")
     if (loss := "background_conductivity") in root.variables:
-        unit = plain_name(str(root.layout[loss][1].get("units", "")))
+        unit = plain_name(root.units(loss))
         root.add(f"{loss}_{unit}".rstrip("_"), root.variables.pop(loss), *root.layout[loss][0])
     arrays, stacked = root.attributes | root.variables, _stacked_dimensions(root)
-    for name in {"total", "incident", "scattered", "mask"} & set(root.variables):
-        if len(set(stacked)) == 3 and set(root.layout[name][0]) <= set(stacked):
-            arrays[name] = root.arranged(name, *stacked)
+    names = (FIELDS | {"mask"}) & set(root.variables)
+    if len(set(stacked)) == 3 and all(set(root.layout[name][0]) <= set(stacked) for name in names):
+        arrays |= {name: root.arranged(name, *stacked) for name in names}
+        arrays["axes"] = ",".join(STACKED)
     for name in root.variables:
         ends = root.layout[name][0]
         if re.fullmatch("[tr]x_[a-z]+", name) and ends[1:] in (stacked[1:2], stacked[2:]):
             arrays[name] = arrays[name].T
     return arrays
+
+
+def _convert_fields_to_one_unit(root: Group) -> None:
+    """Their common scale may be any, but total, incident and scattered field must share it."""
+    names = [name for name in root.variables if re.sub("_(re|im)$", "", name) in FIELDS]
+    stated = {name: root.units(name) for name in names}
+    for name in names:  # one part of a complex number speaks for the other
+        stem = re.sub("_(re|im)$", "", name)
+        stated[name] = stated[name] or stated.get(f"{stem}_re") or stated.get(f"{stem}_im") or ""
+    if logarithmic := [name for name in names if stated[name].lower().startswith("db")]:
+        raise InputError(f"Its {logarithmic[0]} is in dB. Give linear real and imaginary parts.")
+    parts = {name: re.fullmatch("([pnumk]?)([VvA](?:/m)?)", stated[name]) for name in names}
+    bases = {part[2].upper() if part else stated[name] for name, part in parts.items()}
+    factors = {name: PREFIXES[part[1]] if part else 1.0 for name, part in parts.items()}
+    if len(bases - {""}) > 1 or ("" in bases and set(factors.values()) != {1.0}):
+        listed = ", ".join(f"{name} in {unit or 'none'}" for name, unit in stated.items())
+        raise InputError(f"Its fields have unlike units ({listed}). Give all of them one unit.")
+    for name, factor in factors.items():
+        root.variables[name] = factor * root.variables[name]
 
 
 def _listing(root: Group) -> list[tuple[str, dict[str, float]]]:

@@ -30,6 +30,7 @@ class Antennas(NamedTuple):
     positions: Points
     directions: Points | None = None
     first: int | None = None  # the number of the first port, if the table has numbers
+    labels: tuple[list[str], ...] = ()  # the table's other columns, which may name the antennas
 
     @classmethod
     def of(cls, given: str | Path | ArrayLike) -> Self:
@@ -41,7 +42,8 @@ class Antennas(NamedTuple):
 
     def take(self, keep: Any) -> Self:
         directions = None if self.directions is None else self.directions[keep]
-        return self._replace(positions=self.positions[keep], directions=directions)
+        labels = tuple(np.array(column)[keep].tolist() for column in self.labels)
+        return self._replace(positions=self.positions[keep], directions=directions, labels=labels)
 
 
 def read_antennas(path: Path) -> Antennas:
@@ -57,12 +59,13 @@ def read_antennas(path: Path) -> Antennas:
         directions = named.numbers([f"direction_{a}" for a in axes]).T if is_directed else None
         named.require_one_decimal_mark()
         named.require_understood(rf"[{axes}]_({'|'.join(METRES)})_?\d+")
+        labels = tuple([text.lower() for text in table.texts(index)] for index, _ in named.unread)
         if (numbering := _numbering(named)) is None:
-            return Antennas(positions, directions)
+            return Antennas(positions, directions, None, labels)
         name, numbers = numbering
         # A bare index may be a program's, and then says nothing of how the files count.
         first = None if _NUMBERINGS[-1].fullmatch(name) else int(numbers.min())
-        return Antennas(positions, directions, first).take(np.argsort(numbers))
+        return Antennas(positions, directions, first, labels).take(np.argsort(numbers))
 
 
 def _numbering(named: Columns) -> tuple[str, Int[np.ndarray, " row"]] | None:
@@ -72,7 +75,7 @@ def _numbering(named: Columns) -> tuple[str, Int[np.ndarray, " row"]] | None:
         if heading is not _NUMBERINGS[0]:  # names such as "left" say nothing of the order
             found = [(name, numbers) for name, numbers in found if numbers is not None]
         for name, numbers in found:
-            if numbers is None or not (_is_complete(numbers) or _ascends(numbers, name)):
+            if numbers is None or not (counts_ports(numbers) or _ascends(numbers, name)):
                 raise InputError(
                     f"Its column {name} does not count the {len(named.table.rows)} ports from 0 or "
                     "from 1. List each port once."
@@ -81,10 +84,10 @@ def _numbering(named: Columns) -> tuple[str, Int[np.ndarray, " row"]] | None:
                 raise InputError(
                     f"Its columns {found[0][0]} and {name} give different orders. Delete one."
                 )
-        if found and _is_complete(numbers := found[0][1]):  # type: ignore[arg-type]
+        if found and counts_ports(numbers := found[0][1]):  # type: ignore[arg-type]
             return found[0][0], numbers  # type: ignore[return-value]
     for name, numbers in columns:
-        if numbers is not None and _is_complete(numbers) and (np.diff(numbers) < 0).any():
+        if numbers is not None and counts_ports(numbers) and (np.diff(numbers) < 0).any():
             raise InputError(
                 f"Its column {name or 'without a heading'} seems to number the rows in another "
                 "order than they stand in. Head it 'port' if those are the ports, or delete it."
@@ -97,7 +100,8 @@ def _counted(texts: list[str]) -> Int[np.ndarray, " row"] | None:
     return np.array([int(match[1]) for match in matches]) if len(matches) == len(texts) else None
 
 
-def _is_complete(numbers: Int[np.ndarray, " row"]) -> bool:
+def counts_ports(numbers: Int[np.ndarray, " row"]) -> bool:
+    """Whether they run from 0 or from 1, in any order, with none left out or repeated."""
     return numbers.min() <= 1 and len(set(numbers)) == len(numbers) == np.ptp(numbers) + 1
 
 

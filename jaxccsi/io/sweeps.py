@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Complex, Float
 
-from jaxccsi.core.errors import InputError, QualityWarning
+from jaxccsi.core.errors import InputError, warn_about_data
 from jaxccsi.core.files import about, reading
 from jaxccsi.io import exports
-from jaxccsi.io.exports import scikit_rf
 from jaxccsi.io.names import touchstone_suffix
-from jaxccsi.io.pair_names import Pair, first_number, pair_files
+from jaxccsi.io.port_names import Pair, first_number, names_a_sender, pair_files, port_order
+from jaxccsi.io.positions import Antennas
 from jaxccsi.io.text import decode
 from jaxccsi.io.touchstone_text import Matrices, parse
 from jaxccsi.io.versions import known_version
+from jaxccsi.scene.measurements import USUAL_IMPEDANCE
+
+Frequencies = Float[np.ndarray, " _frequency"]
 
 WRITER_MARK = "jaxccsi format version"
-USUAL_IMPEDANCE = 50.0
-ROUNDING = (1e-6, 1e-3)  # the least and the most by which one frequency's spellings may differ
+FEWEST_DIGITS = 4  # a sweep with fewer, such as 1 and 1.25 GHz, was chosen so and not rounded
+SAME_FREQUENCY = 1e-6  # relative; what single precision may do to one
 # A level that several values share exactly is a floor if it is a whole number of dB below the
 # first of these. Below the second, no analyser measures anything.
 HIGHEST_FLOOR_DB, DEAF_DB = -80, -180
@@ -34,67 +36,113 @@ class Sweep:
     """Ascending, distinct frequencies. Parameters that were not measured are zero."""
 
     frequencies: Float[np.ndarray, " frequency"]
-    rounding: float
     matrices: Matrices
     filled: Bool[np.ndarray, "frequency port port"]  # where the file had a filler other than zero
-    impedances: Float[np.ndarray, " port"]
+    impedances: Complex[np.ndarray, "frequency port"]
+    waves: str
     comments: str
 
-    def at(self, rows: np.ndarray, frequencies: np.ndarray) -> Sweep:
-        matrices, filled = self.matrices[rows], self.filled[rows]
-        return replace(self, frequencies=frequencies, matrices=matrices, filled=filled)
+    def at(self, rows: np.ndarray, frequencies: Frequencies) -> Sweep:
+        arrays = {name: getattr(self, name)[rows] for name in ("matrices", "filled", "impedances")}
+        return replace(self, frequencies=frequencies, **arrays)
 
-    def referred_to(self, impedances: np.ndarray) -> Sweep:
-        if np.array_equal(impedances, self.impedances):
+    def reordered(self, ports: np.ndarray) -> Sweep:
+        matrices, filled = (own[:, ports][:, :, ports] for own in (self.matrices, self.filled))
+        return replace(self, matrices=matrices, filled=filled, impedances=self.impedances[:, ports])
+
+    @property
+    def has_reflections(self) -> bool:
+        """Whether every port that was measured has its reflection."""
+        is_measured = self.matrices.any(axis=1) | self.matrices.any(axis=2)
+        return bool(np.diagonal(self.matrices, axis1=1, axis2=2)[is_measured].all())
+
+    def referred_to(self, impedance: float) -> Sweep:
+        if np.allclose(self.impedances, impedance, rtol=1e-9):
             return self
-        if not np.diagonal(self.matrices, axis1=1, axis2=2).all():
+        if not self.has_reflections:
             raise InputError(
-                "The files have different reference impedances, and converting between them needs "
-                "every port's reflection. Export all of them at one impedance."
+                "The reference impedances differ between its ports or files, and converting them "
+                "needs every port's reflection. Export everything at 50 ohms."
             )
-        old, new = (np.tile(z, (len(self.matrices), 1)) for z in (self.impedances, impedances))
-        matrices = scikit_rf().network.renormalize_s(self.matrices, old, new)
+        from skrf.network import renormalize_s
+
+        impedances = np.full(self.impedances.shape, impedance, complex)
+        matrices = renormalize_s(self.matrices, self.impedances, impedances, "power", self.waves)
         return replace(self, matrices=matrices * (self.matrices != 0), impedances=impedances)
 
 
-def read_sweeps(paths: Sequence[Path], ports: int, first: int | None) -> list[Sweep]:
-    """Of files or folders. ``first`` is the number of the first port in the table of antennas."""
-    folders = {}
+def read_sweeps(paths: Sequence[Path], antennas: Antennas) -> list[Sweep]:
+    """Of files or folders, with their ports in the order of the antennas."""
+    ports, folders, first = len(antennas.positions), {}, 0
     for path in filter(Path.is_dir, paths):
         with about(path):
             folders[path] = pair_files(path, ports)
     if folders:
-        first = first_number([pair for files in folders.values() for pair in files], ports, first)
+        pairs = [pair for files in folders.values() for pair in files]
+        first = first_number(pairs, ports, antennas.first)
     return [
-        _read_folder(path, folders[path], ports, first or 0)
+        _read_folder(path, folders[path], ports, first)
         if path in folders
-        else _read_file(path, ports)
+        else _read_array(path, antennas)
         for path in paths
     ]
 
 
 def in_common(sweeps: Sequence[Sweep]) -> list[Sweep]:
     """The sweeps at the frequencies that all have, named as the most precise one writes them."""
-    finest = min(sweeps, key=lambda sweep: sweep.rounding)
-    rows, found = zip(*(_matches(sweep, finest) for sweep in sweeps), strict=True)
-    wanted, shared = finest.frequencies, np.all(found, axis=0)
-    if not shared.any():
+    wanted = min((sweep.frequencies for sweep in sweeps), key=_coarseness)
+    rows, found = zip(*(_matches(sweep.frequencies, wanted) for sweep in sweeps), strict=True)
+    if not (shared := np.all(found, axis=0)).any():
         raise InputError("Its sweeps have no frequency in common. Measure all with one sweep.")
     return [sweep.at(own[shared], wanted[shared]) for sweep, own in zip(sweeps, rows, strict=True)]
 
 
-def common_impedances(sweeps: Sequence[Sweep]) -> Float[np.ndarray, " port"]:
-    usual = (sweep for sweep in sweeps if np.all(sweep.impedances == USUAL_IMPEDANCE))
-    return next(usual, sweeps[0]).impedances
+def at_one_impedance(sweeps: Sequence[Sweep]) -> list[Sweep]:
+    """At 50 Ω. Sweeps that lack the reflections to get there may keep another, if all share it."""
+    stuck = next((sweep for sweep in sweeps if not sweep.has_reflections), None)
+    impedance = USUAL_IMPEDANCE if stuck is None else stuck.impedances[0, 0].real
+    return [sweep.referred_to(impedance) for sweep in sweeps]
 
 
-def _matches(sweep: Sweep, other: Sweep) -> tuple[np.ndarray, Bool[np.ndarray, " frequency"]]:
-    """The nearest row to each of the other's frequencies, and whether it is the same one."""
-    own, wanted = sweep.frequencies, other.frequencies
+def _rounding(frequencies: Frequencies) -> Frequencies:
+    """By how much each may have been rounded on writing, to fixed decimals or to fixed digits."""
+    leading = np.floor(np.log10(frequencies) + 1e-12)
+
+    def is_whole(places: np.ndarray | float) -> bool:
+        counts = frequencies / 10.0**places
+        return bool(np.all(np.abs(counts - counts.round()) <= 1e-13 * counts))
+
+    digits = next((count for count in range(1, 10) if is_whole(leading + 1 - count)), 10)
+    if digits < FEWEST_DIGITS:
+        return 0 * frequencies
+    last_place = next((place for place in range(12, -3, -1) if is_whole(place)), -3)
+    return 10.0 ** np.maximum(leading + 1 - digits, last_place) / 2
+
+
+def _coarseness(frequencies: Frequencies) -> float:
+    return float(_rounding(frequencies).max())
+
+
+def _matches(own: Frequencies, wanted: Frequencies) -> tuple[np.ndarray, Bool[np.ndarray, " _n"]]:
+    """The nearest row to each wanted frequency, and whether one of the two rounds to the other."""
+    if np.array_equal(own, wanted):
+        return np.arange(len(own)), np.ones(len(own), bool)
     rows = np.searchsorted((own[1:] + own[:-1]) / 2, wanted)
-    slack = np.clip(1.01 * (sweep.rounding + other.rounding), *np.outer(ROUNDING, wanted))
+    slack = np.maximum(_rounding(own)[rows], _rounding(wanted)) + SAME_FREQUENCY * wanted
     half_step = np.diff(wanted).min(initial=np.inf) / 2
     return rows, np.abs(own[rows] - wanted) < np.minimum(slack, half_step)
+
+
+def _read_array(path: Path, antennas: Antennas) -> Sweep:
+    """One file with all of the ports."""
+    sweep = _read_file(path, ports := len(antennas.positions))
+    if sweep.matrices.shape[1] != ports:
+        raise InputError(
+            f"{path} has {sweep.matrices.shape[1]} ports, but there are {ports} antenna "
+            "positions. Give one per port."
+        )
+    with about(path):
+        return sweep.reordered(port_order(sweep.comments, antennas))
 
 
 def _read_file(path: Path, ports: int) -> Sweep:
@@ -106,22 +154,16 @@ def _read_file(path: Path, ports: int) -> Sweep:
         )
         if ours := re.search(rf"{WRITER_MARK} (\d+)", network.comments):
             known_version(ours[1])
+        if not np.isfinite(network.frequencies).all() or np.isinf(network.matrices).any():
+            raise InputError("It has a frequency or a value that is not finite. Correct that line.")
         if not (used := network.frequencies > 0).any():  # 0 Hz is there for time-domain tools
             raise InputError("It has no frequency above 0 Hz. Export the whole sweep.")
-        matrices = network.matrices[used]
-        if network.parameter != "s":
-            if np.isnan(matrices).any():
-                raise InputError(
-                    f"Some of its {network.parameter.upper()}-parameters are NaN, and converting "
-                    "them needs all. Export S-parameters."
-                )
-            convert = getattr(scikit_rf().network, f"{network.parameter}2s")
-            impedances = np.tile(network.impedances, (len(matrices), 1))
-            matrices = convert(matrices, 1.0 if network.normalized else impedances)
-        matrices = np.where(np.isnan(matrices), 0, matrices)
+        matrices = np.nan_to_num(network.matrices[used])
         filled = np.zeros(matrices.shape, bool) if ours else _fillers(matrices)
         # Where two segments meet, a point is measured twice.
-        frequencies, point = np.unique(network.frequencies[used], return_inverse=True)
+        frequencies, first, point = np.unique(
+            network.frequencies[used], return_index=True, return_inverse=True
+        )
         sums, counts, fillers = np.zeros((3, len(frequencies), *matrices.shape[1:]), complex)
         for total, values in (
             (sums, matrices * ~filled),
@@ -130,9 +172,8 @@ def _read_file(path: Path, ports: int) -> Sweep:
         ):
             np.add.at(total, point, values)
         means, filled = sums / np.maximum(counts.real, 1), (fillers != 0) & (counts == 0)
-        return Sweep(
-            frequencies, network.rounding, means, filled, network.impedances, network.comments
-        )
+        impedances = network.impedances[used][first]
+        return Sweep(frequencies, means, filled, impedances, network.waves, network.comments)
 
 
 def _fillers(matrices: Matrices) -> Bool[np.ndarray, "_frequency port port"]:
@@ -153,13 +194,9 @@ def _fillers(matrices: Matrices) -> Bool[np.ndarray, "_frequency port port"]:
 
 def _read_folder(folder: Path, named: dict[Pair, Path], ports: int, first: int) -> Sweep:
     files = {(a - first, b - first): path for (a, b), path in named.items()}
-    pairs = [_read_file(path, 2) for path in files.values()]
+    pairs = [_read_pair(path) for path in files.values()]
     with about(folder):
-        if {len(pair.impedances) for pair in pairs} != {2}:
-            raise InputError("Not all of its files have two ports. Keep only the antenna pairs.")
-        impedance = common_impedances(pairs)[0]
-        pairs = [pair.referred_to(np.full(2, impedance)) for pair in pairs]
-        pairs = _aligned(pairs, list(files.values()))
+        pairs = _aligned(at_one_impedance(pairs), list(files.values()))
     matrices = np.zeros((len(pairs[0].frequencies), ports, ports), complex)
     filled = np.zeros(matrices.shape, bool)
     # S21 goes last: where each direction has a file, that is the one that it was made for.
@@ -168,34 +205,39 @@ def _read_folder(folder: Path, named: dict[Pair, Path], ports: int, first: int) 
             own, values = (slice(None), ends[row], ends[column]), pair.matrices[:, row, column]
             matrices[own] = np.where(values != 0, values, matrices[own])
             filled[own] |= pair.filled[:, row, column]
+    impedances = np.full(matrices.shape[:2], pairs[0].impedances[0, 0])
     return replace(
-        pairs[0],
-        matrices=matrices,
-        filled=filled & (matrices == 0),
-        impedances=np.full(ports, impedance),
+        pairs[0], matrices=matrices, filled=filled & (matrices == 0), impedances=impedances
     )
+
+
+def _read_pair(path: Path) -> Sweep:
+    pair = _read_file(path, 2)
+    if pair.matrices.shape[1] != 2:
+        raise InputError(f"{path} has not two ports. Keep only the antenna pairs in its folder.")
+    # If only the analyser's second port sent, that one was on the antenna that the name calls tx.
+    if names_a_sender(path) and not pair.matrices[:, 1, 0].any():
+        return pair.reordered(np.array([1, 0]))
+    return pair
 
 
 def _aligned(pairs: list[Sweep], paths: list[Path]) -> list[Sweep]:
     """On the frequencies that half of the pairs have. The others are zero where they lack one."""
-    union, *rest = sorted(pairs, key=lambda pair: pair.rounding)
-    for pair in rest:
-        further = pair.frequencies[~_matches(union, pair)[1]]
-        union = replace(union, frequencies=np.union1d(union.frequencies, further))
-    rows, found = map(np.array, zip(*(_matches(pair, union) for pair in pairs), strict=True))
+    union, *rest = sorted((pair.frequencies for pair in pairs), key=_coarseness)
+    for frequencies in rest:
+        union = np.union1d(union, frequencies[~_matches(union, frequencies)[1]])
+    rows, found = map(np.array, zip(*(_matches(p.frequencies, union) for p in pairs), strict=True))
     if not (found.mean(axis=0) > 0.5).any():
         raise InputError("Its sweeps have no frequency in common. Measure all with one sweep.")
     kept = found.mean(axis=0) >= 0.5
     if odd := [path.name for path, own in zip(paths, found, strict=True) if (own != kept).any()]:
-        warnings.warn(
+        warn_about_data(
             f"In {paths[0].parent}, the sweep of {', '.join(odd[:3])}{', ...' * (len(odd) > 3)} "
             "is not that of the other pairs. Such a pair is masked where it has no value, and "
-            "frequencies that most pairs lack are left out.",
-            QualityWarning,
-            stacklevel=7,
+            "frequencies that most pairs lack are left out."
         )
-    aligned = (p.at(own[kept], union.frequencies[kept]) for p, own in zip(pairs, rows, strict=True))
+    aligned = (pair.at(own[kept], union[kept]) for pair, own in zip(pairs, rows, strict=True))
     return [
-        replace(pair, matrices=pair.matrices * has[kept, None, None], rounding=union.rounding)
+        replace(pair, matrices=pair.matrices * has[kept, None, None])
         for pair, has in zip(aligned, found, strict=True)
     ]

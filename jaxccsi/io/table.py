@@ -19,14 +19,17 @@ from jaxccsi.io.text import NUMBER, Table, plain_name
 from jaxccsi.io.versions import known_version, version_of
 from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.materials import VACUUM, Substance
-from jaxccsi.scene.measurements import Measurements
+from jaxccsi.scene.measurements import USUAL_IMPEDANCE, Measurements
 
 HEADER = "frequency_hz,tx_x_m,tx_y_m,rx_x_m,rx_y_m,total_re,total_im,incident_re,incident_im"
+PHASELESS = (
+    "Magnitudes alone need the manual's recipe for phaseless data (docs/recipes/phaseless.md)."
+)
 _NAME = re.compile(
     r"[tr]x_direction_[xyz]|(frequency|[tr]x_[xyz]|enclosure)(_[a-z]+)?"
     r"|(total|incident|scattered)_(re|im)"
     r"|background_(permittivity|conductivity)|polarization|source_type|antenna_model"
-    r"|format_version"
+    r"|format_version|impedance_ohm"
 )
 _MATERIAL = (
     r"((relative_)?permittivity|conductivity|loss_(tan|fac))\w*"
@@ -104,6 +107,7 @@ def from_table(
         source_type=named.constant("source_type") or "line",
         enclosure=_enclosure(named),
         antenna_model=named.constant("antenna_model") or None,
+        impedance=named.number("impedance_ohm", USUAL_IMPEDANCE),
         **scattered_and_incident(dict(zip(kinds, stacks, strict=True))),
     )
 
@@ -194,7 +198,7 @@ def field_kinds(present: set[str]) -> list[str]:
             return kinds
     raise InputError(
         "It lacks a field. Provide the total field, if possible with the incident one, or the "
-        "scattered field."
+        f"scattered field, each as complex values. {PHASELESS}"
     )
 
 
@@ -242,6 +246,8 @@ def write(data: Measurements, path: Path) -> None:
         constants["source_type"] = data.source_type
     if data.antenna_model:
         constants["antenna_model"] = data.antenna_model
+    if data.impedance != USUAL_IMPEDANCE:
+        constants["impedance_ohm"] = data.impedance
     constants["polarization"] = data.polarization
     ending = "".join(f",{value}" for value in constants.values()) + "\n"
     with path.open("w", encoding="ascii", newline="") as file:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
+import io
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
+import charset_normalizer
 import numpy as np
 from jaxtyping import Float
 
@@ -24,42 +25,29 @@ _NUMERALS = re.compile(r"[0-9+\-.,eEdD\n]*")
 # A spreadsheet's error, such as #DIV/0!, is a broken value and no comment.
 _COMMENT = re.compile(r'\s*(?:[%!]|```|"?#(?![A-Z/0]+[!?,;\t]))')
 _TO_PYTHON = str.maketrans("dD,", "ee.")
-_LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-"}
+_LOOKALIKES = str.maketrans("\u00a0\u202f\u2212", "  -", "\ufeff\u200b\x1a")
 _SIGNS = {
     **dict.fromkeys("µμ", "u"),
     **dict.fromkeys(("''", "′′", "’’", "″", '"', "”"), "_imag_"),
     **dict.fromkeys("'′’", "_real_"),
     **{"%": "_percent_", "‰": "_permille_", "ε": "eps", "σ": "sigma", "δ": "_delta", "№": "no"},
 }
-_QUOTED = re.compile(r"""(['"])(.*)\1""")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_QUOTED = re.compile("'(.*)'")
+_SPACE_BEFORE_UNIT = re.compile(r" (?=[(\[])")
+# A table has too few letters to tell code pages apart, and a wrong guess can swallow the µ of a
+# unit. Names and numbers are the same in all of them, so the Western one stands for the rest.
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+LONGEST_ROW = 100  # lines, of which all but the first lie within quotes
 
 
-def decode(path: Path) -> str:
-    """The file's text, with plain line ends, spaces and minus signs."""
-    require_room(40 * path.stat().st_size)
-    return decoded(path.read_bytes())
-
-
-def decoded(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and raw[:200].count(0) > 0.3 * len(raw[:200]):
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        # Names and numbers are ASCII in every legacy code page, so it matters little which.
-        text = raw.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
-    if "\r" in (text := text.replace("\r\n", "\n").rstrip("\x1a")):  # far faster than the pattern
-        text = re.sub(r"\r+\n|\r", "\n", text)
-    for odd, plain in _LOOKALIKES.items():
-        text = text.replace(odd, plain)
-    return text
+def decode(path: Path, size: int | None = None) -> str:
+    """The file's text, or that of its first bytes, with plain line ends, spaces and minus signs."""
+    require_room(40 * (size or path.stat().st_size))
+    with path.open("rb") as file:
+        guesses = charset_normalizer.from_bytes(
+            file.read(size), cp_isolation=ENCODINGS, threshold=math.inf
+        )
+    return io.StringIO(str(guesses.best()), newline=None).read().translate(_LOOKALIKES)
 
 
 def plain_name(name: str) -> str:
@@ -82,18 +70,20 @@ class Table:
     def parse(cls, text: str, is_name: Callable[[str], bool], narrowest: int) -> Table:
         """The header is the line with the most known names above the first row of numbers."""
         lines, headers = text.split("\n"), []
-        for first, line in enumerate(lines):
+        for index, line in enumerate(lines):
             heading = line if re.match("#[,;|]", line) else line.lstrip("#% ")  # or it counts rows
-            names, delimiter = _best_split(heading, lambda c: is_name(plain_name(c)), narrowest)
+            following = lines[index + 1 : index + LONGEST_ROW]
+            names, delimiter, height = _best_row(
+                [heading, *following], lambda cell: is_name(plain_name(cell)), narrowest
+            )
             header = [plain_name(name) for name in names]
             if (known := sum(map(is_name, header))) >= narrowest:
-                headers.append((known, first + 1, delimiter, header))
+                headers.append((known, index + height, delimiter, header))
                 continue
-            cells, delimiter = _best_split(line, _is_numeric)
-            mostly_numbers = sum(map(_is_numeric, cells)) >= max(narrowest, len(cells) / 2)
-            if mostly_numbers and not _is_comment(line):
+            cells, delimiter, _ = _best_row([line], _is_numeric)
+            if _is_mostly_numbers(cells, narrowest) and not _is_comment(line):
                 if not headers:
-                    return cls._from(lines, first, delimiter, None)
+                    return cls._from(lines, index, delimiter, None)
                 break
         if not headers:
             raise InputError("It holds no table of numbers. Check that this is the right file.")
@@ -101,11 +91,15 @@ class Table:
 
     @classmethod
     def _from(cls, lines: list[str], first: int, delimiter: str, header: list[str] | None) -> Table:
-        rows, numbers = [], []
-        for number, line in enumerate(lines[first:], first + 1):
+        rows, numbers, done = [], [], first
+        while done < len(lines):
+            number, line = done + 1, lines[done]
             if not line.strip(' \t,;|"') or _is_comment(line):
+                done += 1
                 continue
-            cells = _split(line, delimiter)
+            cells, height = _row(lines[done : done + LONGEST_ROW], delimiter)
+            _require_closed_quote(lines[done : done + height], delimiter, number)
+            done += height
             if header and not _is_numeric(cells[0]) and list(map(plain_name, cells)) == header:
                 continue  # files joined end to end
             rows.append(cells)
@@ -150,10 +144,11 @@ class Table:
 
     def _require_even_rows(self) -> None:
         width, room = self.width, len(self.header or self.rows[0])
+        unended = None if self.ends_in_newline else self.rows[-1]
         for row, line in zip(self.rows, self.lines, strict=True):
             # Under a header, short rows are caught where a needed cell is read.
             if (len(row) > room and _filled(row) > room) or (
-                len(row) < width and (not self.header or row is self.rows[-1])
+                len(row) < width and (not self.header or row is unended)
             ):
                 cut = line == self.lines[-1] and len(row) < width
                 raise InputError(
@@ -190,33 +185,57 @@ class Table:
             )
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+class _Row(NamedTuple):
+    cells: list[str]
+    delimiter: str
+    height: int  # in lines
+
+
+def _row(lines: Iterable[str], delimiter: str) -> tuple[list[str], int]:
+    """The first row in these lines, and how many of them it takes."""
     if delimiter == " ":
-        cells = (
-            re.split(r"\s+(?![\s(\[])", line.strip())
-            if "(" in line or "[" in line
-            else line.split()
-        )
-    elif '"' in line:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    else:
-        cells = line.split(delimiter)
-    cells = [cell.strip(" \t") for cell in cells]
-    return list(map(_unquoted, cells)) if "'" in line or '"' in line else cells
+        lines = (_SPACE_BEFORE_UNIT.sub("", " ".join(line.split())) for line in lines)
+    ended = (f"{line}\n" for line in lines)
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
+    cells = [cell.strip() for cell in next(reader)] or [""]
+    return [_unquoted(cell) if "'" in cell else cell for cell in cells], reader.line_num
+
+
+def _require_closed_quote(lines: list[str], delimiter: str, number: int) -> None:
+    """A stray quote would make the rows after it part of a note, and they would be lost."""
+    if len(lines) > 1:
+        count = sum(map(_is_numeric, _row(lines[:1], delimiter)[0]))
+        for line in lines[1:]:
+            if _is_mostly_numbers(line.split(delimiter), max(count, 2)):
+                raise InputError(
+                    f"Line {number} opens a quote that takes in the rows after it. "
+                    "Close that quote, or delete it."
+                )
 
 
 def _unquoted(cell: str) -> str:
     """A spreadsheet may put one quote before a number. Those after a name are primes."""
-    return match[2].strip() if (match := _QUOTED.fullmatch(cell)) else cell.lstrip("'\"")
+    return match[1].strip() if (match := _QUOTED.fullmatch(cell)) else cell.lstrip("'")
 
 
-def _best_split(
-    line: str, fits: Callable[[str], bool], enough: float = math.inf
-) -> tuple[list[str], str]:
-    """Spaces also part the words of one name, so they count only if no other gives ``enough``."""
-    options = [(_split(line, delimiter) or [""], delimiter) for delimiter in DELIMITERS]
-    scores = [sum(map(fits, cells)) for cells, _ in options]
+def _best_row(lines: list[str], fits: Callable[[str], bool], enough: float = math.inf) -> _Row:
+    """The first row, split at the delimiter that gives the most cells that fit.
+
+    Spaces also part the words of one name, so they count only if no other gives ``enough``.
+    """
+    options = []
+    for delimiter in DELIMITERS:
+        try:
+            cells, height = _row(lines, delimiter)
+        except csv.Error:  # a cell of this size is no name and no number
+            cells, height = [""], 1
+        options.append(_Row(cells, delimiter, height))
+    scores = [sum(map(fits, row.cells)) for row in options]
     return options[int(np.argmax(scores[:-1] if max(scores[:-1]) >= enough else scores))]
+
+
+def _is_mostly_numbers(cells: list[str], fewest: int) -> bool:
+    return sum(_is_numeric(cell.strip()) for cell in cells) >= max(fewest, len(cells) / 2)
 
 
 def _filled(cells: list[str]) -> int:

@@ -1,24 +1,22 @@
 """Measurements in Touchstone files: port j transmits and port i receives Sᵢⱼ."""
 
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.errors import InputError, QualityWarning
+from jaxccsi.core.errors import InputError, warn_about_data
 from jaxccsi.core.files import replacing, require_writable
 from jaxccsi.io import rows
-from jaxccsi.io.exports import scikit_rf
 from jaxccsi.io.fresnel import stated_polarization
 from jaxccsi.io.names import settle_polarization
 from jaxccsi.io.positions import Antennas
 from jaxccsi.io.sweeps import (
     WRITER_MARK,
     Sweep,
-    common_impedances,
+    at_one_impedance,
     in_common,
     read_sweeps,
 )
@@ -28,8 +26,6 @@ from jaxccsi.scene.materials import VACUUM
 from jaxccsi.scene.measurements import Measurements
 
 SUFFIX = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
-# HFSS writes "! Port[1] = Port3", and CST "! Touchstone port 1 = CST MWS port 3".
-_PORT_NAME = re.compile(r"(?im)^!\s*(?:touchstone\s+)?port\s*\[?\s*(\d+)\s*\]?\s*[=:](.*)")
 
 
 def read(
@@ -44,9 +40,9 @@ def read(
             "empty chamber's file and the antenna positions. Pass --empty and --antennas "
             "(empty=..., antennas=...), with 'none' if nothing was measured without the target."
         )
-    positions, directions, first = ports = Antennas.of(antennas)
+    positions, directions, *_ = ports = Antennas.of(antennas)
     paths = [path] if str(empty).lower() == "none" else [path, Path(empty)]
-    target, *_ = sweeps = _comparable(paths, len(positions), first)
+    target, *_ = sweeps = _comparable(paths, ports)
     fields = {
         kind: own.matrices.mT for kind, own in zip(("total", "incident"), sweeps, strict=False)
     }
@@ -62,6 +58,7 @@ def read(
             polarization=polarization,
             receiver_directions=directions,
             transmitter_directions=directions if stated == "3d" else None,
+            impedance=float(target.impedances[0, 0].real),
             **scattered_and_incident(fields),
         )
     )
@@ -79,8 +76,14 @@ def read(
     )
 
 
+def side_files(path: Path) -> tuple[Path, Path]:
+    """Where the empty chamber and the antennas' positions are written, beside the target."""
+    return path.with_suffix(f".empty{path.suffix}"), path.with_suffix(".antennas.csv")
+
+
 def write(data: Measurements, path: Path, overwrite: bool) -> None:
-    """Write the target, and beside it NAME.empty.sNp and NAME.antennas.csv."""
+    import skrf  # it loads pandas, which is slow
+
     data = rows.with_reflections(data)
     if (
         data.total is None
@@ -105,7 +108,7 @@ def write(data: Measurements, path: Path, overwrite: bool) -> None:
         raise InputError(
             f"The data have {len(ports)} antennas, so name the file {path.stem}.s{len(ports)}p."
         )
-    empty, positions = path.with_suffix(f".empty{path.suffix}"), path.with_suffix(".antennas.csv")
+    empty, positions = side_files(path)
     for target in (path, empty, positions):
         require_writable(target, overwrite)
     source, receiver = np.split(port, [len(data.transmitters)])
@@ -113,8 +116,13 @@ def write(data: Measurements, path: Path, overwrite: bool) -> None:
         matrix = np.zeros((len(data.frequencies), len(ports), len(ports)), complex)
         matrix[:, receiver, source[:, None]] = field
         comments = f"{WRITER_MARK} {version_of(data)}. Polarization: {data.polarization.upper()}"
-        network = scikit_rf().Network(
-            f=data.frequencies, f_unit="hz", s=matrix, name=path.stem, comments=comments
+        network = skrf.Network(
+            f=data.frequencies,
+            f_unit="hz",
+            s=matrix,
+            z0=data.impedance,
+            name="n",
+            comments=comments,
         )
         with replacing(target, overwrite) as scratch:
             scratch.write_text(network.write_touchstone(return_string=True, skrf_comment=False))
@@ -122,45 +130,20 @@ def write(data: Measurements, path: Path, overwrite: bool) -> None:
         np.savetxt(scratch, ports, "%.17g", ",", header=header, comments="")
 
 
-def _comparable(paths: list[Path], ports: int, first: int | None) -> list[Sweep]:
+def _comparable(paths: list[Path], antennas: Antennas) -> list[Sweep]:
     """The sweeps at the same frequencies and impedances. It says what had to be left out."""
-    whole, path, empty = read_sweeps(paths, ports, first), paths[0], paths[-1]
-    for name, sweep in zip(paths, whole, strict=True):
-        if len(sweep.impedances) != ports:
-            raise InputError(
-                f"{name} has {len(sweep.impedances)} ports, but there are {ports} antenna "
-                "positions. Give one per port."
-            )
-        if not name.is_dir() and (order := _other_order(sweep.comments)):
-            warnings.warn(
-                f"The comments of {name} list its ports in the order {order}. The table of "
-                "antennas must follow that order, and not the numbers in the ports' names.",
-                QualityWarning,
-                stacklevel=4,
-            )
+    whole, path, empty = read_sweeps(paths, antennas), paths[0], paths[-1]
     sweeps = in_common(whole)
     if (kept := len(sweeps[0].frequencies)) < len(whole[0].frequencies):
-        warnings.warn(
+        warn_about_data(
             f"Only {kept} of the {len(whole[0].frequencies)} frequencies of {path} are in {empty} "
-            "too. The others are left out.",
-            QualityWarning,
-            stacklevel=4,
+            "too. The others are left out."
         )
-    if (filled := (sweeps[0].filled | sweeps[-1].filled) & ~np.eye(ports, dtype=bool)).any():
-        warnings.warn(
+    is_transmission = ~np.eye(len(antennas.positions), dtype=bool)
+    if (filled := (sweeps[0].filled | sweeps[-1].filled) & is_transmission).any():
+        warn_about_data(
             f"{filled.sum()} values of {filled.any(axis=0).sum()} antenna pairs in "
             f"{' or '.join(map(str, paths))} are fillers, such as 0 dB at 0° or a floor. "
-            "They are masked as unmeasured.",
-            QualityWarning,
-            stacklevel=4,
+            "They are masked as unmeasured."
         )
-    return [sweep.referred_to(common_impedances(sweeps)) for sweep in sweeps]
-
-
-def _other_order(comments: str) -> str | None:
-    """The numbers in the names that a field solver gave the ports, unless they ascend."""
-    names = dict(sorted((int(port), name) for port, name in _PORT_NAME.findall(comments)))
-    for numbers in zip(*(map(int, re.findall(r"\d+", n)) for n in names.values()), strict=False):
-        if len(set(numbers)) == len(names) and list(numbers) != sorted(numbers):
-            return ", ".join(map(str, numbers))
-    return None
+    return at_one_impedance(sweeps)

@@ -1,15 +1,12 @@
-"""The text of a Touchstone file, in version 1 or 2 of the IBIS Open Forum's specification.
+"""Touchstone's text, through scikit-rf's parser.
 
-scikit-rf's parser refuses or misreads several forms that the specification allows.
+Its ``Network(path)`` first tries to unpickle the file, so only ``Touchstone`` is used. That class
+refuses or misreads some spellings that the specification allows, so they are made plain first.
 """
 
-from __future__ import annotations
-
-import math
+import io
 import re
-from array import array
-from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -20,165 +17,177 @@ from jaxccsi.io.text import NUMBER
 
 Matrices = Complex[np.ndarray, "_frequency port port"]  # [i, j] goes from port j to port i
 
-NOISE_COLUMNS = 5  # of the noise parameters that may follow a two-port's data
-_KEYWORD = re.compile(r"^[ \t]*\[([^\]\n]*)\]", re.MULTILINE)
-_OPTIONS = re.compile(r"^[ \t]*#(.*)", re.MULTILINE)
-_COMMENT = re.compile(r"!.*")
+_OPTIONS = re.compile(r"(?m)^[ \t]*#([^!\n]*).*")
+_DATA = re.compile(r"(?m)^[ \t]*[^!#\[\s][^!\n]*")
+_INFORMATION = re.compile(r"(?s)\[begin information\].*?\[end information\]")
 _NAN = re.compile(r"[+-]?(1\.#(ind|qnan|snan)\d*|nan(\(\w*\))?)")  # as C libraries print it
+_NO_NUMBER = re.compile(r"(?<!\S)(?!([+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|-inf)(?!\S))\S")
+# scikit-rf takes any comment that begins so for a field solver's numbers.
+_PROSE = re.compile(r"(?m)^[ \t]*! gamma.*|^[ \t]*! port impedance(?![ \t!]*[-+.\d]).*")
+_NOISE_ROW = re.compile(r"[ \t]*([^\s!\[]+[ \t]+){4}[^\s!]+[ \t]*(!.*)?")
 
 
 class Network(NamedTuple):
     """A file's contents as it states them."""
 
     frequencies: Float[np.ndarray, " frequency"]
-    rounding: float  # in Hz: half of the last digit that the frequencies are written with
-    matrices: Matrices
-    parameter: str  # s, y, z, h or g
-    impedances: Float[np.ndarray, " port"]  # of reference, in ohms
-    normalized: bool  # whether parameters other than S are divided by those
-    comments: str
-
-
-class _Options(NamedTuple):
-    unit: str = "ghz"
-    parameter: str = "s"
-    notation: str = "ma"
-    impedances: tuple[float, ...] = (50.0,)
+    matrices: Matrices  # S-parameters
+    impedances: Complex[np.ndarray, "frequency port"]  # of reference, in ohms
+    comments: str = ""
+    waves: str = "power"  # how S is defined, which matters only for complex impedances
 
 
 def parse(text: str, suffix: str) -> Network:
-    comments = "\n".join(_COMMENT.findall(text))
-    text = _COMMENT.sub("", text).lower()
-    text = _NAN.sub("nan", text) if "nan" in text or ".#" in text else text
-    text = re.sub(r"\[begin information\].*?\[end information\]", _blank, text, flags=re.DOTALL)
-    option_line = _OPTIONS.search(text)  # any later one is to be ignored
-    options = _options(option_line[1] if option_line else "")
-    text = _OPTIONS.sub("", text)
-    marks = list(_KEYWORD.finditer(text))
-    ends = [mark.start() for mark in marks[1:]] + [len(text)]
-    spans = {" ".join(m[1].split()): (m.end(), end) for m, end in zip(marks, ends, strict=False)}
-    keywords = {name: text[slice(*span)] for name, span in spans.items()}
-    if "mixed-mode order" in keywords:
-        raise InputError("It holds mixed-mode parameters. Export single-ended ones.")
-    if marks and "network data" not in keywords:
-        raise InputError("It has no [Network Data]. It may be cut short; export it again.")
-    if not (ports := int(keywords.get("number of ports") or suffix[2:-1] or 0)):
-        raise InputError("It does not say how many ports it has. Add [Number of Ports].")
+    import skrf  # it loads pandas, which is slow
 
-    start, end = spans.get("network data", (0, len(text)))
-    if ports**2 > end - start:  # before any array of that size is made
+    comments, text = "\n".join(re.findall("!.*", text)), _plain_numbers(text.lower())
+    option_line = _OPTIONS.search(text)  # any later one is to be ignored
+    unit, parameter, notation, resistance = _options(option_line[1] if option_line else "")
+    ports = _checked_ports(text := _OPTIONS.sub("", text), suffix)
+    is_version_1 = not _keyword(text, "version").startswith("2")
+    if ports == 2 and is_version_1:
+        text = _without_noise_rows(text)
+    if _keyword(text, "matrix format") in ("lower", "upper"):  # scikit-rf would transpose it
+        text += "\n[two-port data order] 12_21"
+    _require_whole_rows(text, ports)
+
+    # As version 2 and as S, so that scikit-rf neither guesses at noise data nor converts: it takes
+    # a falling frequency for the start of those, and scales Y, G and H as if they were Z.
+    head = f"[version] 2.0\n# {unit} s {notation} r 50\n[number of ports] {ports}\n"
+    stream = io.StringIO(head + _PROSE.sub("", text))
+    stream.name = "network.ts"
+    file = skrf.io.Touchstone(stream)
+    if len(file.f) != (file.frequency_nb or len(file.f)):
+        raise InputError(
+            f"It announces {file.frequency_nb} frequencies, but has {len(file.f)}. "
+            "It may be cut short; export it again."
+        )
+    stated = file.reference or resistance
+    if len(stated) not in (0, 1, ports) or min(stated, default=1) <= 0:
+        raise InputError(f"Give one positive reference impedance, or {ports}, not {stated}.")
+    impedances = np.broadcast_to(stated or 50, (len(file.f), ports)).astype(complex)
+    if file.has_hfss_port_impedances:
+        impedances = _solver_impedances(file.z0, impedances, bool(stated), comments)
+
+    matrices = file.s
+    if parameter != "s":
+        if np.isnan(matrices).any():
+            raise InputError(
+                f"Some of its {parameter.upper()}-parameters are NaN, and converting them needs "
+                "all. Export S-parameters."
+            )
+        convert = getattr(skrf.network, f"{parameter}2s")
+        matrices = convert(matrices, 1.0 if is_version_1 else impedances)  # version 1 normalizes
+    waves = re.search("uses the (power|pseudo|traveling) definition", comments)
+    is_traveling = file.has_hfss_port_impedances and parameter == "s"
+    default = "traveling" if is_traveling else "power"
+    return Network(file.f, matrices, impedances, comments, waves[1] if waves else default)
+
+
+def _plain_numbers(text: str) -> str:
+    """With Python's spelling of numbers, and without free text. Lines keep their numbers."""
+    text = _INFORMATION.sub(lambda block: "\n" * block[0].count("\n"), text)
+    text = _NAN.sub("nan", text) if "nan" in text or ".#" in text else text
+    has_points = any("." in row[0] for row in _DATA.finditer(text))
+    spelling = str.maketrans("d,", "e " if has_points else "e.")
+    return _DATA.sub(lambda row: row[0].translate(spelling), text)
+
+
+def _keyword(text: str, name: str) -> str:
+    found = re.search(rf"(?m)^[ \t]*\[{name}\]\s*([^!\n]*)", text) if "[" in text else None
+    return found[1].strip() if found else ""
+
+
+def _options(line: str) -> tuple[str, str, str, list[float]]:
+    """The unit, the parameter, the notation and any resistances. They may come in any order."""
+    resistance = re.search(rf"\br(?![a-z])((\s*{NUMBER.pattern})*)", line)
+    words = (line.replace(resistance[0], " ") if resistance else line).split()
+    found = []
+    for choices, default in ((HERTZ, "ghz"), (list("syzhg"), "s"), (("db", "ma", "ri"), "ma")):
+        found.append(word := next((word for word in words if word in choices), default))
+        if word in words:
+            words.remove(word)
+    if words:
+        raise InputError(
+            f"Its option line has a stray {words[0][:20]!r}. Write it as in '# GHz S RI R 50'."
+        )
+    ohms = resistance[1].replace(",", ".").split() if resistance else []
+    return found[0], found[1], found[2], list(map(float, ohms))
+
+
+def _checked_ports(text: str, suffix: str) -> int:
+    if "[mixed-mode order]" in text:
+        raise InputError("It holds mixed-mode parameters. Export single-ended ones.")
+    if _keyword(text, "version") and "[network data]" not in text:
+        raise InputError("It has no [Network Data]. It may be cut short; export it again.")
+    layout, order = (_keyword(text, name) for name in ("matrix format", "two-port data order"))
+    require_choice("matrix format", layout or "full", ("full", "lower", "upper"))
+    require_choice("two-port data order", order or "21_12", ("12_21", "21_12"))
+    if not (ports := int(_keyword(text, "number of ports") or suffix[2:-1] or 0)):
+        raise InputError("It does not say how many ports it has. Add [Number of Ports].")
+    if ports**2 > len(text):  # before any array of that size is made
         raise InputError(
             f"It is too short for {ports} ports. It may be cut short, or have another port count "
             "than its suffix says."
         )
-    rows, columns = _entries(ports, keywords)
-    written, table = _numbers(text[start:end], text.count("\n", 0, start) + 1, ports, len(rows))
-    if len(table) != int(keywords.get("number of frequencies", len(table))):
-        raise InputError(
-            f"It announces {int(keywords['number of frequencies'])} frequencies, but has "
-            f"{len(table)}. It may be cut short; export it again."
-        )
-    matrices = np.empty((len(table), ports, ports), complex)
-    values = as_complex(table[:, 1::2], table[:, 2::2], options.notation)
-    matrices[:, columns, rows] = values  # a triangle stands for its mirror image too
-    matrices[:, rows, columns] = values
-    impedances = [_number(w) for w in keywords.get("reference", "").split()] or options.impedances
-    if len(impedances) not in (1, ports) or min(impedances) <= 0:
-        raise InputError(f"Give one positive reference impedance, or {ports}, not {impedances}.")
-    digit = min(int(Decimal(_pythonic(word)).as_tuple().exponent) for word in written)
-    return Network(
-        table[:, 0] * HERTZ[options.unit],
-        10.0**digit / 2 * HERTZ[options.unit],
-        matrices,
-        options.parameter,
-        np.broadcast_to(impedances, ports),
-        not keywords.get("version", "1").strip().startswith("2"),
-        comments,
-    )
+    return ports
 
 
-def _options(line: str) -> _Options:
-    """Its parts may come in any order, and any may be left out."""
-    found: dict[str, Any] = {}
-    if resistance := re.search(rf"\br((\s*{NUMBER.pattern})+)", line):
-        found["impedances"] = tuple(map(_number, resistance[1].split()))
-        line = line.replace(resistance[0], " ")
-    kinds = {"unit": HERTZ, "parameter": list("syzhg"), "notation": ("db", "ma", "ri")}
-    for word in line.split():
-        kind = next((name for name, words in kinds.items() if word in words), None)
-        if kind is None or kind in found:
+def _without_noise_rows(text: str) -> str:
+    """Rows of five numbers may follow a two-port's data, starting again at a low frequency."""
+    lines = text.split("\n")
+    rows = [index for index, line in enumerate(lines) if _DATA.match(line)]
+    noise = []
+    while rows and _NOISE_ROW.fullmatch(lines[rows[-1]]):
+        noise.append(rows.pop())
+    if not (noise and rows) or float(lines[noise[-1]].split()[0]) > float(
+        lines[rows[-1]].split()[0]
+    ):
+        return text
+    return "\n".join(lines[: noise[-1]])
+
+
+def _require_whole_rows(text: str, ports: int) -> None:
+    """Name the line at fault, which scikit-rf's errors do not."""
+    is_full = _keyword(text, "matrix format") in ("", "full")
+    width, count = 1 + (2 * ports**2 if is_full else ports * (ports + 1)), 0
+    start = max(text.find("[network data]"), 0)
+    for row in _DATA.finditer(text.partition("[noise data]")[0], start):
+        count = count % width + len(row[0].split())
+        is_text = _NO_NUMBER.search(row[0])
+        if is_text or count > width or count % 2 == 0:
+            number = text.count("\n", 0, row.start()) + 1
             raise InputError(
-                f"Its option line has a stray {word[:20]!r}. Write it as in '# GHz S RI R 50'."
-            )
-        found[kind] = word
-    return _Options(**found)
-
-
-def _entries(ports: int, keywords: dict[str, str]) -> tuple[np.ndarray, ...]:
-    """The row and the column of each value, in the order of the file."""
-    layout = keywords.get("matrix format", "full").strip()
-    order = keywords.get("two-port data order", "21_12").strip()
-    require_choice("matrix format", layout, ("full", "lower", "upper"))
-    require_choice("two-port data order", order, ("12_21", "21_12"))
-    if layout != "full":
-        return np.tril_indices(ports) if layout == "lower" else np.triu_indices(ports)
-    rows, columns = np.divmod(np.arange(ports**2), ports)
-    return (columns, rows) if ports == 2 and order == "21_12" else (rows, columns)
-
-
-def _numbers(
-    text: str, first_line: int, ports: int, entries: int
-) -> tuple[list[str], Float[np.ndarray, "frequency column"]]:
-    """The frequencies as they are written, and one row of numbers for each."""
-    if "." in text:
-        text = text.replace(",", " ")  # then commas can only be separators
-    width, values = 1 + 2 * entries, array("d")
-    written: list[str] = []
-    for number, line in enumerate(text.split("\n"), first_line):
-        if not (words := line.split()):
-            continue
-        try:
-            row = list(map(float, _pythonic(line).split()))
-        except ValueError:
-            row = [math.inf]
-        # A level of -inf dB is how some programs write zero, and NaN that nothing was measured.
-        if math.inf in row or (len(values) % width == 0 and math.isnan(row[0])):
-            raise InputError(
-                f"Line {number} has {line.strip()[:60]!r}, where finite numbers belong. "
+                f"Line {number} has {row[0].strip()[:60]!r}, where finite numbers belong. "
                 "Correct it, or start it with '!' if it is a comment."
-            )
-        if (filled := len(values) % width) == 0:
-            is_noise = ports == 2 and len(row) == NOISE_COLUMNS < width
-            if is_noise and written and row[0] <= values[-width]:
-                break
-            written.append(words[0])
-        if filled + len(row) > width or (filled + len(row)) % 2 == 0:
-            raise InputError(
-                f"Line {number} does not fit {ports} ports, which need {width} numbers per "
+                if is_text
+                else f"Line {number} does not fit {ports} ports, which need {width} numbers per "
                 "frequency. Check that line and the port count in the file's suffix."
             )
-        values.extend(row)
-    if not values or len(values) % width:
+    if count != width:
         raise InputError(
             f"It ends before a frequency has the {width} numbers of {ports} ports. It may be cut "
             "short, or have another port count than its suffix says."
         )
-    return written, np.reshape(values, (-1, width))
 
 
-def as_complex(first: np.ndarray, second: np.ndarray, notation: str) -> np.ndarray:
-    if notation == "ri":
-        return first + 1j * second
-    return (10 ** (first / 20) if notation == "db" else first) * np.exp(1j * np.radians(second))
-
-
-def _pythonic(numbers: str) -> str:
-    return numbers.replace(",", ".").replace("d", "e")
-
-
-def _number(word: str) -> float:
-    return float(_pythonic(word))
-
-
-def _blank(match: re.Match[str]) -> str:
-    return "\n" * match[0].count("\n")
+def _solver_impedances(
+    commented: Complex[np.ndarray, "_row _column"],
+    nominal: Complex[np.ndarray, "frequency port"],
+    is_stated: bool,
+    comments: str,
+) -> Complex[np.ndarray, "frequency port"]:
+    """Those that a field solver lists in comments, where it has not renormalized its data."""
+    if commented.shape not in (nominal.shape, nominal[:1].shape) or commented.real.min() <= 0:
+        raise InputError(
+            "Its '! Port Impedance' lines do not give a positive impedance for each port and "
+            "frequency. Export it again, renormalized to 50 ohms."
+        )
+    is_raw = "not renormalize" in comments.lower()
+    if is_stated and not is_raw and not np.allclose(commented, nominal, rtol=1e-3):
+        raise InputError(
+            f"Its option line refers it to {nominal[0, 0].real:g} ohms, and its '! Port Impedance' "
+            f"lines to {commented[0, 0].real:g}. Delete those lines if the data were renormalized, "
+            "or else the R and its value from the option line."
+        )
+    return np.broadcast_to(commented, nominal.shape)

@@ -1,12 +1,10 @@
 """From time traces to their spectra, in a band that the pulse and the noise decide."""
 
-import warnings
-
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.errors import InputError, QualityWarning
+from jaxccsi.core.errors import InputError, warn_about_data
 from jaxccsi.scene.measurements import Samples, evenly
 
 Band = ArrayLike | slice | None  # frequencies in Hz, those between two, or a choice from the data
@@ -89,12 +87,10 @@ def _chosen(bins: Levels, levels: Levels, band: Band) -> Levels:
     lowest = np.flatnonzero(levels[:peak] < least).max(initial=-1) + 1
     highest = max(lowest, np.argmax(levels > SHOULDER * levels[peak]))
     chosen = bins[lowest + evenly(highest + 1 - lowest, MOST_FREQUENCIES)]
-    warnings.warn(
+    warn_about_data(
         f"The traces are used at {len(chosen)} frequencies, {_megahertz(chosen)}: from where their "
         f"spectrum stands clear of the noise until it nears its peak, where the noise is "
-        f"{noise / levels[peak]:.1%}. Choose others with --frequencies (frequencies=...).",
-        QualityWarning,
-        stacklevel=5,
+        f"{noise / levels[peak]:.1%}. Choose others with --frequencies (frequencies=...)."
     )
     return chosen
 

@@ -15,16 +15,16 @@ from jaxtyping import Float
 
 from jaxccsi.analysis.grids import manageable
 from jaxccsi.analysis.noise import ALIKE, estimate_noise
-from jaxccsi.core.activity import doing
 from jaxccsi.core.errors import InputError, QualityWarning
+from jaxccsi.core.progress import doing
 from jaxccsi.methods.inversion import invert
 from jaxccsi.model.forward import Levels, overall, predict
 from jaxccsi.model.jacobian import Jacobian, Point
 from jaxccsi.model.listening import Listening
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.sharded import Shard
+from jaxccsi.physics.gains import fit_gains
 from jaxccsi.physics.ports.coupling import with_model
-from jaxccsi.physics.ports.gains import fit_gains
 from jaxccsi.physics.ports.geometry import relative_norms
 from jaxccsi.physics.spreading import echo_factors, flattened
 from jaxccsi.results.record import Assessment, Verdict
@@ -44,7 +44,8 @@ class Baseline:
     """A measurement against which later ones are imaged, each in milliseconds.
 
     The data are linearized about the baseline's image, so whatever the instrument and that image
-    get wrong mostly cancels. It suits changes of up to about a third of the scattered field.
+    get wrong mostly cancels. A change of over 30 % of the scattered field is too large for that,
+    and gets a whole inversion.
 
     Args:
         before: The baseline's measurements, or a problem of them.
@@ -93,6 +94,15 @@ class Baseline:
         weights = 1.0 if self._setup.weights is None else self._setup.weights
         data = (weights * measured / float(problem.scale)).astype(problem.scattered.dtype)
         sizes = relative_norms(data, np.asarray(problem.scattered))
+        if overall(sizes) > LARGEST_CHANGE:
+            warnings.warn(
+                f"The change is {overall(sizes):.0%} of the scattered field, which is too much for "
+                "one linear step. The later scan is inverted by itself.",
+                QualityWarning,
+                stacklevel=2,
+            )
+            later = invert(problem.with_scattered(problem.scattered + data), progress=False)
+            return self._with_change(later, frame, started)
         weight = self._inverse.likeliest_weight(
             data, np.hypot(noise, LINEAR_ERROR * overall(sizes))
         )
@@ -101,14 +111,20 @@ class Baseline:
         assessment = self._assess(measured, problem.as_measured(predicted), sizes, noise)
         for message in assessment.warnings:
             warnings.warn(message, QualityWarning, stacklevel=2)
-        before = problem.image(self._contrast)
+        later = replace(self.result, **vars(image), assessment=assessment)
+        return self._with_change(later, frame, started)
+
+    def _with_change(self, later: Result, frame: Measurements, started: float) -> Result:
+        before = self._problem.image(self._contrast)
         return replace(
-            self.result,
-            **vars(image),
-            permittivity_change=image.permittivity - before.permittivity,
-            conductivity_change=image.conductivity - before.conductivity,
-            assessment=assessment,
+            later,
+            permittivity_change=later.permittivity - before.permittivity,
+            conductivity_change=later.conductivity - before.conductivity,
             seconds=self.result.seconds + time.monotonic() - started,
+            settings=self.result.settings,
+            stop_reason=self.result.stop_reason,
+            stop_cause=self.result.stop_cause,
+            notes=tuple(dict.fromkeys((*self.result.notes, *frame.notes))),
             fields=None,
             regions=None,
         )
@@ -163,7 +179,7 @@ class Baseline:
     ) -> Assessment:
         left = relative_norms(measured - predicted, self._setup.data.scattered)
         size, doubts = overall(sizes), []
-        if size > LARGEST_CHANGE or overall(left) > np.hypot(ALIKE * noise, POOR_FIT * size):
+        if overall(left) > np.hypot(ALIKE * noise, POOR_FIT * size):
             doubts.append(
                 f"The change is uncertain: it is {size:.0%} of the scattered field, and one linear "
                 f"step leaves {overall(left):.0%}. Invert the later data by themselves, or check "

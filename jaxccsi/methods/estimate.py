@@ -165,7 +165,8 @@ class Estimate:
     def _require_setup(self) -> Setup:
         if (setup := self.given.setup) is None:
             raise InputError(
-                "A problem made from matrices cannot change its grid or frequencies. "
+                "A problem with operators of your own, or made from matrices, cannot change its "
+                "grid or frequencies. "
                 "Use a named method, or a Pipeline of ContrastSource and GaussNewton stages."
             )
         return setup

@@ -12,10 +12,10 @@ from jaxtyping import Complex, Int
 from scipy.ndimage import binary_fill_holes, gaussian_filter, label
 
 from jaxccsi.analysis.features import is_in_air
-from jaxccsi.core.activity import doing
 from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.errors import InputError
 from jaxccsi.core.processes import gathered
+from jaxccsi.core.progress import doing
 from jaxccsi.methods.estimate import Estimate, Stage
 from jaxccsi.model import forward
 from jaxccsi.model.forward import overall, predict

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxccsi.analysis.focusing import focus_grid, focused, point_echo
-from jaxccsi.core.activity import doing
 from jaxccsi.core.errors import InputError, QualityWarning
+from jaxccsi.core.progress import doing
 from jaxccsi.results.record import PLACES_ONLY, Assessment
 from jaxccsi.results.result import Result
 from jaxccsi.scene.measurements import Measurements, require_alike
@@ -76,6 +76,7 @@ def focus(
         assessment=Assessment(*fit, False, (PLACES_ONLY, *doubts), True, {"coherence": coherence}),
         reference_frequency=reference,
         indicator=indicator.T,
+        notes=(*data.notes, *(baseline.notes if baseline else ())),
     )
 
 

@@ -12,14 +12,20 @@ import numpy as np
 
 from jaxccsi.analysis.grids import choose_grid, manageable
 from jaxccsi.core.accelerators import REMEDY
-from jaxccsi.core.activity import doing, shown
 from jaxccsi.core.arrays import Contrast
-from jaxccsi.core.errors import InputError, SolverError, choice, is_out_of_memory, untraceable
+from jaxccsi.core.errors import (
+    InputError,
+    SolverError,
+    choice,
+    collected_notes,
+    is_out_of_memory,
+    untraceable,
+)
 from jaxccsi.core.files import require_writable
 from jaxccsi.core.forks import require_unforked
+from jaxccsi.core.progress import doing, shown
 from jaxccsi.core.signals import Signalled, Signals
 from jaxccsi.cost.method import Method
-from jaxccsi.methods.amplitudes import with_recognized_sources
 from jaxccsi.methods.auto import auto
 from jaxccsi.methods.classics import PRESETS
 from jaxccsi.methods.conclusion import conclude
@@ -27,6 +33,7 @@ from jaxccsi.methods.estimate import Adapt, Estimate, Stage, resample
 from jaxccsi.methods.focus import focus
 from jaxccsi.methods.regions import Regions
 from jaxccsi.methods.solving import ContrastSource
+from jaxccsi.methods.trials import with_recognized_sources
 from jaxccsi.model.problem import Problem
 from jaxccsi.operators.sharded import AXES, Shard
 from jaxccsi.physics.calibration import Presumed
@@ -68,6 +75,7 @@ def invert(
     uncertainty: bool | None = None,
     monitor_every: int | None = None,
     regions: Regions | bool = False,
+    overwrite: bool = False,
 ) -> Result:
     """Find the permittivity and conductivity that explain the data.
 
@@ -91,7 +99,8 @@ def invert(
         assess: Check the image with a forward solve, and warn if it deserves doubt.
         progress: Report on standard error.
         uncertainty: Estimate each pixel's standard deviation; by default only for ``auto``.
-        regions: End with the stage ``Regions``, even after a limit or a rule has ended the method.
+        regions: End with the stage ``Regions``, even after ``iterations`` have ended the method.
+        overwrite: Let the first checkpoint replace a file that is there already.
     """
     require_unforked()
     if isinstance(problem, Measurements) and not (problem.has_pattern or method or regions):
@@ -112,25 +121,23 @@ def invert(
     sharpen = regions if isinstance(regions, Regions) else Regions() if regions else None
     if sharpen:
         sharpen.check(problem)
-    with shown(progress):
-        problem = with_recognized_sources(problem)
     rules = [stop] if callable(stop) else list(stop)
     sharing = choice("value of shard", shard or Shard.NO, Shard)
-    options = Options(
-        iterations, rules, noise, sharing, progress, monitor, checkpoint_seconds, monitor_every
-    )
+    options = Options(iterations, rules, noise, sharing, monitor, checkpoint_seconds, monitor_every)
     freedom = choice("value of adapt", adapt or Adapt.NOTHING, Adapt)
+    path = None if checkpoint is None else Path(checkpoint)
+    with shown(progress), collected_notes() as notes:
+        problem = with_recognized_sources(problem, checks_convention=assess)
     first = Estimate(problem, problem, freedom, _initial_image(problem, initial))
 
-    path = None if checkpoint is None else Path(checkpoint)
     if resume and (earlier := as_first_built(problem, freedom is not Adapt.NOTHING, path)):
         problem = earlier
         first = Estimate(problem, problem, freedom, _initial_image(problem, initial))
     described = _described(first, method, options)
     saved = restore(path, described, iterations) if resume else None
     if path is not None and jax.process_index() == 0:
-        require_writable(path, overwrite=resume)
-    journal = Journal(problem, described, path, saved)
+        require_writable(path, overwrite=resume or overwrite)
+    journal = Journal(problem, described, path, saved, (*problem.notes, *notes))
     if journal.segments and (inherited := journal.segments[-1].image):
         first = replace(first, image=_initial_image(problem, resample(inherited, problem)))
     stage = ContrastSource(method, iterations or 0) if isinstance(method, Method) else method

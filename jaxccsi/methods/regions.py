@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,8 +13,8 @@ import numpy as np
 from jaxccsi.analysis import features
 from jaxccsi.analysis.assessment import Evidence
 from jaxccsi.analysis.noise import model_error
-from jaxccsi.core.activity import doing
 from jaxccsi.core.errors import InputError, QualityWarning, require_choice
+from jaxccsi.core.progress import doing
 from jaxccsi.core.threads import serial_blas
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.io.liquids import read_material
@@ -62,8 +63,10 @@ class Regions:
                     "Regions need an image to start from. Run auto first, or give a start."
                 )
             estimate = estimate.with_contrast(estimate.problem.contrast_of(self.start))
-        with doing("Fitting regions"), serial_blas():
-            outcome = self._fitted(estimate, run)
+        outcome: Sharp | str = "the time ran out before the regions were fitted"
+        if not run.has_run_out():
+            with doing("Fitting regions"), serial_blas(), suppress(TimeoutError):
+                outcome = self._fitted(estimate, run)
         if isinstance(outcome, str):
             warnings.warn(f"The image keeps its pixels: {outcome}.", QualityWarning, stacklevel=2)
             return replace(estimate, sharp=outcome)
@@ -109,7 +112,7 @@ class Regions:
         grid_error = features.grid_error(problem, image)
         modelled = np.hypot(grid_error, model_error(problem, noise) / 2)
         errors = Errors.of(problem, before, noise, modelled)
-        fit = descend(body, Rig.of(problem, palette).solve(body), errors, 0)
+        fit = descend(body, Rig.of(problem, palette, run.has_run_out).solve(body), errors, 0)
         fit = improved(fit, errors, wavelength)
 
         after = overall(misfit(problem, fit.echoes.prediction.data))

@@ -13,14 +13,14 @@ from jaxtyping import Array, Complex, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxccsi.core.arrays import Contrast, Maps, contract, expanded, ratio, squared
-from jaxccsi.core.errors import InputError
 from jaxccsi.core.precision import real_dtype
 from jaxccsi.core.processes import gathered
 from jaxccsi.model.contrast import ContrastModel, Range, Relative, Sums
-from jaxccsi.physics.spectrum import Spectrum, remainder
+from jaxccsi.physics.spectrum import Spectrum
+from jaxccsi.scene.dispersive import remainder
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Dispersion, Image
-from jaxccsi.scene.materials import Medium, complex_permittivity, split_permittivity
+from jaxccsi.scene.materials import complex_permittivity, split_permittivity
 from jaxccsi.scene.measurements import evenly
 from jaxccsi.scene.phantoms import Phantom
 
@@ -32,23 +32,20 @@ class Basis(eqx.Module):
     """A ``Spectrum`` on a grid."""
 
     curves: Complex[Array, "map table"]
-    liquid: Complex[Array, " table"]
-    share: Float[Array, "*cell"]  # of each cell that the liquid fills, beside known objects
+    known_curves: Complex[Array, "known table"]  # the dispersion of the liquid and known objects
+    shares: Float[Array, " known *cell"]  # of each cell that those fill
     background: Complex[Array, "*cell"]  # at the reference frequency
     table: tuple[float, ...] = eqx.field(static=True)
     row: int = eqx.field(static=True)  # of the reference frequency
 
     @classmethod
     def of(cls, spectrum: Spectrum, known: Phantom, grid: Grid, dtype: np.dtype) -> Basis:
-        if Phantom(known.shapes).is_dispersive:
-            raise InputError("Known objects cannot be dispersive. Give each a plain Medium.")
-        low, high = (Phantom(known.shapes, Medium(e)).image(grid).permittivity for e in (1, 2))
+        dispersion = known.dispersion(grid, spectrum.frequencies, spectrum.reference)
         background = known.image(grid, spectrum.reference).relative(spectrum.reference)
-        curves, liquid = spectrum.curves.astype(dtype), spectrum.liquid.astype(dtype)
         arrays = (
-            curves,
-            liquid,
-            (high - low).T.astype(real_dtype(dtype)),
+            spectrum.curves.astype(dtype),
+            dispersion.curves.astype(dtype),
+            np.array([share.T for share in dispersion.maps], real_dtype(dtype)),
             background.T.astype(dtype),
         )
         return cls(*jax.device_put(arrays), tuple(spectrum.frequencies.tolist()), spectrum.row)  # type: ignore[call-arg]
@@ -78,7 +75,7 @@ class DispersiveModel(ContrastModel):
     @property
     def zero(self) -> Contrast:
         shape = *self.background.shape, len(self.basis.curves)
-        return jax.device_put(np.zeros(shape, self.basis.share.dtype))
+        return jax.device_put(np.zeros(shape, self.basis.shares.dtype))
 
     def maps(self, contrast: Contrast) -> Maps:
         return jnp.moveaxis(contrast, -1, 0)
@@ -110,8 +107,9 @@ class DispersiveModel(ContrastModel):
     def surroundings(self) -> Complex[Array, " frequency *cell"]:
         basis, ratios = self.basis, self.basis.reference / np.array(self.frequencies)
         own = basis.background[None]
-        loss = expanded(jnp.asarray(ratios, basis.share.dtype), own) * own.imag
-        return own.real + 1j * loss + expanded(basis.liquid[self._rows], own) * basis.share[None]
+        loss = expanded(jnp.asarray(ratios, basis.shares.dtype), own) * own.imag
+        relaxation = contract("kf,k...->f...", basis.known_curves[:, self._rows], basis.shares)
+        return own.real + 1j * loss + relaxation
 
     def limits(self, permittivity: Range, conductivity: Range) -> tuple[Maps, Maps]:
         """They hold at the reference frequency, and leave free the maps that vanish there."""
@@ -157,7 +155,7 @@ class DispersiveModel(ContrastModel):
         )
         inverse = np.linalg.pinv(np.hstack([free.real, free.imag]))
         maps += np.concatenate([rest.real, rest.imag], axis=-1) @ inverse
-        return jax.device_put(maps.astype(basis.share.dtype))
+        return jax.device_put(maps.astype(basis.shares.dtype))
 
     def image(self, grid: Grid, contrast: Contrast) -> Image:
         relative, dispersion = self._layers(np.asarray(gathered(contrast), float))
@@ -169,13 +167,15 @@ class DispersiveModel(ContrastModel):
     ) -> tuple[Complex[np.ndarray, "*pixel"], Dispersion]:
         basis, table = jax.device_get(self.basis), np.array(self.basis.table)
         curves = np.vstack(
-            [basis.liquid, remainder(basis.curves.astype(complex), table, basis.row)]
+            [basis.known_curves, remainder(basis.curves.astype(complex), table, basis.row)]
         )
         varies = np.abs(curves).max(axis=1) > 1e-6
-        varies[0] = True
-        layers = np.concatenate([basis.share.T[None], maps.T])[varies]
+        varies[: len(basis.shares)] = True
+        layers = np.concatenate([[share.T for share in basis.shares], maps.T])[varies]
         relative = (basis.background + maps @ basis.curves[:, basis.row]).T.astype(complex)
-        return relative, Dispersion(basis.reference, table, curves[varies], layers)
+        return relative, Dispersion(
+            basis.reference, table, curves[varies], layers, len(basis.shares)
+        )
 
 
 def _solved(forms: Float[Array, " map map *cell"], right: Maps) -> Maps:

@@ -184,15 +184,25 @@ class Problem(eqx.Module):
 
     @property
     def setup(self) -> Setup | None:
-        """How to build this problem on another grid, if its operators are as they were built."""
-        if self.antennas or self.own_operators or (setup := self._first_setup) is None:
+        """How to build this problem on another grid, unless it has operators of the user's."""
+        if self.own_operators or (setup := self._first_setup) is None:
             return None
         # The data as they were read, if possible: a checkpoint recognizes them bit for bit.
         weights = None if self.weights is None else np.asarray(self.weights)
         as_read = in_units(setup.data, float(self.scale), weights).astype(setup.dtype)
-        if np.array_equal(self.scattered, as_read):
-            return setup
-        return replace(setup, data=replace(setup.data, scattered=self.as_measured(self.scattered)))
+        if not np.array_equal(self.scattered, as_read):
+            scattered = self.as_measured(self.scattered)
+            setup = replace(setup, data=replace(setup.data, scattered=scattered))
+        if self.antennas:
+            return setup.with_instrument(
+                Instrument._make(map(np.asarray, self.antennas)), self.scale
+            )
+        return setup
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was warned of while the data were read."""
+        return setup.data.notes if (setup := self._first_setup) else ()
 
     @property
     def _first_setup(self) -> Setup | None:
@@ -298,7 +308,7 @@ class Problem(eqx.Module):
         return in_precision(found, self.grid, self.incident.dtype)
 
     def with_instrument(self, instrument: Instrument) -> Problem:
-        """The same data, seen through other antennas. It cannot move to another grid.
+        """The same data, seen through other antennas.
 
         It works under ``jax.jit`` and ``jax.grad``, so that positions, directions and gains can be
         fitted together with an image.

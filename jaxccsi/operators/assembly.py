@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxccsi.core.activity import doing
 from jaxccsi.core.errors import InputError, require_choice
 from jaxccsi.core.precision import complex_dtype
 from jaxccsi.core.processes import on_all_processes
+from jaxccsi.core.progress import doing
 from jaxccsi.core.threads import on_all_cores, serial_blas
 from jaxccsi.operators import receivers
 from jaxccsi.operators.confined import Confined, nodes_of, support_of
@@ -26,7 +26,7 @@ from jaxccsi.operators.sharded import AXES, Shard
 from jaxccsi.physics import calibration
 from jaxccsi.physics.antennas import Instrument, Space, direct_field
 from jaxccsi.physics.calibration import Calibration, Estimated, Model
-from jaxccsi.physics.diagnosis import warn_of_doubts
+from jaxccsi.physics.diagnosis import act_on_doubts, diagnose
 from jaxccsi.physics.polarizations import PHYSICS, Physics
 from jaxccsi.physics.ports.calibrate import Ports, fitted_ports
 from jaxccsi.physics.ports.coupling import with_model
@@ -116,14 +116,19 @@ class Setup:
             chosen, weights = calibration.resolve(chosen, data), None  # type: ignore[arg-type]
             data = with_model(data, "coupled") if data.antenna_model == "coupled" else data
         else:
-            ports.warn_of_doubts()
+            act_on_doubts(ports.doubts, data)
             data, chosen = ports.apply(data), calibration.Known()
             background, weights = (
                 replace(background, background=data.background),
                 noise_weights(data, ports),
             )
         require_choice("material model", material, ("paper", "subcell"))
-        later = ports, weights, Spectrum.of(data, basis, reference), material == "subcell"
+        later = (
+            ports,
+            weights,
+            Spectrum.of(data, basis, reference, background),
+            material == "subcell",
+        )
         if material == "subcell" and solver != "fft":
             raise InputError("The material model 'subcell' needs the solver 'fft'.")
         return cls(data, chosen, background, solver, dtype, tolerance, True, *later)
@@ -142,6 +147,7 @@ class Setup:
         if self.background.shapes:
             unit = np.where(data.coincident, 0, np.asarray(self.assemble(grid).direct))
             model = lambda order: unit  # noqa: E731
+        act_on_doubts(diagnose(data, model(0)), data)
         amplitudes = calibration.calibrate(data, chosen, model)
         direct = amplitudes * model(0) * data.mask
         echo = replace(data, scattered=data.total - direct, incident=None, total_only=False)
@@ -200,7 +206,7 @@ class Setup:
     def at(self, frequencies: np.ndarray) -> Setup:
         """The same set-up at some of its frequencies."""
         chosen, rows = self.calibration, np.isin(self.data.frequencies, frequencies)
-        if isinstance(chosen, calibration.Known) and np.ndim(chosen.amplitude) == 2:
+        if isinstance(chosen, calibration.Known) and np.ndim(chosen.amplitude) >= 2:
             chosen = calibration.Known(np.asarray(chosen.amplitude)[rows])
         weights, direct = (
             None if own is None else own[rows] for own in (self.weights, self.direct)
@@ -208,11 +214,37 @@ class Setup:
         changed = {"calibration": chosen, "weights": weights, "direct": direct, "is_new": False}
         return replace(self, data=self.data.select(frequencies), **changed)  # type: ignore[arg-type]
 
+    def with_instrument(self, instrument: Instrument, scale: float) -> Setup:
+        """For other antennas, whose amplitudes are relative to ``scale``.
+
+        The operators model ideal receivers, so their gains go from the data into the weights.
+        """
+        data, gains = self.data, instrument.gains[:, None].astype(complex)
+        inverse = 1 / np.where(gains != 0, gains, np.inf)
+        has_directions = data.transmitter_directions is not None
+        data = replace(
+            data,
+            transmitters=instrument.transmitters,
+            receivers=instrument.receivers,
+            transmitter_directions=instrument.transmitter_directions if has_directions else None,
+            receiver_directions=instrument.receiver_directions if self.physics.is_vector else None,
+            scattered=inverse * data.scattered,
+            incident=None if data.incident is None else inverse * data.incident,
+            mask=data.mask & (gains != 0),
+        )
+        weights = self.weights
+        if np.any(np.abs(gains) != 1):
+            factors = np.broadcast_to(np.where(gains != 0, np.abs(gains), 1.0), data.mask.shape)
+            weights = factors * (1.0 if weights is None else weights)
+        known = calibration.Known(float(scale) * instrument.amplitudes.astype(complex))
+        return replace(self, data=data, calibration=known, weights=weights, is_new=False)
+
     def calibrated(self, model: Model) -> tuple[Instrument, float]:
         """The instrument with amplitudes relative to the largest, and the largest."""
         amplitudes = calibration.calibrate(self.data, self.calibration, model)
         if self.is_new and not isinstance(self.calibration, calibration.Known):
-            warn_of_doubts(self.data, model(0))
+            is_default = self.calibration is calibration.DEFAULT
+            act_on_doubts(diagnose(self.data, model(0)), self.data, is_default)
         scale = float(np.abs(amplitudes).max())
         return Instrument.of(self.data)._replace(amplitudes=amplitudes / scale), scale
 

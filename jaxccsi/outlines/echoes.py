@@ -46,13 +46,18 @@ class Rig:
     listening: Listening
     frames: Complex[np.ndarray, "frequency source receiver row"]
     triangles: Complex[np.ndarray, "frequency source row rank"]
+    has_run_out: Callable[[], bool]
 
     @classmethod
-    def of(cls, problem: Problem, palette: Palette) -> Rig:
+    def of(cls, problem: Problem, palette: Palette, has_run_out: Callable[[], bool] = bool) -> Rig:
         listening = Listening.of(problem)
         weights = np.asarray(problem.readings.observed(jax.numpy.ones_like(problem.scattered)))
         mixing = (weights[..., None] * np.asarray(listening.mixing)[:, None]).astype(np.complex64)
-        return cls(problem, palette, listening, *np.linalg.qr(mixing))
+        return cls(problem, palette, listening, *np.linalg.qr(mixing), has_run_out)
+
+    def require_time(self) -> None:
+        if self.has_run_out():
+            raise TimeoutError
 
     def relative(self, body: Body) -> Relative:
         band = np.array(self.problem.frequencies)
@@ -61,6 +66,7 @@ class Rig:
         return (self.palette.background.relative(band) + contrasts).T.astype(np.complex64)
 
     def solve(self, body: Body, near: Echoes | None = None) -> Echoes:
+        self.require_time()
         problem, relative = self.problem, self.relative(body)
         painting = Painting.of(body, self.problem.grid)
         entries, material = tensor(self.problem, painting, relative)
@@ -103,6 +109,7 @@ class Echoes:
     absorption: Absorption | None
 
     def paint(self, body: Body) -> Painting:
+        self.rig.require_time()  # every step of every fit passes here
         return Painting.of(body, self.rig.problem.grid)
 
     def residual(self, painting: Painting) -> Rows:

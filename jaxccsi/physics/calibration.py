@@ -83,6 +83,8 @@ class Known:
             amplitude = usual[amplitude][:, None]
         if not np.isfinite(amplitude).all():
             raise InputError(f"The sources' amplitude must be finite, not {amplitude}.")
+        if np.ndim(amplitude) == 3:  # an instrument's, with multipoles
+            return np.asarray(amplitude, complex)
         return (amplitude * np.ones(data.mask.shape[:2], complex))[..., None]
 
 
@@ -130,6 +132,7 @@ def usual_amplitudes(data: Measurements) -> dict[str, Complex[np.ndarray, " freq
     return {"hankel": ones, "green": -0.25j * ones, "current": current * ones}
 
 
+DEFAULT = Arc(0.0)  # equal to "opposite", but known by its identity as not the user's choice
 NAMED: dict[str, Calibration] = {
     "opposite": Arc(0.0),
     "arc": Arc(),
@@ -154,7 +157,7 @@ def resolve(calibration: Calibration | str | None, data: Measurements) -> Calibr
     if isinstance(calibration, str):
         require_choice("calibration", calibration, NAMED)
         return NAMED[calibration]
-    return calibration or NAMED["opposite"]
+    return calibration or DEFAULT
 
 
 def calibrate(data: Measurements, calibration: Calibration, model: Model) -> Amplitudes:

@@ -1,6 +1,7 @@
 """What the incident field tells about the data: their time convention, and mix-ups."""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Complex, Float
 from jaxccsi.core.errors import InputError, QualityWarning
 from jaxccsi.physics.antennas import direct_field
 from jaxccsi.physics.calibration import Pairs, arc, incident_misfit
+from jaxccsi.physics.gains import fit_gains
 from jaxccsi.scene.measurements import Measurements, Samples
 
 # Phases agree with a model if they scatter by less than about 35°, and disagree clearly if their
@@ -27,30 +29,36 @@ CONJUGATED = (
 )
 SWAPPED = (
     "Ideal sources miss the incident field by {:.1%}, but the total field by only {:.1%}. "
-    "The two seem to be swapped: the incident field is the one without the target."
+    "The two scans seem to be swapped: the incident field is the one without the target. "
+    "Exchange the two files, or the names of the two fields."
 )
 UNEXPLAINED = (
     "The phases of the incident field fit ideal sources in neither time convention. Likely causes "
     "are the antenna positions, their order, and the background's permittivity; check those."
 )
+INSIST = "To go on all the same, name a calibration, as in --calibration opposite."
 
 
 def diagnose(data: Measurements, unit: Samples) -> list[str]:
     """Doubts about the data, given the field of unit sources at the receivers."""
-    if data.incident is None:
+    # Most of a total field is the direct wave, which is enough to tell the convention.
+    if (direct := data.total if data.incident is None else data.incident) is None:
         return []
     usable = data.mask & ~data.coincident
     beam = _dense_arc(data, BEAM_DEGREES)
-    fields = data.incident, data.incident.conj()
-    given, flipped = (_scatters(field * usable, unit, beam) for field in fields)
+    given, flipped = (_scatters(field * usable, unit, beam) for field in (direct, direct.conj()))
     if _clearly_better(flipped, given) and not _clearly_better(given, flipped):
         return [CONJUGATED]
+    if data.incident is None:
+        return []
     swapped = replace(data, incident=data.total)
     for degrees in (degrees for degrees in ARCS if _dense_arc(data, degrees).any()):
         own, other = (_overall(incident_misfit(d, unit, degrees)) for d in (data, swapped))
         if other < AGREEING and own > CLEARLY * other:
             return [SWAPPED.format(own, other)]
-    in_space = [scatter for scatter in given[:2] if np.isfinite(scatter)]
+    # A directive antenna is like an ideal one only towards the target, which is all that counts.
+    ahead = _scatters(direct * usable, unit, _dense_arc(data, ARCS[0]))[1]
+    in_space = [scatter for scatter in (*given[:2], ahead) if np.isfinite(scatter)]
     return [UNEXPLAINED] if min(in_space, default=0) > DISAGREEING else []
 
 
@@ -64,12 +72,41 @@ def phase_scatter(data: Measurements) -> float:
     )
 
 
-def warn_of_doubts(data: Measurements, unit: Samples) -> None:
-    """Warn of each doubt. Refuse the wrong time convention, unless the user has stated it."""
-    for doubt in diagnose(data, unit):
-        if doubt is CONJUGATED and not data.convention_stated:
+def act_on_doubts(doubts: Iterable[str], data: Measurements, is_default: bool = False) -> None:
+    """Refuse data that would give a wrong image, and warn of the rest.
+
+    A user overrules the evidence by stating the convention, or by naming a calibration where the
+    default one finds no fit.
+    """
+    for doubt in doubts:
+        is_swapped = doubt.endswith(SWAPPED.rpartition("}")[2])
+        if is_swapped or (doubt == CONJUGATED and not data.convention_stated):
             raise InputError(doubt)
+        if doubt == UNEXPLAINED and is_default:
+            raise InputError(f"{doubt} {INSIST}")
         warnings.warn(doubt, QualityWarning, stacklevel=2)
+
+
+def gain_free_misfit(data: Measurements) -> float:
+    """Of the incident field by ideal sources with any gains, in either time convention."""
+    if data.incident is None or not data.has_pattern:
+        return 1.0
+    few = data.thinned(4)
+    unit, pairs = direct_field(few), few.mask & ~few.coincident
+    misfits = []
+    for field in (few.incident * pairs, few.conjugated().incident * pairs):
+        fitted = fit_gains(field, unit, 1.0 * pairs).pairs * unit * pairs
+        misfits.append(np.linalg.norm(field - fitted) / np.linalg.norm(field))
+    return float(min(misfits))
+
+
+def nonreciprocal_share(data: Measurements) -> float:
+    """How far Sᵢⱼ is from Sⱼᵢ, whatever the gains are; 1 if not every pair is measured twice."""
+    if not data.is_reciprocal or 2 * (both := data.mask & data.mask.mT).sum() < data.mask.sum():
+        return 1.0
+    field = (data.scattered if data.total is None else data.total) * both
+    fitted = fit_gains(field, field.mT, 1.0 * both).pairs * field.mT
+    return float(np.linalg.norm(field - fitted) / np.linalg.norm(field))
 
 
 def _dense_arc(data: Measurements, degrees: float) -> Pairs:

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from jaxccsi.core.errors import InputError
 from jaxccsi.scene.dispersive import require_within
-from jaxccsi.scene.materials import Medium
 from jaxccsi.scene.measurements import Measurements
+from jaxccsi.scene.phantoms import Phantom
 
 Curve = Callable[[Float[np.ndarray, " frequency"]], ArrayLike]
 TABLE_ROWS = 33  # beside the data's own frequencies, for an image at any frequency between them
@@ -41,18 +41,23 @@ class Spectrum:
         data: Measurements,
         basis: Sequence[Curve] | None = None,
         reference: float | None = None,
+        known: Phantom | None = None,
     ) -> Spectrum:
         band = data.frequencies
         reference = float(band[len(band) // 2] if reference is None else reference)
         require_within(reference, band, "The band of the data")
         table = np.unique([*band, reference, *np.linspace(band[0], band[-1], TABLE_ROWS)])
         row = int(np.searchsorted(table, reference))
-        liquid = remainder(data.background.relative(table), table, row)
-        is_plain = basis is None and isinstance(data.background, Medium)
+        scene = Phantom(known.shapes if known else (), data.background)
+        liquid, *objects = (curve for _, curve, _ in scene.relaxations(table, reference))
+        is_plain = basis is None and not scene.is_dispersive
         if basis is None:
-            relaxes = np.abs(liquid).max() > NEGLIGIBLE * abs(data.background.relative(reference))
+            # A target displaces the liquid or a known object, and with it that one's dispersion.
+            least = NEGLIGIBLE * abs(data.background.relative(reference))
+            displaced = [curve for curve in (liquid, *objects) if np.abs(curve).max() > least]
             water = 1j * table / reference  # its loss rises with frequency, and with it a tissue's
-            curves = np.array([table**0, 1j * reference / table, *[liquid, water] * bool(relaxes)])
+            own = [table**0, 1j * reference / table, *displaced, *[water] * bool(displaced)]
+            curves = np.array(own)
         else:
             curves = _tabulated(basis, table)
         return cls(reference, table, recombined(curves, row), liquid, is_plain)
@@ -60,14 +65,6 @@ class Spectrum:
     @property
     def row(self) -> int:
         return int(np.searchsorted(self.frequencies, self.reference))
-
-
-def remainder(
-    relative: Complex[np.ndarray, "*batch table"], table: Float[np.ndarray, " table"], row: int
-) -> Complex[np.ndarray, "*batch table"]:
-    """What a constant permittivity and conductivity, true in one row, leave unexplained."""
-    own = relative[..., row, None]
-    return relative - own.real - 1j * own.imag * table[row] / table
 
 
 def _tabulated(

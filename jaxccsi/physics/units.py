@@ -1,11 +1,10 @@
 """Notice positions that are in another unit than they claim."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from jaxccsi.core.errors import InputError, QualityWarning
+from jaxccsi.core.errors import InputError
 from jaxccsi.physics.diagnosis import AGREEING, phase_scatter
 from jaxccsi.scene.measurements import Measurements, gigahertz
 
@@ -38,13 +37,14 @@ def require_right_unit(data: Measurements) -> None:
                 )
 
 
-def doubt_size(data: Measurements) -> None:
-    """For data that cannot confirm their unit, before a long search for their target."""
-    if data.source_type != "plane" and _size(data) > SUSPECT_SIZE:
-        warnings.warn(
-            f"{_spans(data)}. If the positions are in millimetres, name that unit, as in tx_x_mm.",
-            QualityWarning,
-            stacklevel=4,
+def require_searchable(data: Measurements) -> None:
+    """Refuse to search a huge array for its target, unless the incident field confirms its size."""
+    if data.source_type == "plane" or _size(data) <= SUSPECT_SIZE:
+        return
+    if data.incident is None or not phase_scatter(data.thinned(4)) < AGREEING:
+        raise InputError(
+            f"{_spans(data)}. If the positions are in millimetres, name that unit, as in tx_x_mm. "
+            "If they are right, say where the target is, with --domain."
         )
 
 

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -135,12 +136,17 @@ def _cost(problem: cs.Problem, point: tuple[jax.Array, jax.Array]) -> jax.Array:
     return cs.cc_csi().cost(problem, problem.fields(problem.spread(contrast) * field, contrast))
 
 
-EXPERIMENTS: dict[str, Callable[[Lab], Iterator[Path]]] = {
-    "austria1": partial(austria, AUSTRIA1, HIGH_BAND),
-    "austria2": partial(austria, AUSTRIA2, LOW_BAND),
-    "landscape": landscape,
-    "stopping": stopping,
-    "twin": twin,
-    "easy": easy,
-    "mr-factor": mr_factor,
+class Experiment(NamedTuple):
+    run: Callable[[Lab], Iterator[Path]]
+    figures: tuple[str, ...] = ()  # their names, if not the experiment's own
+
+
+EXPERIMENTS = {
+    "austria1": Experiment(partial(austria, AUSTRIA1, HIGH_BAND)),
+    "austria2": Experiment(partial(austria, AUSTRIA2, LOW_BAND)),
+    "landscape": Experiment(landscape),
+    "stopping": Experiment(stopping),
+    "twin": Experiment(twin, ("twin_tm", "twin_te", "twin_errors")),
+    "easy": Experiment(easy),
+    "mr-factor": Experiment(mr_factor),
 }

@@ -22,7 +22,7 @@ def panels(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, 
 
 
 def save(figure: Figure, lab: Lab, name: str) -> Path:
-    figure.savefig(path := lab.folder / f"{name}.png", dpi=80)
+    figure.savefig(path := lab.runs / f"{name}.png", dpi=80)
     return path
 
 

@@ -27,5 +27,5 @@ def save(lab: Lab, name: str, header: Sequence[str], rows: Sequence[Sequence[str
     widths = [max(3, *map(len, column)) for column in zip(header, *rows, strict=True)]
     lines = [header, ["-" * width for width in widths], *rows]
     text = "".join(f"| {' | '.join(map(str.ljust, line, widths))} |\n" for line in lines)
-    (path := lab.folder / f"{name}.md").write_text(text, encoding="utf-8")
+    (path := lab.runs / f"{name}.md").write_text(text, encoding="utf-8")
     return path

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxccsi.core.errors import InputError
-from jaxccsi.core.files import reading, replacing
+from jaxccsi.core.files import not_as_input, reading, replacing
 from jaxccsi.io import netcdf
 from jaxccsi.io.netcdf import Group
 from jaxccsi.io.versions import NEWEST_VERSION
@@ -33,7 +33,7 @@ def write(checkpoint: Checkpoint, path: Path) -> None:
 
 
 def read(path: Path) -> Checkpoint:
-    with reading(path, "checkpoint"):
+    with not_as_input(), reading(path, "checkpoint"):
         root = netcdf.read(path, groups=(LEG, histories.PREFIX))
         if root.attributes.get("kind") != "checkpoint":
             raise InputError(

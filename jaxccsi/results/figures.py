@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import PIL.Image
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.gridspec import GridSpec
 
@@ -13,6 +15,7 @@ from jaxccsi.core.errors import InputError
 from jaxccsi.core.files import replacing
 from jaxccsi.io.versions import NEWEST_VERSION
 from jaxccsi.results import panels, volumes
+from jaxccsi.results.figure_files import file_format, save_signed
 from jaxccsi.results.record import Record, Verdict
 from jaxccsi.scene.drawing import CONDUCTIVITY, PERMITTIVITY, Slice, Style, draw_map, draw_regions
 from jaxccsi.scene.measurements import gigahertz
@@ -20,7 +23,6 @@ from jaxccsi.scene.measurements import gigahertz
 WIDTH, MAP_HEIGHT, SLICE_HEIGHT, PANEL_HEIGHT = 10.5, 4.3, 2.9, 3.0  # inches
 # Around each axes: left, right, bottom and top, in inches.
 MAP_MARGINS, PANEL_MARGINS = (0.75, 1.15, 0.5, 0.6), (0.85, 0.1, 0.55, 0.35)
-FORMATS = (".png", ".pdf", ".svg")
 STYLES = {
     "permittivity": PERMITTIVITY,
     "conductivity": CONDUCTIVITY,
@@ -36,16 +38,24 @@ STYLES = {
 VERDICTS = {Verdict.FALSE: " · LIKELY A FALSE SOLUTION", Verdict.UNCERTAIN: " · UNCERTAIN"}
 
 
-def render(draw: Callable[[Figure], None], path: str | Path | None, overwrite: bool) -> Figure:
-    """Into a file, or without one onto the screen."""
+def render(
+    draw: Callable[[Figure], None],
+    path: str | Path | None,
+    overwrite: bool,
+    result: Record | None = None,
+) -> Figure:
+    """Into a file, or without one onto the screen. A PNG is signed as that ``result``'s."""
     if path is None:
         return _show(draw)
-    if (suffix := Path(path).suffix.lower()) not in FORMATS:
-        raise InputError(f"Cannot draw into {path}. End its name in {', '.join(FORMATS)}.")
-    draw(figure := Figure())
+    kind, creator = file_format(Path(path)), f"jaxccsi, format version {NEWEST_VERSION}"
+    draw(figure := Figure(dpi=100))
     with replacing(Path(path), overwrite) as scratch:
-        metadata = {"Creator": f"jaxccsi, format version {NEWEST_VERSION}"}
-        figure.savefig(scratch, format=suffix[1:], dpi=100, metadata=metadata)
+        if kind == "png":
+            (canvas := FigureCanvasAgg(figure)).draw()
+            picture = PIL.Image.fromarray(np.asarray(canvas.buffer_rgba()))
+            save_signed(picture, scratch, result, creator)
+        else:
+            figure.savefig(scratch, format=kind, dpi=100, metadata={"Creator": creator})
     return figure
 
 

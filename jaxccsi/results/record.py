@@ -104,6 +104,13 @@ class Record(Image):
     point_spread: Pixels | None = None
     indicator: Pixels | None = None
     regions: RegionFit | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def run_name(self) -> str:
+        """Internal. The same for a checkpoint and for every result that it goes on to."""
+        names = "data_digest", "method", "method_settings", "initial_grid"
+        return " ".join(str(self.settings.get(name)) for name in names)
 
     @property
     def contrast(self) -> Complex[np.ndarray, "*cell"]:
@@ -127,9 +134,10 @@ class Record(Image):
         permittivity = float(self.settings.get("background_permittivity", 1.0))
         medium = Medium(permittivity, float(self.settings.get("background_conductivity", 0.0)))
         background, lowest, frequency = self.background, *self.frequencies[[0, -1]]
-        if dispersion := self.dispersion:  # its first curve is the liquid's
-            liquid = dispersion._replace(curves=dispersion.curves[:1], maps=dispersion.maps[:1])
-            background, frequency = background - liquid.at(lowest), dispersion.reference
+        if dispersion := self.dispersion:
+            curves, maps = (own[: dispersion.known] for own in (dispersion.curves, dispersion.maps))
+            relaxation = dispersion._replace(curves=curves, maps=maps).at(lowest)
+            background, frequency = background - relaxation, dispersion.reference
         known = Image(self.grid, *split_permittivity(background, lowest))
         return scoring.error(self, known, truth, medium, frequency)
 

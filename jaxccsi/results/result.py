@@ -52,6 +52,7 @@ class Result(Record):
         frequencies: Those of the data, in Hz.
         seconds: How long the run took.
         settings: Every setting of the run, as stored in its file.
+        notes: What was warned of while the data were read.
     """
 
     def plot(
@@ -71,9 +72,8 @@ class Result(Record):
         """
         from jaxccsi.results import figures  # Matplotlib is slow to load
 
-        return figures.render(
-            partial(figures.draw_result, result=self, slices=slices or {}), path, overwrite
-        )
+        draw = partial(figures.draw_result, result=self, slices=slices or {})
+        return figures.render(draw, path, overwrite, self)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write it atomically.

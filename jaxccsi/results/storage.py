@@ -36,6 +36,7 @@ def image_to_group(image: Image) -> Group:
         group.add("inside", grid.inside.T, *pixels, long_name="1 where the cell was unknown")
     if dispersion := image.dispersion:
         group.attributes["reference_frequency_hz"] = dispersion.reference
+        group.attributes["dispersion_known_curves"] = dispersion.known
         group.add("table_frequency", dispersion.frequencies, "table_frequency", units="Hz")
         group.add("dispersion_curve", dispersion.curves, "curve", "table_frequency")
         group.add("dispersion_map", dispersion.maps, "curve", *pixels)
@@ -50,6 +51,7 @@ def image_from_group(group: Group) -> Image:
             group.arranged("table_frequency", "table_frequency"),
             group.arranged("dispersion_curve", "curve", "table_frequency"),
             _pixels(group, "dispersion_map", "curve"),
+            group.attributes.pop("dispersion_known_curves", 1),
         )
     return Image(grid_from_group(group), *layers, dispersion=dispersion)
 
@@ -107,6 +109,8 @@ def to_group(result: Record) -> Group:
         "seconds": result.seconds,
         "stages": json.dumps(result.stages),
     }
+    if result.notes:
+        group.attributes["notes"] = json.dumps(result.notes)
     group.add("frequency", result.frequencies, "frequency", units="Hz")
     pixels = "zyx"[-len(result.grid.shape) :]
     group.add("background", result.background, *pixels)
@@ -172,6 +176,7 @@ def from_group(group: Group) -> Record:
         seconds=attributes.pop("seconds"),
         reference_frequency=attributes.pop("reference_frequency_hz", None),
         calibration=port_storage.fetch(group),
+        notes=tuple(json.loads(attributes.pop("notes", "[]"))),
         **optional,
         settings=attributes,
         assessment=assessment,
@@ -202,14 +207,31 @@ def _export_vtk(result: Record, path: Path) -> None:
     origin = tuple(map(float, (*grid.corner, 0)[:3]))  # it writes each number's repr
     written = Path(imageToVTK(str(path), origin, (float(grid.cell),) * 3, cells))
     # PyEVTK would put field data inside the piece and without their count, where VTK sees none.
-    version = (
-        '<FieldData>\n<DataArray type="Int32" Name="format_version" NumberOfTuples="1" '
-        f'format="ascii">{version_of(result)}</DataArray>\n</FieldData>\n<Piece'
-    )
+    arrays = [_vtk_number("format_version", version_of(result))]
+    if assessment := result.assessment:
+        arrays += [
+            f"<!-- verdict: {assessment.verdict.value} -->",
+            _vtk_number("likely_false", int(assessment.likely_false)),
+            _vtk_texts("verdict", [assessment.verdict.value]),
+            _vtk_texts("warnings", [*assessment.warnings, *result.notes]),
+        ]
+    field_data = "\n".join(["<FieldData>", *arrays, "</FieldData>", "<Piece"])
     try:
-        path.write_bytes(written.read_bytes().replace(b"<Piece", version.encode(), 1))
+        path.write_bytes(written.read_bytes().replace(b"<Piece", field_data.encode(), 1))
     finally:
         written.unlink()
+
+
+def _vtk_number(name: str, value: int) -> str:
+    count = 'NumberOfTuples="1"'
+    return f'<DataArray type="Int32" Name="{name}" {count} format="ascii">{value}</DataArray>'
+
+
+def _vtk_texts(name: str, texts: list[str]) -> str:
+    """VTK writes a text as the numbers of its bytes, and ends it with a zero."""
+    codes = " ".join(str(byte) for text in texts for byte in text.encode(errors="replace") + b"\0")
+    count = f'NumberOfTuples="{len(texts)}"'
+    return f'<Array type="String" Name="{name}" {count} format="ascii">{codes}</Array>'
 
 
 WRITERS = {".nc": write_netcdf, ".mat": _export_mat, ".vti": _export_vtk}

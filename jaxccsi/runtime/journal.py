@@ -44,7 +44,9 @@ class Journal:
         settings: dict[str, Setting],
         path: Path | None,
         saved: Checkpoint | None,
+        notes: tuple[str, ...],
     ) -> None:
+        self._notes = notes
         earlier = saved.segments if saved else []
         self.segments = [segment for segment in earlier if segment.inherited]
         self.live: Live | None = None
@@ -159,6 +161,7 @@ class Journal:
             stop_cause=stop.cause,
             seconds=self.seconds,
             settings=self._settings,
+            notes=self._notes,
             reference_frequency=spectrum.reference
             if spectrum
             else problem.frequencies[len(problem.frequencies) // 2],

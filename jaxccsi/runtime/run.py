@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -12,9 +13,9 @@ import numpy as np
 
 from jaxccsi.analysis.noise import estimate_noise, unexplainable
 from jaxccsi.analysis.own_data import own_data_terms, own_misfit
-from jaxccsi.core.activity import doing
 from jaxccsi.core.arrays import Contrast
 from jaxccsi.core.processes import agree
+from jaxccsi.core.progress import doing
 from jaxccsi.core.signals import Signalled, Signals
 from jaxccsi.model.forward import Levels, misfit, overall, predict
 from jaxccsi.model.problem import Problem
@@ -22,7 +23,6 @@ from jaxccsi.operators.sharded import AXES, Shard
 from jaxccsi.results.segment import Cause, Segment, Stop
 from jaxccsi.runtime.journal import Journal, Live
 from jaxccsi.runtime.loops import Loop
-from jaxccsi.runtime.progress import reporting
 from jaxccsi.runtime.stop import Rule, Status, period
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Image
@@ -44,7 +44,6 @@ class Options:
     rules: Sequence[Rule]
     noise: float | None
     shard: Shard
-    progress: bool
     monitor: Callable[[Image], float] | None
     checkpoint_seconds: float
     monitor_every: int | None = None
@@ -95,6 +94,19 @@ class Run:
             self._errors[key] = unexplainable(problem, self.noise_levels(problem))
         return self._errors[key]
 
+    def has_run_out(self) -> bool:
+        """Ask the rules that end a whole run, such as a time limit, from a stage without a loop."""
+        if jax.process_count() > 1 and threading.current_thread() is not threading.main_thread():
+            return False  # processes must ask together, which their threads cannot
+        cost = self._journal.segments[-1].column("cost") if self._journal.segments else np.zeros(0)
+        status = Status(cost, self._agree(self._journal.seconds), lambda: np.nan, lambda: np.nan)
+        for rule in self._options.rules:
+            is_by_the_clock = getattr(rule, "ends_run", False) and period(rule) is None
+            if is_by_the_clock and (reason := rule(status)):
+                self._ended = Stop(Cause.RULE, str(reason))
+                return True
+        return False
+
     def iterate(self, loop: Loop, limit: int, rules: Sequence[Rule] = ()) -> Segment:
         """Run a loop for at most ``limit`` iterations."""
         options, journal = self._options, self._journal
@@ -124,8 +136,7 @@ class Run:
         watched = self._options.monitor_every or stride
         periods = [stride, watched, *filter(None, map(period, rules))]
         pace, compiled = 0.0, False  # seconds per iteration; the first chunk does not tell
-        shown = self._options.progress and jax.process_index() == 0
-        with reporting(segment.label, limit, shown) as report:
+        with doing(segment.label, limit) as report:
             while not (segment.done and (stop := self._stop(segment, limit, rules))):
                 self._pause(segment)
                 in_time = chunk_length(pace) if pace else 1
@@ -135,7 +146,7 @@ class Run:
                 pace, compiled = compiled * self._agree(time.monotonic() - before) / count, True
                 if segment.done % watched == 0:
                     self._observe(segment)
-                report(segment.done, segment.records[-1, 0], pace)
+                report(segment.done, segment.records[-1, 0])
         return stop
 
     def _advance(self, segment: Segment, count: int) -> None:

@@ -43,7 +43,9 @@ class ContrastSourceLoop(Loop):
         self.traced = method.traced(replace(problem, **whole_operators))  # type: ignore[arg-type]
         require_values(self.traced)
         self.digest = fingerprint(self.traced)
-        is_built_in = not self.digest and problem.setup is not None
+        is_built_in = (
+            not self.digest and problem.setup_key is not None and not problem.own_operators
+        )
         self.placement = place(problem, shard, is_built_in)
         self.placed = self.placement.problem() if self.placement else problem
         if not self.digest:  # only a user's function can ask for the grid, so all share a program

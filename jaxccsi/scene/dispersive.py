@@ -141,3 +141,11 @@ def require_within(wanted: ArrayLike, known: ArrayLike, subject: str) -> None:
 def _band(frequencies: ArrayLike) -> str:
     ends = dict.fromkeys(f"{end / 1e9:.6g}" for end in np.sort(np.ravel(frequencies))[[0, -1]])
     return f"{' to '.join(ends)} GHz"
+
+
+def remainder(
+    relative: Complex[np.ndarray, "*batch table"], table: Float[np.ndarray, " table"], row: int
+) -> Complex[np.ndarray, "*batch table"]:
+    """What a constant permittivity and conductivity, true in one row, leave unexplained."""
+    own = relative[..., row, None]
+    return relative - own.real - 1j * own.imag * table[row] / table

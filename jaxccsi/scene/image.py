@@ -28,6 +28,7 @@ class Dispersion(NamedTuple):
     frequencies: Float[np.ndarray, " table"]
     curves: Complex[np.ndarray, "curve table"]  # zero at the reference
     maps: Float[np.ndarray, " curve *pixel"]
+    known: int = 1  # how many of them, from the first, belong to the liquid and the known objects
 
     def at(self, frequency: float) -> Complex[np.ndarray, "*pixel"]:
         require_within(frequency, self.frequencies, "This image")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxccsi.scene.materials import VACUUM, Substance
 Samples = Complex[np.ndarray, "frequency source receiver"]
 
 ANTENNA_MODELS = ("line", "short-dipole", "coupled")
+USUAL_IMPEDANCE = 50.0  # ohms
 MOST_LISTED = 18  # frequencies in a message or a table
 NO_DIRECTION = (
     "2-D sources have no direction, unless their source_type is dipole. "
@@ -53,6 +55,8 @@ class Measurements:
             ``"coupled"``, which also scatter each other's waves. By default the empty tank decides.
         reflections: What each source hears of itself, as (2, frequency, source): with the target,
             and without. Only the coupled model needs them.
+        impedance: The reference in ohms, if the fields are S-parameters. It changes no image.
+        notes: What reading warned of. A result stores them.
 
     Examples:
         >>> import jaxccsi as cs
@@ -79,6 +83,8 @@ class Measurements:
     reflections: Complex[np.ndarray, "2 frequency source"] | None = dataclasses.field(
         default=None, compare=False
     )
+    impedance: float = dataclasses.field(default=USUAL_IMPEDANCE, compare=False)
+    notes: tuple[str, ...] = dataclasses.field(default=(), compare=False)
 
     @untraceable("Measurements", USE_SIMULATE)
     def __post_init__(self) -> None:
@@ -164,6 +170,14 @@ class Measurements:
         return (gaps <= 1e-6 * gaps.max()) & (self.source_type != "plane")
 
     @property
+    def is_reciprocal(self) -> bool:
+        """Whether each receiver is the source of the same number, so that Sᵢⱼ is about Sⱼᵢ."""
+        if len(self.transmitters) != len(self.receivers) or not self.coincident.diagonal().all():
+            return False
+        sending = self.transmitter_directions
+        return sending is None or np.allclose(sending, self.directions)
+
+    @property
     def angles(self) -> Float[np.ndarray, "source receiver"]:
         """Between each source and receiver in degrees, seen from the centre of the array."""
         ends = (points - self.centre for points in (self.transmitters, self.receivers))
@@ -200,6 +214,9 @@ class Measurements:
     def thinned(self, most: int) -> Measurements:
         """At most this many of the frequencies, evenly spread."""
         return self.select(self.frequencies[evenly(len(self.frequencies), most)])
+
+    def with_notes(self, notes: Iterable[str]) -> Measurements:
+        return replace(self, notes=(*self.notes, *notes))
 
     def conjugated(self) -> Measurements:
         """The same measurements under the opposite time convention."""

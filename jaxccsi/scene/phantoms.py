@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Complex, Float, Inexact
 
 from jaxccsi.core.errors import InputError, require_choice, untraceable
 from jaxccsi.scene.catalogue import BACKGROUNDS, NAMED
+from jaxccsi.scene.dispersive import remainder, require_within
 from jaxccsi.scene.grid import Grid, mesh
-from jaxccsi.scene.image import Image
+from jaxccsi.scene.image import Dispersion, Image
 from jaxccsi.scene.materials import VACUUM, Medium, Substance
 from jaxccsi.scene.measurements import Measurements
 from jaxccsi.scene.regions import Domain, bounding_box, corners_of
@@ -80,6 +81,38 @@ class Phantom:
     def at_frequency(self, frequency: float) -> Phantom:
         """The phantom with every material as it is at one frequency, in Hz."""
         return Phantom([s.at(frequency) for s in self.shapes], self.background.at(frequency))
+
+    def dispersion(
+        self, grid: Grid, frequencies: Float[np.ndarray, " table"], reference: float
+    ) -> Dispersion:
+        """What the image at the ``reference`` frequency lacks at the others."""
+
+        def share(index: int, weights: np.ndarray | float) -> Float[np.ndarray, "*pixel"]:
+            """Of each cell that this shape fills, or with an index of -1 the background."""
+            shapes = [
+                _with_permittivity(shape, 1 + weights * (own == index))
+                for own, shape in enumerate(self.shapes)
+            ]
+            return Phantom(shapes, Medium(1 + (index < 0))).image(grid).permittivity - 1
+
+        indices, curves, weights = zip(*self.relaxations(frequencies, reference), strict=True)
+        maps = np.array(list(map(share, indices, weights)))
+        return Dispersion(reference, frequencies, np.array(curves), maps)
+
+    def relaxations(
+        self, frequencies: Float[np.ndarray, " table"], reference: float
+    ) -> Iterator[tuple[int, Complex[np.ndarray, " table"], np.ndarray | float]]:
+        """The curves of ``dispersion``, the background's first, with their shapes and weights."""
+        row = int(np.searchsorted(frequencies, reference))
+        yield -1, remainder(self.background.relative(frequencies), frequencies, row), 1.0
+        for index, shape in enumerate(self.shapes):
+            if not isinstance(shape, Image) and not isinstance(shape.medium, Medium):
+                yield index, remainder(shape.medium.relative(frequencies), frequencies, row), 1.0
+            elif isinstance(shape, Image) and (own := shape.dispersion):
+                require_within(frequencies, own.frequencies, "A known image")
+                for curve, weights in zip(own.curves, own.maps, strict=True):
+                    values = np.interp(frequencies, own.frequencies, curve)
+                    yield index, remainder(values, frequencies, row), weights
 
     def grid(self, frequency: float, cells_per_wavelength: float = 30.0) -> Grid:
         """A grid to simulate on, which resolves the wave in the densest material and the shapes.
@@ -159,6 +192,12 @@ class Phantom:
                 "The phantom has no contrast inside the image, so there is no error to measure."
             )
         return float(np.linalg.norm(image.relative(frequency) - truth) / size)
+
+
+def _with_permittivity(shape: Shape, permittivity: np.ndarray | float) -> Shape:
+    if isinstance(shape, Image):
+        return Image(shape.grid, permittivity + 0 * shape.permittivity, 0 * shape.conductivity)
+    return replace(shape, medium=Medium(float(permittivity)))  # type: ignore[type-var]
 
 
 def in_background(data: Measurements, phantom: Phantom) -> Measurements:

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
+import joblib
 import numpy as np
 from jaxtyping import Float
 
-from jaxccsi.core.activity import doing
 from jaxccsi.core.errors import InputError
+from jaxccsi.core.progress import doing
 from jaxccsi.physics.antennas import direct_field
 from jaxccsi.physics.calibration import arc, fit
 from jaxccsi.physics.diagnosis import CLEARLY, CONJUGATED, SWAPPED
+from jaxccsi.physics.gains import Gains
 from jaxccsi.physics.ports import selection
 from jaxccsi.physics.ports.coupling import is_whole_network, with_model
 from jaxccsi.physics.ports.fit import PortFit
-from jaxccsi.physics.ports.gains import Gains
 from jaxccsi.physics.ports.geometry import Tank, Trial, Unknown, relative_norms
 from jaxccsi.physics.ports.selection import GOOD_ERROR, Swap
 from jaxccsi.physics.stations import Stations
@@ -37,6 +36,7 @@ POOR = (
     "image are rough. Likely causes are directive antennas, their positions and order, and "
     "the background's permittivity; check those."
 )
+_last_fit: dict[str, PortFit] = {}  # choosing a grid and building a problem both need it
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,11 @@ class Ports:
                 "Calibrating the ports needs the empty tank's field, between antennas that are not "
                 "plane waves. Measure it, or choose another calibration."
             )
-        return _fitted(pickle.dumps((self, data)))
+        key = joblib.hash((self, data))
+        if (found := _last_fit.get(key)) is None:
+            _last_fit.clear()
+            found = _last_fit[key] = self._fit(data)
+        return found
 
     def _allowed(self, data: Measurements) -> frozenset[Unknown]:
         liquid = self.liquid and data.background != VACUUM
@@ -155,13 +159,6 @@ def _best_model(data: Measurements, allowed: frozenset[Unknown]) -> tuple[str, T
 
 def _explained(data: Measurements, allowed: frozenset[Unknown]) -> Trial:
     return selection.best(selection.start(_tank(data), allowed), allowed)
-
-
-@lru_cache(maxsize=1)
-def _fitted(question: bytes) -> PortFit:
-    """Choosing a grid and building a problem both need the fit. As bytes, it is known by value."""
-    ports, data = pickle.loads(question)
-    return ports._fit(data)
 
 
 def fitted_ports(

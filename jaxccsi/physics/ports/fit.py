@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxccsi.core.errors import InputError, QualityWarning
-from jaxccsi.physics.diagnosis import CONJUGATED
+from jaxccsi.core.errors import InputError
+from jaxccsi.physics.gains import Gains
 from jaxccsi.physics.ports.coupling import with_model
-from jaxccsi.physics.ports.gains import Gains
 from jaxccsi.physics.ports.selection import swapped
 from jaxccsi.physics.stations import Stations
 from jaxccsi.scene.layouts import Points
@@ -86,13 +84,6 @@ class PortFit:
             mask=data.mask & (gains != 0),
             background=self.liquid or data.background,
         )
-
-    def warn_of_doubts(self) -> None:
-        """Warn of each doubt. Refuse the wrong time convention, unless the user has stated it."""
-        for doubt in self.doubts:
-            if doubt == CONJUGATED and not (self.data and self.data.convention_stated):
-                raise InputError(doubt)
-            warnings.warn(doubt, QualityWarning, stacklevel=5)
 
     def __repr__(self) -> str:
         before, after = (

@@ -13,7 +13,7 @@ from jaxtyping import Complex, Float, Int
 from jaxccsi.core.errors import InputError
 from jaxccsi.physics.antennas import Instrument, Space, direct_field
 from jaxccsi.physics.calibration import Pairs, arc
-from jaxccsi.physics.ports.gains import Gains, Weights, beyond_gains, fit_gains
+from jaxccsi.physics.gains import Gains, Weights, beyond_gains, fit_gains
 from jaxccsi.physics.stations import Stations
 from jaxccsi.physics.variances import fit_variances
 from jaxccsi.scene.dispersive import Tabulated

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from jaxccsi.core.errors import InputError
 from jaxccsi.physics.antennas import direct_field
 from jaxccsi.physics.diagnosis import CLEARLY
-from jaxccsi.physics.ports.gains import fit_gains
+from jaxccsi.physics.gains import fit_gains
 from jaxccsi.physics.ports.geometry import LIQUID_TERMS, RADIUS_PRIOR, Tank, Trial, Unknown
 from jaxccsi.physics.stations import Stations
 from jaxccsi.scene.materials import Medium

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxccsi.physics.gains import Gains
 from jaxccsi.physics.ports.fit import PortFit
-from jaxccsi.physics.ports.gains import Gains
 from jaxccsi.physics.stations import partners
 from jaxccsi.physics.variances import fit_variances
 from jaxccsi.scene.measurements import Measurements, Samples
