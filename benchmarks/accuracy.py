@@ -10,9 +10,9 @@ import jaxccsi as cs
 from benchmarks import scenes
 from benchmarks.report import header, row
 from benchmarks.runs import kept, verdict
-from jaxccsi.methods.classics import PRESETS
-from jaxccsi.reproduce import figures
-from jaxccsi.reproduce.lab import Lab
+from jaxccsi.cli.reproduce import figures
+from jaxccsi.cli.reproduce.lab import Lab
+from jaxccsi.imaging.classics import PRESETS
 
 FALSE_ABOVE, FAIR_BELOW = 0.5, 0.4  # errors
 PHANTOM_SECONDS = 150

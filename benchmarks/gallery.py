@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
 
 import jaxccsi as cs
-from jaxccsi.results import figures, port_figure, volumes
-from jaxccsi.scene.drawing import PERMITTIVITY, draw_map
+from jaxccsi.run import figures
+from jaxccsi.scene.image import PERMITTIVITY, draw_map
 
 
 def draw(folder: Path) -> None:
@@ -20,7 +20,7 @@ def draw(folder: Path) -> None:
     for name, run in {"regions": "arm-regions", "boreholes": "disk", "focus": "B0_P5_p000"}.items():
         cs.load(folder / f"runs/{run}.nc").plot(folder / f"{name}.png", overwrite=True)
     for name, painter in {
-        "ports": partial(port_figure.draw_ports, ports=arm.calibration),
+        "ports": partial(figures.draw_ports, ports=arm.calibration),
         "gallery": partial(_gallery, twin=twin, arm=arm, pair=pair),
         "setup": _setup,
     }.items():
@@ -36,7 +36,7 @@ def _gallery(figure: Figure, twin: cs.Result, arm: cs.Result, pair: cs.Result) -
         style = PERMITTIVITY._replace(title=title)
         draw_map(figure.add_subplot(1, 3, place), result.grid, result.permittivity, style)
     axes = figure.add_subplot(1, 3, 3, projection="3d")
-    volumes.draw_surface(axes, pair.grid, np.abs(pair.contrast))
+    figures.draw_surface(axes, pair.grid, np.abs(pair.contrast))
     axes.set_title("Two spheres, from exact 3-D data")
 
 

@@ -18,15 +18,15 @@ from benchmarks import scenes
 from benchmarks.cases import TWIN_BAND
 from benchmarks.report import header, row
 from benchmarks.speed import isolated
-from jaxccsi.operators import stencil
+from jaxccsi.forward import stencil
 
 PARTS = {
-    "XLA": "jaxccsi.core.programs.Program.__call__",
-    "Locating": "jaxccsi.analysis.grids.locate",
-    "Set-up": "jaxccsi.model.problem.Problem.from_setup",
-    "Noise": "jaxccsi.runtime.run.Run.error_levels",
-    "Receivers' fields": "jaxccsi.model.listening.Listening.of",
-    "Verdict": "jaxccsi.methods.inversion.conclude",
+    "XLA": "jaxccsi.base.devices.Program.__call__",
+    "Locating": "jaxccsi.imaging.grids.locate",
+    "Set-up": "jaxccsi.forward.problem.Problem.from_setup",
+    "Noise": "jaxccsi.run.driver.Run.error_levels",
+    "Receivers' fields": "jaxccsi.forward.jacobian.Listening.of",
+    "Verdict": "jaxccsi.imaging.inversion.conclude",
 }
 
 

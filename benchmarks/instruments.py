@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 import jaxccsi as cs
 from benchmarks.report import header, row
 from benchmarks.scenes import BANDS, LIQUIDS
-from jaxccsi.operators.assembly import Setup
+from jaxccsi.forward.setup import Setup
+from jaxccsi.instrument import ports
 from jaxccsi.physics.antennas import direct_field
-from jaxccsi.physics.ports import calibrate
 
 PER_FAULT, MENDED_BELOW = 20, 0.2
 
@@ -145,7 +145,7 @@ class Outcome(NamedTuple):
 def outcome(name: str, seed: int) -> Outcome:
     fault, bench, error = FAULTS[name], Bench.of(seed), np.inf
     data = fault.make(bench)
-    calibrate._fitted.cache_clear()  # a rule may have changed since
+    ports._fitted.cache_clear()  # a rule may have changed since
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             setup = Setup.of(data, "fft", None, None, None, 1e-3)

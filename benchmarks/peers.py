@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxccsi as cs
 from benchmarks.report import header, row
-from jaxccsi.cli.devices import use_cores
+from jaxccsi.cli.process import use_cores
 
 
 def deepinv() -> None:

@@ -17,10 +17,10 @@ import jaxccsi as cs
 from benchmarks import baseline
 from benchmarks.report import header, row
 from benchmarks.runs import command, yardstick
-from jaxccsi.cli.devices import use_cores
-from jaxccsi.operators.sharded import Shard
-from jaxccsi.runtime.run import chunk_length
-from jaxccsi.runtime.solver_loops import ContrastSourceLoop
+from jaxccsi.cli.process import use_cores
+from jaxccsi.forward.sharding import Shard
+from jaxccsi.run.driver import chunk_length
+from jaxccsi.run.loops import ContrastSourceLoop
 
 LAYERS = [cs.Disk((0, 0), 0.04, cs.Medium(1.45)), cs.Disk((0, 0), 0.0155, cs.Medium(3.0))]
 RUNS = 3  # of which the median counts, since a shared machine's speed varies

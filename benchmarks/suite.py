@@ -20,8 +20,8 @@ from benchmarks.accuracy import FAIR_BELOW, FALSE_ABOVE
 from benchmarks.cases import Case
 from benchmarks.report import header, row
 from benchmarks.scenes import coverage
-from jaxccsi.analysis.assessment import Evidence
-from jaxccsi.core.resources import usable_cores
+from jaxccsi.base.resources import usable_cores
+from jaxccsi.trust.verdict import Evidence
 
 ROOT = Path(__file__).parents[1]
 Changes = tuple[str, ...]  # each as "methods.priors.EDGES = 300"

@@ -1,18 +1,18 @@
 """The stages that ``jaxccsi.auto`` is made of, and what a stage of your own needs."""
 
-from jaxccsi.methods.estimate import Adapt, Estimate, Stage
-from jaxccsi.methods.filling import Fill
-from jaxccsi.methods.refinement import Refine
-from jaxccsi.methods.regions import Regions
-from jaxccsi.methods.search import (
+from jaxccsi.imaging.descent import ContrastSource, GaussNewton, Pipeline
+from jaxccsi.imaging.estimate import Adapt, Estimate, Stage
+from jaxccsi.imaging.filling import Fill
+from jaxccsi.imaging.refinement import Refine
+from jaxccsi.imaging.regions import Regions
+from jaxccsi.imaging.search import (
     AtLowest,
     ByBackground,
     FirstToFit,
     FrequencyContinuation,
     FromBest,
 )
-from jaxccsi.methods.solving import ContrastSource, GaussNewton, Pipeline
-from jaxccsi.runtime.run import Run
+from jaxccsi.run.driver import Run
 
 __all__ = [
     "Adapt",

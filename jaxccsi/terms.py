@@ -1,6 +1,5 @@
 """The cost terms that ship with the package."""
 
-from jaxccsi.cost.errors import cross_error, data_error, state_error
 from jaxccsi.cost.library import (
     cross,
     data,
@@ -12,6 +11,7 @@ from jaxccsi.cost.library import (
     tikhonov,
     total_variation,
 )
+from jaxccsi.cost.paper import cross_error, data_error, state_error
 
 __all__ = [
     "cross",

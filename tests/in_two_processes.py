@@ -5,8 +5,8 @@ import sys
 import numpy as np
 
 import jaxccsi as cs
-from jaxccsi.cli.devices import join
-from jaxccsi.core.processes import gathered
+from jaxccsi.base.parallel import gathered
+from jaxccsi.cli.process import join
 from jaxccsi.physics.antennas import Space
 from tests import rod
 

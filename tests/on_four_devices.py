@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 import jaxccsi as cs
-from jaxccsi.methods.priors import plain_prior
-from jaxccsi.operators.sharded import Shard
-from jaxccsi.runtime import sharding
-from jaxccsi.runtime.solver_loops import ContrastSourceLoop, GaussNewtonLoop
+from jaxccsi.forward import sharding
+from jaxccsi.forward.sharding import Shard
+from jaxccsi.imaging.descent import plain_prior
+from jaxccsi.run.loops import ContrastSourceLoop, GaussNewtonLoop
 from jaxccsi.solvers import polak_ribiere
 from jaxccsi.solvers.gauss_newton import Descent, Effort
 from tests import rod

@@ -4,16 +4,16 @@ import jax
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.checks import devices
-from jaxccsi.core import accelerators
-from jaxccsi.runtime import loops
-from jaxccsi.runtime.solver_loops import ContrastSourceLoop
+from jaxccsi.base import devices
+from jaxccsi.cli import self_checks
+from jaxccsi.run import loops
+from jaxccsi.run.loops import ContrastSourceLoop
 from tests import rod
 
 
 def test_a_program_too_large_for_the_device_is_refused_before_it_starts(problem, monkeypatch):
     def with_memory(stacks):
-        for module in (accelerators, loops):
+        for module in (devices, loops):
             monkeypatch.setattr(module, "device_memory", lambda: stacks * problem.incident.nbytes)
         return rod.invert(problem, cs.cc_csi(), 2)
 
@@ -45,6 +45,6 @@ def test_check_device_notices_a_difference(command, monkeypatch):
     status, output = command(*options)
     assert status == 0 and "sees no GPU" in output and "All 3 jobs agree" in output, output
     drifting = iter([1.0, 1.0, 1.01, 1.01])
-    monkeypatch.setattr(devices, "JOBS", {"drift": (lambda *_: next(drifting), 1e-3)})
+    monkeypatch.setattr(self_checks, "JOBS", {"drift": (lambda *_: next(drifting), 1e-3)})
     status, output = command(*options)
     assert status == 1 and "FAILED" in output

@@ -14,11 +14,10 @@ import psutil
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.cli.job import Job
-from jaxccsi.cli.outputs import Outputs
-from jaxccsi.core import resources
-from jaxccsi.physics.ports import selection
-from jaxccsi.physics.ports.geometry import Trial, Unknown
+from jaxccsi.base import resources
+from jaxccsi.cli.job import Job, Outputs
+from jaxccsi.instrument import selection
+from jaxccsi.instrument.empty_tank import Trial, Unknown
 from tests import rod, tank
 
 STORED = Path(__file__).parent / "format_version_1/result.nc"
@@ -116,7 +115,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     ],
 )
 def test_absurd_sizes_are_refused_before_any_work(command, monkeypatch, line, words):
-    monkeypatch.delattr("jaxccsi.analysis.grids.locate")
+    monkeypatch.delattr("jaxccsi.imaging.grids.locate")
     cs.write(rod.data(), "rod.nc")
     status, output = command(*line.split())
     assert status == 1 and words in output, output

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.analysis import assessment
-from jaxccsi.analysis.noise import estimate_noise
-from jaxccsi.methods.search import FirstToFit
-from jaxccsi.methods.solving import ContrastSource, GaussNewton, Pipeline
-from jaxccsi.model.forward import misfit, predict
+from jaxccsi.forward.simulation import misfit, predict
+from jaxccsi.imaging.descent import ContrastSource, GaussNewton, Pipeline
+from jaxccsi.imaging.search import FirstToFit
+from jaxccsi.trust import verdict
+from jaxccsi.trust.noise import estimate_noise
 from tests import rod
 
 TWIN_BAND = [7e9, 8e9, 9e9, 10e9]
@@ -83,8 +83,8 @@ def test_doubtful_images_get_a_warning(problem, shape, words):
     def warnings(phantom):
         contrast, noise = problem.contrast_of(phantom), np.zeros(2)
         prediction, image = predict(problem, contrast), problem.image(contrast)
-        fit = assessment.Fit(misfit(problem, prediction.data), noise, noise)
-        return " ".join(assessment.assess(problem, prediction, image, fit).warnings)
+        fit = verdict.Fit(misfit(problem, prediction.data), noise, noise)
+        return " ".join(verdict.assess(problem, prediction, image, fit).warnings)
 
     assert words in warnings(cs.Phantom([shape]))
     assert not warnings(rod.PHANTOM)

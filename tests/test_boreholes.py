@@ -9,8 +9,8 @@ import pytest
 
 import jaxccsi as cs
 from benchmarks import boreholes
-from jaxccsi.model.forward import predict
-from jaxccsi.model.jacobian import Jacobian, Point
+from jaxccsi.forward.jacobian import Jacobian, Point
+from jaxccsi.forward.simulation import predict
 from tests import rod
 
 GROUND = cs.Medium(6, 0.002)

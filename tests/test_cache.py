@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.cli.cache import is_private
+from jaxccsi.cli.process import is_private
 from tests import rod
 
 

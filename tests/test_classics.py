@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.cost.subspace import Subspace
-from jaxccsi.methods.classics import PRESETS, sampling_indicator
+from jaxccsi.imaging.classics import PRESETS, sampling_indicator
 from jaxccsi.scene.grid import mesh
+from jaxccsi.solvers.method import Subspace
 from tests import rod
 
 FREE = cs.Bounds((-np.inf, np.inf), (-np.inf, np.inf))

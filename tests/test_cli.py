@@ -5,7 +5,7 @@ from typer.main import get_command
 
 import jaxccsi as cs
 from jaxccsi.cli import app, values
-from jaxccsi.reproduce.experiments import EXPERIMENTS
+from jaxccsi.cli.reproduce.experiments import EXPERIMENTS
 from tests import rod
 
 INVERT = ("invert", "rod_tm.csv", "--method", "cc-csi", "--iterations", "40", *rod.OPTIONS)

@@ -8,8 +8,8 @@ import pytest
 
 import jaxccsi as cs
 from jaxccsi.cli.output import span
+from jaxccsi.instrument.diagnosis import CONJUGATED, UNEXPLAINED, diagnose
 from jaxccsi.physics.antennas import direct_field
-from jaxccsi.physics.diagnosis import CONJUGATED, UNEXPLAINED, diagnose
 from tests import rod, tank
 from tests.test_setups import model_error
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.checks.suite import random_state
-from jaxccsi.model.krylov import cocr
+from jaxccsi.cli.self_checks import random_state
+from jaxccsi.forward.equation import cocr
 from tests import rod
 
 LAYERS = [

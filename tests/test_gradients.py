@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import jaxccsi as cs
-from jaxccsi.checks import suite
-from jaxccsi.cost import by_hand
+from jaxccsi.cli import self_checks
+from jaxccsi.cost import paper
 from jaxccsi.solvers import line_search
 from tests import rod
 
@@ -49,8 +49,8 @@ def test_the_gradients_of_a_dispersive_tank(command):
 
 
 def test_check_gradients_catches_a_wrong_gradient(command, monkeypatch):
-    right = by_hand.cross_gradient
-    monkeypatch.setattr(by_hand, "cross_gradient", lambda p, f, weight: right(p, f, 1.001 * weight))
+    right = paper.cross_gradient
+    monkeypatch.setattr(paper, "cross_gradient", lambda p, f, weight: right(p, f, 1.001 * weight))
     status, output = command("check-gradients", "--polarization", "tm", "--solver", "fft")
     assert status == 1
     assert [("FAILED" in line) for line in output.splitlines() if "jax.grad" in line] == [
@@ -60,7 +60,7 @@ def test_check_gradients_catches_a_wrong_gradient(command, monkeypatch):
 
 
 def test_the_cost_is_the_papers_formula():
-    problem, fields = suite.random_state("tm", "fft")
+    problem, fields = self_checks.random_state("tm", "fft")
     j, e, _, contrast = map(np.asarray, fields)
     y, incident = np.asarray(problem.scattered), np.asarray(problem.incident)
     chi = np.array([contrast.real + 1j * contrast.imag * 2e8 / f for f in (2e8, 3e8)])[
@@ -76,7 +76,7 @@ def test_the_cost_is_the_papers_formula():
 
 
 def test_the_multiplicative_factor_enters_gradient_and_steps():
-    checks = list(suite.run_checks(*suite.random_state("tm", "fft"), cs.mr_csi()))
+    checks = list(self_checks.run_checks(*self_checks.random_state("tm", "fft"), cs.mr_csi()))
     assert all(checks), [str(check) for check in checks]
 
 

@@ -5,8 +5,8 @@ import time
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.methods.solving import ContrastSource, Pipeline
-from jaxccsi.runtime.solver_loops import ContrastSourceLoop
+from jaxccsi.imaging.descent import ContrastSource, Pipeline
+from jaxccsi.run.loops import ContrastSourceLoop
 from tests import rod
 
 COMMAND = ["-m", "jaxccsi", "invert", "data.nc", "-o", "out.nc", *rod.OPTIONS]

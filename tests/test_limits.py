@@ -1,7 +1,7 @@
 import psutil
 import pytest
 
-from jaxccsi.core import resources
+from jaxccsi.base import resources
 
 JOB = "slurm/uid_7/job_9"
 

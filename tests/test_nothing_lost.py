@@ -11,7 +11,7 @@ import scipy.io
 import xarray
 
 import jaxccsi as cs
-from jaxccsi.methods.solving import ContrastSource, GaussNewton, Pipeline
+from jaxccsi.imaging.descent import ContrastSource, GaussNewton, Pipeline
 from tests import rod
 
 

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.checks.suite import random_state
+from jaxccsi.cli.self_checks import random_state
 from tests import rod, tank
 
 FREE = cs.Bounds((-np.inf, np.inf), (-np.inf, np.inf))

@@ -11,12 +11,12 @@ from jax.test_util import check_grads
 from scipy.special import hankel2
 
 import jaxccsi as cs
-from jaxccsi.checks.suite import random_state
-from jaxccsi.core import host
-from jaxccsi.core.arrays import energy
-from jaxccsi.operators import lu, splitting
-from jaxccsi.operators.convolution import Convolution
-from jaxccsi.operators.interface import LowRank
+from jaxccsi.base import devices
+from jaxccsi.base.arrays import energy
+from jaxccsi.cli.self_checks import random_state
+from jaxccsi.forward import helmholtz, splitting
+from jaxccsi.forward.convolution import Convolution
+from jaxccsi.forward.operators import LowRank
 from jaxccsi.physics.polarizations import PHYSICS, TE
 from tests import rod
 
@@ -89,8 +89,8 @@ def test_sparse_solve_under_every_transformation(polarization):
 
 def test_the_backward_pass_reuses_the_factors(monkeypatch):
     problem, fields = random_state("tm", "fdfd")
-    calls, splu = [], lu.splu
-    monkeypatch.setattr(lu, "splu", lambda *a, **k: calls.append(a) or splu(*a, **k))
+    calls, splu = [], helmholtz.splu
+    monkeypatch.setattr(helmholtz, "splu", lambda *a, **k: calls.append(a) or splu(*a, **k))
     gradient = jax.grad(lambda j: energy(problem.green(j)))(fields.sources)
     np.testing.assert_allclose(
         gradient.conj(), 2 * problem.green.adjoint(problem.green(fields.sources))
@@ -109,12 +109,12 @@ def test_the_sparse_solve_does_without_jaxs_experimental_callback(monkeypatch):
 
 def test_factors_are_freed_with_the_problem():
     gc.collect()
-    before = len(host._entries)
+    before = len(devices._entries)
     problem, fields = random_state("tm", "fdfd")
-    assert len(host._entries) > before
+    assert len(devices._entries) > before
     del problem, fields
     gc.collect()
-    assert len(host._entries) == before
+    assert len(devices._entries) == before
 
 
 def test_double_precision_needs_x64():

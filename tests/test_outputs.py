@@ -11,8 +11,7 @@ import pytest
 from PIL import Image
 
 import jaxccsi as cs
-from jaxccsi.cli.job import Job
-from jaxccsi.cli.outputs import Outputs
+from jaxccsi.cli.job import Job, Outputs
 from tests import rod
 
 INVERT = "invert", "rod_tm.csv", "-o", "out.nc", "--method", "cc-csi", *rod.OPTIONS

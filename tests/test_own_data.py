@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.analysis.own_data import own_data_terms, own_misfit
-from jaxccsi.model.forward import misfit, predict
+from jaxccsi.forward.simulation import misfit, predict
+from jaxccsi.trust.verdict import own_data_terms, own_misfit
 from tests import rod
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")

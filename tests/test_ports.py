@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.analysis.noise import estimate_noise
-from jaxccsi.physics.ports.calibrate import fitted_ports
+from jaxccsi.instrument.ports import fitted_ports
+from jaxccsi.trust.noise import estimate_noise
 from tests import rod, tank
 
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import jaxccsi as cs
 from jaxccsi.io.names import polarization_in_name
-from jaxccsi.io.phantom_files import read_phantom
+from jaxccsi.io.phantoms import read_phantom
 from jaxccsi.io.text import NUMBER, Table
 from tests import rod
 

@@ -9,7 +9,7 @@ import xarray
 
 import jaxccsi as cs
 from benchmarks import antennas
-from jaxccsi.core import progress
+from jaxccsi.base import progress
 from tests import tank
 
 PLACE = np.array([0.015, -0.01, 0.025])

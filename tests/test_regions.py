@@ -9,10 +9,10 @@ import xarray
 import jaxccsi as cs
 from benchmarks.scenes import random_tank
 from benchmarks.tanks import TANKS
-from jaxccsi.outlines import curves
-from jaxccsi.outlines.body import Body, Part
-from jaxccsi.outlines.echoes import Rig
-from jaxccsi.scene.tissues import TISSUES
+from jaxccsi.regions import curves
+from jaxccsi.regions.body import Body, Part
+from jaxccsi.regions.prediction import Rig
+from jaxccsi.scene.materials import TISSUES
 from tests import rod, tank
 from tests.runs_0_2 import FOLDER as FORMAT_2
 

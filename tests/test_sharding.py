@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.core.resources import usable_cores
-from jaxccsi.methods.classics import PRESETS
-from jaxccsi.methods.priors import plain_prior
+from jaxccsi.base.resources import usable_cores
+from jaxccsi.imaging.classics import PRESETS
+from jaxccsi.imaging.descent import plain_prior
 from jaxccsi.solvers import gauss_newton, polak_ribiere
 from jaxccsi.solvers.gauss_newton import Descent, Effort
 from tests import rod, tank

@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.analysis import localization
-from jaxccsi.methods.estimate import Adapt, Estimate
-from jaxccsi.methods.priors import plain_prior
-from jaxccsi.methods.refinement import Refine
-from jaxccsi.methods.search import FrequencyContinuation
-from jaxccsi.methods.solving import GaussNewton, Pipeline
-from jaxccsi.solvers.objective import Objective
+from jaxccsi.cost.penalty import Objective
+from jaxccsi.imaging import localization
+from jaxccsi.imaging.descent import GaussNewton, Pipeline, plain_prior
+from jaxccsi.imaging.estimate import Adapt, Estimate
+from jaxccsi.imaging.refinement import Refine
+from jaxccsi.imaging.search import FrequencyContinuation
 from tests import rod
 
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.model.equation import Part
-from jaxccsi.model.forward import equation_of
-from jaxccsi.model.jacobian import Jacobian, Point
-from jaxccsi.operators import stencil
+from jaxccsi.forward import stencil
+from jaxccsi.forward.equation import Part
+from jaxccsi.forward.jacobian import Jacobian, Point
+from jaxccsi.forward.simulation import equation_of
 from tests import rod
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.runtime import settings
+from jaxccsi.run import resuming
 from tests import rod
 
 FIXTURES = Path(__file__).parent / "format_version_1"
@@ -124,9 +124,9 @@ def test_the_texts_of_settings_are_the_released_ones():
         for index, field in enumerate(dataclasses.fields(blank)):
             is_first = index < template.count("{}")
             object.__setattr__(blank, field.name, "{}" if is_first else field.default)
-        assert settings.describe(blank) == template
+        assert resuming.describe(blank) == template
 
 
 def test_a_later_field_shows_only_where_it_is_set():
     plain, changed = (cs.stages.GaussNewton(sharpen=own) for own in (False, True))
-    assert settings.describe(changed) == settings.describe(plain) + "+7:True"
+    assert resuming.describe(changed) == resuming.describe(plain) + "+7:True"

@@ -7,7 +7,7 @@ import pytest
 import xarray
 
 import jaxccsi as cs
-from jaxccsi.io.phantom_files import read_phantom
+from jaxccsi.io.phantoms import read_phantom
 from tests import rod, tank
 from tests.test_boreholes import total_alone
 

@@ -13,9 +13,9 @@ import xarray
 import jaxccsi as cs
 from benchmarks.scenes import random_tank
 from benchmarks.tanks import TANKS, bleed_figures, rod_figures
-from jaxccsi.analysis import features
-from jaxccsi.analysis.grids import manageable
 from jaxccsi.cli import values
+from jaxccsi.imaging.grids import manageable
+from jaxccsi.trust import features
 from tests import rod, tank
 
 BLEED = cs.Disk(tank.ROD.centre, 0.006, cs.Debye(14, 38, 1.5e-11, 0.9))

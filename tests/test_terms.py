@@ -7,9 +7,9 @@ import optax
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.checks.suite import random_state
-from jaxccsi.cost.structure import is_affine
-from jaxccsi.operators.interface import Operator
+from jaxccsi.cli.self_checks import random_state
+from jaxccsi.cost.term import is_affine
+from jaxccsi.forward.operators import Operator
 from jaxccsi.solvers import polak_ribiere
 from tests import rod
 

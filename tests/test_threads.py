@@ -8,18 +8,18 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxccsi as cs
-from jaxccsi.core import threads
-from jaxccsi.operators.sharded import Shard
-from jaxccsi.runtime import sharding
-from jaxccsi.runtime.solver_loops import ContrastSourceLoop
+from jaxccsi.base import parallel
+from jaxccsi.forward import sharding
+from jaxccsi.forward.sharding import Shard
+from jaxccsi.run.loops import ContrastSourceLoop
 from tests import rod, tank
 
 
 @pytest.fixture
 def two_cores(monkeypatch):
-    monkeypatch.setattr(threads, "usable_cores", lambda: 2)
+    monkeypatch.setattr(parallel, "usable_cores", lambda: 2)
     monkeypatch.setattr(sharding, "SMALLEST_SHARE", 100)
-    if threads.cpu_devices_wanted() is None:
+    if parallel.cpu_devices_wanted() is None:
         pytest.skip("JAX has been given its devices")
 
 
@@ -33,7 +33,7 @@ def test_the_loop_takes_devices_of_its_own_which_jax_does_not_list(two_cores, pr
     for result in results:
         assert rod.error(result.contrast, alone.contrast) < 1e-9
         assert result.fields.sources.devices() == set(jax.devices())
-    assert jax.device_count() == 1 and threads.cpu_devices_wanted() == 2
+    assert jax.device_count() == 1 and parallel.cpu_devices_wanted() == 2
 
 
 def test_a_users_term_or_operator_stays_on_jaxs_devices(two_cores, problem):
@@ -46,7 +46,7 @@ def test_blas_gets_its_threads_back_when_the_last_user_leaves():
     def counts():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    first, second = threads.serial_blas(), threads.serial_blas()
+    first, second = parallel.serial_blas(), parallel.serial_blas()
     with threadpool_limits(2, "blas"):
         first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
         assert counts() == {1}
@@ -56,10 +56,10 @@ def test_blas_gets_its_threads_back_when_the_last_user_leaves():
 
 def test_a_late_job_runs_unless_its_block_ends_first():
     done = threading.Event()
-    with threads.on_another_thread(done.set, after=1000):
+    with parallel.on_another_thread(done.set, after=1000):
         pass
     assert not done.is_set()
-    with threads.on_another_thread(done.set, after=0.01):
+    with parallel.on_another_thread(done.set, after=0.01):
         assert done.wait(1000)
 
 

@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.core.traced import Traced, fingerprint
+from jaxccsi.base.tracing import Traced, fingerprint
 from jaxccsi.solvers import polak_ribiere
 from tests import rod
 from tests.runs_0_2 import Pull, pull
@@ -156,7 +156,7 @@ def test_a_checkpoint_resumes_only_under_the_same_functions(problem, tmp_path):
         pytest.MonkeyPatch.context() as patch,
         pytest.warns(cs.QualityWarning, match="cannot tell"),
     ):
-        patch.setattr("jaxccsi.runtime.resuming.VERSIONS", "later ones")
+        patch.setattr("jaxccsi.run.resuming.VERSIONS", "later ones")
         run(2.0, 5, checkpoint=path, resume=True)
 
 

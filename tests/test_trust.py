@@ -8,15 +8,14 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.analysis.assessment import Evidence, Fit, assess
-from jaxccsi.analysis.blindness import unseen_share
-from jaxccsi.analysis.features import permittivity_ceiling
-from jaxccsi.analysis.posterior import posterior
-from jaxccsi.analysis.reciprocity import nonreciprocity
-from jaxccsi.methods.estimate import Adapt, Estimate
-from jaxccsi.methods.filling import Fill, Ladder
-from jaxccsi.methods.search import FirstToFit, FromBest
-from jaxccsi.model.forward import misfit, predict
+from jaxccsi.forward.simulation import misfit, predict
+from jaxccsi.imaging.estimate import Adapt, Estimate
+from jaxccsi.imaging.filling import Fill, Ladder
+from jaxccsi.imaging.search import FirstToFit, FromBest
+from jaxccsi.trust.deviations import posterior, unseen_share
+from jaxccsi.trust.features import permittivity_ceiling
+from jaxccsi.trust.noise import nonreciprocity
+from jaxccsi.trust.verdict import Evidence, Fit, assess
 from tests import rod, tank
 
 
@@ -86,7 +85,7 @@ def test_a_persistent_search_goes_on_and_mends_its_best(problem):
 
 
 def test_a_search_gives_up_on_a_rough_instrument(problem, monkeypatch):
-    monkeypatch.setattr("jaxccsi.runtime.run.unexplainable", lambda *_: np.array([0.2]))
+    monkeypatch.setattr("jaxccsi.run.driver.unexplainable", lambda *_: np.array([0.2]))
     attempts = [offering(1, 0.5), offering(2, 0.495), offering(3, 0.1)]
     assert rod.invert(problem, FirstToFit(attempts, 0.05, persist=True)).permittivity.max() == 3
 

@@ -7,13 +7,13 @@ import warnings
 
 import typer
 
-from jaxccsi.cli import checks, demo, files, inversion, reproduction, simulation
-from jaxccsi.cli.interruption import prompt_exit
+from jaxccsi.base.errors import InputError, QualityWarning, SolverError, is_out_of_memory
+from jaxccsi.base.files import recorded_inputs
+from jaxccsi.base.version import __version__
+from jaxccsi.cli import checks, files, inversion, reproduction, simulation
 from jaxccsi.cli.options import Sectioned
 from jaxccsi.cli.output import note
-from jaxccsi.core.errors import InputError, QualityWarning, SolverError, is_out_of_memory
-from jaxccsi.core.files import recorded_inputs
-from jaxccsi.core.version import __version__
+from jaxccsi.cli.process import prompt_exit
 
 app = typer.Typer(
     help="Turn microwave scattering measurements into images of permittivity and conductivity.",
@@ -24,7 +24,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for command in (
-    demo.demo,
+    inversion.demo,
     inversion.invert,
     files.info,
     files.plot,

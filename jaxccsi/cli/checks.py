@@ -3,10 +3,10 @@
 import itertools
 from typing import Annotated
 
-from jaxccsi.cli import devices
+from jaxccsi.base.errors import InputError, SolverError, require_choice
+from jaxccsi.cli import process
 from jaxccsi.cli.options import option
 from jaxccsi.cli.output import note, say, table
-from jaxccsi.core.errors import InputError, SolverError, require_choice
 
 MODELS = ("paper", "subcell", "tank", "total")
 
@@ -29,11 +29,11 @@ def check_gradients(
     On a small random problem in double precision, they are compared with autodiff, finite
     differences and SciPy. The command fails if a check does.
     """
-    from jaxccsi.checks import suite
+    from jaxccsi.cli import self_checks
 
     if seed < 0:
         raise InputError(f"Give a seed of at least 0, not {seed}.")
-    devices.use_double_precision()
+    process.use_double_precision()
     polarizations = [polarization] if polarization else ["tm", "te", "3d"]
     require_choice("model", model, (*MODELS, "all"))
     cases = itertools.product(
@@ -47,7 +47,7 @@ def check_gradients(
         )
     rows, failures = [], 0
     for case in usable:
-        for check in suite.run_checks(*suite.random_state(*case[:2], seed, case[2])):
+        for check in self_checks.run_checks(*self_checks.random_state(*case[:2], seed, case[2])):
             figures = f"{check.error:.1e}", f"{check.tolerance:.0e}"
             verdict = "ok" if check else f"FAILED. {check.diagnosis}"
             rows.append((case[0].upper(), *case[1:], check.name, *figures, verdict))
@@ -72,7 +72,7 @@ def check_device(
     """
     import jax
 
-    from jaxccsi.checks.devices import compare
+    from jaxccsi.cli.self_checks import compare
 
     require_choice("polarization", polarization or "tm", ("tm", "te", "3d"))
     pair = [jax.devices()[0], jax.devices("cpu")[0]]

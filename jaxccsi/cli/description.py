@@ -2,14 +2,12 @@
 
 import numpy as np
 
+from jaxccsi.base.errors import InputError
 from jaxccsi.cli.output import note, percent, say, table
-from jaxccsi.core.errors import InputError
+from jaxccsi.instrument.calibration import incident_misfit
+from jaxccsi.instrument.diagnosis import diagnose, require_right_unit, require_searchable
+from jaxccsi.instrument.ports import PortFit, fitted_ports
 from jaxccsi.physics.antennas import direct_field
-from jaxccsi.physics.calibration import incident_misfit
-from jaxccsi.physics.diagnosis import diagnose
-from jaxccsi.physics.ports.calibrate import fitted_ports
-from jaxccsi.physics.ports.fit import PortFit
-from jaxccsi.physics.units import require_right_unit, require_searchable
 from jaxccsi.scene.layouts import Points, circle_centre
 from jaxccsi.scene.measurements import MOST_LISTED, Measurements, gigahertz
 

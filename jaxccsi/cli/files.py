@@ -6,9 +6,9 @@ from typing import Annotated
 
 import jaxccsi as cs
 from jaxccsi.cli import values
+from jaxccsi.cli.job import Outputs
 from jaxccsi.cli.options import Overwrite, argument, option
 from jaxccsi.cli.output import say, summary, table
-from jaxccsi.cli.outputs import Outputs
 from jaxccsi.cli.reading import Reading, with_reading_options
 
 File = Annotated[Path, argument("FILE", "Measurements, a result or a checkpoint.")]
@@ -32,7 +32,7 @@ def info(
     """
     content = cs.load(file) if _holds_result(file) else reading.read(file)
     if figure:
-        from jaxccsi.results.figure_files import file_format
+        from jaxccsi.run.figure_files import file_format
 
         Outputs(overwrite).claim(figure)
         file_format(figure)
@@ -44,13 +44,13 @@ def info(
         _describe_result(content)
         ports = content.calibration
     if figure:
-        from jaxccsi.results import figures, port_figure
+        from jaxccsi.run import figures
 
         if ports is None:
             raise cs.InputError(
                 f"{file} holds no calibration of ports. Draw it with 'jaxccsi plot'."
             )
-        figures.render(partial(port_figure.draw_ports, ports=ports), figure, overwrite)
+        figures.render(partial(figures.draw_ports, ports=ports), figure, overwrite)
         say(f"Wrote {figure}")
 
 
@@ -67,7 +67,7 @@ def plot(
     ] = None,
 ) -> None:
     """Draw the figure of a result."""
-    from jaxccsi.results.figure_files import is_figure_of
+    from jaxccsi.run.figure_files import is_figure_of
 
     loaded, cuts = cs.load(result), values.slices(slices or [])
     outputs, figure = Outputs(overwrite), output or result.with_suffix(".png")
@@ -119,7 +119,7 @@ def _shortened(setting: str, width: int = 72) -> str:
 
 
 def _holds_result(path: Path) -> bool:
-    from jaxccsi.core.files import reading
+    from jaxccsi.base.files import reading
     from jaxccsi.io import netcdf
 
     with reading(path, "NetCDF file"):

@@ -1,9 +1,15 @@
-"""An inversion and its files: the result, its figure and regions, and the checkpoint until then."""
+"""An inversion and its files, and the one rule for every file that a command writes or deletes.
+
+An input is never replaced. Any other file is replaced only with ``--overwrite``, or if this very
+run wrote it earlier and nobody has changed it since. A command claims its files once it has read
+its options and inputs, and before it does any work.
+"""
 
 import os
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -12,11 +18,38 @@ from typing import Any
 import typer
 
 import jaxccsi as cs
+from jaxccsi.base.files import by_suffix, is_input, not_as_input, require_writable
 from jaxccsi.cli.output import note, say, summary
-from jaxccsi.cli.outputs import Outputs
-from jaxccsi.core.files import by_suffix, not_as_input
+
+Test = Callable[[Path], bool]
+
 
 SET_UP = 0.4  # seconds until a solver runs, and leaves the interpreter free for another thread
+
+
+@dataclass(frozen=True)
+class Outputs:
+    overwrite: bool
+    _own: set[Path] = field(default_factory=set)
+
+    def claim(self, *paths: Path, is_own: Test | None = None) -> None:
+        """Raise unless all of these may be written. ``is_own`` knows one that this run left."""
+        for path in paths:
+            self.reserve(path, is_own)
+            require_writable(path, self.may_replace(path))
+
+    def reserve(self, path: Path, is_own: Test | None = None) -> None:
+        """The same for a file that the command can do without, so that it never raises."""
+        if is_own and path.is_file() and is_own(path):
+            self._own.add(path)
+
+    def may_replace(self, path: Path) -> bool:
+        return (self.overwrite or path in self._own) and not is_input(path)
+
+    def remove(self, path: Path) -> None:
+        """Delete a file that the new outputs have made stale, if the rule allows."""
+        if path.is_file() and self.may_replace(path):
+            path.unlink()
 
 
 @dataclass(frozen=True)
@@ -47,8 +80,8 @@ class Job:
 
     def claim(self, has_regions: bool = False, resumed: Path | None = None) -> None:
         """``resumed`` is the checkpoint of a run that goes on, and may replace what it left."""
-        from jaxccsi.results.figure_files import is_figure_of
-        from jaxccsi.results.storage import WRITERS
+        from jaxccsi.run.figure_files import is_figure_of
+        from jaxccsi.run.storage import WRITERS
 
         is_own_result = is_own_figure = None
         if resumed and resumed.exists():
@@ -71,7 +104,7 @@ class Job:
         """Of several processes, only the first gets the result, and writes."""
         import jax
 
-        from jaxccsi.core.threads import on_another_thread, serial_blas
+        from jaxccsi.base.parallel import on_another_thread, serial_blas
 
         writes = jax.process_index() == 0
         options |= {"checkpoint": self.checkpoint, "resume": self.resume}
@@ -79,9 +112,7 @@ class Job:
             # Matplotlib takes a second to load, which an interrupted run cannot spare.
             with (
                 serial_blas(),
-                on_another_thread(
-                    lambda: import_module("jaxccsi.results.figures").warm_up(), SET_UP
-                ),
+                on_another_thread(lambda: import_module("jaxccsi.run.figures").warm_up(), SET_UP),
             ):
                 result = cs.invert(problem, overwrite=self.outputs.overwrite, **options)
         except cs.Interrupted as interruption:

@@ -82,7 +82,7 @@ def summary(result: "cs.Result") -> None:
 
 
 def _places(result: "cs.Result") -> None:
-    from jaxccsi.results.record import PLACES_ONLY
+    from jaxccsi.run.record import PLACES_ONLY
 
     rows = {"Grid": str(result.grid), "Peak": _peak(result, result.indicator)}
     if result.assessment:

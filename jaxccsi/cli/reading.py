@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import jaxccsi as cs
+from jaxccsi.base.errors import InputError
 from jaxccsi.cli import options, values
-from jaxccsi.core.errors import InputError
 
 option = functools.partial(options.option, section="Reading measurements")
 
@@ -68,7 +68,7 @@ class Reading:
 
     def read_like(self, baseline: cs.Measurements, path: Path) -> cs.Measurements:
         """At the baseline's frequencies, which traces would otherwise choose for themselves."""
-        from jaxccsi.core.files import about
+        from jaxccsi.base.files import about
         from jaxccsi.scene.measurements import require_alike
 
         try:

@@ -6,11 +6,11 @@ from typing import Annotated
 import typer
 
 import jaxccsi as cs
-from jaxccsi.cli import devices
+from jaxccsi.base.files import replacing
+from jaxccsi.cli import process
+from jaxccsi.cli.job import Outputs
 from jaxccsi.cli.options import Overwrite, argument, flag, option
 from jaxccsi.cli.output import note, say
-from jaxccsi.cli.outputs import Outputs
-from jaxccsi.core.files import replacing
 
 
 def reproduce(
@@ -50,8 +50,8 @@ def reproduce(
     easy       A faint target, on which MR-CSI should beat plain CSI
     mr-factor  MR-CSI with a weaker factor, where it does worse than in the paper
     """
-    devices.use_cores()
-    from jaxccsi import reproduce as experiments
+    process.use_cores()
+    from jaxccsi.cli.reproduce import experiments as experiments
 
     names, outputs = names or list(experiments.EXPERIMENTS), Outputs(overwrite)
     files, lab = experiments.files(names), experiments.prepare(output, quick=quick, fresnel=fresnel)

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import jaxccsi as cs
 from jaxccsi.cli import values
+from jaxccsi.cli.job import Outputs
 from jaxccsi.cli.options import (
     BACKGROUND,
     ENCLOSURE,
@@ -18,7 +19,6 @@ from jaxccsi.cli.options import (
     option,
 )
 from jaxccsi.cli.output import note, say
-from jaxccsi.cli.outputs import Outputs
 
 # Frequencies, sources and receivers, by built-in phantom.
 SETUPS = {

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jaxccsi as cs
-from jaxccsi.core.errors import InputError, require_choice
+from jaxccsi.base.errors import InputError, require_choice
 
 if TYPE_CHECKING:
-    from jaxccsi.io.positions import Antennas
-    from jaxccsi.methods.estimate import Stage
-    from jaxccsi.physics.calibration import Calibration
-    from jaxccsi.runtime.stop import Rule
+    from jaxccsi.imaging.estimate import Stage
+    from jaxccsi.instrument.calibration import Calibration
+    from jaxccsi.io.antennas import Antennas
+    from jaxccsi.run.stop import Rule
+    from jaxccsi.scene.grid import Domain, Region
     from jaxccsi.scene.materials import Substance
-    from jaxccsi.scene.regions import Domain, Region
 
 SECONDS = {"ps": 1e-12, "ns": 1e-9, "s": 1.0, "min": 60.0, "h": 3600.0}
 
@@ -50,7 +50,7 @@ def length(text: str | None, option: str) -> float | None:
 
 
 def domain(text: str | None, dimension: int = 2) -> Domain | Region | None:
-    from jaxccsi.scene.regions import Outline, Round
+    from jaxccsi.scene.grid import Outline, Round
 
     if text is None:
         return None
@@ -59,7 +59,7 @@ def domain(text: str | None, dimension: int = 2) -> Domain | Region | None:
         "kind of domain", kind := kind.lower(), ("box", "circle", "sphere", "polygon", "mask")
     )
     if kind == "mask":
-        from jaxccsi.results.result import load_region
+        from jaxccsi.run.result import load_region
 
         return load_region(Path(setting))
     if kind == "box":
@@ -119,7 +119,7 @@ def bounds(permittivity: str, conductivity: str) -> cs.Bounds:
 
 
 def method(name: str, bounds: cs.Bounds) -> cs.Method | Stage:
-    from jaxccsi.methods.classics import PRESETS
+    from jaxccsi.imaging.classics import PRESETS
 
     require_choice("method", name.lower(), PRESETS)
     return PRESETS[name.lower()](bounds)
@@ -191,7 +191,7 @@ def amplitude(text: str, conjugated: bool) -> complex | str:
 
 def phantom(text: str, background: Substance | None = None) -> cs.Phantom:
     """A built-in name, a TOML file, or the image in a result file."""
-    from jaxccsi.io.phantom_files import read_phantom
+    from jaxccsi.io.phantoms import read_phantom
 
     suffix = Path(text).suffix.lower()
     if suffix == ".nc":
@@ -218,7 +218,7 @@ def _is_alike(stored: Substance, given: Substance) -> bool:
 
 
 def antennas(text: str, option: str) -> Antennas:
-    from jaxccsi.io.positions import Antennas
+    from jaxccsi.io.antennas import Antennas
 
     if not (
         match := re.fullmatch(r"(ring|line|dome|hemisphere):([1-9]\d{0,3}),(.*)", text.lower())

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxccsi.core.arrays import Cells, Contrast, Maps, Scalar
-from jaxccsi.core.errors import InputError
-from jaxccsi.model.problem import Problem
-from jaxccsi.model.unknowns import Unknowns
+from jaxccsi.base.arrays import Cells, Contrast, Maps, Scalar
+from jaxccsi.base.errors import InputError
+from jaxccsi.forward.material import Unknowns
+from jaxccsi.forward.problem import Problem
 
 
 class Bounds(eqx.Module):

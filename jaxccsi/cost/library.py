@@ -7,40 +7,40 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.arrays import (
+from jaxccsi.base.arrays import (
     Cells,
     Contrast,
     Scalar,
     Stack,
+    cell_energy,
     energy,
     expanded,
     ratio,
     root,
     squared,
 )
-from jaxccsi.core.errors import InputError
-from jaxccsi.cost import by_hand
-from jaxccsi.cost.errors import born_sources, cross_error, data_error, measured, state_error
+from jaxccsi.base.errors import InputError
+from jaxccsi.cost import paper
+from jaxccsi.cost.paper import born_sources, cross_error, data_error, measured, state_error
 from jaxccsi.cost.term import ByHand, Term
-from jaxccsi.cost.variation import squared_slope
-from jaxccsi.model.problem import Fields, Problem
+from jaxccsi.forward.problem import Fields, Problem
 
 
 def data() -> Term:
     """Σ η^S ‖y − Φ j‖², the first term of (4)."""
-    hand = ByHand(by_hand.data_gradient, by_hand.data_curvature)
+    hand = ByHand(paper.data_gradient, paper.data_curvature)
     return Term(data_error, name="data", residual=True, relative_to=measured, by_hand=hand)
 
 
 def state() -> Term:
     """Σ η^D ‖χ e − j‖², the second term of (4)."""
-    hand = ByHand(by_hand.state_gradient, by_hand.state_curvature)
+    hand = ByHand(paper.state_gradient, paper.state_curvature)
     return Term(state_error, name="state", residual=True, relative_to=born_sources, by_hand=hand)
 
 
 def cross() -> Term:
     """Σ η^S ‖y − Φ χ e‖², the third term of (4)."""
-    hand = ByHand(by_hand.cross_gradient, by_hand.cross_curvature)
+    hand = ByHand(paper.cross_gradient, paper.cross_curvature)
     return Term(cross_error, name="cross", residual=True, relative_to=measured, by_hand=hand)
 
 
@@ -177,3 +177,15 @@ def _weighted_state(
     problem: Problem, fields: Fields, weights: Float[Array, "frequency 1 ..."]
 ) -> Stack:
     return weights * state_error(problem, fields)
+
+
+def squared_slope(contrast: Contrast) -> Cells:
+    """The mean of the squared forward and backward differences, so that no side is favoured."""
+    total = jnp.zeros_like(cell_energy(contrast))
+    for axis in range(total.ndim):
+        steps = cell_energy(jnp.diff(contrast, axis=axis))
+        for widths in ((0, 1), (1, 0)):
+            total += jnp.pad(
+                steps, [widths if own == axis else (0, 0) for own in range(total.ndim)]
+            )
+    return total / 2

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, PyTree
 
-from jaxccsi.core.arrays import (
+from jaxccsi.base.arrays import (
     Contrast,
     Data,
     PerFrequency,
@@ -23,9 +23,9 @@ from jaxccsi.core.arrays import (
     energy,
     ratio,
 )
-from jaxccsi.core.errors import InputError
-from jaxccsi.core.functions import as_pytree, traced
-from jaxccsi.model.problem import Fields, Problem
+from jaxccsi.base.errors import InputError
+from jaxccsi.base.tracing import as_pytree, traced
+from jaxccsi.forward.problem import Fields, Problem
 
 Residual = Inexact[Array, "..."]
 
@@ -249,3 +249,19 @@ def _shaped(values: Any, like: Array | jax.ShapeDtypeStruct, subject: str) -> Ar
     if jnp.iscomplexobj(values) and like.dtype.kind != "c":
         raise InputError(f"{subject} is complex. Take its real part.")
     return jnp.asarray(values, like.dtype)
+
+
+def depends(function: Callable[[PyTree], PyTree], point: PyTree) -> bool:
+    """Whether any data flows from the argument to the result."""
+    batch = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((2, *leaf.shape), leaf.dtype), point)
+    try:
+        # vmap refuses out_axes=None exactly when the batch reaches the result.
+        jax.eval_shape(jax.vmap(function, out_axes=None), batch)
+    except ValueError:
+        return True
+    return False
+
+
+def is_affine(function: Callable[[PyTree], PyTree], point: PyTree) -> bool:
+    """Whether the derivative is the same everywhere. In doubt, False."""
+    return not depends(lambda at: jax.jvp(function, (at,), (point,))[1], point)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxccsi.core.errors import InputError
+from jaxccsi.base.errors import InputError
 from jaxccsi.io.names import HERTZ, NO_UNIT, SURELY_HERTZ, not_understood, with_unit
 from jaxccsi.io.text import NUMBER, Table, as_number
 

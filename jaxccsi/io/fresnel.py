@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxccsi.core.errors import InputError, require_choice, warn_about_data
+from jaxccsi.base.errors import InputError, require_choice, warn_about_data
 from jaxccsi.io import rows
 from jaxccsi.io.names import settle_polarization
 from jaxccsi.io.text import Table

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxccsi.core.errors import InputError, warn_about_data
-from jaxccsi.core.files import reading
+from jaxccsi.base.errors import InputError, warn_about_data
+from jaxccsi.base.files import reading
 from jaxccsi.io import rows
 from jaxccsi.io.names import HERTZ
 from jaxccsi.io.text import Table, decode

@@ -8,8 +8,8 @@ import h5py
 import numpy as np
 from jaxtyping import Float
 
-from jaxccsi.core.errors import InputError
-from jaxccsi.core.files import reading, require_room
+from jaxccsi.base.errors import InputError
+from jaxccsi.base.files import reading, require_room
 from jaxccsi.io import rows
 from jaxccsi.io.names import settle_polarization
 from jaxccsi.io.table import scattered_and_incident

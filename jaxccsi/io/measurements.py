@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.errors import InputError
-from jaxccsi.core.files import by_suffix, reading, replacing
-from jaxccsi.io import arrays, exports, fresnel, fresnel_3d, gprmax, rows, table, touchstone
+from jaxccsi.base.errors import InputError
+from jaxccsi.base.files import by_suffix, reading, replacing
+from jaxccsi.io import analysers, arrays, fresnel, fresnel_3d, gprmax, rows, table, touchstone
+from jaxccsi.io.arrays import read_mat, write_mat
 from jaxccsi.io.fresnel import FresnelLayout
-from jaxccsi.io.matlab import read_mat, write_mat
 from jaxccsi.io.names import touchstone_suffix
 from jaxccsi.io.netcdf_measurements import read_arrays, write_data
 from jaxccsi.io.text import Table, decode
@@ -83,17 +83,17 @@ class Reader:
         return self._with_empty(reader._completed(data)), others
 
     def _is_export(self, path: Path) -> bool:
-        export = None if self.columns else exports.kind(path)
+        export = None if self.columns else analysers.kind(path)
         if export and (self.empty is None or self.antennas is None):
             raise InputError(
                 f"It is an analyser's {export} export. Like a Touchstone file, it needs the empty "
                 "chamber's file and the antenna positions: pass --empty and --antennas "
-                f"(empty=..., antennas=...). If it cannot be read then: {exports.SAVE_TOUCHSTONE}"
+                f"(empty=..., antennas=...). If it cannot be read then: {analysers.SAVE_TOUCHSTONE}"
             )
         return bool(export)
 
     def _table(self, path: Path) -> Measurements:
-        if _OPTION_LINE.search(content := decode(path), endpos=exports.HEAD):
+        if _OPTION_LINE.search(content := decode(path), endpos=analysers.HEAD):
             raise InputError(
                 "It holds Touchstone data, but its name does not tell the number of ports. "
                 "End it as in .s16p."

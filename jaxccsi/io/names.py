@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
-from jaxccsi.core.errors import InputError
+from jaxccsi.base.errors import InputError
 
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 SURELY_HERTZ = 1e8  # in any larger unit, this would be beyond the microwaves

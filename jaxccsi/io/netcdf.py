@@ -16,10 +16,9 @@ import h5py
 import numpy as np
 from h5netcdf.legacyapi import default_fillvals
 
-from jaxccsi.core.errors import InputError, require_choice
-from jaxccsi.core.files import require_room
-from jaxccsi.core.version import __version__
-from jaxccsi.io.versions import known_version
+from jaxccsi.base.errors import InputError, require_choice
+from jaxccsi.base.files import require_room
+from jaxccsi.base.version import __version__, known_version
 
 STACKED = ("frequency", "source", "receiver")
 _AS_STORED: Any = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxccsi.core.errors import InputError
+from jaxccsi.base.errors import InputError
 from jaxccsi.io import netcdf
 from jaxccsi.io.arrays import FIELDS, Arrays, holds_traces, to_arrays
 from jaxccsi.io.names import HERTZ, METRES, PREFIXES, SECONDS, with_unit

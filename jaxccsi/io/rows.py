@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jaxccsi.core.errors import InputError
-from jaxccsi.core.files import require_room
+from jaxccsi.base.errors import InputError
+from jaxccsi.base.files import require_room
 from jaxccsi.scene.measurements import Measurements, Samples
 
 Indices = Int[np.ndarray, " row"]

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxccsi.core.errors import InputError
+from jaxccsi.base.errors import InputError
+from jaxccsi.base.version import known_version, version_of
 from jaxccsi.io import rows
-from jaxccsi.io.backgrounds import LAYERS, background_columns, background_of
 from jaxccsi.io.columns import Columns
 from jaxccsi.io.fresnel import stated_polarization
+from jaxccsi.io.materials import LAYERS, background_columns, background_of
 from jaxccsi.io.names import HERTZ, METRES, not_understood, settle_polarization, with_unit
 from jaxccsi.io.text import NUMBER, Table, plain_name
-from jaxccsi.io.versions import known_version, version_of
 from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.materials import VACUUM, Substance
 from jaxccsi.scene.measurements import USUAL_IMPEDANCE, Measurements

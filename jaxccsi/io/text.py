@@ -16,8 +16,8 @@ import charset_normalizer
 import numpy as np
 from jaxtyping import Float
 
-from jaxccsi.core.errors import InputError
-from jaxccsi.core.files import require_room
+from jaxccsi.base.errors import InputError
+from jaxccsi.base.files import require_room
 
 DELIMITERS = (";", "\t", "|", ",", " ")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.errors import InputError, warn_about_data
+from jaxccsi.base.errors import InputError, warn_about_data
 from jaxccsi.scene.measurements import Samples, evenly
 
 Band = ArrayLike | slice | None  # frequencies in Hz, those between two, or a choice from the data

@@ -1,1 +1,1 @@
-"""Waves, antennas, polarizations, calibration and exact series. None of it loads JAX."""
+"""Waves, polarizations, antennas and exact series. None of it loads JAX."""

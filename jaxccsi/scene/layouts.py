@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxccsi.core.errors import InputError
+from jaxccsi.base.errors import InputError
 
 Point = tuple[float, float]
 Points = Float[np.ndarray, "_antenna axis"]

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
-from jaxccsi.core.errors import InputError, require_choice, untraceable
+from jaxccsi.base.errors import InputError, require_choice, untraceable
 from jaxccsi.scene.layouts import Points, circle_centre
 from jaxccsi.scene.materials import VACUUM, Substance
 

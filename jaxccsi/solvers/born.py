@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxccsi.core.arrays import Contrast, Data, Maps, Scalar, energy, ratio
-from jaxccsi.core.programs import Brief, Program
+from jaxccsi.base.arrays import Contrast, Data, Maps, Scalar, energy, ratio
+from jaxccsi.base.devices import Brief, Program
 from jaxccsi.cost.bounds import Bounds, Limits
-from jaxccsi.model.forward import predict
-from jaxccsi.model.jacobian import Jacobian, Point
-from jaxccsi.model.readings import Readings
+from jaxccsi.forward.jacobian import Jacobian, Point
+from jaxccsi.forward.problem import Readings
+from jaxccsi.forward.simulation import predict
 from jaxccsi.solvers.gauss_newton import Descent, Effort, State, listened, point_of
 from jaxccsi.solvers.subproblem import minimize_linearized
 

@@ -13,17 +13,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxccsi.core.arrays import Cells, Contrast, Data, Stack
-from jaxccsi.core.programs import Brief, Program
-from jaxccsi.core.resources import require_memory
+from jaxccsi.base.arrays import Cells, Contrast, Data, Stack
+from jaxccsi.base.devices import Brief, Program
+from jaxccsi.base.resources import require_memory
 from jaxccsi.cost.bounds import Bounds
-from jaxccsi.model.equation import Equation
-from jaxccsi.model.forward import PREDICTION_TOLERANCE, equation_of, predict
-from jaxccsi.model.jacobian import Jacobian, Point
-from jaxccsi.model.listening import Listening
-from jaxccsi.model.problem import Problem
-from jaxccsi.operators.interface import Patterns
-from jaxccsi.solvers.objective import Objective, Prior
+from jaxccsi.cost.penalty import Objective, Prior
+from jaxccsi.forward.equation import Equation
+from jaxccsi.forward.jacobian import Jacobian, Listening, Point
+from jaxccsi.forward.operators import Patterns
+from jaxccsi.forward.problem import Problem
+from jaxccsi.forward.simulation import PREDICTION_TOLERANCE, equation_of, predict
 from jaxccsi.solvers.subproblem import minimize_linearized
 
 SHORTEST_STEP = 0.2

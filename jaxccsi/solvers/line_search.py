@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxccsi.core.arrays import Scalar, ratio
+from jaxccsi.base.arrays import Scalar, ratio
 
 Line = Callable[[Scalar], Scalar]
 

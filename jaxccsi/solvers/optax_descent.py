@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PyTree
 
-from jaxccsi.core.arrays import Contrast
-from jaxccsi.cost.method import Method
-from jaxccsi.model.problem import Fields, Problem
-from jaxccsi.model.simulation import simulate
+from jaxccsi.base.arrays import Contrast
+from jaxccsi.forward.problem import Fields, Problem
+from jaxccsi.forward.simulation import simulate
 from jaxccsi.solvers import polak_ribiere
+from jaxccsi.solvers.method import Method
 from jaxccsi.solvers.polak_ribiere import Costs
-from jaxccsi.solvers.variables import Parts, join, split
+from jaxccsi.solvers.steps import Parts, join, split
 
 Variables = tuple[PyTree, Parts | None]  # of the contrast, and of the sources
 

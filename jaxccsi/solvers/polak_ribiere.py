@@ -12,15 +12,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxccsi.core.arrays import Contrast, Stack, energy, expanded, inner, ratio, squared, unit
-from jaxccsi.core.programs import Brief, Program
+from jaxccsi.base.arrays import Contrast, Stack, energy, expanded, inner, ratio, squared, unit
+from jaxccsi.base.devices import Brief, Program
 from jaxccsi.cost.functional import CONTRAST, Cost
 from jaxccsi.cost.library import is_state_term
-from jaxccsi.cost.method import Method
-from jaxccsi.model.problem import Fields, Problem
-from jaxccsi.solvers import parametrized
-from jaxccsi.solvers.conjugate import Conjugate
-from jaxccsi.solvers.steps import alpha, contrast_step, follow, moved
+from jaxccsi.forward.problem import Fields, Problem
+from jaxccsi.solvers import steps
+from jaxccsi.solvers.method import Method
+from jaxccsi.solvers.steps import Conjugate, alpha, contrast_step, follow, moved
 
 LONGEST_CHUNK = 32
 Costs = Float[Array, " value"]  # the cost, then each term
@@ -80,7 +79,7 @@ def init(
     if (parameters := method.first_parameters(problem)) is not None:
         contrast, unknown = (
             method.contrast_of(problem, parameters),
-            parametrized.as_vector(parameters)[0],
+            steps.as_vector(parameters)[0],
         )
     else:
         contrast = closed_form_contrast(problem, fields) if contrast is None else contrast
@@ -111,7 +110,7 @@ def update_contrast(method: Method, cost: Cost, state: State) -> State:
     problem, (fields, _, search, parameters) = cost.problem, state
     if parameters is not None:
         contrast_of = partial(method.contrast_of, problem)
-        parameters, search = parametrized.update(cost, contrast_of, parameters, search)
+        parameters, search = steps.parameter_step(cost, contrast_of, parameters, search)
         contrast = contrast_of(parameters)
     elif _has_closed_form(method, cost):
         contrast = closed_form_contrast(problem, fields)

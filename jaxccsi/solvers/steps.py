@@ -1,21 +1,59 @@
-"""How far to go along a direction: α in the sources, and β in the contrast."""
+"""Which way to go, and how far: α in the sources, and β in the contrast or its parameters."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Inexact, PyTree
 
-from jaxccsi.core.arrays import Contrast, PerSource, Scalar, Stack, energy, expanded, inner, ratio
+from jaxccsi.base.arrays import (
+    Contrast,
+    Maps,
+    PerSource,
+    Scalar,
+    Stack,
+    energy,
+    expanded,
+    inner,
+    ratio,
+    root,
+    squared,
+)
 from jaxccsi.cost.functional import CONTRAST, SOURCES, Cost, Part
-from jaxccsi.cost.structure import depends, is_affine
-from jaxccsi.cost.term import Held, Residual, Term
-from jaxccsi.model.problem import Fields, Problem
+from jaxccsi.cost.term import Held, Residual, Term, depends, is_affine
+from jaxccsi.forward.problem import Fields, Problem
 from jaxccsi.solvers import line_search
 from jaxccsi.solvers.line_search import Line
+
+PROBES = 8  # of random signs; they give each diagonal to within about half
+Vector = Float[Array, " parameter"]
+
+
+class Conjugate(NamedTuple):
+    """The last gradient g, and the direction ν that was made of it."""
+
+    gradient: Inexact[Array, "*shape"]
+    direction: Inexact[Array, "*shape"]
+
+    @classmethod
+    def empty(cls, like: Inexact[Array, "*shape"]) -> Conjugate:
+        return cls(jnp.zeros_like(like), jnp.zeros_like(like))
+
+    def next(self, gradient: Inexact[Array, "*shape"], keep: int = 0) -> Conjugate:
+        """(7) and (13): ν = g + Re⟨g, g − g_last⟩/‖g_last‖² · ν_last, and at first ν = g.
+
+        There is one factor per index of the first ``keep`` axes.
+        """
+        factor = ratio(inner(gradient, gradient - self.gradient, keep), energy(self.gradient, keep))
+        return Conjugate(gradient, gradient + expanded(factor, gradient) * self.direction)
 
 
 def source_step(cost: Cost, direction: Stack) -> PerSource:
@@ -126,3 +164,62 @@ def _along(cost: Cost, members: Fields, change: Part, renormalize: bool = False)
 
     lines = [line(term, held) for term, held in cost.pairs]
     return lambda step: cost.combine([own(step) for own in lines])
+
+
+def as_vector(parameters: PyTree) -> tuple[Vector, Callable[[Vector], PyTree]]:
+    """The parameters as real numbers in a row, and the way back."""
+    vector, unravel = ravel_pytree(split(parameters))
+    return vector, lambda own: join(unravel(own))
+
+
+def parameter_step(
+    cost: Cost, contrast_of: Callable[[PyTree], Contrast], parameters: PyTree, search: Conjugate
+) -> tuple[PyTree, Conjugate]:
+    """With J = ∂χ/∂θ and D the denominators of (17), the gradient is Jᵀg / diag(Jᵀ D J).
+
+    Directions are measured by the change of χ that they make, so the parameters' units do not
+    matter. If the parameters are the cells themselves, this is the paper's step.
+    """
+    problem, model = cost.problem, cost.problem.model
+    vector, rebuilt = as_vector(parameters)
+    maps, pull_back = jax.vjp(lambda own: model.maps(contrast_of(rebuilt(own))), vector)
+    signs = np.random.default_rng(0).choice([-1, 1], (PROBES, *maps.shape)).astype(np.int8)
+
+    def diagonal(weights: Maps) -> Vector:
+        (products,) = jax.vmap(pull_back)(root(weights)[None] * signs)
+        return jnp.mean(products**2, axis=0)
+
+    (gradient,) = pull_back(model.maps(cost.contrast_gradient()))
+    stiffness = diagonal(
+        model.curvatures(problem.unknowns.summing(squared(cost.fields.total_field)))
+    )
+    units = root(diagonal(jnp.ones_like(maps)))
+    search = search.next(units * ratio(gradient, stiffness))
+    direction = ratio(search.direction, units)
+    step = line_search.minimize(
+        lambda step: cost.in_contrast(contrast_of(rebuilt(vector + step * direction)), True),
+        small_step(cost.fields.contrast, search.direction),
+    )
+    return rebuilt(vector + step * direction), search
+
+
+class Parts(NamedTuple):
+    """A complex array as two real ones."""
+
+    real: Array
+    imag: Array
+
+
+def split(tree: PyTree) -> PyTree:
+    def real(leaf: Any) -> Array | Parts:
+        leaf = jnp.asarray(leaf, jnp.result_type(leaf, float))
+        return Parts(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else leaf
+
+    return jax.tree.map(real, tree)
+
+
+def join(tree: PyTree) -> PyTree:
+    def is_parts(node: Any) -> bool:
+        return isinstance(node, Parts)
+
+    return jax.tree.map(lambda x: lax.complex(*x) if is_parts(x) else x, tree, is_leaf=is_parts)

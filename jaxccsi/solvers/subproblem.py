@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxccsi.core.arrays import Data, Maps, Scalar, ratio
+from jaxccsi.base.arrays import Data, Maps, Scalar, ratio
 from jaxccsi.cost.bounds import Limits
-from jaxccsi.model.jacobian import Jacobian
-from jaxccsi.model.readings import Weights
+from jaxccsi.forward.jacobian import Jacobian
+from jaxccsi.forward.problem import Weights
 
 
 class Penalty(Protocol):

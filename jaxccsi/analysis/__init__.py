@@ -1,1 +1,0 @@
-"""What data and images tell: the noise, the target's place, and whether to trust an image."""

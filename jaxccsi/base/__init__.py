@@ -1,0 +1,1 @@
+"""Errors, array types, safe writing, and whatever is particular to a device."""

@@ -1,1 +1,0 @@
-"""Checks of derivatives and adjoints against autodiff and finite differences."""

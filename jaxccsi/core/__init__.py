@@ -1,1 +1,0 @@
-"""Errors, versions, precision, resources, signals, array types and atomic files."""

@@ -1,0 +1,1 @@
+"""G and Φ, the problem that holds them, the forward solve and its Jacobian."""

@@ -1,0 +1,195 @@
+"""What stages hand to one another."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Complex
+from scipy.ndimage import map_coordinates
+
+from jaxccsi.base.arrays import Contrast
+from jaxccsi.base.errors import InputError, require_choice
+from jaxccsi.forward.problem import Problem
+from jaxccsi.forward.setup import Setup
+from jaxccsi.forward.simulation import Prediction, overall_misfit
+from jaxccsi.imaging.grids import clear_of
+from jaxccsi.run.driver import Run
+from jaxccsi.run.record import Cause, Pixels, Segment
+from jaxccsi.run.region_fit import RegionFit
+from jaxccsi.scene.grid import Grid
+from jaxccsi.scene.image import Image
+from jaxccsi.scene.measurements import Measurements
+from jaxccsi.solvers.method import Method
+
+
+class Adapt(StrEnum):
+    """What stages may change about the result's grid."""
+
+    NOTHING = "nothing"
+    CELL = "cell"
+    DOMAIN = "domain"
+    BOTH = "both"
+
+    @property
+    def frees_cell(self) -> bool:
+        return self in (Adapt.CELL, Adapt.BOTH)
+
+    @property
+    def frees_domain(self) -> bool:
+        return self in (Adapt.DOMAIN, Adapt.BOTH)
+
+
+class Sharp(NamedTuple):
+    """An image of regions, with what only their fit knows."""
+
+    image: Image
+    regions: RegionFit
+    deviations: tuple[Pixels, Pixels]  # of the permittivity and the conductivity
+    problem: Problem
+    prediction: Prediction  # of its data, by the outlines and not by the cells' means
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What stages hand to one another.
+
+    Attributes:
+        problem: The problem at this point, which may have only some of the frequencies.
+        given: The problem that the user gave.
+        adapt: What may change about its grid.
+        image: The image so far; None at first.
+        cause, reason: Why the last loop ended.
+        known_misfit: Of this image in this problem, if a stage has worked it out.
+        accepted_misfit: What the last ``FirstToFit`` settled for.
+        disagreements: The distances to other images that fit the data about as well.
+        method: The ``Method`` that made the image, if one did. The verdict heeds its data terms.
+        sharp: Internal. What ``Regions`` found, or why it found none.
+    """
+
+    problem: Problem
+    given: Problem
+    adapt: Adapt
+    image: Image | None = None
+    reason: str = "the stages were done"
+    known_misfit: float | None = None
+    accepted_misfit: float = 0.0
+    cause: Cause = Cause.FINISHED
+    disagreements: tuple[float, ...] = ()
+    method: Method | None = None
+    sharp: Sharp | str | None = None
+
+    @property
+    def contrast(self) -> Contrast | None:
+        if self.image is None:
+            return None
+        return self.problem.model.of(self.image.relative)
+
+    @property
+    def data(self) -> Measurements:
+        """All the measurements, whichever frequencies the problem has now."""
+        return self._require_setup().data
+
+    @property
+    def has_final_cells(self) -> bool:
+        """Internal. Whether the cells are the finest that the user allows."""
+        return not self.adapt.frees_cell and self.problem.grid.cell <= self.given.grid.cell
+
+    @property
+    def final_grid(self) -> Grid:
+        """Internal. After an early end, the user or the top frequency may rule out this one."""
+        grid, given = self.problem.grid, self.given
+        if self.adapt is Adapt.NOTHING:
+            return given.grid
+        lacks_top_frequency = self.problem.frequencies[-1] != given.frequencies[-1]
+        if (not self.adapt.frees_cell or lacks_top_frequency) and grid.cell != given.grid.cell:
+            return clear_of(self.data, grid.domain, given.grid.cell, given.grid.region)
+        return grid
+
+    def misfit(self) -> float:
+        """The relative misfit of a forward solve on the image; 1 before there is an image."""
+        if self.known_misfit is not None:
+            return self.known_misfit
+        if (contrast := self.contrast) is None:
+            return 1.0
+        return overall_misfit(self.problem, contrast)
+
+    def after(
+        self, segment: Segment, misfit: float | None = None, method: Method | None = None
+    ) -> Estimate:
+        """The estimate that a finished loop leaves."""
+        cause, reason = segment.stop or (self.cause, self.reason)
+        return replace(
+            self,
+            image=segment.image,
+            cause=cause,
+            reason=reason,
+            known_misfit=misfit,
+            method=method,
+        )
+
+    def with_contrast(self, contrast: Contrast) -> Estimate:
+        """The estimate whose image is this ``contrast`` of its problem."""
+        image = self.problem.image(self.problem.checked(contrast))
+        return replace(self, image=image, known_misfit=None)
+
+    def on(
+        self, grid: Grid | None = None, frequencies: tuple[float, ...] | None = None
+    ) -> Estimate:
+        """The same estimate on another ``grid``, or at other ``frequencies`` in Hz."""
+        grid, frequencies = grid or self.problem.grid, frequencies or self.problem.frequencies
+        if (grid, frequencies) == (self.problem.grid, self.problem.frequencies):
+            return self
+        problem = self.given
+        if (grid, frequencies) != (problem.grid, problem.frequencies):
+            problem = Problem.from_setup(self._require_setup().at(np.array(frequencies)), grid)
+        if problem.subcell != self.problem.subcell:
+            problem = replace(problem, subcell=self.problem.subcell)
+        image = self.image and resample(self.image, problem)
+        return replace(self, problem=problem, image=image, known_misfit=None)
+
+    def with_material(self, material: str | None) -> Estimate:
+        """The estimate under ``"paper"`` or ``"subcell"``, as far as the problem has a choice."""
+        problem, setup = self.problem, self.given.setup
+        require_choice("material model", material or "paper", ("paper", "subcell"))
+        has_choice = material and problem.physics.is_vector and setup and setup.solver == "fft"
+        if not has_choice or problem.subcell == (material == "subcell"):
+            return self
+        return replace(
+            self, problem=replace(problem, subcell=not problem.subcell), known_misfit=None
+        )
+
+    def _require_setup(self) -> Setup:
+        if (setup := self.given.setup) is None:
+            raise InputError(
+                "A problem with operators of your own, or made from matrices, cannot change its "
+                "grid or frequencies. "
+                "Use a named method, or a Pipeline of ContrastSource and GaussNewton stages."
+            )
+        return setup
+
+
+class Stage(Protocol):
+    """A function from one estimate to the next. To be resumed, it must decide alike each time."""
+
+    def __call__(self, estimate: Estimate, run: Run, /) -> Estimate: ...
+
+
+def resample(image: Image, problem: Problem) -> Image:
+    """Interpolate the image's excess over the background, which is zero beyond its domain."""
+    old, new, setup = image.grid, problem.grid, problem.setup
+    if new == old or setup is None:
+        return image
+    indices = [(axis - start[0]) / old.cell for axis, start in zip(new.axes, old.axes, strict=True)]
+    points = np.meshgrid(*indices[::-1], indexing="ij")
+
+    def relative(frequency: float) -> Complex[np.ndarray, "*pixel"]:
+        before, after = (
+            setup.background.image(g, frequency).relative(frequency) for g in (old, new)
+        )
+        excess = image.relative(frequency) - before
+        return after + new.inside.T * map_coordinates(excess, points, order=1, mode="grid-constant")
+
+    return problem.image(problem.model.of(relative))

@@ -1,0 +1,287 @@
+"""``invert``: from a problem and a method to a result."""
+
+import numbers
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxccsi.base.arrays import Contrast, Stack
+from jaxccsi.base.devices import REMEDY, require_unforked
+from jaxccsi.base.errors import (
+    InputError,
+    QualityWarning,
+    SolverError,
+    choice,
+    collected_notes,
+    is_out_of_memory,
+    untraceable,
+)
+from jaxccsi.base.files import require_writable
+from jaxccsi.base.progress import doing, shown
+from jaxccsi.base.signals import Signalled, Signals
+from jaxccsi.forward.problem import Problem
+from jaxccsi.forward.sharding import AXES, Shard
+from jaxccsi.forward.simulation import misfit, predict
+from jaxccsi.imaging.auto import auto
+from jaxccsi.imaging.classics import PRESETS
+from jaxccsi.imaging.descent import ContrastSource
+from jaxccsi.imaging.estimate import Adapt, Estimate, Sharp, Stage, resample
+from jaxccsi.imaging.focus import focus
+from jaxccsi.imaging.grids import choose_grid, manageable
+from jaxccsi.imaging.regions import Regions
+from jaxccsi.imaging.trials import with_recognized_sources
+from jaxccsi.instrument.calibration import Presumed
+from jaxccsi.run import resuming
+from jaxccsi.run.driver import Options, Run
+from jaxccsi.run.journal import Journal
+from jaxccsi.run.record import Cause, Setting, Stop
+from jaxccsi.run.result import Interrupted, Result
+from jaxccsi.run.resuming import as_first_built, restore
+from jaxccsi.run.stop import Rule
+from jaxccsi.scene.image import Image
+from jaxccsi.scene.measurements import Measurements, require_signal
+from jaxccsi.scene.phantoms import Phantom
+from jaxccsi.solvers.method import Method
+from jaxccsi.trust import verdict
+from jaxccsi.trust.deviations import posterior
+from jaxccsi.trust.verdict import Fit, own_data_terms, own_misfit
+
+PAPER_ITERATIONS = 2048
+
+
+@untraceable(
+    "invert (and with it minimize)",
+    "Use iterate, or init and step, with a method such as cc_csi().",
+)
+def invert(
+    problem: Problem | Measurements,
+    method: Method | Stage | None = None,
+    iterations: int | None = None,
+    *,
+    stop: Rule | Sequence[Rule] = (),
+    initial: Contrast | Image | Phantom | None = None,
+    noise: float | None = None,
+    adapt: str | None = None,
+    shard: str | None = "auto",
+    checkpoint: str | Path | None = None,
+    checkpoint_seconds: float = 60.0,
+    resume: bool = False,
+    monitor: Callable[[Image], float] | None = None,
+    assess: bool = True,
+    progress: bool = True,
+    uncertainty: bool | None = None,
+    monitor_every: int | None = None,
+    regions: Regions | bool = False,
+    overwrite: bool = False,
+) -> Result:
+    """Find the permittivity and conductivity that explain the data.
+
+    Args:
+        problem: A problem, or measurements for which a grid is then chosen. Those from antennas of
+            unknown pattern go to ``focus``.
+        method: A ``Method``, or a stage such as ``auto``, the default.
+        iterations: A method runs exactly this many (2048 by default), unless a rule stops it.
+            For stages it is a limit on their sum.
+        stop: Rules that end the run early.
+        initial: Start from this contrast, not from back-propagation.
+        noise: The noise relative to the scattered field, in place of the estimate.
+        adapt: What stages may change about the result's grid: ``"nothing"`` (the default for a
+            problem), ``"cell"``, ``"domain"`` or ``"both"`` (the default for measurements).
+        shard: ``"sources"`` or ``"frequencies"`` spreads the solvers over all devices.
+            ``"auto"`` uses several CPU devices, if JAX has them and it pays; ``"no"`` never does.
+        checkpoint: A file that is written every ``checkpoint_seconds``, between stages, on an
+            interruption and at the end. ``resume`` continues from it.
+        monitor: A function of the image, recorded in the history at the end of each stage and
+            after every ``monitor_every`` iterations: by default 32, or each step of Gauss-Newton.
+        assess: Check the image with a forward solve, and warn if it deserves doubt.
+        progress: Report on standard error.
+        uncertainty: Estimate each pixel's standard deviation; by default only for ``auto``.
+        regions: End with the stage ``Regions``, even after ``iterations`` have ended the method.
+        overwrite: Let the first checkpoint replace a file that is there already.
+    """
+    require_unforked()
+    if isinstance(problem, Measurements) and not (problem.has_pattern or method or regions):
+        with shown(progress):
+            return focus(problem)
+    if isinstance(problem, Measurements):
+        problem = manageable(problem, checkpoint if resume else None)
+        calibration = Presumed() if problem.total is None else None
+        with shown(progress):
+            problem = Problem.from_measurements(
+                problem, choose_grid(problem), calibration=calibration, shard=shard or "no"
+            )
+        adapt = adapt or Adapt.BOTH
+    method = auto() if method is None else method
+    if isinstance(method, Method):
+        iterations = PAPER_ITERATIONS if iterations is None else iterations
+    _check(problem, method, noise, iterations=iterations, monitor_every=monitor_every)
+    sharpen = regions if isinstance(regions, Regions) else Regions() if regions else None
+    if sharpen:
+        sharpen.check(problem)
+    rules = [stop] if callable(stop) else list(stop)
+    sharing = choice("value of shard", shard or Shard.NO, Shard)
+    options = Options(iterations, rules, noise, sharing, monitor, checkpoint_seconds, monitor_every)
+    freedom = choice("value of adapt", adapt or Adapt.NOTHING, Adapt)
+    path = None if checkpoint is None else Path(checkpoint)
+    with shown(progress), collected_notes() as notes:
+        problem = with_recognized_sources(problem, checks_convention=assess)
+    first = Estimate(problem, problem, freedom, _initial_image(problem, initial))
+
+    if resume and (earlier := as_first_built(problem, freedom is not Adapt.NOTHING, path)):
+        problem = earlier
+        first = Estimate(problem, problem, freedom, _initial_image(problem, initial))
+    described = _described(first, method, options)
+    saved = restore(path, described, iterations) if resume else None
+    if path is not None and jax.process_index() == 0:
+        require_writable(path, overwrite=resume or overwrite)
+    journal = Journal(problem, described, path, saved, (*problem.notes, *notes))
+    if journal.segments and (inherited := journal.segments[-1].image):
+        first = replace(first, image=_initial_image(problem, resample(inherited, problem)))
+    stage = ContrastSource(method, iterations or 0) if isinstance(method, Method) else method
+    stages = [stage, *filter(None, [sharpen])]
+    if uncertainty is None:
+        uncertainty = assess and getattr(method, "name", "") == "auto"
+    with shown(progress and jax.process_index() == 0):
+        result = _run(stages, first, options, journal, assess, uncertainty)
+    # Not among a checkpoint's settings, so that a run can be resumed with other regions.
+    further = {"regions_settings": resuming.describe(sharpen)} if sharpen else {}
+    return replace(result, settings=result.settings | further)
+
+
+def _run(
+    stages: list[Stage], first: Estimate, options: Options, journal: Journal, *checks: bool
+) -> Result:
+    signals = Signals()
+    run, in_step = Run(options, journal, signals), options.shard in AXES and jax.process_count() > 1
+    try:
+        with signals.caught(), signals.held() if in_step else nullcontext():
+            last = reduce(lambda estimate, stage: stage(estimate, run), stages, first)
+            if journal.live and journal.path:
+                journal.save(Stop(Cause.FINISHED, "the run had finished"))
+            with doing("Checking the image"):
+                return conclude(last, run, journal, *checks)
+    except Signalled as signalled:
+        result = journal.latest(Stop(Cause.INTERRUPTED, "the run was interrupted"))
+        message = f"Interrupted after {len(result.cost)} iterations."
+        is_saved = bool(journal.path and len(result.cost) and not journal.is_failing)
+        message += " The checkpoint holds the image so far." * is_saved
+        raise Interrupted(message, signalled.signal, result, is_saved) from None
+    except (RuntimeError, ValueError) as error:  # XLA raises either
+        if not is_out_of_memory(error):
+            raise
+        is_kept = journal.path and journal.path.exists()
+        kept = " The checkpoint is kept, to resume on a larger device." * bool(is_kept)
+        raise SolverError(f"The device ran out of memory. {REMEDY}{kept}") from error
+
+
+def _described(first: Estimate, method: Method | Stage, options: Options) -> dict[str, Setting]:
+    setup = first.problem.setup
+    return resuming.of_problem(first.problem) | {
+        "method": getattr(method, "name", "custom"),
+        "method_settings": resuming.describe(method),
+        "keywords": resuming.keywords([method, setup and setup.calibration]) or "none",
+        "iterations": options.iterations or "unlimited",
+        "stop": resuming.describe(options.rules),
+        "initial": "back-propagation" if first.image is None else resuming.describe(first.image),
+        "given_noise": "estimated" if options.noise is None else float(options.noise),
+        "adapt": first.adapt.value,
+        "shard": options.shard.value,
+    }
+
+
+def _check(
+    problem: Problem,
+    method: Method | Stage,
+    noise: float | None,
+    **counts: int | None,
+) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"invert needs a Problem or Measurements, not {type(problem).__name__}. "
+            "Read a file with read()."
+        )
+    uncalled = any(method is preset for preset in PRESETS.values())
+    if uncalled or not (isinstance(method, Method) or callable(method)):
+        raise InputError(f"{method!r} is not a method. Pass one as in cs.cc_csi() or cs.auto().")
+    for name, count in counts.items():
+        if count is not None and not (isinstance(count, numbers.Integral) and count > 0):
+            name = "The number of iterations" if name == "iterations" else name
+            raise InputError(f"{name} must be a whole number of at least 1, not {count}.")
+    if noise is not None and not 0 <= noise < 1:
+        raise InputError(
+            f"Give the noise as a fraction of the scattered field, from 0 to 1, not {noise}."
+        )
+    require_signal(problem.frequencies, np.asarray(problem.scattered))
+
+
+def _initial_image(problem: Problem, initial: Contrast | Image | Phantom | None) -> Image | None:
+    if initial is None:
+        return None
+    if isinstance(initial, Image | Phantom):
+        initial = problem.contrast_of(initial)
+    return problem.image(problem.checked(initial, "initial contrast"))
+
+
+def conclude(
+    estimate: Estimate, run: Run, journal: Journal, assess: bool, uncertainty: bool
+) -> Result:
+    estimate = estimate.on(estimate.final_grid, estimate.given.frequencies)
+    problem, image, contrast = estimate.problem, estimate.image, estimate.contrast
+    if image is None or contrast is None:
+        raise InputError(
+            "These stages made no image. Include a ContrastSource or a GaussNewton stage."
+        )
+    # The last loop's state belongs to the result only if no other attempt, grid or band won.
+    extras: dict[str, Any] = {}
+    guesses: tuple[Stack | None, Stack | None] = None, None
+    live = journal.live
+    if live and live.loop.problem is problem and journal.segments[-1].image is image:
+        extras, guesses = live.loop.extras(live.state), live.loop.warm_start(live.state)
+    journal.live = live = None  # frees the search directions before the forward solve
+    sharp = estimate.sharp if isinstance(estimate.sharp, Sharp) else None
+    sharp = sharp if sharp and sharp.image is image else None  # unless a later stage changed it
+    if assess or uncertainty:
+        guess = extras["fields"].total_field if "fields" in extras else guesses[0]
+        is_known = sharp and sharp.problem is problem
+        prediction = sharp.prediction if sharp and is_known else predict(problem, contrast, guess)
+        fit = Fit(
+            misfit(problem, prediction.data), run.noise_levels(problem), run.error_levels(problem)
+        )
+        own = own_misfit(problem, own_data_terms(problem, estimate.method), contrast, prediction)
+        fit = fit if own is None else fit.by_own_terms(own, run.given_noise)
+        if uncertainty and fit.is_of_other_data:
+            warnings.warn(
+                "The image has no deviations: they need a fit to problem.scattered, and your own "
+                "data term fits other data. Take the spread over several noise seeds instead.",
+                QualityWarning,
+                stacklevel=5,
+            )
+        is_wanted = uncertainty and not fit.is_of_other_data
+        deviations = (
+            posterior(problem, image, prediction, fit.noise, guesses[1]) if is_wanted else None
+        )
+        if deviations:
+            extras |= {
+                "permittivity_std": deviations.permittivity,
+                "conductivity_std": deviations.conductivity,
+            }
+    if assess:
+        evidence = fit, deviations, estimate.disagreements
+        extras["assessment"] = verdict.assess(problem, prediction, image, *evidence)
+        for message in extras["assessment"].warnings:
+            warnings.warn(message, QualityWarning, stacklevel=5)
+    stop = run.ended or Stop(estimate.cause, estimate.reason)
+    result = journal.result(problem, image, stop)
+    if sharp:
+        layers = zip(("permittivity_std", "conductivity_std"), sharp.deviations, strict=True)
+        extras |= {"regions": sharp.regions, **dict(layers)}
+    elif isinstance(estimate.sharp, str):
+        extras["settings"] = result.settings | {"no_regions": estimate.sharp}
+    return replace(result, **extras)

@@ -1,0 +1,1 @@
+"""Calibration, gains, weights and the diagnosis of mix-ups."""

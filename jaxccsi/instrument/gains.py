@@ -1,0 +1,110 @@
+"""Fit the ports' gains, and the variance of what they leave, at each frequency."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxccsi.instrument.calibration import Pairs
+from jaxccsi.scene.measurements import Samples
+
+Weights = Float[np.ndarray, "frequency source receiver"]
+ALTERNATIONS, NEWTON_STEPS = 25, 3
+RIDGE = 1e-9  # fixes the factor that a and b can trade
+
+
+Variances = Float[np.ndarray, "frequency source receiver"]
+ROUNDS = 30
+
+
+class Gains(NamedTuple):
+    sending: Complex[np.ndarray, "frequency source"]
+    sensing: Complex[np.ndarray, "frequency receiver"]
+
+    @property
+    def pairs(self) -> Samples:
+        return self.sending[:, :, None] * self.sensing[:, None]
+
+
+def fit_gains(measured: Samples, model: Samples, weights: Weights, per_port: bool = True) -> Gains:
+    """``weights`` are inverse variances. Without ``per_port``, each frequency has one factor."""
+    products, powers = weights * measured * model.conj(), weights * np.abs(model) ** 2
+    a, b = (np.ones((len(model), count), complex) for count in model.shape[1:])
+    if not per_port:
+        return Gains(a * _quotient(products.sum(axis=(1, 2)), powers.sum(axis=(1, 2)))[:, None], b)
+    for _ in range(ALTERNATIONS):
+        a = _quotient(products @ b.conj()[..., None], powers @ np.abs(b[..., None]) ** 2)[..., 0]
+        b = _quotient(a.conj()[:, None] @ products, np.abs(a[:, None]) ** 2 @ powers)[:, 0]
+    for _ in range(NEWTON_STEPS):  # alternation crawls where only neighbours hear each other
+        fitted = Gains(a, b).pairs * model
+        steps = _logarithmic_steps(fitted, (measured - fitted)[..., None], weights)[..., 0]
+        steps /= np.maximum(1, 2 * np.abs(steps).max(axis=1, keepdims=True))
+        a, b = a * np.exp(steps[:, : a.shape[1]]), b * np.exp(steps[:, a.shape[1] :])
+    typical = np.median(np.abs(b), axis=1, keepdims=True).clip(min=1e-300)
+    return Gains(a * typical, b / typical)
+
+
+def beyond_gains(
+    changes: Complex[np.ndarray, "frequency source receiver column"],
+    fitted: Samples,
+    weights: Weights,
+    per_port: bool,
+) -> Complex[np.ndarray, "frequency source receiver column"]:
+    """The part of each change in the data that no change in the gains can mimic."""
+    if per_port:
+        a, b = np.split(_logarithmic_steps(fitted, changes, weights), [fitted.shape[1]], axis=1)
+        return changes - fitted[..., None] * (a[:, :, None] + b[:, None])
+    overlaps = np.einsum("fsr,fsrc->fc", weights * fitted.conj(), changes)
+    common = _quotient(overlaps, np.sum(weights * np.abs(fitted) ** 2, axis=(1, 2))[:, None])
+    return changes - fitted[..., None] * common[:, None, None]
+
+
+def _logarithmic_steps(
+    fitted: Samples,
+    changes: Complex[np.ndarray, "frequency source receiver column"],
+    weights: Weights,
+) -> Complex[np.ndarray, "frequency port column"]:
+    powers, products = weights * np.abs(fitted) ** 2, (weights * fitted.conj())[..., None] * changes
+    (count, sources, receivers), totals = fitted.shape, [powers.sum(axis=axis) for axis in (2, 1)]
+    normal, ports = np.zeros((count, *[sources + receivers] * 2)), np.arange(sources + receivers)
+    normal[:, :sources, sources:], normal[:, sources:, :sources] = powers, powers.mT
+    normal[:, ports, ports] = (1 + RIDGE) * np.hstack(totals) + 1e-30
+    return np.linalg.solve(normal, np.concatenate([products.sum(axis=2), products.sum(axis=1)], 1))
+
+
+def _quotient(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    return numerator / np.where(denominator > 0, denominator, np.inf)
+
+
+def fit_variances(
+    errors: Samples,
+    pairs: Pairs,
+    floor: Variances | float,
+    parts: Sequence[Variances],
+    highest: Float[np.ndarray, "frequency 1 1"] | float = np.inf,
+) -> tuple[Variances, Float[np.ndarray, " part"]]:
+    """The likeliest variance Σ cₖ · partₖ + c(f) · floor of Gaussian errors, and the cₖ.
+
+    ``highest`` limits c(f).
+    """
+    powers, shapes = (
+        np.abs(errors) ** 2 * pairs,
+        np.array([floor * pairs, *(p * pairs for p in parts)]),
+    )
+
+    def sums(values: np.ndarray) -> np.ndarray:
+        totals = values.sum(axis=(-2, -1), keepdims=True)
+        totals[1:] = totals[1:].sum(axis=1, keepdims=True)
+        return totals + 1e-300
+
+    factors = sums(powers * np.ones_like(shapes)) / sums(shapes) / len(shapes)
+    for _ in range(ROUNDS):  # multiplicative updates keep every factor positive
+        factors[0] = np.minimum(factors[0], highest)
+        variances = np.where(pairs, np.sum(factors * shapes, axis=0), 1).clip(min=1e-150)
+        factors = (
+            factors * sums(shapes * (powers / variances / variances)) / sums(shapes / variances)
+        )
+    return variances, factors[1:, 0, 0, 0]

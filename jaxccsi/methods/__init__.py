@@ -1,1 +1,0 @@
-"""Stages, the default method that joins them, ``invert`` and ``minimize``."""

@@ -1,1 +1,0 @@
-"""The problem, its contrast model, the forward solve and its Jacobian."""

@@ -1,1 +1,0 @@
-"""G and Φ, and their assembly on a grid."""

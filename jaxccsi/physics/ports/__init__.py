@@ -1,1 +1,0 @@
-"""Self-calibration of a laboratory array, from the measurement of its empty tank."""

@@ -1,0 +1,107 @@
+"""The materials that a region may have, as the maps of the problem's spectrum."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Complex, Float, Inexact
+
+from jaxccsi.cost.bounds import Bounds
+from jaxccsi.forward.contrast import Spectrum, recombined
+from jaxccsi.scene.materials import Substance, complex_permittivity, split_permittivity
+
+Maps = Float[np.ndarray, " _map"]  # the first two are the contrast at the reference frequency
+
+BACKGROUND = "background"  # the name of a hole's material
+DISPERSION, LIKE_THE_LIQUID = 0.04, 0.3  # of |ε|, and of the liquid's own
+TOLERANCE = 0.05  # of |ε|, by which a sample may differ from a known material
+EXACTLY = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Palette:
+    background: Substance
+    spectrum: Spectrum
+    bounds: Bounds
+    materials: Mapping[str, Substance]
+    span: float = 1.0  # the largest contrast in the pixel image
+
+    def curves(self, frequencies: Float[np.ndarray, " band"]) -> Complex[np.ndarray, "map band"]:
+        return self.spectrum.curves[:, np.searchsorted(self.spectrum.frequencies, frequencies)]
+
+    @cached_property
+    def liquid(self) -> complex:
+        return complex(self.background.relative(self.spectrum.reference))
+
+    @cached_property
+    def surroundings(self) -> Complex[np.ndarray, " table"]:
+        return self.background.relative(self.spectrum.frequencies)
+
+    @cached_property
+    def known(self) -> dict[str, Maps]:
+        table = self.spectrum.frequencies
+        materials = {BACKGROUND: self.background, **self.materials}
+        return {name: self.fitted(own.relative(table)) for name, own in materials.items()}
+
+    @cached_property
+    def limits(self) -> tuple[Maps, Maps]:
+        loss = complex_permittivity(0, 1, self.spectrum.reference).imag
+        real = np.array(self.bounds.permittivity, float) - self.liquid.real
+        imaginary = loss * np.array(self.bounds.conductivity[::-1], float) - self.liquid.imag
+        free = [(-np.inf, np.inf)] * (len(self.spectrum.curves) - 2)
+        low, high = np.array([real, imaginary, *free]).T
+        return low, high
+
+    def fitted(self, relative: Complex[np.ndarray, " table"]) -> Maps:
+        """Exact at the reference frequency, and by least squares over the band."""
+        curves = self.spectrum.curves
+        excess = relative - self.surroundings
+        leading = _parts(excess[[self.spectrum.row]])
+        return np.append(leading, _parts(excess - leading @ curves[:2]) @ self._inverse)
+
+    def plain(self, contrast: complex) -> Maps:
+        """A material without dispersion that has this contrast, within the bounds."""
+        return self._steady(contrast).clip(*self.limits)
+
+    def prior(self, maps: Maps, name: str | None) -> tuple[Maps, Maps]:
+        """The mean and the deviation of each map."""
+        size = abs(self.liquid + complex(*maps[:2]))
+        if name:
+            share = EXACTLY if name == BACKGROUND else TOLERANCE
+            return self.known[name], share * size * np.append([1, 0.5], 0.2 + 0 * maps[2:])
+        own = np.hypot(DISPERSION * size, LIKE_THE_LIQUID * np.linalg.norm(self._undispersed))
+        mean = np.append([0, 0], self._steady(complex(*maps[:2]))[2:])
+        return mean, np.append([self.span] * 2, own + 0 * maps[2:])
+
+    def relative(self, maps: Float[np.ndarray, "..."]) -> Complex[np.ndarray, "..."]:
+        return self.surroundings + maps @ self.spectrum.curves
+
+    @cached_property
+    def _inverse(self) -> Float[np.ndarray, "_part _map"]:
+        return np.linalg.pinv(_parts(self.spectrum.curves[2:]))
+
+    @cached_property
+    def _undispersed(self) -> Maps:
+        return self._steady(0j)
+
+    def _steady(self, contrast: complex) -> Maps:
+        values = split_permittivity(np.array(self.liquid + contrast), self.spectrum.reference)
+        return self.fitted(complex_permittivity(*values, self.spectrum.frequencies))
+
+
+def of_tissues(spectrum: Spectrum) -> Spectrum:
+    """A region is large enough to show how a relaxation also lowers its permittivity."""
+    if len(spectrum.curves) == 2:
+        return spectrum
+    bending = (spectrum.frequencies / spectrum.reference) ** 2
+    return replace(
+        spectrum,
+        curves=recombined(np.vstack([spectrum.curves, bending, 1j * bending**1.5]), spectrum.row),
+    )
+
+
+def _parts(values: Inexact[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    return np.concatenate([values.real, values.imag], axis=-1)

@@ -1,1 +1,0 @@
-"""Results, their files, checkpoints and figures. None of it loads JAX."""

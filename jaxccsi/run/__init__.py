@@ -1,0 +1,1 @@
+"""The driver of any solver, with its stop rules, checkpoints, results and figures."""

@@ -1,1 +1,0 @@
-"""The driver of solvers: progress, stop rules, checkpoints, resuming and sharding."""

@@ -1,0 +1,154 @@
+"""The Polak-Ribière loop as pure functions, for ``jit``, ``scan``, ``vmap`` and ``grad``."""
+
+import math
+import numbers
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from jaxccsi.base.arrays import Contrast, Stack
+from jaxccsi.base.errors import InputError
+from jaxccsi.base.tracing import Traced
+from jaxccsi.forward.problem import Fields, Problem
+from jaxccsi.forward.simulation import simulate
+from jaxccsi.scene.image import Image
+from jaxccsi.scene.phantoms import Phantom
+from jaxccsi.solvers import polak_ribiere
+from jaxccsi.solvers.method import Method
+from jaxccsi.solvers.polak_ribiere import Costs, State, record
+
+Start = Contrast | Fields | Image | Phantom | None
+Observer = Callable[[Problem, Fields], PyTree]
+
+
+def init(problem: Problem, method: Method, start: Start = None) -> State:
+    """The state before the first iteration.
+
+    Args:
+        problem: The data on a grid.
+        method: Such as ``cc_csi()``.
+        start: A contrast, whose sources a forward solve gives; or ``Fields``, whose sources and
+            contrast are taken. By default, back-propagation. An image or a phantom serves too.
+    """
+    return polak_ribiere.init(problem, _traced(problem, method), *unknowns_of(problem, start))
+
+
+def step(problem: Problem, method: Method, state: State) -> tuple[State, Costs]:
+    """One iteration: the new state, and its costs.
+
+    The costs are one array: the total, and then each term's unweighted value, in the order of
+    ``method.names``.
+
+    Args:
+        problem: The one that the state was made for. Other data or another ``method`` may follow
+            at any step, but other operators or antennas need ``init(start=state.fields)``.
+        method: Such as ``cc_csi()``.
+        state: From ``init`` or ``step``.
+    """
+    method = _traced(problem, method)
+    if not isinstance(state, State) or (state.parameters is None) != (not method.parametrization):
+        raise InputError("step needs the state that init(problem, method) or step returned.")
+    return _step(problem, method, state)
+
+
+def iterate(
+    problem: Problem,
+    method: Method,
+    iterations: int,
+    *,
+    start: Start = None,
+    observe: Observer | None = None,
+) -> tuple[PyTree, ...]:
+    """``init``, and then a fixed number of steps, as one compiled and differentiable function.
+
+    Returns the final fields and the total cost after each iteration, and with ``observe`` also what
+    that saw. The backward pass recomputes iterations, and keeps about 2√iterations states.
+
+    Args:
+        problem: The data on a grid.
+        method: Such as ``cc_csi()``.
+        iterations: How many; a new number compiles again.
+        start: As for ``init``.
+        observe: A function of ``(problem, fields)``, called after each iteration. It may return
+            any pytree of arrays, which is stacked along a new first axis.
+    """
+    if not (isinstance(iterations, numbers.Integral) and iterations > 0):
+        raise InputError(
+            f"The number of iterations must be a plain whole number of at least 1, not "
+            f"{iterations}. For one that is traced, call step inside jax.lax.fori_loop."
+        )
+    method = _traced(problem, method)
+    observer = observe and Traced.of(observe, problem, problem.shapes, subject="observe")
+    results = _iterate(problem, method, unknowns_of(problem, start), observer, int(iterations))
+    return results if observe else results[:2]
+
+
+def unknowns_of(problem: Problem, start: Start) -> tuple[Stack | None, Contrast | None]:
+    """The sources and the contrast that a start gives."""
+    if start is None:
+        return None, None
+    if isinstance(start, State):
+        raise InputError("A start is a contrast or Fields. Pass state.fields, or go on with step.")
+    if isinstance(start, Fields):
+        if jnp.shape(start.sources) != (shape := problem.incident.shape):
+            raise InputError(
+                f"Give the start's sources as (frequency, source, component, *cell) = {shape}, "
+                f"not {jnp.shape(start.sources)}."
+            )
+        sources = jnp.asarray(start.sources, problem.incident.dtype)
+        return sources, problem.checked(start.contrast, "start's contrast")
+    start = problem.contrast_of(start) if isinstance(start, Image | Phantom) else start
+    contrast = problem.checked(start, "start")
+    # Sources that have not converged are still a start, since e and Φ j are computed from them.
+    return simulate(problem, contrast, strict=False).sources, contrast
+
+
+def _traced(problem: Problem, method: Method) -> Method:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"The loop needs a Problem, not {type(problem).__name__}. "
+            "Make one with Problem.from_measurements(data, grid)."
+        )
+    if not isinstance(method, Method):
+        raise InputError(
+            "The loop needs a Method, as cc_csi(), mr_csi(), csi() and cie() return. "
+            "auto and the other stages decide on the host, so only invert runs them."
+        )
+    return method.traced(problem)
+
+
+@jax.jit
+def _step(problem: Problem, method: Method, state: State) -> tuple[State, Costs]:
+    state, _ = polak_ribiere.step(problem, method, state)
+    return state, record(method.frozen_at(problem, state.fields))
+
+
+@partial(jax.jit, static_argnames="iterations")
+def _iterate(
+    problem: Problem,
+    method: Method,
+    unknowns: tuple[Stack | None, Contrast | None],
+    observe: Traced | None,
+    iterations: int,
+) -> tuple[Fields, Float[Array, " iteration"], PyTree]:
+    """In blocks of √iterations, of which the backward pass keeps only the first state."""
+
+    def run(state: State) -> tuple[State, PyTree]:
+        state, costs = polak_ribiere.step(problem, method, state)
+        return state, (costs[0], observe and observe(problem, state.fields))
+
+    def skip(state: State) -> tuple[State, PyTree]:
+        shapes = jnp.zeros((), problem.illumination.dtype), observe and observe.graph.output
+        return state, jax.tree.map(jnp.zeros_like, shapes)
+
+    one = jax.checkpoint(lambda state, index: lax.cond(index < iterations, run, skip, state))
+    block = jax.checkpoint(lambda state, row: lax.scan(one, state, row))
+    length = math.isqrt(iterations - 1) + 1
+    indices = jnp.arange(length**2).reshape(length, length)
+    state, stacked = lax.scan(block, polak_ribiere.init(problem, method, *unknowns), indices)
+    costs, seen = jax.tree.map(lambda own: jnp.concatenate(own)[:iterations], stacked)
+    return state.fields, jnp.append(costs[1:], method.cost(problem, state.fields)), seen

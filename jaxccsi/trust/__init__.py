@@ -1,0 +1,1 @@
+"""The noise, the deviations and the verdict."""

@@ -1,0 +1,228 @@
+"""The misfit of an image, and whether to trust it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxccsi.base.arrays import Contrast, Data, PerFrequency, Scalar, energy
+from jaxccsi.base.tracing import is_built_in
+from jaxccsi.cost.term import Term, depends
+from jaxccsi.forward.operators import Operator
+from jaxccsi.forward.problem import Fields, Problem
+from jaxccsi.forward.simulation import PREDICTION_TOLERANCE, Levels, Prediction, overall
+from jaxccsi.imaging.grids import FEWEST_CELLS_PER_WAVELENGTH
+from jaxccsi.run.record import Assessment
+from jaxccsi.scene.image import Image
+from jaxccsi.scene.measurements import gigahertz
+from jaxccsi.solvers.method import Method
+from jaxccsi.trust import features
+from jaxccsi.trust.deviations import Posterior, unseen_share
+from jaxccsi.trust.noise import ALIKE
+
+# Misfits beyond what even the true image would have, relative to the scattered field.
+FALSE_EXCESS, SUSPECT_EXCESS, POOR_FREQUENCY = 0.25, 0.035, 0.5
+HIDDEN_ERRORS = 2  # the first grows by this many times the instrument's errors, as rectTE_8f needs
+SUSPECT_SHARE = 0.4  # and the second with all errors together
+NO_FIT = 0.9  # a misfit that no instrument excuses
+ROUGH_MODEL = 0.5  # a chamber can err by 45 % at its highest frequencies, and still image well
+# Of the contrast. Ample data that leave the second open blur an image; scarce ones fit a wrong one.
+LOOSE_IMAGE, LOOSE_IF_SCARCE = 0.4, 0.18
+POORLY_SEEN, MOST_UNSEEN = 0.42, 0.55  # two boreholes leave 0.35; between, the deviation decides
+OVERFITTED = 1.2  # of a held-out source's misfit; dense false images fit, but had 1.27 or more
+DISAGREEING = 0.5  # the distance between two images that fit alike
+NOISIEST = 0.6
+
+
+class Evidence(NamedTuple):
+    """All relative to the scattered field or to the contrast; NaN where it was not gathered."""
+
+    misfit: float
+    noise: float
+    unexplainable: float  # the noise with the instrument's errors
+    held_out: float = math.nan
+    deviation: float = math.nan  # within the target
+    disagreement: float = math.nan  # of the furthest start that fits about as well
+    grid_error: float = 0.0
+    unseen: float = math.nan  # of a typical target, by these antennas
+
+    @property
+    def excess(self) -> float:
+        return math.sqrt(
+            max(self.misfit**2 - (ALIKE * self.unexplainable) ** 2 - self.grid_error**2, 0)
+        )
+
+    @property
+    def systematic(self) -> float:
+        return math.sqrt(max(self.unexplainable**2 - np.nan_to_num(self.noise) ** 2, 0))
+
+    @property
+    def is_false(self) -> bool:
+        excuse = HIDDEN_ERRORS * self.systematic if self.misfit < NO_FIT else 0
+        return not math.isfinite(self.misfit) or self.excess > math.hypot(FALSE_EXCESS, excuse)
+
+    def doubts(self) -> Iterator[str]:
+        if self.excess > max(SUSPECT_EXCESS, SUSPECT_SHARE * self.unexplainable):
+            yield (
+                f"it misses the data by {self.misfit:.1%}, where the noise and the instrument's "
+                f"errors account for {self.unexplainable:.1%}"
+            )
+        if self.systematic > ROUGH_MODEL:
+            yield f"the model fits the instrument only to {self.unexplainable:.0%}"
+        fitted = max(self.misfit, self.unexplainable)
+        if self.held_out > math.hypot(OVERFITTED * fitted, SUSPECT_EXCESS):
+            yield f"it would miss a source that was held out of the fit by {self.held_out:.0%}"
+        are_scarce = self.unseen > POORLY_SEEN or self.held_out > OVERFITTED * self.misfit
+        if self.deviation > (LOOSE_IF_SCARCE if are_scarce else LOOSE_IMAGE):
+            yield f"the data are too few or too poor, and leave {self.deviation:.0%} of it open"
+        if self.unseen > (MOST_UNSEEN if math.isfinite(self.deviation) else POORLY_SEEN):
+            yield (
+                "the antennas are too few or too one-sided, or their waves too long, and miss "
+                f"{self.unseen:.0%} of a typical target, so that many images would fit"
+            )
+        if self.disagreement > DISAGREEING:
+            yield "another start led to a different image that fits about as well"
+
+
+class Fit(NamedTuple):
+    """At each frequency, relative to the scattered field."""
+
+    misfit: Levels
+    noise: Levels
+    errors: Levels  # the noise with the instrument's errors
+    is_of_other_data: bool = False  # than ``problem.scattered``
+
+    def by_own_terms(self, misfit: Levels, given_noise: float | None) -> "Fit":
+        """The fit by a user's data terms, which may use only part of the data, or others.
+
+        What ``problem.scattered`` tells of the noise counts only if the image explains it too.
+        """
+        plain = Evidence(*map(overall, (self.misfit, self.noise, self.errors)))
+        if not (plain.is_false or plain.noise > NOISIEST or plain.misfit > NOISIEST):
+            return self._replace(misfit=np.minimum(self.misfit, misfit))
+        noise = np.full_like(misfit, math.nan if given_noise is None else given_noise)
+        return Fit(misfit, noise, np.nan_to_num(noise), is_of_other_data=True)
+
+
+def assess(
+    problem: Problem,
+    prediction: Prediction,
+    image: Image,
+    fit: Fit,
+    deviations: Posterior | None = None,
+    disagreements: Sequence[float] = (),
+) -> Assessment:
+    """Mere doubts warn only with ``deviations``."""
+    levels, noise, errors, _ = fit
+    further = (deviations.held_out, deviations.error) if deviations else ()
+    evidence = Evidence(*map(overall, (levels, noise, errors)), *further)
+    evidence = evidence._replace(
+        disagreement=max(disagreements, default=math.nan),
+        grid_error=features.grid_error(problem, image),
+        unseen=unseen_share(problem),
+    )
+    if features.has_metal(problem, image):  # no data can fix its values, only its outline
+        evidence = evidence._replace(deviation=math.nan)
+    doubts, warnings = list(evidence.doubts()), []
+    if features.is_too_dense(problem, image):
+        doubts.append(
+            f"its permittivity reaches {image.permittivity.max():.0f}, which unless there is metal "
+            "in the tank is the mark of a false solution"
+        )
+    if evidence.is_false:
+        against = f", against {overall(noise):.0%} of noise" * bool(np.isfinite(noise).all())
+        warnings.append(
+            f"This is likely a false solution: the image misses the data by {overall(levels):.0%}"
+            f"{against}. Try more iterations, the method auto, lower frequencies or a larger "
+            "domain, and check the calibration, the polarization and the bounds."
+        )
+    elif doubts and deviations:
+        warnings.append(
+            f"This image is uncertain: {'; and '.join(doubts)}. More antennas, a wider band "
+            "or tighter bounds would help to confirm it."
+        )
+    elif (poor := levels**2 - errors**2 > POOR_FREQUENCY**2).any():
+        frequencies = gigahertz(np.array(problem.frequencies)[poor])
+        warnings.append(
+            f"The image does not explain the data at {frequencies}. "
+            "Check those data, or leave them out."
+        )
+    if overall(noise) > NOISIEST:
+        warnings.append(
+            f"{min(overall(noise), 1):.0%} of the data cannot come from inside the domain. "
+            "Either they are mostly noise, or the target lies outside: "
+            "enlarge the domain, and check the antenna positions."
+        )
+    if not prediction.residual < 10 * PREDICTION_TOLERANCE:
+        warnings.append(
+            "The forward solve on this image did not converge, so its misfit is uncertain. "
+            "Bound the contrast."
+        )
+    warnings += _grid_warnings(problem, image)
+    measured, predicted = map(problem.as_measured, (problem.scattered, prediction.data))
+    figures = {name: value for name, value in evidence._asdict().items() if math.isfinite(value)}
+    verdict = evidence.is_false, tuple(warnings), bool(doubts) and not evidence.is_false
+    return Assessment(
+        levels, noise, measured, predicted, np.asarray(problem.mask), *verdict, figures
+    )
+
+
+def _grid_warnings(problem: Problem, image: Image) -> Iterator[str]:
+    if features.touched_edge(problem, image).any():
+        yield "The target touches the edge of the domain. Enlarge the domain."
+    wavelength = features.shortest_wavelength(problem, image, problem.frequencies[-1])
+    if (density := wavelength / image.grid.cell) < FEWEST_CELLS_PER_WAVELENGTH:
+        yield (
+            f"The grid is too coarse: it has {density:.1f} cells per wavelength inside the target. "
+            f"Use cells of {1e3 * wavelength / 10:.2g} mm or less."
+        )
+
+
+def own_data_terms(problem: Problem, method: Method | None) -> list[Term]:
+    """The terms that see the receivers, if none of them is the package's own."""
+    terms = [own for own in method.terms if own.weight and not own.multiplicative] if method else []
+    if all(is_built_in(term.function) for term in terms):
+        return []
+    found = [term for term in terms if _sees_receivers(problem, term)]
+    return [] if any(is_built_in(term.function) for term in found) else found
+
+
+def own_misfit(
+    problem: Problem, terms: list[Term], contrast: Contrast, prediction: Prediction
+) -> Levels | None:
+    """√(the terms for a forward solve on the image / the same for an empty image).
+
+    For the paper's data term that is the plain misfit. Terms that do not keep the frequencies apart
+    give all of them one figure. None if there are no terms, or they are not positive.
+    """
+    if not terms:
+        return None
+    field, data = prediction[:2]
+    solved = Fields(problem.material(contrast)(field), field, data, contrast)
+    empty = jax.tree.map(jnp.zeros_like, solved)._replace(total_field=problem.incident)
+    left, whole = (
+        np.asarray(sum(_shares(problem, term, own) for term in terms), float)
+        for own in (solved, empty)
+    )
+    return np.sqrt(left / whole) if (whole > 0).all() and (left >= 0).all() else None
+
+
+def _shares(problem: Problem, term: Term, fields: Fields) -> PerFrequency:
+    held, count = term.hold(problem, fields), len(problem.frequencies)
+    output = term.output(problem, fields, held)
+    if term.residual and output.shape[:1] == (count,):
+        return term.weight * held.normalization * energy(output, keep=1)
+    return jnp.full(count, term.weight * term.value(problem, fields, held) / count)
+
+
+def _sees_receivers(problem: Problem, term: Term) -> bool:
+    fields = jax.tree.map(jnp.zeros_like, problem.shapes)
+
+    def value(seen: tuple[Data, Operator]) -> Scalar:
+        return term(replace(problem, receivers=seen[1]), fields._replace(received=seen[0]))
+
+    return depends(value, (fields.received, jax.tree.map(jnp.asarray, problem.receivers)))
