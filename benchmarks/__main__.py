@@ -13,7 +13,6 @@ from benchmarks import (
     reading,
     regions,
     rival,
-    rules,
     speed,
     suite,
     tanks,
@@ -27,9 +26,6 @@ BENCHMARKS = {
     "suite": lambda: suite.run(
         given.output, chosen_cases(), given.commits or [None], tuple(given.set)
     ),
-    "rules": lambda: rules.worth(given.output, data(), given.only),
-    "region-rules": lambda: rules.of_the_regions(given.output, data(), given.only),
-    "port-rules": rules.of_the_ports,
     "instruments": lambda: instruments.table(cases.SEEDS[given.seeds]),
     "waits": lambda: waits.first_runs(given.output, data(), given.only),
     "host": lambda: host.shares(data()),
@@ -89,7 +85,7 @@ parser.add_argument(
     "--set",
     action="append",
     default=[],
-    help="suite: compare with a constant changed, as in methods.priors.EDGES=300",
+    help="suite: compare with a constant changed, as in imaging.descent.EDGES=300",
 )
 given = parser.parse_args()
 if unknown := set(given.names) - set(BENCHMARKS):

@@ -25,7 +25,7 @@ PARTS = {
     "Locating": "jaxccsi.imaging.grids.locate",
     "Set-up": "jaxccsi.forward.problem.Problem.from_setup",
     "Noise": "jaxccsi.run.driver.Run.error_levels",
-    "Receivers' fields": "jaxccsi.forward.jacobian.Listening.of",
+    "Receivers' fields": "jaxccsi.forward.jacobian.ReceiverFields.of",
     "Verdict": "jaxccsi.imaging.inversion.conclude",
 }
 

@@ -20,7 +20,7 @@ from benchmarks.runs import command, yardstick
 from jaxccsi.cli.process import use_cores
 from jaxccsi.forward.sharding import Shard
 from jaxccsi.run.driver import chunk_length
-from jaxccsi.run.loops import ContrastSourceLoop
+from jaxccsi.run.loops import loop_of
 
 LAYERS = [cs.Disk((0, 0), 0.04, cs.Medium(1.45)), cs.Disk((0, 0), 0.0155, cs.Medium(3.0))]
 RUNS = 3  # of which the median counts, since a shared machine's speed varies
@@ -156,8 +156,8 @@ def _time_loop(job: Job) -> Timing:
         use_cores()
     data = job.data()
     setup, problem = seconds(lambda: job.problem(data))
-    loop = ContrastSourceLoop(problem, cs.cc_csi(gradients=job.gradients), None, Shard.AUTO)
-    first, (state, _) = seconds(lambda: loop.advance(loop.start(), 1))
+    loop = loop_of(problem, cs.cc_csi(gradients=job.gradients), None, Shard.AUTO)
+    first, (state, _) = seconds(lambda: loop.advance(loop.init(), 1))
     count, times = 1, []
     for _ in range(4 if first < 30 else 2):  # in chunks, as the driver runs them
         elapsed, (state, _) = seconds(lambda state=state, count=count: loop.advance(state, count))

@@ -23,11 +23,7 @@ from .forward.simulation import measure as measure
 from .forward.simulation import simulate as simulate
 from .imaging.auto import auto as auto
 from .imaging.change import Baseline as Baseline
-from .imaging.classics import back_propagation as back_propagation
-from .imaging.classics import born as born
-from .imaging.classics import dbim as dbim
 from .imaging.classics import linear_sampling as linear_sampling
-from .imaging.classics import som as som
 from .imaging.focus import focus as focus
 from .imaging.grids import choose_grid as choose_grid
 from .imaging.inversion import invert as invert
@@ -37,6 +33,7 @@ from .instrument.calibration import Arc as Arc
 from .instrument.calibration import Estimated as Estimated
 from .instrument.calibration import Known as Known
 from .instrument.calibration import Multipole as Multipole
+from .instrument.calibration import Reference as Reference
 from .instrument.flaws import Flaws as Flaws
 from .instrument.flaws import add_noise as add_noise
 from .instrument.ports import PortFit as PortFit
@@ -45,7 +42,6 @@ from .io.fresnel import FresnelLayout as FresnelLayout
 from .io.materials import read_material as read_material
 from .physics.antennas import Instrument as Instrument
 from .physics.antennas import experiment as experiment
-from .physics.series import Reference as Reference
 from .physics.series import exact_cylinder as exact_cylinder
 from .physics.series import exact_sphere as exact_sphere
 from .run.record import Assessment as Assessment
@@ -85,10 +81,15 @@ from .solvers.loop import init as init
 from .solvers.loop import iterate as iterate
 from .solvers.loop import step as step
 from .solvers.method import Method as Method
-from .solvers.method import cc_csi as cc_csi
-from .solvers.method import cie as cie
-from .solvers.method import csi as csi
-from .solvers.method import mr_csi as mr_csi
 from .solvers.polak_ribiere import State as State
+from .solvers.presets import back_propagation as back_propagation
+from .solvers.presets import born as born
+from .solvers.presets import cc_csi as cc_csi
+from .solvers.presets import cie as cie
+from .solvers.presets import csi as csi
+from .solvers.presets import dbim as dbim
+from .solvers.presets import gauss_newton as gauss_newton
+from .solvers.presets import mr_csi as mr_csi
+from .solvers.presets import som as som
 from .solvers.steps import contrast_step as contrast_step
 from .solvers.steps import source_step as source_step

@@ -1,7 +1,7 @@
 """The stages that ``jaxccsi.auto`` is made of, and what a stage of your own needs."""
 
 from jaxccsi.imaging.descent import ContrastSource, GaussNewton, Pipeline
-from jaxccsi.imaging.estimate import Adapt, Estimate, Stage
+from jaxccsi.imaging.estimate import Adapt, Estimate, Run, Stage
 from jaxccsi.imaging.filling import Fill
 from jaxccsi.imaging.refinement import Refine
 from jaxccsi.imaging.regions import Regions
@@ -12,7 +12,6 @@ from jaxccsi.imaging.search import (
     FrequencyContinuation,
     FromBest,
 )
-from jaxccsi.run.driver import Run
 
 __all__ = [
     "Adapt",

@@ -25,7 +25,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
-collect_ignore = ["on_four_devices.py", "in_two_processes.py"]
+collect_ignore = ["forward/on_four_devices.py", "forward/in_two_processes.py"]
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,7 +1,6 @@
 """Everything that the docs, the notebooks and the benchmarks show still runs."""
 
 import inspect
-import pkgutil
 import re
 from enum import Enum
 from pathlib import Path
@@ -12,7 +11,7 @@ import pytest
 from nbclient import NotebookClient
 
 import jaxccsi as cs
-from benchmarks import baseline, rules
+from benchmarks import baseline
 from tests import pages, rod
 
 ROOT = Path(__file__).parent.parent
@@ -30,13 +29,6 @@ def test_the_reference_names_every_export():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_the_table_of_rules_names_their_homes():
-    page = (ROOT / "docs/reference/rules.md").read_text()
-    for *_, change in (*rules.RULES, *rules.PORT_RULES, *rules.REGION_RULES):
-        pkgutil.resolve_name(f"jaxccsi.{change.split()[0]}")
-        assert f"`{change.split()[0]}`" in page
 
 
 @pytest.mark.long
@@ -58,6 +50,23 @@ def test_the_benchmarks_baseline_gives_the_same_iterates():
     ids=lambda page: page.name,
 )
 def test_examples_run_and_their_assertions_hold(page, start):
+    pages.run(page, start)
+
+
+def is_still_shown(released):
+    """Then the test above runs it."""
+    blocks = pages.blocks(released)
+    return any(pages.blocks(page)[: len(blocks)] == blocks for page in PAGES)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "page", sorted(ROOT.glob("tests/release_0_3/*.md")), ids=lambda page: page.name
+)
+def test_the_examples_of_release_0_3_still_run(page, start):
+    """Never edit that folder: it holds the examples as the release's manual had them."""
+    if is_still_shown(page):
+        pytest.skip("today's manual shows the same example, and runs it")
     pages.run(page, start)
 
 

@@ -1,10 +1,14 @@
 """Array shapes, precision, and the arithmetic that all parts of the solvers share."""
 
+from __future__ import annotations
+
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
 from jaxccsi.base.errors import InputError, require_choice
 
@@ -96,3 +100,27 @@ def complex_dtype(precision: str | None) -> np.dtype:
 
 def real_dtype(dtype: np.dtype) -> np.dtype:
     return np.finfo(dtype).dtype
+
+
+@jax.tree_util.register_pytree_node_class
+class HostOnly:
+    """A member of a pytree that JAX does not see. Any transformation leaves None in its place."""
+
+    def __init__(self, value: Any = None) -> None:
+        self.value = value
+
+    def tree_flatten(self) -> tuple[tuple[()], None]:
+        return (), None
+
+    @classmethod
+    def tree_unflatten(cls, *_: Any) -> HostOnly:
+        return cls()
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def held_constant(tree: PyTree) -> PyTree:
+    """``lax.stop_gradient``, which leaves a tree of plain values as it is."""
+    return lax.stop_gradient(tree) if is_traced(tree) else tree

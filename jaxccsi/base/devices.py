@@ -1,31 +1,28 @@
-"""All that depends on the kind of device. It uses JAX's public interface only.
-
-As a static field, an object would force a compilation per problem, and JAX's caches would keep it
-alive for good. As a key it is ordinary data. Keys are random, so no two processes share one.
-"""
+"""All that depends on the kind of device, so that no solver or operator has to ask."""
 
 from __future__ import annotations
 
+import math
 import os
-import secrets
-import weakref
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial, update_wrapper
 from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree, UInt32
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, PyTree
 
+from jaxccsi.base.arrays import is_traced
 from jaxccsi.base.errors import InputError
+from jaxccsi.base.parallel import on_another_thread
+from jaxccsi.base.resources import usable_cores
 
 REMEDY = "Use larger cells, fewer frequencies or single precision, or --shard over more devices."
-
-
-KEY_WORDS = 4
-Keys = UInt32[Any, "*object 4"]
+MOST_CPU_DEVICES = 12
+CACHED_VALUES = 40_000  # so many stay in a core's cache, with what a transform makes of them
 
 
 _first_user: dict[str, int] = {}  # a fork inherits it, and a spawned process does not
@@ -44,7 +41,7 @@ class Program:
         update_wrapper(self, function, updated=())
 
     def __call__(self, *arguments: PyTree) -> Any:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+        if is_traced(arguments):
             return self.jitted(*arguments)
         try:
             return self.tuned(*arguments)
@@ -70,7 +67,7 @@ class Program:
         return self.tuned.lower(*arguments).compile
 
 
-Brief = partial(Program, level=0)
+ShortProgram = partial(Program, level=0)  # for one that runs for less time than it compiles
 
 
 def device_memory() -> float | None:
@@ -91,57 +88,64 @@ def require_device_memory(compiled: Any, job: str) -> None:
         )
 
 
-@dataclass(eq=False)
-class _Entry:
-    value: Any
+def compiling(compiler: Callable[[], Any], job: str) -> AbstractContextManager[None]:
+    """Compile a program while the block runs. On an accelerator, first check that it fits."""
+    if not device_memory():
+        return on_another_thread(compiler)
+    require_device_memory(compiler(), job)
+    return nullcontext()
 
 
-_entries: weakref.WeakValueDictionary[bytes, _Entry] = weakref.WeakValueDictionary()
+def is_in_host_memory(tree: PyTree) -> bool:
+    """Whether NumPy and the host's threads can work on these arrays without a transfer."""
+    if is_traced(tree):
+        return False
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return all(device.platform == "cpu" for array in arrays for device in array.devices())
 
 
-@jax.tree_util.register_pytree_node_class
-class Hosted:
-    """Objects along the first axis of one array of keys. Every copy keeps them alive."""
-
-    def __init__(self, keys: Any) -> None:
-        self.keys = keys
-        self._held = [_entries.get(key.tobytes()) for key in _concrete_rows(keys)]
-
-    @classmethod
-    def of(cls, objects: Sequence[Any]) -> Hosted:
-        random = secrets.token_bytes(4 * KEY_WORDS * len(objects))
-        keys = np.frombuffer(random, np.uint32).reshape(-1, KEY_WORDS)
-        entries = [_Entry(value) for value in objects]
-        _entries.update(zip((key.tobytes() for key in keys), entries, strict=True))
-        weakref.finalize(keys, entries.clear)  # the bare leaf keeps them alive too
-        return cls(keys)
-
-    @property
-    def objects(self) -> list[Any]:
-        return fetch(self.keys)
-
-    def tree_flatten(self) -> tuple[tuple[Any], None]:
-        return (self.keys,), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: Sequence[Any]) -> Hosted:
-        return cls(*leaves)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Hosted.of, (self.objects,)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Hosted:
-        return self  # the objects never change
+def core_devices() -> list[jax.Device]:
+    """The devices that are only the cores of one CPU, so that sharing costs no transfer."""
+    return jax.devices() if jax.default_backend() == "cpu" and jax.process_count() == 1 else []
 
 
-def fetch(keys: Keys) -> list[Any]:
-    try:
-        return [_entries[key.tobytes()].value for key in np.asarray(keys)]
-    except KeyError:
-        raise InputError(
-            "This problem was put together from bare arrays, without its host data. "
-            "Pickle or copy the Problem as a whole, or build it again."
-        ) from None
+def map_fields(function: Callable[..., Array], stack: Array, *per_frequency: PyTree) -> Array:
+    """Apply ``function(fields, *arguments)`` at each frequency of a stack, and keep its shape.
+
+    A CPU takes a few fields at a time, which stay in its cache. An accelerator takes all at once.
+    """
+    frequencies, sources, *shape = stack.shape
+    most = max(1, CACHED_VALUES // math.prod(shape))
+    size = max(size for size in range(1, most + 1) if sources % size == 0)
+
+    def in_pieces(stack: Array, *per_frequency: PyTree) -> Array:
+        def apply(piece: tuple[Array, Array]) -> Array:
+            fields, frequency = piece
+            return function(fields, *jax.tree.map(lambda leaf: leaf[frequency], per_frequency))
+
+        indices = np.arange(frequencies, dtype=np.int32).repeat(sources // size)
+        return lax.map(apply, (stack.reshape(-1, size, *shape), indices)).reshape(stack.shape)
+
+    at_once = jax.vmap(function)
+    if stack.size <= CACHED_VALUES:
+        return at_once(stack, *per_frequency)
+    return lax.platform_dependent(stack, *per_frequency, cpu=in_pieces, default=at_once)
+
+
+def map_volumes(function: Callable[[Array], Array], volumes: Array) -> Array:
+    """Apply a function that takes any leading axes; on a CPU, to one volume at a time."""
+    flat = volumes.reshape(-1, *volumes.shape[-3:])
+    results = lax.platform_dependent(flat, cpu=partial(lax.map, function), default=function)
+    return results.reshape(volumes.shape)
+
+
+def map_matrices(function: Callable[[Array], Array], matrices: Array) -> Array:
+    """Linear algebra on one matrix at a time.
+
+    Given a batch, jaxlib's LAPACK waits for its own thread pool, and hangs if that is full.
+    """
+    results = jax.vmap(sequential_vmap(function))(matrices.reshape(-1, *matrices.shape[-2:]))
+    return results.reshape(*matrices.shape[:-2], *results.shape[1:])
 
 
 def on_host(
@@ -153,7 +157,11 @@ def on_host(
         np.asarray(result)[...] = function(*arguments)
 
     result = jax.ShapeDtypeStruct(like.shape, like.dtype)
-    by_copy = partial(jax.pure_callback, function, result, vmap_method="sequential")
+
+    def copied(*arguments: Any) -> np.ndarray:
+        return function(*arguments).astype(like.dtype)
+
+    by_copy = partial(jax.pure_callback, copied, result, vmap_method="sequential")
     try:
         from jax.experimental.buffer_callback import buffer_callback
     except ImportError:  # it is experimental
@@ -163,15 +171,6 @@ def on_host(
     return lax.platform_dependent(*arguments, cpu=in_place, default=by_copy)
 
 
-def _concrete_rows(keys: Any) -> Iterable[np.ndarray]:
-    """Transformations rebuild a pytree from tracers and from placeholders of every kind."""
-    on_device = isinstance(keys, jax.Array) and not isinstance(keys, jax.core.Tracer)
-    readable = isinstance(keys, np.ndarray) or (on_device and keys.is_fully_addressable)
-    if not readable or keys.dtype != np.uint32 or keys.shape[-1:] != (KEY_WORDS,):
-        return []
-    return np.asarray(keys).reshape(-1, KEY_WORDS)
-
-
 def require_unforked() -> None:
     """Call it before any work in JAX."""
     if _first_user.setdefault("process", os.getpid()) != os.getpid():
@@ -179,3 +178,11 @@ def require_unforked() -> None:
             "This process was forked from one that had used JAX, so it would hang. Start workers "
             "with 'spawn', as in multiprocessing.get_context('spawn').Pool()."
         )
+
+
+def cpu_devices_wanted() -> int | None:
+    """One per core, unless JAX has been given a number of them."""
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0
+    if chosen or "device_count" in os.environ.get("XLA_FLAGS", ""):
+        return None
+    return min(usable_cores(), MOST_CPU_DEVICES)

@@ -1,7 +1,6 @@
 """Work on several threads, and in several processes."""
 
 import io
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -20,28 +19,8 @@ from jaxccsi.base.resources import release_free_memory, usable_cores
 
 Workers = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], list[Any]]  # as on_all_cores
 
-MOST_CPU_DEVICES = 12
 _lock = threading.Lock()
 _limits: list[Any] = []
-
-
-def cpu_devices_wanted() -> int | None:
-    """One per core, unless JAX has been given a number of them."""
-    chosen = jax.config.values["jax_num_cpu_devices"] > 0
-    if chosen or "device_count" in os.environ.get("XLA_FLAGS", ""):
-        return None
-    return min(usable_cores(), MOST_CPU_DEVICES)
-
-
-@cache
-def own_cpu_devices(count: int) -> list[jax.Device]:
-    """Devices that JAX does not list, so that the rest of the user's program sees no change."""
-    try:
-        from jaxlib.xla_client import make_cpu_client
-
-        return make_cpu_client(num_devices=count).devices()  # type: ignore[attr-defined]
-    except (ImportError, TypeError):  # jaxlib does not promise to keep it
-        return jax.devices()
 
 
 @contextmanager

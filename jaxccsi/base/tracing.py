@@ -13,15 +13,19 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import Literal
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
+from jaxccsi.base.arrays import is_traced
 from jaxccsi.base.errors import InputError, is_about_tracing
 from jaxccsi.base.parallel import gathered
 
@@ -232,3 +236,19 @@ class _Skeleton:
 
     def __call__(self, arrays: PyTree, *arguments: Any) -> Any:
         return eqx.combine(arrays, self.rest)(*arguments)
+
+
+def while_loop(goes_on: Callable[[Any], Any], body: Callable[[Any], Any], state: PyTree) -> PyTree:
+    """``lax.while_loop``. Outside of any trace it is Python's, so the body may use the host."""
+    if is_traced(state):
+        return lax.while_loop(goes_on, body, state)
+    while goes_on(state):
+        state = body(state)
+    return state
+
+
+def select(condition: Any, first: PyTree, second: PyTree) -> PyTree:
+    """One of two pytrees, by a condition that may be traced."""
+    if is_traced(condition):
+        return jax.tree.map(partial(jnp.where, condition), first, second)
+    return first if condition else second

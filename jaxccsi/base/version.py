@@ -1,13 +1,11 @@
 """The version of the package, and that of its file formats."""
 
 from jaxccsi.base.errors import InputError
-from jaxccsi.scene.materials import Medium
-from jaxccsi.scene.measurements import Measurements
 
 __version__ = "0.3.0"
 
 
-NEWEST_VERSION = 3
+NEWEST_VERSION = 4  # of the file formats; every file that is written states it
 
 
 def known_version(stated: object) -> int:
@@ -24,11 +22,3 @@ def known_version(stated: object) -> int:
     if version not in range(1, NEWEST_VERSION + 1):
         raise InputError(f"Its format_version is {stated!r}. Set it to a whole number, such as 1.")
     return int(version)
-
-
-def version_of(data: Measurements) -> int:
-    """Version 1 is 2-D, with no wall and no dispersion. Version 2 has only ideal antennas."""
-    if data.total_only or data.source_type == "dipole" or data.spreads or not data.has_pattern:
-        return 3
-    is_plain = data.dimension == 2 and not data.enclosure and isinstance(data.background, Medium)
-    return 1 if is_plain else 2

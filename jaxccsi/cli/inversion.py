@@ -21,8 +21,8 @@ MethodName = Annotated[
     str,
     option(
         "NAME",
-        "auto (the default, which needs no settings), cc-csi, mr-csi, csi, cie, som, dbim, born, "
-        "lsm or back-propagation; or focus, which shows places and not materials.",
+        "auto (the default, which needs no settings), gauss-newton, cc-csi, mr-csi, csi, cie, som, "
+        "dbim, born, lsm or back-propagation; or focus, which shows places, not materials.",
     ),
 ]
 Iterations = Annotated[
@@ -188,7 +188,7 @@ def invert(
                 places = cs.focus(*scans, domain=extent, cell=size)
             job.write(places, path.name)
         return
-    measurements = manageable(measurements, resumed)
+    measurements = manageable(measurements)
     position = point_spread and values.position(
         point_spread, "--point-spread", measurements.dimension
     )

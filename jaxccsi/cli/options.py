@@ -53,4 +53,4 @@ ENCLOSURE = "Of a circular metal wall about the origin, as in 135mm."
 SOLVER = "FFT convolution (the default) or the paper's sparse matrix."
 
 NoCache = Annotated[bool, flag("Neither use nor keep compiled programs.", "--no-cache")]
-Overwrite = Annotated[bool, flag("Replace existing output files.", "--overwrite", "--force")]
+Overwrite = Annotated[bool, flag("Replace existing output files.", "--overwrite")]

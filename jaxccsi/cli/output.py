@@ -56,7 +56,7 @@ def summary(result: "cs.Result") -> None:
         )
     if (change := result.permittivity_change) is not None:
         rows["Change"] = f"{span(change)} in permittivity, most at {_peak(result, abs(change))}"
-    if str(result.settings.get("calibration")).startswith("Estimated"):
+    if str(result.settings.get("calibration")).lower().startswith("estimated"):
         rows["Sources"] = "their strengths were estimated with the image, from the total field"
     table(rows.items())
     if result.calibration:

@@ -30,7 +30,7 @@ def use_cores() -> None:
     """One CPU device per core: XLA's own threads share out too little work at a time to gain."""
     import jax
 
-    from jaxccsi.base.parallel import cpu_devices_wanted
+    from jaxccsi.base.devices import cpu_devices_wanted
 
     if count := cpu_devices_wanted():
         with suppress(RuntimeError):  # a program that calls main() may have started JAX already

@@ -28,7 +28,6 @@ def reproduce(
             "Where FoamTwinDielTM.exp and FoamTwinDielTE.exp are. Without it, twin uses synthetic "
             "data only.",
             "--fresnel",
-            "--data",
         ),
     ] = None,
     quick: Annotated[

@@ -35,7 +35,8 @@ from jaxccsi.scene.measurements import Measurements
 from jaxccsi.scene.phantoms import Phantom
 from jaxccsi.scene.shapes import Disk, Sphere
 from jaxccsi.solvers import polak_ribiere
-from jaxccsi.solvers.method import Method, cc_csi
+from jaxccsi.solvers.method import Method
+from jaxccsi.solvers.presets import cc_csi
 from jaxccsi.solvers.steps import contrast_step, source_step
 
 BAND, MEDIUM, RADIUS, SIDE = [3e9, 4e9, 5e9], Medium(2.0, 0.02), 0.02, 0.06

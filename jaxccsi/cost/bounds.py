@@ -54,11 +54,6 @@ class Bounds(eqx.Module):
             return Limits(*limits)
         return Limits(*(jnp.where(inside[None], limit, 0) for limit in limits))
 
-    def corners(self, problem: Problem) -> tuple[Contrast, Contrast]:
-        """The lowest and the highest real and imaginary part of χ. Loss is negative."""
-        low, high = self.box(problem)
-        return problem.model.join(low), problem.model.join(high)
-
     def clip(
         self, problem: Problem | Unknowns, contrast: Contrast, ceiling: Cells | None = None
     ) -> Contrast:

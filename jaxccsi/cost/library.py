@@ -111,7 +111,7 @@ def _distance(
 
 
 def _outside(mask: Bool[Array, "*cell"], problem: Problem, fields: Fields) -> Contrast:
-    _require_grid_shape("support mask", mask, problem.grid.shape)
+    _require_grid_shape("support mask", mask, problem.background.shape)
     return (
         jnp.where(expanded(mask, fields.contrast), 0, fields.contrast) / fields.contrast.size**0.5
     )

@@ -141,7 +141,7 @@ class Term(eqx.Module):
         return int(self.relative_to is not None)
 
     @property
-    def has_own_step(self) -> bool:
+    def has_closed_form_step(self) -> bool:
         return self.by_hand is not None and self.by_hand.curvature is not None
 
     def normalization(self, problem: Problem, fields: Fields) -> PerFrequency | Scalar:

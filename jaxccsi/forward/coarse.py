@@ -18,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Complex, Float
 from scipy.linalg import get_lapack_funcs
 
 from jaxccsi.base.arrays import Stack, contract, real_dtype
+from jaxccsi.base.devices import map_matrices
 
 Matrices = Complex[Any, "frequency mode mode"]  # NumPy's or JAX's
 
@@ -123,8 +123,8 @@ def _inverse(matrices: Matrices) -> Matrices:
         factorize, invert = get_lapack_funcs(("getrf", "getri"), (matrices,))
         work = 64 * matrices.shape[-1]
         inverse: Any = np.stack([invert(*factorize(own.T)[:2], work)[0].T for own in matrices])
-    else:  # on a batch, jaxlib waits for its own thread pool, and hangs if that is full
-        inverse = jax.vmap(sequential_vmap(jnp.linalg.inv))(matrices)
+    else:
+        inverse = map_matrices(jnp.linalg.inv, matrices)
     return 0.5 * (inverse + inverse.mT)
 
 

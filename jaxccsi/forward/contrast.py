@@ -1,10 +1,14 @@
-"""The contrast model: real maps times curves of frequency."""
+"""The contrast model: χ(f) = Σ mapₖ · curveₖ(f), with real maps and complex curves.
+
+The paper's model, χ = Δε_r − iΔσ/(ωε₀), has the two curves 1 and i ω₁/ω, and its maps are the two
+parts of one complex array. In a dispersive scene the maps lie along the last axis of a real array.
+There a target also displaces the liquid's dispersion, which further curves express.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,21 +19,25 @@ from jaxtyping import Array, Complex, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxccsi.base.arrays import (
-    Cells,
     Contrast,
     Maps,
-    Scalar,
     contract,
     expanded,
+    held_constant,
     ratio,
     real_dtype,
     squared,
 )
+from jaxccsi.base.devices import require_unforked
 from jaxccsi.base.errors import InputError
 from jaxccsi.base.parallel import gathered
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Dispersion, Image
 from jaxccsi.scene.materials import (
+    VACUUM_PERMITTIVITY,
+    Medium,
+    Substance,
+    Tabulated,
     complex_permittivity,
     remainder,
     require_within,
@@ -39,34 +47,30 @@ from jaxccsi.scene.measurements import Measurements, evenly
 from jaxccsi.scene.phantoms import Phantom
 
 Curve = Callable[[Float[np.ndarray, " frequency"]], ArrayLike]
-TABLE_ROWS = 33  # beside the data's own frequencies, for an image at any frequency between them
-NEGLIGIBLE = 1e-6
-ALIKE = 0.02  # curves that differ by less count as one
-
-
-Range = tuple[Scalar, Scalar | Cells]  # its upper end may differ from cell to cell
+Range = Sequence[Any]  # the lowest and the highest value, which may differ from cell to cell
 Sums = Float[Array, " frequency *cell"]  # a stack, summed over its sources onto the cells
 Relative = Callable[[float], Complex[np.ndarray, "*pixel"]]  # an image's ε at any frequency
 
-
+EXTRA_ROWS = 32  # beside the data's frequencies, for an image at any frequency between them
 FITTED_ROWS = 7  # frequencies at which an image's dispersion is matched
-RIDGE = 1e-5  # a narrow band cannot tell all the maps apart
+NEGLIGIBLE = 1e-6
+ALIKE = 0.02  # curves that differ by less count as one
+RIDGE = 1e-5  # a narrow band cannot tell all the maps of a dispersive contrast apart
 
 
-@dataclass(frozen=True, eq=False)
-class Spectrum:
-    """χ(f) = Σ mapₖ · curveₖ(f), tabulated over the band.
+class Spectrum(eqx.Module):
+    """The curves, tabulated over the band.
 
-    The curves are recombined so that bounds form a box. At the reference frequency the first is 1
-    and the second i, as in the paper's model, and all others vanish. A basis that cannot move ε′
-    and ε″ apart there has one leading curve instead.
+    They are recombined so that bounds form a box. At the reference frequency the first is 1 and the
+    second i, and all others vanish. A basis that cannot move ε′ and ε″ apart there has one leading
+    curve instead.
     """
 
-    reference: float
-    frequencies: Float[np.ndarray, " table"]
-    curves: Complex[np.ndarray, "map table"]
-    liquid: Complex[np.ndarray, " table"]  # the background's remainder
-    is_plain: bool  # the paper's model will do
+    reference: Any
+    frequencies: Float[Any, " table"]
+    curves: Complex[Any, "map table"]
+    medium: Complex[Any, " table"]  # the background's relative permittivity
+    is_plain: bool = eqx.field(static=True)  # the paper's model
 
     @classmethod
     def of(
@@ -79,25 +83,228 @@ class Spectrum:
         band = data.frequencies
         reference = float(band[len(band) // 2] if reference is None else reference)
         require_within(reference, band, "The band of the data")
-        table = np.unique([*band, reference, *np.linspace(band[0], band[-1], TABLE_ROWS)])
+        table = _filled_in(np.unique([*band, reference]), len(band) + EXTRA_ROWS)
         row = int(np.searchsorted(table, reference))
         scene = Phantom(known.shapes if known else (), data.background)
-        liquid, *objects = (curve for _, curve, _ in scene.relaxations(table, reference))
-        is_plain = basis is None and not scene.is_dispersive
         if basis is None:
-            # A target displaces the liquid or a known object, and with it that one's dispersion.
             least = NEGLIGIBLE * abs(data.background.relative(reference))
-            displaced = [curve for curve in (liquid, *objects) if np.abs(curve).max() > least]
-            water = 1j * table / reference  # its loss rises with frequency, and with it a tissue's
-            own = [table**0, 1j * reference / table, *displaced, *[water] * bool(displaced)]
-            curves = np.array(own)
+            relaxations = (curve for _, curve, _ in scene.relaxations(table, reference))
+            displaced = [curve for curve in relaxations if np.abs(curve).max() > least]
+            # The loss of water rises with frequency, and with it that of any tissue.
+            water = [1j * table / reference] if displaced else []
+            curves = np.array([table**0, 1j * reference / table, *displaced, *water])
         else:
             curves = _tabulated(basis, table)
-        return cls(reference, table, recombined(curves, row), liquid, is_plain)
+        is_plain = basis is None and not scene.is_dispersive
+        medium = data.background.relative(table)
+        return cls(np.float64(reference), table, recombined(curves, row), medium, is_plain)
+
+    @classmethod
+    def of_the_paper(cls, data: Measurements) -> Spectrum:
+        """Its reference is the lowest frequency."""
+        band = data.frequencies
+        curves = np.array([band**0, 1j * (band[0] / band)])
+        return cls(band[0], band, curves, data.background.relative(band), is_plain=True)
 
     @property
-    def row(self) -> int:
-        return int(np.searchsorted(self.frequencies, self.reference))
+    def row(self) -> Any:
+        """That of the reference frequency."""
+        return abs(self.frequencies - self.reference).argmin()
+
+    def rows(self, frequencies: ArrayLike) -> Int[np.ndarray, " frequency"]:
+        return np.abs(np.subtract.outer(frequencies, self.frequencies)).argmin(axis=-1)
+
+    @property
+    def loss_per_conductivity(self) -> Any:
+        """1/(ωε₀) at the reference frequency."""
+        return 1 / (2 * np.pi * VACUUM_PERMITTIVITY * self.reference)
+
+    @property
+    def substance(self) -> Substance:
+        """The background."""
+        frequencies = np.asarray(self.frequencies, float)
+        columns = split_permittivity(np.asarray(self.medium, complex), frequencies)
+        if self.is_plain:
+            return Medium(*(float(column[0]) for column in columns))
+        return Tabulated(frequencies.tolist(), *(column.tolist() for column in columns))
+
+    def limits(
+        self, background: Complex[Any, "*cell"], permittivity: Range, conductivity: Range
+    ) -> tuple[Float[Any, " map *cell"], Float[Any, " map *cell"]]:
+        """Of each map. They hold at the reference frequency, and leave free what vanishes there."""
+        xp = background.__array_namespace__()
+        curves, row, loss = held_constant((self.curves, self.row, self.loss_per_conductivity))
+        values = expanded(xp.asarray(curves[:, row], background.dtype), background[None])
+        loss = xp.asarray(loss, background.real.dtype)
+        lows, highs = [], []
+        for part, ends in (
+            (values.real, [end - background.real for end in permittivity]),
+            (values.imag, [-loss * end - background.imag for end in conductivity[::-1]]),
+        ):
+            moves = xp.abs(part) > 1e-4
+            first, second = (xp.asarray(end)[None] / xp.where(moves, part, 1) for end in ends)
+            lows.append(xp.where(moves, xp.where(part > 0, first, second), -np.inf))
+            highs.append(xp.where(moves, xp.where(part > 0, second, first), np.inf))
+        return xp.maximum(*lows), xp.minimum(*highs)
+
+    def fitted(
+        self, excess: Complex[np.ndarray, "*cell row"], rows: Int[np.ndarray, " row"]
+    ) -> Float[np.ndarray, "*cell map"]:
+        """The maps of a contrast that is known in some ``rows``, among them the reference's.
+
+        They are exact at the reference frequency, and by least squares in the other rows.
+        """
+        curves, place = np.asarray(self.curves, complex)[:, rows], list(rows).index(self.row)
+        maps = (excess[..., place, None] * curves[:, place].conj()).real
+        rest, free = excess - maps @ curves, curves * (curves[:, [place]] == 0)
+        inverse = np.linalg.pinv(np.hstack([free.real, free.imag]))
+        return maps + np.concatenate([rest.real, rest.imag], axis=-1) @ inverse
+
+
+class ContrastModel(eqx.Module):
+    """A spectrum on a grid, at a problem's frequencies."""
+
+    spectrum: Spectrum
+    curves: Complex[Array, "map frequency"]
+    medium: Complex[Array, " frequency"]
+    balance: Float[Array, " map"]  # how much each map weighs in the data
+    background: Complex[Array, "*cell"]  # at the reference frequency, with any known objects
+    known_curves: Complex[Any, "known table"] | None  # the dispersion of liquid and known objects
+    known_shares: Float[Any, " known *cell"] | None  # of each cell that those fill
+
+    @classmethod
+    def build(
+        cls, spectrum: Spectrum, known: Phantom, grid: Grid, data: Measurements, dtype: np.dtype
+    ) -> ContrastModel:
+        spectrum = Spectrum.of_the_paper(data) if spectrum.is_plain else spectrum
+        rows, reference = spectrum.rows(data.frequencies), float(spectrum.reference)
+        curves, balance = spectrum.curves[:, rows], np.ones(len(spectrum.curves))
+        known_curves = known_shares = None
+        if spectrum.is_plain:
+            balance[1] = curves[1].imag.mean()
+        else:
+            dispersion = known.dispersion(grid, spectrum.frequencies, reference)
+            known_curves = dispersion.curves
+            known_shares = np.array([share.T for share in dispersion.maps])
+        background = known.image(grid, reference).relative(reference).T
+        curves, medium, balance, background = jax.device_put(
+            (
+                curves.astype(dtype),
+                spectrum.medium[rows].astype(dtype),
+                balance.astype(real_dtype(dtype)),
+                background.astype(dtype),
+            )
+        )
+        return cls(spectrum, curves, medium, balance, background, known_curves, known_shares)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.spectrum.is_plain
+
+    @property
+    def zero(self) -> Contrast:
+        require_unforked()  # all work on a contrast starts here
+        shape, dtype = self.background.shape, self.background.dtype
+        if self.is_complex:
+            return jax.device_put(np.zeros(shape, dtype))
+        return jax.device_put(np.zeros((*shape, len(self.curves)), real_dtype(dtype)))
+
+    def maps(self, contrast: Contrast) -> Maps:
+        if self.is_complex:
+            return jnp.stack([contrast.real, contrast.imag])
+        return jnp.moveaxis(contrast, -1, 0)
+
+    def join(self, maps: Maps) -> Contrast:
+        return lax.complex(*maps) if self.is_complex else jnp.moveaxis(maps, 0, -1)
+
+    def spread(self, contrast: Contrast) -> Complex[Array, " frequency *cell"]:
+        """χ at every frequency. For the paper's model this is (11), as it is meant."""
+        maps = self.maps(contrast)[:, None]
+        curves = expanded(self.curves, maps)
+        return lax.complex(*(sum(part * maps) for part in (curves.real, curves.imag)))  # type: ignore[arg-type]
+
+    def collect(self, real: Sums, imaginary: Sums) -> Contrast:
+        """The transpose of ``spread``, given the sums over a stack's two parts."""
+        pattern, curves = "kf,f...->k...", self.curves
+        from_real = contract(pattern, curves.real, real)
+        return self.join(from_real + contract(pattern, curves.imag, imaginary))
+
+    def curvatures(self, power: Sums) -> Maps:
+        """The diagonal of Σ power · |χ(f)|², as a quadratic form in each cell's maps."""
+        return contract("kf,f...->k...", squared(self.curves), power)
+
+    def precondition(self, gradient: Contrast, power: Sums) -> Contrast:
+        """Apply the inverse of that form."""
+        if self.is_complex:  # its curves are at right angles, so the form is diagonal
+            return self.join(ratio(self.maps(gradient), self.curvatures(power)))
+        total, curves = power.sum(axis=0), self.curves
+        products = (curves[:, None] * curves.conj()[None]).real
+        forms = contract("klf,f...->kl...", products, ratio(power, total[None]))
+        ridge = expanded(RIDGE * jnp.eye(len(curves), dtype=total.dtype), forms)
+        return self.join(ratio(_solved(forms + ridge, self.maps(gradient)), total[None]))
+
+    def limits(self, permittivity: Range, conductivity: Range) -> tuple[Maps, Maps]:
+        return self.spectrum.limits(self.background, permittivity, conductivity)
+
+    def contrast(
+        self, permittivity: ArrayLike | Array, conductivity: ArrayLike | Array
+    ) -> Contrast:
+        """These values at the reference frequency, with the dispersion of the background."""
+        spectrum, background = self.spectrum, self.background
+        dtype = background.real.dtype
+        real = jnp.asarray(permittivity, dtype) - background.real
+        loss = jnp.asarray(spectrum.loss_per_conductivity, dtype) * jnp.asarray(conductivity, dtype)
+        excess = lax.complex(real, -loss - background.imag)
+        if self.is_complex:
+            return excess
+        values = jnp.asarray(spectrum.curves[:, spectrum.row], background.dtype)
+        return jnp.tensordot(excess, values.conj(), 0).real
+
+    def of(self, relative: Relative) -> Contrast:
+        """The contrast that comes closest to an image."""
+        spectrum, zero = self.spectrum, self.zero
+        others: Any = [] if self.is_complex else evenly(len(spectrum.frequencies), FITTED_ROWS)
+        rows = np.array([spectrum.row, *others])
+        empty, dispersion = self._layers(np.zeros((*self.background.shape, len(self.curves))))
+        layers = split_permittivity(empty, spectrum.reference)
+        excess = [
+            relative(f) - complex_permittivity(*layers, f) - (dispersion.at(f) if dispersion else 0)
+            for f in np.asarray(spectrum.frequencies)[rows].tolist()
+        ]
+        maps = spectrum.fitted(np.array(excess).T, rows)
+        return jax.device_put((maps @ [1, 1j] if self.is_complex else maps).astype(zero.dtype))
+
+    def image(self, grid: Grid, contrast: Contrast) -> Image:
+        values = np.asarray(gathered(contrast))
+        maps = np.stack([values.real, values.imag], axis=-1) if self.is_complex else values
+        relative, dispersion = self._layers(maps)
+        layers = split_permittivity(relative, self.spectrum.reference)
+        return Image(grid, *layers, dispersion=dispersion)
+
+    def _layers(
+        self, maps: Float[np.ndarray, "*cell map"]
+    ) -> tuple[Complex[np.ndarray, "*pixel"], Dispersion | None]:
+        """The permittivity at the reference frequency, and what it lacks at the others."""
+        spectrum, background = jax.device_get((self.spectrum, self.background))
+        row, table = int(spectrum.row), np.asarray(spectrum.frequencies, float)
+        # Rounded as the solvers round, so that a contrast at its bound gives exactly that bound.
+        excess = (maps @ spectrum.curves[:, row]).astype(background.dtype)
+        relative = (background + excess).T.astype(complex)
+        if self.known_curves is None or self.known_shares is None:
+            return relative, None
+        curves = np.vstack([self.known_curves, remainder(spectrum.curves, table, row)])
+        count = len(self.known_curves)
+        varies = (np.abs(curves).max(axis=1) > NEGLIGIBLE) | (np.arange(len(curves)) < count)
+        layers = np.concatenate([[share.T for share in np.asarray(self.known_shares)], maps.T])
+        return relative, Dispersion(float(table[row]), table, curves[varies], layers[varies], count)
+
+
+def _filled_in(table: Float[np.ndarray, " _row"], count: int) -> Float[np.ndarray, " _row"]:
+    """Halve the widest gap until there are so many rows. Any band then gives arrays of one size."""
+    while 1 < len(table) < count:
+        widest = np.diff(table).argmax()
+        table = np.insert(table, widest + 1, table[widest : widest + 2].mean())
+    return table
 
 
 def _tabulated(
@@ -135,235 +342,6 @@ def recombined(
     others = parts[:, : curves.shape[1]] + 1j * parts[:, curves.shape[1] :]
     others[:, row] = 0
     return np.concatenate([leading, others])
-
-
-class ContrastModel(eqx.Module):
-    """The paper's model, χᵢ = Δε_r − iΔσ/(ωᵢε₀), which does not depend on frequency otherwise.
-
-    Its two maps are the real and the imaginary part of χ at the lowest frequency.
-    """
-
-    background: Complex[Array, "*cell"]  # the relative permittivity at that frequency
-    frequencies: tuple[float, ...] = eqx.field(static=True)
-
-    @property
-    def loss_ratios(self) -> Float[np.ndarray, " frequency"]:
-        """ω₁/ω: how the imaginary part of the contrast falls with frequency."""
-        ratios = self.frequencies[0] / np.array(self.frequencies)
-        return ratios.astype(real_dtype(self.background.dtype))
-
-    @property
-    def loss_per_conductivity(self) -> float:
-        """1/(ω₁ε₀)."""
-        return -float(complex_permittivity(0, 1, self.frequencies[0]).imag)
-
-    @property
-    def zero(self) -> Contrast:
-        return jax.device_put(np.zeros(self.background.shape, self.background.dtype))
-
-    def maps(self, contrast: Contrast) -> Maps:
-        return jnp.stack([contrast.real, contrast.imag])
-
-    def join(self, maps: Maps) -> Contrast:
-        return lax.complex(*maps)
-
-    def spread(self, contrast: Contrast) -> Complex[Array, " frequency *cell"]:
-        """(11), as it is meant: χᵢ = Re χ + i (ω₁/ωᵢ) Im χ, at every frequency."""
-        loss = expanded(jnp.asarray(self.loss_ratios), contrast[None]) * contrast.imag[None]
-        return lax.complex(jnp.broadcast_to(contrast.real, loss.shape), loss)
-
-    def collect(self, real: Sums, imaginary: Sums) -> Contrast:
-        """The transpose of ``spread``, given the sums over a stack's two parts."""
-        return lax.complex(real.sum(axis=0), contract("f,f...->...", self.loss_ratios, imaginary))
-
-    def curvatures(self, power: Sums) -> Maps:
-        """The diagonal of Σ power · |χᵢ|², as a quadratic form in each cell's maps."""
-        return jnp.stack([power.sum(axis=0), contract("f,f...->...", self.loss_ratios**2, power)])
-
-    def precondition(self, gradient: Contrast, power: Sums) -> Contrast:
-        """Apply the inverse of that form."""
-        real, loss = self.curvatures(power)
-        return lax.complex(ratio(gradient.real, real), ratio(gradient.imag, loss))
-
-    def balanced(self, contrast: Contrast) -> Contrast:
-        """Each map scaled to weigh as it does in the data: χ in the middle of the band."""
-        return lax.complex(contrast.real, self.loss_ratios.mean() * contrast.imag)
-
-    def surroundings(self) -> Complex[Array, " frequency *cell"]:
-        """The background's relative permittivity at every frequency."""
-        return self.spread(self.background)
-
-    def limits(self, permittivity: Range, conductivity: Range) -> tuple[Maps, Maps]:
-        """The lowest and the highest value of each map. Loss is negative."""
-        lowest = self.contrast(permittivity[0], conductivity[1])
-        return self.maps(lowest), self.maps(self.contrast(permittivity[1], conductivity[0]))
-
-    def contrast(
-        self, permittivity: ArrayLike | Array, conductivity: ArrayLike | Array
-    ) -> Contrast:
-        real = real_dtype(self.background.dtype)
-        loss = self.loss_per_conductivity * jnp.asarray(conductivity, real)
-        parts = jnp.asarray(permittivity, real) - self.background.real, -loss - self.background.imag
-        return lax.complex(*parts)
-
-    def of(self, relative: Relative) -> Contrast:
-        """The contrast that comes closest to an image."""
-        excess = relative(self.frequencies[0]).T - np.asarray(self.background)
-        return jax.device_put(excess.astype(self.background.dtype))
-
-    def image(self, grid: Grid, contrast: Contrast) -> Image:
-        relative = (np.asarray(gathered(contrast)) + np.asarray(self.background)).T.astype(complex)
-        return Image(grid, relative.real, 0.0 - relative.imag / self.loss_per_conductivity)
-
-
-class Basis(eqx.Module):
-    """A ``Spectrum`` on a grid."""
-
-    curves: Complex[Array, "map table"]
-    known_curves: Complex[Array, "known table"]  # the dispersion of the liquid and known objects
-    shares: Float[Array, " known *cell"]  # of each cell that those fill
-    background: Complex[Array, "*cell"]  # at the reference frequency
-    table: tuple[float, ...] = eqx.field(static=True)
-    row: int = eqx.field(static=True)  # of the reference frequency
-
-    @classmethod
-    def of(cls, spectrum: Spectrum, known: Phantom, grid: Grid, dtype: np.dtype) -> Basis:
-        dispersion = known.dispersion(grid, spectrum.frequencies, spectrum.reference)
-        background = known.image(grid, spectrum.reference).relative(spectrum.reference)
-        arrays = (
-            spectrum.curves.astype(dtype),
-            dispersion.curves.astype(dtype),
-            np.array([share.T for share in dispersion.maps], real_dtype(dtype)),
-            background.T.astype(dtype),
-        )
-        return cls(*jax.device_put(arrays), tuple(spectrum.frequencies.tolist()), spectrum.row)  # type: ignore[call-arg]
-
-    @property
-    def reference(self) -> float:
-        return self.table[self.row]
-
-
-class DispersiveModel(ContrastModel):
-    """χᵢ = Σ mapₖ · curveₖ(fᵢ).
-
-    By default the maps are the two parts of χ at the reference frequency, and a third for the part
-    of the liquid's dispersion that those cannot express: a target displaces that too.
-    """
-
-    basis: Basis
-
-    @property
-    def _rows(self) -> Int[np.ndarray, " frequency"]:
-        return np.searchsorted(self.basis.table, self.frequencies)
-
-    @property
-    def _curves(self) -> Complex[Array, "map frequency"]:
-        return self.basis.curves[:, self._rows]
-
-    @property
-    def zero(self) -> Contrast:
-        shape = *self.background.shape, len(self.basis.curves)
-        return jax.device_put(np.zeros(shape, self.basis.shares.dtype))
-
-    def maps(self, contrast: Contrast) -> Maps:
-        return jnp.moveaxis(contrast, -1, 0)
-
-    def join(self, maps: Maps) -> Contrast:
-        return jnp.moveaxis(maps, 0, -1)
-
-    def spread(self, contrast: Contrast) -> Complex[Array, " frequency *cell"]:
-        parts = self._curves.real, self._curves.imag
-        return lax.complex(*(contract("kf,...k->f...", part, contrast) for part in parts))
-
-    def collect(self, real: Sums, imaginary: Sums) -> Contrast:
-        pattern, curves = "kf,f...->...k", self._curves
-        return contract(pattern, curves.real, real) + contract(pattern, curves.imag, imaginary)
-
-    def curvatures(self, power: Sums) -> Maps:
-        return contract("kf,f...->k...", squared(self._curves), power)
-
-    def precondition(self, gradient: Contrast, power: Sums) -> Contrast:
-        total, curves = power.sum(axis=0), self._curves
-        products = (curves[:, None] * curves.conj()[None]).real
-        forms = contract("klf,f...->kl...", products, ratio(power, total[None]))
-        ridge = expanded(RIDGE * jnp.eye(len(curves), dtype=total.dtype), forms)
-        return self.join(ratio(_solved(forms + ridge, self.maps(gradient)), total[None]))
-
-    def balanced(self, contrast: Contrast) -> Contrast:
-        return contrast
-
-    def surroundings(self) -> Complex[Array, " frequency *cell"]:
-        basis, ratios = self.basis, self.basis.reference / np.array(self.frequencies)
-        own = basis.background[None]
-        loss = expanded(jnp.asarray(ratios, basis.shares.dtype), own) * own.imag
-        relaxation = contract("kf,k...->f...", basis.known_curves[:, self._rows], basis.shares)
-        return own.real + 1j * loss + relaxation
-
-    def limits(self, permittivity: Range, conductivity: Range) -> tuple[Maps, Maps]:
-        """They hold at the reference frequency, and leave free the maps that vanish there."""
-        own, loss = self.basis.background, self._reference_loss
-        values = expanded(self.basis.curves[:, self.basis.row], own[None])
-        lows, highs = [], []
-        for part, ends in (
-            (values.real, [end - own.real for end in permittivity]),
-            (values.imag, [-loss * end - own.imag for end in conductivity]),
-        ):
-            moves = jnp.abs(part) > 1e-4
-            first, second = (end[None] / jnp.where(moves, part, 1) for end in ends)
-            lows.append(jnp.where(moves, jnp.minimum(first, second), -jnp.inf))
-            highs.append(jnp.where(moves, jnp.maximum(first, second), jnp.inf))
-        return jnp.maximum(*lows), jnp.minimum(*highs)
-
-    @property
-    def _reference_loss(self) -> float:
-        return -float(complex_permittivity(0, 1, self.basis.reference).imag)
-
-    def contrast(
-        self, permittivity: ArrayLike | Array, conductivity: ArrayLike | Array
-    ) -> Contrast:
-        """These values at the reference frequency, with the dispersion of the background."""
-        own, values = self.basis.background, self.basis.curves[:, self.basis.row]
-        real = jnp.asarray(permittivity, own.real.dtype) - own.real
-        loss = -self._reference_loss * jnp.asarray(conductivity, own.real.dtype) - own.imag
-        return jnp.tensordot(real, values.real, 0) + jnp.tensordot(loss, values.imag, 0)
-
-    def of(self, relative: Relative) -> Contrast:
-        """Exact at the reference frequency, and by least squares over the rest of the band."""
-        basis, curves = self.basis, np.asarray(self.basis.curves, complex)
-        rows = [basis.row, *evenly(len(basis.table), FITTED_ROWS)]
-        own, dispersion = self._layers(np.asarray(self.zero))
-        plain = partial(complex_permittivity, *split_permittivity(own, basis.reference))
-        excess = np.array(
-            [relative(f) - plain(f) - dispersion.at(f) for f in np.take(basis.table, rows)]
-        ).T
-        maps = (excess[..., :1] * curves[:, basis.row].conj()).real
-        rest, free = (
-            excess - maps @ curves[:, rows],
-            curves[:, rows] * (curves[:, [basis.row]] == 0),
-        )
-        inverse = np.linalg.pinv(np.hstack([free.real, free.imag]))
-        maps += np.concatenate([rest.real, rest.imag], axis=-1) @ inverse
-        return jax.device_put(maps.astype(basis.shares.dtype))
-
-    def image(self, grid: Grid, contrast: Contrast) -> Image:
-        relative, dispersion = self._layers(np.asarray(gathered(contrast), float))
-        layers = split_permittivity(relative, self.basis.reference)
-        return Image(grid, *layers, dispersion=dispersion)
-
-    def _layers(
-        self, maps: Float[np.ndarray, "..."]
-    ) -> tuple[Complex[np.ndarray, "*pixel"], Dispersion]:
-        basis, table = jax.device_get(self.basis), np.array(self.basis.table)
-        curves = np.vstack(
-            [basis.known_curves, remainder(basis.curves.astype(complex), table, basis.row)]
-        )
-        varies = np.abs(curves).max(axis=1) > 1e-6
-        varies[: len(basis.shares)] = True
-        layers = np.concatenate([[share.T for share in basis.shares], maps.T])[varies]
-        relative = (basis.background + maps @ basis.curves[:, basis.row]).T.astype(complex)
-        return relative, Dispersion(
-            basis.reference, table, curves[varies], layers, len(basis.shares)
-        )
 
 
 def _solved(forms: Float[Array, " map map *cell"], right: Maps) -> Maps:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,10 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Complex
 
 from jaxccsi.base.arrays import Stack
+from jaxccsi.base.devices import map_fields, map_volumes
 from jaxccsi.forward.coarse import Bases, Coarse, from_modes, to_modes
 from jaxccsi.forward.operators import Reciprocal
 from jaxccsi.forward.splitting import exact, fastest
@@ -23,8 +22,6 @@ from jaxccsi.physics.spreading import wave_medium
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.materials import vacuum_wavenumber
 from jaxccsi.scene.measurements import Measurements
-
-PIECE = 40_000  # values that stay in a core's cache, with what the transforms make of them
 
 Scalars = Complex[Array, "..."]
 
@@ -74,40 +71,15 @@ class Convolution(Reciprocal):
 
     @jax.jit
     def __call__(self, values: Stack) -> Stack:
-        if values.size <= PIECE:
-            return self._at_once(values)
-        return lax.platform_dependent(
-            self, values, cpu=Convolution._in_pieces, default=Convolution._at_once
-        )
-
-    def _at_once(self, values: Stack) -> Stack:
-        return jax.vmap(self._apply)(values, self.kernel, self.permittivities)
-
-    def _in_pieces(self, values: Stack) -> Stack:
-        """A few fields at a time, which stay in a CPU's cache."""
-        frequencies, sources, *shape = values.shape
-        most = max(1, PIECE // math.prod(shape))
-        size = max(size for size in range(1, most + 1) if sources % size == 0)
-
-        def piece(item: tuple[Array, Any]) -> Array:
-            fields, index = item
-            own = jax.tree.map(lambda leaf: leaf[index], (self.kernel, self.permittivities))
-            return self._apply(fields, *own)
-
-        pieces = values.reshape(-1, size, *shape)
-        indices = np.arange(frequencies, dtype=np.int32).repeat(sources // size)
-        return lax.map(piece, (pieces, indices)).reshape(values.shape)
+        return map_fields(self._apply, values, self.kernel, self.permittivities)
 
     def _apply(self, fields: Array, kernel: Kernel, permittivity: Array) -> Array:
         return self.physics.radiated(fields, partial(_convolve, kernel=kernel), permittivity)
 
 
 def _convolve(values: Scalars, kernel: Kernel) -> Scalars:
-    if values.ndim > 4:  # the components of a volume, which together would not fit the cache
-        fields, each = values.reshape(-1, *values.shape[-3:]), partial(_convolve, kernel=kernel)
-        return lax.platform_dependent(fields, cpu=partial(lax.map, each), default=each).reshape(
-            values.shape
-        )
+    if values.ndim > 4:  # the components of a volume
+        return map_volumes(partial(_convolve, kernel=kernel), values)
     periodic, smooth, bases = kernel
     if smooth is None:
         assert periodic is not None

@@ -19,8 +19,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Int
 
-from jaxccsi.base.arrays import PerSource, Stack, energy, expanded, peaks, ratio, unit
-from jaxccsi.base.devices import Program
+from jaxccsi.base.arrays import PerSource, Stack, energy, expanded, is_traced, peaks, ratio, unit
+from jaxccsi.base.devices import Program, is_in_host_memory
 from jaxccsi.base.parallel import on_all_cores
 from jaxccsi.forward.coarse import Coarse
 from jaxccsi.forward.material import Material
@@ -49,7 +49,7 @@ class Equation:
 
     green: Operator
     material: Material
-    _parts: dict[int, Part] = field(default_factory=dict)  # by frequency, once it is needed
+    _parts: dict[int, OneFrequency] = field(default_factory=dict)  # by frequency, once it is needed
 
     def solve(
         self,
@@ -66,10 +66,22 @@ class Equation:
         if self.green.solves_directly:
             return _direct(self.green, self.material, right)
         arguments = self.green, self.material, right, guess, tolerance, max_steps
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
-        if traced or not self.green.divisible or jax.default_backend() != "cpu":
-            return _at_once(*arguments)
-        return self._in_blocks(*arguments[2:], width=like or right.shape[1])
+        if self.green.divisible and is_in_host_memory(arguments):
+            limits = float(tolerance), int(max_steps)
+            return self._in_blocks(right, guess, *limits, width=like or right.shape[1])
+        return _at_once(*arguments)
+
+    def differentiable(
+        self, right: Stack, field: Stack, tolerance: float | Array, max_steps: int | Array
+    ) -> Stack:
+        """A ``field`` that is known to solve the equation, with the derivative of a solution."""
+        green, material = self.green, self.material
+        if not is_traced((green, material, right)):
+            return field
+        if green.solves_directly:
+            return _direct(green, material, right).field
+        response = _response(*lax.stop_gradient((green.coarse, material.diagonal)))
+        return _known(green, material, response, right, field, tolerance, max_steps).field
 
     def _in_blocks(self, right: Stack, guess: Stack, *limits: Any, width: int) -> Solution:
         """Each core takes a few fields at a time: they fit its cache, and easy ones end early."""
@@ -80,7 +92,7 @@ class Equation:
         new = [n for n in range(frequencies) if n not in self._parts and rights[n].any()]
         on_host = jax.tree.map(np.asarray, (self.green, self.material))
         jobs = (jax.tree.map(itemgetter(slice(n, n + 1)), on_host) for n in new)
-        self._parts.update(zip(new, on_all_cores(Part.of, jobs), strict=True))
+        self._parts.update(zip(new, on_all_cores(OneFrequency.of, jobs), strict=True))
 
         def solve_block(frequency: int, first: int) -> int:
             block = np.minimum(first + np.arange(size), count - 1)
@@ -97,7 +109,7 @@ class Equation:
         return Solution(*jax.device_put((fields, residuals, np.int32(steps))))
 
 
-class Part(NamedTuple):
+class OneFrequency(NamedTuple):
     """The equation at one frequency, so that bands of any length share their programs."""
 
     green: Operator
@@ -106,7 +118,7 @@ class Part(NamedTuple):
     factors: Factors | None
 
     @classmethod
-    def of(cls, green: Operator, material: Any) -> Part:
+    def of(cls, green: Operator, material: Any) -> OneFrequency:
         response = factors = None
         if green.coarse and green.coarse.holds(material.diagonal[:, 0, 0]):
             response = _response(green.coarse, material.diagonal)
@@ -179,10 +191,12 @@ def _response(coarse: Coarse | None, diagonal: Diagonal) -> Response:
     return coarse and coarse.response(diagonal[:, 0, 0])
 
 
-def _derivative(arguments: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Solution, Solution]:
+def _derivative(
+    solve: Callable[..., Solution], arguments: tuple[Any, ...], changes: tuple[Any, ...]
+) -> tuple[Solution, Solution]:
     """A change in the equation's imbalance is the excitation of the change in the field."""
     green, material, response, _, _, *limits = arguments
-    solution = _iterative(*arguments)
+    solution = solve(*arguments)
 
     def imbalance(green: Operator, material: Material, _: Response, right: Stack) -> Stack:
         return right + green(material(solution.field))
@@ -204,7 +218,22 @@ def _derivative(arguments: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[S
 
 _block = Program(_krylov, level=2)
 _iterative = jax.custom_jvp(_krylov)
-_iterative.defjvp(_derivative)
+_iterative.defjvp(partial(_derivative, _iterative))
+
+
+@jax.custom_jvp
+def _known(
+    green: Operator,
+    material: Material,
+    response: Response,
+    right: Stack,
+    field: Stack,
+    *limits: Any,
+) -> Solution:
+    return Solution(field, jnp.zeros(right.shape[:2], right.real.dtype), jnp.int32(0))
+
+
+_known.defjvp(partial(_derivative, _known))
 
 
 @Program

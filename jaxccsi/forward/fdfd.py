@@ -6,21 +6,25 @@ Among known objects, Φ and the incident field come from the same factors.
 from __future__ import annotations
 
 import math
+import secrets
+import weakref
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float, Int, UInt32
 from scipy import sparse
 
-from jaxccsi.base import devices
 from jaxccsi.base.arrays import Stack
-from jaxccsi.base.devices import Hosted, Keys
+from jaxccsi.base.devices import on_host
+from jaxccsi.base.errors import InputError
 from jaxccsi.base.parallel import on_all_cores
 from jaxccsi.base.resources import require_memory
 from jaxccsi.forward.helmholtz import PML_CELLS, Factors, Helmholtz
-from jaxccsi.forward.operators import Diagonal, Reciprocal
+from jaxccsi.forward.operators import Diagonal, Operator, Reciprocal
 from jaxccsi.physics.polarizations import PHYSICS, Physics
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.layouts import Points
@@ -32,6 +36,69 @@ ExtraContrast = Diagonal | None
 
 
 AntennaFields = Complex[np.ndarray, "frequency _antenna component x y"]
+
+
+KEY_WORDS = 4
+
+
+Keys = UInt32[Any, "*object 4"]
+
+
+@dataclass(eq=False)
+class _Entry:
+    value: Any
+
+
+_entries: weakref.WeakValueDictionary[bytes, _Entry] = weakref.WeakValueDictionary()
+
+
+@jax.tree_util.register_pytree_node_class
+class Hosted:
+    """Host objects that ride in a pytree as an array of keys. Every copy keeps them alive.
+
+    As a static field, the factors would force a compilation for each problem, and JAX's caches
+    would keep them for good. Keys are random, so no two processes share one.
+    """
+
+    def __init__(self, keys: Any) -> None:
+        self.keys = keys
+        self._held = [_entries.get(key.tobytes()) for key in _concrete_rows(keys)]
+
+    @classmethod
+    def of(cls, objects: Sequence[Any]) -> Hosted:
+        random = secrets.token_bytes(4 * KEY_WORDS * len(objects))
+        keys = np.frombuffer(random, np.uint32).reshape(-1, KEY_WORDS)
+        entries = [_Entry(value) for value in objects]
+        _entries.update(zip((key.tobytes() for key in keys), entries, strict=True))
+        weakref.finalize(keys, entries.clear)  # the bare leaf keeps them alive too
+        return cls(keys)
+
+    @property
+    def objects(self) -> list[Any]:
+        return fetch(self.keys)
+
+    def tree_flatten(self) -> tuple[tuple[Any], None]:
+        return (self.keys,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Sequence[Any]) -> Hosted:
+        return cls(*leaves)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Hosted.of, (self.objects,)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Hosted:
+        return self  # the objects never change
+
+
+def fetch(keys: Keys) -> list[Any]:
+    try:
+        return [_entries[key.tobytes()].value for key in np.asarray(keys)]
+    except KeyError:
+        raise InputError(
+            "This problem was put together from bare arrays, without its host data. "
+            "Pickle or copy the Problem as a whole, or build it again."
+        ) from None
 
 
 class SparseSolve(Reciprocal):
@@ -69,7 +136,7 @@ class SparseSolve(Reciprocal):
         for frequency in frequencies:
             layers = materials(frequency if background.is_dispersive else frequencies[0])
             permittivity = complex_permittivity(layers[0], layers[1], frequency)
-            system = Helmholtz(outer, frequency, background.background, permittivity, window)
+            system = Helmholtz(outer, frequency, background, permittivity, window)
             factors.append(Factors(system, dtype))
         return cls(Hosted.of(factors))
 
@@ -84,10 +151,16 @@ class SparseSolve(Reciprocal):
         return solve(self.factorized.keys, contrast, sources)
 
 
+def factorized_scene(green: Operator) -> Phantom | None:
+    """The background with its known objects, if G is a sparse solve."""
+    nodes = jax.tree.leaves(green, is_leaf=lambda node: isinstance(node, Hosted))
+    return next((node.objects[0].system.scene for node in nodes if isinstance(node, Hosted)), None)
+
+
 @jax.custom_vjp
 def solve(keys: Keys, contrast: ExtraContrast, sources: Stack) -> Stack:
     """(A − χ)⁻¹ j. Without a contrast, it and its VJP use the stored factors."""
-    return devices.on_host(_on_host, sources, keys, contrast, sources)
+    return on_host(_on_host, sources, keys, contrast, sources)
 
 
 def _forward(
@@ -111,7 +184,7 @@ solve.defvjp(_forward, _backward)
 
 
 def _on_host(keys: Any, contrast: Any, sources: Any) -> np.ndarray:
-    stored, stack = devices.fetch(keys), np.asarray(sources)
+    stored, stack = fetch(keys), np.asarray(sources)
     extra = None if contrast is None else np.asarray(contrast)
 
     def one(frequency: int) -> np.ndarray:
@@ -142,7 +215,7 @@ def _enclosing(
     return outer, np.ravel_multi_index((component, x - low[0], y - low[1]), (shape[0], nx, ny))
 
 
-def antenna_fields(
+def embedded_antennas(
     green: SparseSolve, data: Measurements, grid: Grid
 ) -> tuple[AntennaFields, Samples, AntennaFields]:
     """Unit sources in the domain and at the receivers, and the rows of Φ."""
@@ -193,3 +266,12 @@ def _interpolation(
     values = weights[:, 0, :, None] * weights[:, 1, None, :]
     indices = np.repeat(np.arange(len(points)), 16), columns.ravel()
     return sparse.csr_array((values.ravel(), indices), (len(points), grid.shape[0] * grid.shape[1]))
+
+
+def _concrete_rows(keys: Any) -> Iterable[np.ndarray]:
+    """Transformations rebuild a pytree from tracers and from placeholders of every kind."""
+    on_device = isinstance(keys, jax.Array) and not isinstance(keys, jax.core.Tracer)
+    readable = isinstance(keys, np.ndarray) or (on_device and keys.is_fully_addressable)
+    if not readable or keys.dtype != np.uint32 or keys.shape[-1:] != (KEY_WORDS,):
+        return []
+    return np.asarray(keys).reshape(-1, KEY_WORDS)

@@ -16,7 +16,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from jaxccsi.scene.grid import Grid
-from jaxccsi.scene.materials import Substance, vacuum_wavenumber
+from jaxccsi.scene.materials import vacuum_wavenumber
+from jaxccsi.scene.phantoms import Phantom
 
 PML_CELLS = 8
 PML_ORDER = 3
@@ -39,7 +40,7 @@ class Helmholtz:
 
     grid: Grid
     frequency: float
-    medium: Substance
+    scene: Phantom
     permittivity: Complex[np.ndarray, "component x y"]
     window: np.ndarray
 
@@ -86,7 +87,7 @@ class Factors:
         permittivity = system.permittivity.flatten()
         if contrast is not None:
             permittivity[system.window] += contrast.ravel()
-        grid, wavenumber = system.grid, system.medium.wavenumber(system.frequency)
+        grid, wavenumber = system.grid, system.scene.background.wavenumber(system.frequency)
         links, areas = pml_factors(grid.shape, float(abs(wavenumber)) * grid.cell)
         self.phase = vacuum_wavenumber(system.frequency) * grid.cell
         mass, turn = self.phase**2 * areas, curl(*grid.shape)

@@ -12,19 +12,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from jaxccsi.base.arrays import Contrast, Data, Maps, Stack, contract, squared
-from jaxccsi.base.devices import Brief
+from jaxccsi.base.arrays import Contrast, Data, Maps, Scalar, Stack, contract, squared
+from jaxccsi.base.devices import ShortProgram
 from jaxccsi.base.parallel import gathered, serial_blas
 from jaxccsi.forward.equation import Equation
 from jaxccsi.forward.material import Unknowns
 from jaxccsi.forward.operators import LowRank, Mixing, Operator, Patterns
 from jaxccsi.forward.problem import Mask, Problem, Readings
-from jaxccsi.forward.sharding import padded, put_fields, stacks_of
+from jaxccsi.forward.sharding import Placement
 from jaxccsi.forward.simulation import simulate
-from jaxccsi.instrument.strengths import Absorption
+from jaxccsi.instrument.strengths import Absorption, Strengths
 from jaxccsi.physics import staggered
+from jaxccsi.scene.measurements import Samples
 
 RANK_TOLERANCE = 5e-3
 RANK_STEP = 6  # ranks are padded to a multiple, so that similar problems share compiled programs
@@ -36,16 +37,23 @@ Sites = Complex[Array, "frequency site"]
 Planes = Float[Array, "frequency site _part"]  # each field's real and imaginary part in turn
 Directions = Float[Array, "_frequency direction component *cell"]
 
+Products = Complex[np.ndarray, "frequency source rank *_column"]  # of fields and patterns
+Rows = Complex[np.ndarray, "frequency source row *_column"]
 
-class Listening(NamedTuple):
-    """Φ as ``mixing`` times ``excitations``, or times the incident fields if those will do."""
+
+class ReceiverFields(NamedTuple):
+    """The fields that the receivers would radiate, which reciprocity turns into a Jacobian.
+
+    Φ is ``mixing`` times ``excitations``, or times the incident fields if those will do.
+    """
 
     mixing: Mixing
     excitations: Patterns | None
 
     @classmethod
     @serial_blas()
-    def of(cls, problem: Problem) -> Listening:
+    def of(cls, problem: Problem) -> ReceiverFields:
+        """As few as a descent needs. Their number depends on the values, so it runs on the host."""
         mixing, patterns = gathered(phi_factors(problem))
         sizes = np.linalg.norm(mixing, axis=1)
         needed = sizes > RANK_TOLERANCE * sizes[:, :1]
@@ -60,20 +68,34 @@ class Listening(NamedTuple):
             missed = np.linalg.norm(mixing @ rows - shares @ fields, axis=(1, 2))
             if np.all(missed < RANK_TOLERANCE * sizes[:, 0]):
                 return cls(jax.device_put(shares.astype(mixing.dtype)), None)
-        excitations = put_fields((patterns.T * needed.T).T[:, :rank], stacks_of(problem.green))
-        return cls(jax.device_put(padded(mixing[..., :rank], 2, excitations.shape[1])), excitations)
+        kept = cls(mixing[..., :rank], (patterns.T * needed.T).T[:, :rank])
+        placement = Placement.of(problem.green)
+        return kept.placed(placement) if placement else jax.device_put(kept)
 
-    def patterns(self, equation: Equation, field: Stack, guess: Patterns | None) -> Patterns:
-        """The excitations' total fields by an equation, by which the sources' is ``field``."""
+    def placed(self, placement: Placement) -> ReceiverFields:
+        """The excitations are shared out as the sources are."""
+        if placement.axis == 0:
+            return placement.shard(self)
+        mixing = placement.replicate(placement.padded(self.mixing, axis=2))
+        return ReceiverFields(mixing, placement.shard(self.excitations))
+
+    def patterns(
+        self,
+        equation: Equation,
+        field: Stack,
+        guess: Patterns | None = None,
+        tolerance: float | Scalar = PATTERN_TOLERANCE,
+    ) -> Patterns:
+        """The total fields of the excitations, given that of the sources in the same material."""
         if self.excitations is None:
             return field
         guess = self.excitations if guess is None else guess
         return equation.solve(
-            self.excitations, guess, PATTERN_TOLERANCE, PATTERN_STEPS, field.shape[1]
+            self.excitations, guess, tolerance, PATTERN_STEPS, field.shape[1]
         ).field
 
 
-class Point(NamedTuple):
+class Linearization(NamedTuple):
     """All that a Jacobian is made of."""
 
     unknowns: Unknowns
@@ -87,7 +109,7 @@ class Point(NamedTuple):
     @classmethod
     def of(
         cls, problem: Problem, contrast: Contrast, field: Stack, mixing: Mixing, patterns: Patterns
-    ) -> Point:
+    ) -> Linearization:
         known = problem.unknowns, problem.readings, problem.incident
         return cls(*known, contrast, field, mixing, patterns)
 
@@ -116,13 +138,14 @@ class Jacobian(eqx.Module):
     real_linear: ClassVar[bool] = True
 
     @classmethod
-    def at(cls, point: Point, exact: bool = False) -> Jacobian:
+    def at(cls, point: Linearization, exact: bool = False) -> Jacobian:
+        """Only the ``exact`` one includes how the interfaces of the sub-cell model turn."""
         unknowns, readings, incident, contrast, field, mixing, heard = point
         directions, values = (_exactly if exact else _roughly)(unknowns, contrast)
         fields, patterns = (_on_sites(own, directions) for own in (field, heard))
         planes = _planes(fields), _planes(1j * fields), _planes(patterns)
         rows, absorption = lax.optimization_barrier(planes[-1].mT), None
-        if readings.strengths and not exact:
+        if readings.strengths:
             predicted = LowRank(mixing, heard)(unknowns.material(contrast)(incident))
             absorption = readings.strengths.about(readings.scattered, readings.observed(predicted))
         slope = jax.linearize(values, contrast)[1]
@@ -157,18 +180,81 @@ class Jacobian(eqx.Module):
         return _joined(_conjugate_times(_planes(self.mixing.conj()), shares)).mT
 
 
+class DenseJacobian(NamedTuple):
+    """The same derivative on the host, as a matrix on any basis of the same sites.
+
+    Its rows are each source's data in an orthonormal frame of what the domain can radiate, so
+    there are no more of them than Φ's rank.
+    """
+
+    fields: Complex[np.ndarray, "frequency site source"]
+    patterns: Complex[np.ndarray, "frequency site rank"]
+    frames: Complex[np.ndarray, "frequency source receiver row"]
+    triangles: Complex[np.ndarray, "frequency source row rank"]
+    absorption: Absorption | None
+
+    @classmethod
+    def of(
+        cls,
+        readings: Readings,
+        mixing: Mixing,
+        field: Stack,
+        patterns: Patterns,
+        scattered: Data,
+        is_coupled: bool = False,
+    ) -> DenseJacobian:
+        """About a ``field`` that gives the ``scattered`` data. Coupling adds the cells' sites."""
+        strengths = readings.strengths
+        absorption = (
+            gathered(_about(strengths, readings.scattered, scattered)) if strengths else None
+        )
+        mask, weights, mixing = gathered((readings.mask, readings.weights, mixing))
+        observed = (mask if weights is None else mask * weights)[..., None] * mixing[:, None]
+        directions = _diagonals(field.ndim - 3, np.dtype(np.float32)) if is_coupled else None
+        sent, received = (
+            np.ascontiguousarray(_on_sites(stack, directions), np.complex64)
+            for stack in gathered((field, patterns))
+        )
+        return cls(sent, received, *np.linalg.qr(observed.astype(np.complex64)), absorption)
+
+    def products(
+        self,
+        sites: Int[np.ndarray, "_column member"],
+        values: Inexact[np.ndarray, "_frequency _column member"],
+    ) -> Products:
+        """For each column, which changes the material at some ``sites`` by ``values``.
+
+        All columns may share one row of sites, and all frequencies one set of values.
+        """
+        values = np.broadcast_to(values, (len(self.fields), *values.shape[1:]))
+        products = [
+            (field[sites] * change[..., None].astype(np.complex64)).mT @ pattern[sites]
+            for field, pattern, change in zip(self.fields, self.patterns, values, strict=True)
+        ]
+        return np.moveaxis(np.array(products), 1, -1)
+
+    def rows(self, products: Products) -> Rows:
+        """The matrix, less what a change of the sources' strengths would take up."""
+        rows = self.triangles @ products
+        return self.absorption.of_rows(rows, self.frames) if self.absorption else rows
+
+    def framed(self, data: Samples) -> Rows:
+        """Data as the rows count them."""
+        return np.einsum("fsrk,fsr->fsk", self.frames.conj(), data)
+
+
+_about = ShortProgram(Strengths.about)
+
+
 def _exactly(unknowns: Unknowns, _: Contrast) -> tuple[Directions | None, Callable[..., Sites]]:
-    """A coupling of two components is one along their sum, less one along their difference."""
     if not unknowns.subcell:
         return None, lambda contrast: _flat(unknowns.spread(contrast))
-    axes = np.eye(unknowns.physics.dimension, dtype=unknowns.model.background.real.dtype)
-    pairs = [axes[a] + sign * axes[b] for sign in (1, -1) for a, b in staggered.pairs(len(axes))]
 
     def values(contrast: Contrast) -> Sites:
         material: Any = unknowns.material(contrast)
         return _flat(material.diagonal, 0.5 * material.coupling, -0.5 * material.coupling)
 
-    return jnp.reshape(np.array(pairs), (1, -1, len(axes), *[1] * len(axes))), values
+    return _diagonals(unknowns.physics.dimension, unknowns.model.balance.dtype), values
 
 
 def _roughly(unknowns: Unknowns, at: Contrast) -> tuple[Directions | None, Callable[..., Sites]]:
@@ -189,6 +275,13 @@ def _roughly(unknowns: Unknowns, at: Contrast) -> tuple[Directions | None, Calla
     return layers.normal[:, None], values
 
 
+def _diagonals(dimension: int, dtype: np.dtype) -> Directions:
+    """A coupling of two components is half of one along their sum, less their difference's."""
+    axes = np.eye(dimension, dtype=dtype)
+    pairs = [axes[a] + sign * axes[b] for sign in (1, -1) for a, b in staggered.pairs(dimension)]
+    return np.reshape(pairs, (1, -1, dimension, *[1] * dimension))  # type: ignore[return-value]
+
+
 def _flat(*parts: Complex[Array, "frequency ..."]) -> Sites:
     return jnp.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
 
@@ -198,7 +291,8 @@ def _on_sites(stack: Patterns, directions: Directions | None) -> Complex[Array, 
     if directions is not None:
         centred = enumerate(staggered.to_centres(stack, stack.ndim - 3))
         parts.append(sum(directions[:, None, :, axis] * own[:, :, None] for axis, own in centred))
-    return jnp.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2).mT
+    flat = [part.reshape(*part.shape[:2], -1) for part in parts]
+    return stack.__array_namespace__().concat(flat, axis=2).mT
 
 
 def _planes(values: Complex[Array, "frequency row column"]) -> Float[Array, "frequency row _"]:
@@ -226,20 +320,16 @@ def linearize(problem: Problem, contrast: Contrast, *, tolerance: float | None =
         contrast: χ as an (x, y) or (x, y, z) array.
         tolerance: Of the forward solves, as in ``simulate``.
     """
+    problem, contrast = replace(problem, strengths=None), problem.checked(contrast)
     mixing, excitations = phi_factors(problem)
     field = simulate(problem, contrast, tolerance=tolerance).total_field
     # With Φ's singular vectors as incident fields, the total fields are the receivers' patterns.
     silence = jnp.zeros_like(mixing.mT)
     reversed_roles = replace(
-        problem,
-        incident=excitations,
-        scattered=silence,
-        mask=silence != 0,
-        weights=None,
-        strengths=None,
+        problem, incident=excitations, scattered=silence, mask=silence != 0, weights=None
     )
     patterns = simulate(reversed_roles, contrast, tolerance=tolerance).total_field
-    point = Point.of(problem, problem.checked(contrast), field, mixing, patterns)
+    point = Linearization.of(problem, contrast, field, mixing, patterns)
     return Jacobian.at(point, exact=True)
 
 
@@ -251,12 +341,12 @@ def phi_mixing(problem: Problem) -> Mixing:
     return _mixing(problem.receivers, problem.mask)
 
 
-@Brief
+@ShortProgram
 def _factors(receivers: Operator, mask: Mask) -> tuple[Mixing, Patterns]:
     return receivers.factors(mask.shape)
 
 
-@Brief
+@ShortProgram
 def _mixing(receivers: Operator, mask: Mask) -> Mixing:
     """The small factor alone; the compiler drops the fields."""
     return receivers.factors(mask.shape)[0]

@@ -139,8 +139,7 @@ class Unknowns(eqx.Module):
         return self.physics.to_components(self.sampled(contrast))[:, None]
 
     def layers(self, contrast: Contrast) -> Layers:
-        surroundings = self.model.surroundings()
-        return Layers.of(self.sampled(contrast), surroundings.reshape(len(surroundings), -1)[:, 0])
+        return Layers.of(self.sampled(contrast), self.model.medium)
 
     def material(self, contrast: Contrast, turning: bool = True) -> Material:
         if not self.subcell:

@@ -4,46 +4,49 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
 from jaxccsi.base.arrays import (
-    Cells,
     Contrast,
     Data,
+    HostOnly,
+    Scalar,
     Stack,
-    contract,
+    complex_dtype,
     energy,
     expanded,
     ratio,
+    real_dtype,
     root,
     squared,
 )
-from jaxccsi.base.devices import Hosted, require_unforked
+from jaxccsi.base.devices import require_unforked
 from jaxccsi.base.errors import InputError, choice, untraceable
 from jaxccsi.base.parallel import gathered
 from jaxccsi.base.tracing import Traced, fingerprint
-from jaxccsi.forward.contrast import Basis, ContrastModel, Curve, DispersiveModel
+from jaxccsi.forward.contrast import ContrastModel, Curve, Spectrum
+from jaxccsi.forward.fdfd import factorized_scene
 from jaxccsi.forward.material import Material, Unknowns
-from jaxccsi.forward.movable import NO_INSTRUMENT, in_precision, seen_through
+from jaxccsi.forward.movable import NO_INSTRUMENT, AntennaArray, in_precision, seen_through
 from jaxccsi.forward.operators import Diagonal, Operator
 from jaxccsi.forward.setup import Assembly, Setup, from_dense
-from jaxccsi.forward.sharding import Shard, dividing_stacks, on_devices
-from jaxccsi.instrument.calibration import Calibration
+from jaxccsi.forward.sharding import Placement, Shard
+from jaxccsi.instrument.calibration import Calibration, Estimated, Known
 from jaxccsi.instrument.ports import PortFit, Ports
 from jaxccsi.instrument.strengths import Strengths
-from jaxccsi.physics.antennas import Instrument, direct_field
+from jaxccsi.physics.antennas import Instrument
 from jaxccsi.physics.polarizations import PHYSICS, Physics
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Image
+from jaxccsi.scene.materials import vacuum_wavenumber
 from jaxccsi.scene.measurements import Measurements, Samples
 from jaxccsi.scene.phantoms import Phantom
 
@@ -52,9 +55,6 @@ Weights = Float[Array, "frequency 1 1"]
 
 
 REBUILD = "Build it outside, and vary it by with_scattered, with_instrument or with_operators."
-
-
-Parts = dict[str, Any]  # by the names of the problem's fields
 
 
 class Readings(NamedTuple):
@@ -108,10 +108,12 @@ class Problem(eqx.Module):
         background: The complex relative permittivity at the lowest frequency.
         weights: Where the noise differs between data, the factors that even it out. ``scattered``
             and ``radiate`` include them.
-        grid, frequencies, polarization: As given.
+        frequencies: In Hz, as an array. Under ``jax.jit`` it is traced, as the antennas are.
+        grid, polarization: As given.
+        cell_phase: That of the shortest wave in the background, across one cell.
         inside: The unknown cells, if the grid has a region.
         subcell: Whether the material model is the second-order one.
-        basis, setup_key, antennas, own_operators, strengths: Internal. Use the two class methods.
+        model, antennas, custom_operators, strengths, origin: Internal. Use the two class methods.
     """
 
     green: Operator
@@ -122,17 +124,18 @@ class Problem(eqx.Module):
     illumination: Float[Array, "frequency 1 component *node"]
     background: Complex[Array, "*cell"]
     scale: float
-    setup_key: Hosted | None
+    frequencies: Float[Any, " frequency"]
+    model: ContrastModel
+    cell_phase: Scalar
     grid: Grid = eqx.field(static=True)
-    frequencies: tuple[float, ...] = eqx.field(static=True)
     polarization: str = eqx.field(static=True)
     weights: Float[Array, "frequency source receiver"] | None = None
     inside: Bool[Array, "*cell"] | None = None
-    basis: Basis | None = None
     subcell: bool = eqx.field(default=False, static=True)
-    antennas: Instrument | None = None  # in place of the set-up's
-    own_operators: str = eqx.field(default="", static=True)  # what a user's G and Φ trace to
+    antennas: AntennaArray | None = None
+    custom_operators: str = eqx.field(default="", static=True)  # what a user's G and Φ trace to
     strengths: Strengths | None = None  # if those of the sources are estimated with the image
+    origin: HostOnly = eqx.field(default_factory=HostOnly)  # the Setup, for the result's records
 
     @classmethod
     @untraceable("Building a problem", REBUILD)
@@ -182,7 +185,44 @@ class Problem(eqx.Module):
     @classmethod
     def from_setup(cls, setup: Setup, grid: Grid, assembly: Assembly | None = None) -> Problem:
         require_unforked()
-        return cls(**parts_of_setup(setup, grid, assembly or setup.assemble(grid)))
+        assembly, data, dtype = assembly or setup.assemble(grid), setup.data, setup.dtype
+        green, receivers, lowest = assembly.green, assembly.receivers, data.frequencies[0]
+        is_divisible = green.divisible and receivers.divisible
+        placement = Placement.dividing(setup.shard, data.mask.shape) if is_divisible else None
+        incident, illumination = _incident_fields(assembly, data, grid, placement)
+        background = setup.background.image(grid, lowest).relative(lowest).T
+        wavenumber = vacuum_wavenumber(data.frequencies[-1]) * np.sqrt(background.real.mean())
+        weights = None if setup.weights is None else setup.weights.astype(real_dtype(dtype))
+        arrays = {
+            "scattered": _in_units(data, assembly.scale, weights).astype(dtype),
+            "mask": data.mask,
+            "weights": weights,
+            "illumination": illumination,
+            "background": background.astype(dtype),
+            "cell_phase": (wavenumber * grid.cell).astype(real_dtype(dtype)),
+            "inside": grid.inside if grid.region else None,
+        }
+        antennas = strengths = None
+        if assembly.instrument:
+            antennas = AntennaArray.of(data, assembly.instrument, grid, not setup.background.shapes)
+        if setup.estimated and setup.direct is not None:
+            direct = jax.device_put((setup.direct / assembly.scale).astype(dtype))
+            strengths = Strengths(direct, setup.estimated.per_source)
+        return cls(
+            green=placement.operator(green) if placement else green,
+            receivers=placement.operator(receivers) if placement else receivers,
+            incident=incident,
+            scale=assembly.scale,
+            frequencies=data.frequencies,
+            model=ContrastModel.build(setup.spectrum, setup.background, grid, data, dtype),
+            grid=grid,
+            polarization=data.polarization,
+            subcell=setup.subcell and setup.physics.is_vector,
+            antennas=antennas,
+            strengths=strengths,
+            origin=HostOnly(setup if antennas else None),
+            **jax.device_put(arrays),
+        )
 
     @classmethod
     @untraceable("Building a problem", REBUILD)
@@ -213,38 +253,76 @@ class Problem(eqx.Module):
         require_unforked()
         given = frequencies, green, phi, incident, scattered, mask, grid, precision
         assembly, data, grid = from_dense(*given)
-        return cls(**plain_parts(assembly, data, grid, np.ones(grid.shape)))
+        spectrum, dtype = Spectrum.of_the_paper(data), complex_dtype(precision)
+        setup = Setup(data, Known(), Phantom(()), spectrum, "fft", dtype)
+        return cls.from_setup(setup, grid, assembly)
 
     @property
     def setup(self) -> Setup | None:
         """How to build this problem on another grid, unless it has operators of the user's."""
-        if self.own_operators or (setup := self._first_setup) is None:
+        if self.custom_operators or self.antennas is None:
             return None
+        setup = self.origin.value or self._setup_from_arrays(self.antennas)
         # The data as they were read, if possible: a checkpoint recognizes them bit for bit.
         weights = None if self.weights is None else np.asarray(self.weights)
-        as_read = in_units(setup.data, float(self.scale), weights).astype(setup.dtype)
+        as_read = _in_units(setup.data, float(self.scale), weights).astype(setup.dtype)
         if not np.array_equal(self.scattered, as_read):
             scattered = self.as_measured(self.scattered)
             setup = replace(setup, data=replace(setup.data, scattered=scattered))
-        if self.antennas:
-            return setup.with_instrument(
-                Instrument._make(map(np.asarray, self.antennas)), self.scale
-            )
+        if self.antennas.has_moved or self.origin.value is None:
+            return setup.with_instrument(jax.device_get(self.antennas.instrument), self.scale)
         return setup
+
+    def _setup_from_arrays(self, antennas: AntennaArray) -> Setup:
+        """For a problem that went through JAX. It lacks only the records of its calibration."""
+        instrument, known = jax.device_get(antennas.instrument), self.known
+        has_directions = self.polarization == "3d" or antennas.source_type == "dipole"
+        data = Measurements(
+            np.asarray(self.frequencies),
+            instrument.transmitters,
+            instrument.receivers,
+            self.as_measured(self.scattered),
+            self.polarization,
+            mask=np.asarray(self.mask),
+            receiver_directions=instrument.receiver_directions if self.physics.is_vector else None,
+            transmitter_directions=instrument.transmitter_directions if has_directions else None,
+            background=known.background,
+            source_type=antennas.source_type,
+            convention_stated=True,
+            enclosure=None if antennas.wall is None else float(antennas.wall),
+            antenna_model="short-dipole" if antennas.spreads else None,
+        )
+        spectrum = jax.device_get(self.model.spectrum)
+        return Setup(
+            data,
+            Known(),
+            known,
+            Spectrum.of(data) if spectrum.is_plain else spectrum,
+            "fft" if factorized_scene(self.green) is None else "fdfd",
+            self.incident.dtype,
+            weights=None if self.weights is None else np.asarray(self.weights, float),
+            subcell=self.subcell,
+            estimated=Estimated(self.strengths.per_source) if self.strengths else None,
+            direct=self.as_measured(self.strengths.direct) if self.strengths else None,
+        )
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What was warned of while the data were read."""
-        return setup.data.notes if (setup := self._first_setup) else ()
-
-    @property
-    def _first_setup(self) -> Setup | None:
-        return None if self.setup_key is None else self.setup_key.objects[0]
+        return setup.data.notes if (setup := self.origin.value) else ()
 
     @property
     def known(self) -> Phantom:
         """The background, with any objects in it."""
-        return setup.background if (setup := self._first_setup) else Phantom(())
+        if setup := self.origin.value:
+            return setup.background
+        scene = factorized_scene(self.green)
+        return scene if scene and scene.shapes else Phantom((), self.model.spectrum.substance)
+
+    @property
+    def band(self) -> tuple[float, ...]:
+        """The frequencies as plain numbers."""
+        return tuple(np.asarray(self.frequencies).tolist())
 
     @property
     def shapes(self) -> Fields:
@@ -263,23 +341,6 @@ class Problem(eqx.Module):
     @property
     def readings(self) -> Readings:
         return Readings(self.scattered, self.mask, self.weights, self.strengths)
-
-    @property
-    def model(self) -> ContrastModel:
-        require_unforked()  # all work on a contrast passes here
-        if self.basis is None:
-            return ContrastModel(self.background, self.frequencies)
-        return DispersiveModel(self.background, self.frequencies, self.basis)
-
-    @property
-    def loss_ratios(self) -> Float[np.ndarray, " frequency"]:
-        """ω₁/ω: how the imaginary part of the contrast falls with frequency."""
-        return self.model.loss_ratios
-
-    @property
-    def loss_per_conductivity(self) -> float:
-        """1/(ω₁ε₀)."""
-        return self.model.loss_per_conductivity
 
     def with_scattered(self, scattered: Inexact[Array, "..."]) -> Problem:
         """The problem for other ``scattered`` data, in the units of its own. Works under vmap."""
@@ -326,19 +387,18 @@ class Problem(eqx.Module):
                     f"Return {like.dtype} of shape {like.shape}."
                 )
             digests.append(fingerprint(traced))
-        return replace(self, green=green, receivers=receivers, own_operators=" ".join(digests))
+        return replace(self, green=green, receivers=receivers, custom_operators=" ".join(digests))
 
     @property
-    @untraceable("problem.instrument", "Read it outside, and pass it in beside the problem.")
     def instrument(self) -> Instrument:
         """The calibrated antennas, as a pytree for ``with_instrument``."""
-        if self.antennas:
-            return self.antennas
-        setup = self._first_setup
-        if setup is None or setup.background.shapes or self.own_operators:
+        return in_precision(self._movable_antennas.instrument, self.grid, self.incident.dtype)
+
+    @property
+    def _movable_antennas(self) -> AntennaArray:
+        if self.antennas is None or not self.antennas.can_move or self.custom_operators:
             raise InputError(NO_INSTRUMENT)
-        found, _ = replace(setup, is_new=False).calibrated(cache(partial(direct_field, setup.data)))
-        return in_precision(found, self.grid, self.incident.dtype)
+        return self.antennas
 
     def with_instrument(self, instrument: Instrument) -> Problem:
         """The same data, seen through other antennas.
@@ -350,23 +410,51 @@ class Problem(eqx.Module):
             instrument: A changed copy of ``instrument``. In TE, turn the receivers' directions
                 along with their positions.
         """
-        if self.setup_key is None or self.own_operators:
-            raise InputError(NO_INSTRUMENT)
+        antennas = self._movable_antennas
         if self.strengths:
             raise InputError(
                 "The direct wave that was taken from these data would not follow the antennas. "
                 "Build a new problem for the other ones."
             )
-        if not isinstance(self.setup_key.keys, jax.core.Tracer) and self.known.shapes:
-            raise InputError(NO_INSTRUMENT)
         instrument = in_precision(instrument, self.grid, self.incident.dtype)
-        incident, phi = seen_through(
-            instrument, self.grid, self.setup_key.keys, self.incident, self.mask
-        )
-        norms = illumination_of(incident)
+        antennas = replace(antennas, instrument=instrument, has_moved=True)
+        incident, phi = seen_through(antennas, self.grid, self.incident, self.mask)
+        norms = _illumination(incident)
         return replace(
-            self, antennas=instrument, incident=incident, illumination=norms, receivers=phi
+            self, antennas=antennas, incident=incident, illumination=norms, receivers=phi
         )
+
+    def placed(self, placement: Placement) -> Problem:
+        """On several devices, padded so that each has an equal share."""
+        shard, replicate, repeat = (
+            placement.shard,
+            placement.replicate,
+            placement.repeat_last_frequency,
+        )
+        model = self.model
+        model = replace(model, curves=repeat(model.curves, axis=1), medium=repeat(model.medium))
+        return replace(
+            self,
+            green=placement.operator(self.green),
+            receivers=placement.operator(self.receivers),
+            incident=shard(self.incident),
+            scattered=shard(self.scattered),
+            mask=shard(self.mask),
+            weights=shard(self.weights, "edge"),
+            strengths=shard(self.strengths),
+            illumination=(shard if placement.axis == 0 else replicate)(self.illumination),
+            frequencies=repeat(self.frequencies),
+            model=replicate(model),
+            background=replicate(self.background),
+            cell_phase=replicate(self.cell_phase),
+            inside=replicate(self.inside),
+            antennas=replicate(self.antennas),
+        )
+
+    def anonymous(self) -> Problem:
+        """Without its place in space, so that all problems of one shape share their programs."""
+        shape = self.grid.shape
+        return replace(self, grid=Grid.from_corner([0.0] * len(shape), 1.0, shape), antennas=None)
 
     def radiate(self, sources: Stack) -> Data:
         """Φ applied to a stack of ``sources``, at each source's own receivers."""
@@ -392,12 +480,6 @@ class Problem(eqx.Module):
     def collect(self, values: Inexact[Array, "frequency source component *node"]) -> Contrast:
         """The transpose of ``spread``: a sum over frequencies and sources."""
         return self.unknowns.collect(values)
-
-    def weighted_sum(
-        self, values: Float[Array, "frequency source component *node"], power: int
-    ) -> Cells:
-        """Σ (ω₁/ω)^power · values over frequencies and sources, on the cells."""
-        return contract("f,f...->...", self.loss_ratios**power, self.unknowns.summing(values))
 
     def as_measured(self, data: Data) -> Samples:
         """Data in the units of the calibrated measurements."""
@@ -425,7 +507,7 @@ class Problem(eqx.Module):
         known = self.known
         shapes = target.shapes if isinstance(target, Phantom) else [target]
         scene = Phantom([*known.shapes, *shapes], known.background)
-        if self.basis is None:
+        if self.model.is_complex:
             image = scene.image(self.grid, self.frequencies[0])
             contrast = self.contrast(image.permittivity.T, image.conductivity.T)
             return self.unknowns.confined(contrast[None])[0]
@@ -442,72 +524,26 @@ class Problem(eqx.Module):
     def checked(self, contrast: ArrayLike | Array, name: str = "contrast") -> Contrast:
         """A user's array as a contrast of this problem."""
         zero = self.model.zero
-        axes = ", ".join([*"xyz"[: len(self.grid.shape)], *["map"] * bool(self.basis)])
+        axes = ", ".join([*"xyz"[: len(self.grid.shape)], *["map"] * (not self.model.is_complex)])
         if np.shape(contrast) != zero.shape:
             raise InputError(
                 f"Give the {name} as ({axes}) = {zero.shape}, not {np.shape(contrast)}."
             )
-        if jnp.iscomplexobj(contrast) and self.basis:
+        if jnp.iscomplexobj(contrast) and not self.model.is_complex:
             raise InputError(f"The {name} is complex, but a dispersive contrast's maps are real.")
         return jnp.asarray(contrast).astype(zero.dtype)
 
 
-def parts_of_setup(setup: Setup, grid: Grid, assembly: Assembly) -> Parts:
-    data, lowest = setup.data, setup.data.frequencies[0]
-    is_shared = assembly.green.divisible and assembly.receivers.divisible
-    stacks = dividing_stacks(setup.shard, data.mask.shape) if is_shared else None
-    background = setup.background.image(grid, lowest).relative(lowest).T
-    parts = plain_parts(assembly, data, grid, background, stacks, setup.weights)
-    if setup.spectrum and not setup.spectrum.is_plain:
-        parts["basis"] = Basis.of(setup.spectrum, setup.background, grid, setup.dtype)
-    if setup.estimated and setup.direct is not None:
-        direct = jax.device_put((setup.direct / assembly.scale).astype(setup.dtype))
-        parts["strengths"] = Strengths(direct, setup.estimated.per_source)
-    subcell = setup.subcell and setup.physics.is_vector
-    return parts | {"setup_key": Hosted.of([setup]), "subcell": subcell}
-
-
-def plain_parts(
-    assembly: Assembly,
-    data: Measurements,
-    grid: Grid,
-    background: Inexact[np.ndarray, "*cell"],
-    stacks: NamedSharding | None = None,
-    weights: Float[np.ndarray, "frequency source receiver"] | None = None,
-) -> Parts:
-    """Of a problem without a set-up, which cannot move to another grid."""
-    incident, illumination = _incident_fields(assembly, data, grid, stacks)
-    weights = None if weights is None else weights.astype(illumination.dtype)
-    arrays = {
-        "scattered": in_units(data, assembly.scale, weights).astype(incident.dtype),
-        "mask": data.mask,
-        "weights": weights,
-        "illumination": illumination,
-        "background": background.astype(incident.dtype),
-        "inside": grid.inside if grid.region else None,
-    }
-    return jax.device_put(arrays) | {
-        "green": on_devices(assembly.green, stacks),
-        "receivers": on_devices(assembly.receivers, stacks),
-        "incident": incident,
-        "scale": assembly.scale,
-        "setup_key": None,
-        "grid": grid,
-        "frequencies": tuple(data.frequencies.tolist()),
-        "polarization": data.polarization,
-    }
-
-
-def illumination_of(incident: Stack) -> Float[Array, "frequency 1 component *node"]:
+def _illumination(incident: Stack) -> Float[Array, "frequency 1 component *node"]:
     return root(squared(incident).sum(axis=1, keepdims=True))
 
 
-def in_units(data: Measurements, scale: float, weights: np.ndarray | None) -> Samples:
+def _in_units(data: Measurements, scale: float, weights: np.ndarray | None) -> Samples:
     return data.scattered / scale if weights is None else weights * data.scattered / scale
 
 
 def _incident_fields(
-    assembly: Assembly, data: Measurements, grid: Grid, stacks: NamedSharding | None
+    assembly: Assembly, data: Measurements, grid: Grid, placement: Placement | None
 ) -> tuple[Stack, Float[np.ndarray, "frequency 1 component *node"]]:
     """The incident field, of which each device's share is computed apart, and its illumination."""
 
@@ -516,10 +552,10 @@ def _incident_fields(
         fields[~data.mask[index[:2]].any(axis=-1)] = 0  # without data they must not steer χ
         return fields
 
-    if stacks is None:
+    if placement is None:
         fields = share(np.s_[:, :])
         norms = [np.linalg.norm(field, axis=0, keepdims=True) for field in fields]
         return jax.device_put(fields), np.stack(norms)
     shape = *data.mask.shape[:2], *PHYSICS[data.polarization].field_shape(grid)
-    incident = jax.make_array_from_callback(shape, stacks, share)
-    return incident, gathered(illumination_of(incident))
+    incident = jax.make_array_from_callback(shape, placement.stacks, share)
+    return incident, gathered(_illumination(incident))

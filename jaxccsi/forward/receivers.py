@@ -5,6 +5,7 @@ Its rows come from Green's functions, at as few points and receivers as determin
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -39,8 +40,10 @@ FINEST_THINNING = 1e-6  # a tolerance; Gram matrices cannot tell finer differenc
 
 
 Rows = Complex[np.ndarray, "frequency receiver component ..."]
-# Sizes are padded to multiples of these, so that similar problems share their compiled programs.
-RANK_STEP, BASIS_STEP = 8, 4
+# Ranks are padded to one of these, so that other bands and antennas share compiled programs.
+STANDARD_SIZES = (8, 12, 16, 24, 32, 48, 64, 80, 96, 128, 160, 192, 256, 320, 384, 512)
+# A problem with so few receivers or nodes keeps all of them, and so has one shape in any band.
+ALL_RECEIVERS, ALL_NODES = 48, 1200
 
 
 class Sampled(NamedTuple):
@@ -195,10 +198,17 @@ class Receivers(Operator):
         frames, rows, interpolations = sampled
         norms = np.linalg.norm(rows.reshape(len(rows), -1), axis=1)
         rows = (rows.T / norms).T
+        counts = [
+            count if interpolation is None else len(interpolation)
+            for count, interpolation in zip(rows.shape[3:], interpolations, strict=True)
+        ]
+        is_small = math.prod(counts) <= ALL_NODES
         bases: list[np.ndarray] = []
         for interpolation in reversed(interpolations):
             axis = -1 - len(bases)
-            rows, basis = _compress_axis(np.moveaxis(rows, axis, -1), interpolation, tolerance)
+            rows, basis = _compress_axis(
+                np.moveaxis(rows, axis, -1), interpolation, tolerance, is_small
+            )
             rows = np.moveaxis(rows, -1, axis)
             bases.insert(0, np.broadcast_to(basis, (len(rows), *basis.shape)))
         mixing, core = _factorized(rows, tolerance, frames)
@@ -272,17 +282,20 @@ def _factorized(
     frames, triangles = np.linalg.qr(stacked([span for span, _ in spans]))
     mixing = frames @ _dominant(triangles @ triangles.conj().mT, tolerance)
     core = mixing.conj().mT @ matrices
-    mixing = _padded(mixing if receivers is None else receivers @ mixing, RANK_STEP)
+    mixing = mixing if receivers is None else receivers @ mixing
+    mixing = _padded(mixing, keeps_all=mixing.shape[1] <= ALL_RECEIVERS)
     core = np.pad(core, [(0, 0), (0, mixing.shape[-1] - core.shape[1]), (0, 0)])
     sizes = np.linalg.norm(core, axis=-1)
     return mixing * sizes[:, None], core / sizes.clip(min=1e-300)[..., None]
 
 
 def _padded(
-    columns: Inexact[np.ndarray, "*batch n k"], step: int
+    columns: Inexact[np.ndarray, "*batch n k"], keeps_all: bool
 ) -> Inexact[np.ndarray, "*batch n _"]:
+    """With columns of zeros up to a standard size, and never more columns than rows."""
     rows, count = columns.shape[-2:]
-    return np.pad(columns, [(0, 0)] * (columns.ndim - 1) + [(0, min(-count % step, rows - count))])
+    size = rows if keeps_all else min([rows, *(size for size in STANDARD_SIZES if size >= count)])
+    return np.pad(columns, [(0, 0)] * (columns.ndim - 1) + [(0, size - count)])
 
 
 def _planes(
@@ -313,11 +326,13 @@ def _dominant(
     return vectors[..., : -rank - 1 : -1]
 
 
-def _compress_axis(rows: Rows, interpolation: Basis | None, tolerance: float) -> tuple[Rows, Basis]:
+def _compress_axis(
+    rows: Rows, interpolation: Basis | None, tolerance: float, keeps_all: bool
+) -> tuple[Rows, Basis]:
     """Express the last axis in the smallest real orthonormal basis on the cells."""
     count = rows.shape[-1]
     frame, triangle = np.linalg.qr(np.eye(count) if interpolation is None else interpolation)
     flat = rows.reshape(-1, count)
     gram = triangle @ (flat.conj().T @ flat).real @ triangle.T
-    basis = _padded(_dominant(gram, tolerance), BASIS_STEP)
-    return (flat @ (triangle.T @ basis)).reshape(*rows.shape[:-1], -1), frame @ basis
+    basis = _padded(frame @ _dominant(gram, tolerance), keeps_all)
+    return (flat @ (triangle.T @ frame.T @ basis)).reshape(*rows.shape[:-1], -1), basis

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jaxccsi.forward import receivers
 from jaxccsi.forward.confined import Confined, nodes_of, support_of
 from jaxccsi.forward.contrast import Curve, Spectrum
 from jaxccsi.forward.convolution import Convolution
+from jaxccsi.forward.fdfd import SparseSolve, embedded_antennas
 from jaxccsi.forward.operators import Dense, Operator
 from jaxccsi.forward.receivers import Sampled
 from jaxccsi.forward.sharding import AXES, Shard
@@ -39,10 +40,6 @@ from jaxccsi.scene.grid import Grid, mesh
 from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.measurements import Measurements, Samples, gigahertz
 from jaxccsi.scene.phantoms import Phantom, in_background
-
-if TYPE_CHECKING:
-    from jaxccsi.forward.fdfd import SparseSolve
-
 
 Share = tuple[slice, slice]  # of the frequencies and the sources
 Incident = Complex[np.ndarray, "frequency source component *node"]
@@ -68,13 +65,13 @@ class Setup:
     data: Measurements
     calibration: Calibration
     background: Phantom
+    spectrum: Spectrum  # how the contrast may vary with frequency
     solver: str
     dtype: np.dtype
-    tolerance: float
+    tolerance: float = 1e-5
     is_new: bool = True  # its data have yet to be checked
     ports: PortFit | None = None  # the flaws of the instrument, which ``data`` no longer have
     weights: Float[np.ndarray, "frequency source receiver"] | None = None
-    spectrum: Spectrum | None = None  # how the contrast may vary, if not as in the paper
     subcell: bool = False
     shard: Shard = Shard.NO
     estimated: Estimated | None = None  # the strengths, if ``calibration`` only starts them
@@ -128,15 +125,21 @@ class Setup:
                 noise_weights(data, ports),
             )
         require_choice("material model", material, ("paper", "subcell"))
-        later = (
-            ports,
-            weights,
-            Spectrum.of(data, basis, reference, background),
-            material == "subcell",
-        )
         if material == "subcell" and solver != "fft":
             raise InputError("The material model 'subcell' needs the solver 'fft'.")
-        return cls(data, chosen, background, solver, dtype, tolerance, True, *later)
+        spectrum = Spectrum.of(data, basis, reference, background)
+        return cls(
+            data,
+            chosen,
+            background,
+            spectrum,
+            solver,
+            dtype,
+            tolerance,
+            ports=ports,
+            weights=weights,
+            subcell=material == "subcell",
+        )
 
     @property
     def physics(self) -> Physics:
@@ -188,10 +191,9 @@ class Setup:
 
     def _embedded(self, grid: Grid) -> Assembly:
         """Among known objects, the antennas' fields come from the FDFD operator too."""
-        from jaxccsi.forward import fdfd
 
         green = self._fdfd(grid, self.data.antennas)
-        unit, direct, rows = fdfd.antenna_fields(green, self.data, grid)
+        unit, direct, rows = embedded_antennas(green, self.data, grid)
         instrument, scale = self.calibrated(lambda order: direct)
         support = support_of(grid, self.physics)
         incident = (instrument.amplitudes[..., None, None] * unit * support).astype(self.dtype)
@@ -201,7 +203,6 @@ class Setup:
         return Assembly(green, phi, incident.__getitem__, scale, instrument, direct)
 
     def _fdfd(self, grid: Grid, enclosed: Points | None = None) -> SparseSolve:
-        from jaxccsi.forward.fdfd import SparseSolve  # SciPy's sparse solvers are slow to load
 
         scene = replace(self.background, background=wave_medium(self.data))
         return SparseSolve.build(

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxccsi.base.arrays import Contrast, Data, PerSource, Stack, complex_dtype
-from jaxccsi.base.devices import Brief, Program, require_unforked
+from jaxccsi.base.arrays import Contrast, Data, PerSource, Scalar, Stack, complex_dtype, real_dtype
+from jaxccsi.base.devices import ShortProgram, require_unforked
 from jaxccsi.base.errors import InputError, SolverError, untraceable
 from jaxccsi.base.parallel import gathered
 from jaxccsi.forward.equation import Equation, Solution
@@ -61,6 +61,67 @@ class Simulation(NamedTuple):
         return Fields(self.sources, self.total_field, self.scattered, contrast)
 
 
+class Prediction(NamedTuple):
+    """A simulation, as the solvers and the verdict compare it with the measurements."""
+
+    simulation: Simulation
+    data: Data  # at the sources' strengths that fit best, if those are estimated
+    equation: Equation  # for further solves in the same contrast
+
+    @property
+    def field(self) -> Stack:
+        return self.simulation.total_field
+
+    @property
+    def residual(self) -> float:
+        """The largest of any source."""
+        return float(gathered(self.simulation.residual).max())
+
+    def fields(self, contrast: Contrast) -> Fields:
+        return Fields(self.simulation.sources, self.field, self.data, contrast)
+
+
+def predict(
+    problem: Problem,
+    contrast: Contrast | Material,
+    guess: Stack | None = None,
+    tolerance: float | Scalar = PREDICTION_TOLERANCE,
+    max_steps: int = PREDICTION_STEPS,
+) -> Prediction:
+    """Solve for the total field in a contrast, and radiate its sources to the receivers."""
+    equation, incident = equation_of(problem, contrast), problem.incident
+    solution = equation.solve(incident, incident if guess is None else guess, tolerance, max_steps)
+    arguments = problem.receivers, problem.readings, equation.material, solution, tolerance
+    simulation, data = _observe(*arguments)
+    return Prediction(simulation, data, equation)
+
+
+def fields_of(
+    problem: Problem, contrast: Contrast, field: Stack, tolerance: float | Scalar
+) -> Fields:
+    """Complete a total ``field`` that is solved already. It gets the derivative of a solution."""
+    equation = equation_of(problem, contrast)
+    field = equation.differentiable(problem.incident, field, tolerance, PREDICTION_STEPS)
+    solution = Solution(field, np.zeros(field.shape[:2], real_dtype(field.dtype)), np.int32(0))  # type: ignore[arg-type]
+    arguments = problem.receivers, problem.readings, equation.material, solution, tolerance
+    simulation, data = _observe(*arguments)
+    return Fields(simulation.sources, field, data, contrast)
+
+
+@ShortProgram
+def _observe(
+    receivers: Operator,
+    readings: Readings,
+    material: Material,
+    solution: Solution,
+    tolerance: float | Scalar,
+) -> tuple[Simulation, Data]:
+    field, residual, steps = solution
+    sources, converged = material(field), jnp.all(residual <= tolerance)
+    data = readings.observed(receivers(sources))
+    return Simulation(data, sources, field, converged, residual, steps), readings.recorded(data)
+
+
 def simulate(
     problem: Problem,
     contrast: Contrast | Phantom,
@@ -80,18 +141,15 @@ def simulate(
             read ``converged``. A derivative whose own solve does not converge is NaN.
     """
     require_unforked()
+    target: Contrast | Material
     if isinstance(contrast, Phantom):
         with untraceable("A phantom", "Give simulate an array, as from problem.contrast."):
-            material = averaged(problem, contrast, problem.known)
+            target = averaged(problem, contrast, problem.known)
     else:
-        material = material_of(problem.unknowns, problem.checked(contrast))
-    if problem.green.solves_directly:
-        material = Material(material.diagonal)  # its scalar equation has no room for coupling
+        target = problem.checked(contrast)
     if tolerance is None:
         tolerance = 1e-4 if problem.incident.dtype == np.complex64 else 1e-10
-    incident = problem.incident
-    solution = Equation(problem.green, material).solve(incident, incident, tolerance, max_steps)
-    result = _observe(problem.receivers, problem.readings, material, solution, tolerance)
+    result = predict(problem, target, None, tolerance, max_steps).simulation
     if strict and not isinstance(result.converged, jax.core.Tracer) and not result.converged:
         raise SolverError(
             f"The field solve reached a residual of {float(result.residual.max()):.1e}, "
@@ -99,20 +157,6 @@ def simulate(
             "Raise max_steps or the tolerance, use double precision, or use the solver 'fdfd'."
         )
     return result
-
-
-@Program
-def _observe(
-    receivers: Operator,
-    readings: Readings,
-    material: Material,
-    solution: Solution,
-    tolerance: float | Array,
-) -> Simulation:
-    field, residual, steps = solution
-    sources, converged = material(field), jnp.all(residual <= tolerance)
-    data = readings.observed(receivers(sources))
-    return Simulation(data, sources, field, converged, residual, steps)
 
 
 @untraceable("measure", USE_SIMULATE)
@@ -183,29 +227,11 @@ def _require_inside(phantom: Phantom, grid: Grid) -> None:
             raise InputError(f"The phantom reaches beyond {grid.region}. Enlarge the domain.")
 
 
-class Prediction(NamedTuple):
-    field: Stack
-    data: Data
-    residual: float  # the largest of any source
-    equation: Equation  # for further solves in the same contrast
-
-
-def equation_of(problem: Problem, contrast: Contrast) -> Equation:
-    return Equation(problem.green, material_of(problem.unknowns, contrast))
-
-
-def predict(
-    problem: Problem,
-    contrast: Contrast,
-    guess: Stack | None = None,
-    tolerance: float = PREDICTION_TOLERANCE,
-    most_steps: int = PREDICTION_STEPS,
-) -> Prediction:
-    """The total field in a contrast and its data, accurate enough to compare with measurements."""
-    equation, guess = equation_of(problem, contrast), problem.incident if guess is None else guess
-    field, residual, _ = equation.solve(problem.incident, guess, tolerance, most_steps)
-    data = _received(problem.receivers, problem.readings, equation.material, field)[1]
-    return Prediction(field, data, float(gathered(residual).max()), equation)
+def equation_of(problem: Problem, contrast: Contrast | Material) -> Equation:
+    material = contrast if isinstance(contrast, Material) else _material(problem.unknowns, contrast)
+    if problem.green.solves_directly:
+        material = Material(material.diagonal)  # its scalar equation has no room for coupling
+    return Equation(problem.green, material)
 
 
 def misfit(problem: Problem, predicted: Data | Samples) -> Levels:
@@ -219,26 +245,16 @@ def overall(levels: Levels) -> float:
     return float(np.sqrt(np.mean(np.square(levels))))
 
 
+def finest_tolerance(problem: Problem) -> float:
+    """The least residual that a field solve reaches reliably in the problem's precision."""
+    return 2e-5 if problem.incident.dtype == np.complex64 else 1e-11
+
+
 def overall_misfit(problem: Problem, contrast: Contrast) -> float:
     return overall(misfit(problem, predict(problem, contrast).data))
 
 
-material_of = Brief(Unknowns.material)
-
-
-def radiated(problem: Problem, prediction: Prediction) -> Data:
-    """Its data for sources of unit strength."""
-    return _received(
-        problem.receivers, problem.readings, prediction.equation.material, prediction.field
-    )[0]
-
-
-@Brief
-def _received(
-    receivers: Operator, readings: Readings, material: Material, field: Stack
-) -> tuple[Data, Data]:
-    data = readings.observed(receivers(material(field)))
-    return data, readings.recorded(data)
+_material = ShortProgram(Unknowns.material)
 
 
 def averaged(problem: Problem, phantom: Phantom, known: Phantom) -> Material:

@@ -15,7 +15,7 @@ from jaxccsi.imaging.search import (
     FrequencyContinuation,
     FromBest,
 )
-from jaxccsi.solvers.method import cc_csi
+from jaxccsi.solvers.presets import cc_csi
 
 COARSE = Refine(6.0, cells_per_side=(32, 80), standard=True)
 FINE = Refine(10.0, cells_per_side=(48, 128), final=True, frequencies=9, standard=True)

@@ -14,10 +14,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
-from jaxccsi.base.arrays import Contrast, Data, Maps, ratio
+from jaxccsi.base.arrays import Contrast, Data, Maps, expanded, ratio
 from jaxccsi.base.errors import InputError, QualityWarning
+from jaxccsi.base.gaussian import Gaussian
 from jaxccsi.base.progress import doing
-from jaxccsi.forward.jacobian import Jacobian, Listening, Point
+from jaxccsi.forward.jacobian import Jacobian, Linearization, ReceiverFields
 from jaxccsi.forward.problem import Problem, Readings
 from jaxccsi.forward.sharding import Shard
 from jaxccsi.forward.simulation import Levels, overall, predict
@@ -82,10 +83,10 @@ class Baseline:
         self._setup, self._problem = setup, problem
         self._contrast = problem.model.of(self.result.relative)
         with doing("Linearizing about the baseline"):
-            field, *_, equation = predict(problem, self._contrast)
-            listening = Listening.of(problem)
-            patterns = listening.patterns(equation, field, None)
-            point = Point.of(problem, self._contrast, field, listening.mixing, patterns)
+            prediction, receivers = predict(problem, self._contrast), ReceiverFields.of(problem)
+            field = prediction.field
+            patterns = receivers.patterns(prediction.equation, field)
+            point = Linearization.of(problem, self._contrast, field, receivers.mixing, patterns)
             self._inverse = LinearInverse.of(_linearized(point))
         noise = options.get("noise") or overall(estimate_noise(problem))
         self._noise = max(noise, 1e-4) if np.isfinite(noise) else UNKNOWN_NOISE
@@ -230,17 +231,23 @@ class LinearInverse(NamedTuple):
             linalg.cholesky((core + core.T) / 2, lower=True), images, lower=True
         )
         vectors, sizes, _ = linalg.svd(root.T, full_matrices=False)
-        return cls(jacobian, scale, vectors.astype(scale.dtype), (sizes**2 - shift).clip(min=0))
+        return cls(
+            jacobian, scale, vectors.astype(scale.dtype), (sizes**2 - shift).clip(min=1e-9 * shift)
+        )
 
     def likeliest_weight(self, data: Data, noise: float) -> float:
         """From the λ under which ``data`` are most probable, given their relative noise."""
-        shares, variance = (self._weighted(data) @ self.vectors) ** 2, self._variance(noise)
-        expected = variance * (1 + self.values / self.values[0] / WEIGHTS[:, None])
-        return float(
-            CAUTION
-            * self.values[0]
-            * WEIGHTS[np.argmin(np.sum(np.log(expected) + shares / expected, axis=1))]
-        )
+        shares, weights = self._weighted(data) @ self.vectors, self.values[0] * WEIGHTS
+        variance = self._variance(noise)
+        evidence = [self._posterior(shares, weight, variance).log_evidence for weight in weights]
+        return float(CAUTION * weights[np.argmax(evidence)])
+
+    def _posterior(
+        self, shares: Float[np.ndarray, " vector"], weight: float, variance: float
+    ) -> Gaussian:
+        """Of the data without their noise, along the eigenvectors."""
+        deviations = np.sqrt(variance * self.values / weight)
+        return Gaussian.posterior(np.full(len(shares), 1 / variance), shares / variance, deviations)
 
     def weight_for(self, signal: float, noise: float) -> float:
         """The λ that suits data of this norm."""
@@ -248,7 +255,9 @@ class LinearInverse(NamedTuple):
 
     def __call__(self, data: Data, weight: float) -> tuple[Contrast, Data]:
         """The change, and the data that it explains."""
-        shares = self._weighted(data) @ self.vectors / (self.values + weight)
+        shares = (
+            self._posterior(self._weighted(data) @ self.vectors, weight, 1.0).mean / self.values
+        )
         dual = _as_data(self.vectors @ shares.astype(self.vectors.dtype), self.jacobian.readings)
         return _expand(self.jacobian, self.scale, dual)
 
@@ -270,7 +279,7 @@ def _scale(jacobian: Jacobian) -> Maps:
     readings, model = jacobian.readings, jacobian.unknowns.model
     diagonal = jacobian.diagonal(readings.frequency_weights() * readings.mask)
     sensitivity = diagonal[:1] / diagonal[0].max()
-    balance = model.maps(model.balanced(model.join(jnp.ones_like(diagonal))))
+    balance = expanded(model.balance, diagonal)
     return (ratio(1, sensitivity**EVENING * balance**2)).at[2:].set(0)
 
 

@@ -1,126 +1,61 @@
-"""The field's other methods, as baselines."""
+"""The linear sampling method, and the table of all methods by name."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxccsi.base.arrays import Contrast
-from jaxccsi.base.errors import InputError
 from jaxccsi.base.parallel import gathered
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.forward.jacobian import phi_factors
 from jaxccsi.forward.problem import Problem
-from jaxccsi.forward.sharding import Shard
+from jaxccsi.forward.simulation import misfit, overall, predict
 from jaxccsi.imaging.auto import auto
-from jaxccsi.imaging.descent import at_noise_level, plain_prior
-from jaxccsi.imaging.estimate import Estimate, Stage
+from jaxccsi.imaging.estimate import Estimate, Run, Stage
 from jaxccsi.imaging.filling import Trials
-from jaxccsi.run.driver import Run
-from jaxccsi.run.loops import ContrastSourceLoop, DirectLoop, GaussNewtonLoop
-from jaxccsi.solvers import born as born_solver
-from jaxccsi.solvers import polak_ribiere
-from jaxccsi.solvers.gauss_newton import Descent, Effort
-from jaxccsi.solvers.method import Method, Subspace, cc_csi, cie, csi, mr_csi
+from jaxccsi.run.loops import ONE_STEP, Loop
+from jaxccsi.solvers.method import Method
+from jaxccsi.solvers.presets import (
+    back_propagation,
+    born,
+    cc_csi,
+    cie,
+    csi,
+    dbim,
+    gauss_newton,
+    mr_csi,
+    som,
+)
 
 SAMPLING_LEVEL = 0.02  # Tikhonov's parameter, of the data's largest singular value
 
 
 @dataclass(frozen=True)
-class Direct:
-    """A stage that makes its image in one go."""
-
-    function: Callable[[Problem, Bounds], Contrast]
+class LinearSampling:
     bounds: Bounds
-    name: str
+    name: str = "lsm"
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        contrast = partial(self.function, estimate.problem, self.bounds)
-        segment = run.iterate(DirectLoop(estimate.problem, self.name, contrast), 1)
-        return estimate.after(segment, segment.column("misfit")[-1])
+        problem = estimate.problem
 
+        def step(_: Contrast) -> tuple[Contrast, list[float]]:
+            contrast = _sampled(problem, self.bounds)
+            levels = misfit(problem, predict(problem, contrast).data)
+            return contrast, [np.sum(levels**2), overall(levels)]
 
-@dataclass(frozen=True)
-class DistortedBorn:
-    steps: int
-    regularization: float
-    bounds: Bounds
-    name: str
-
-    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        if not self.regularization > 0:
-            raise InputError(f"The regularization must be positive, not {self.regularization}.")
-        problem, contrast = estimate.problem, estimate.contrast
-        prior = plain_prior(problem, self.regularization, np.zeros(problem.grid.shape))
-        descent = Descent.of(problem, self.bounds, prior, Effort(rounds=2, inner_steps=40))
-        start = problem.model.zero if contrast is None else contrast
-        loop = GaussNewtonLoop(descent, start, 0.02, run.shard, born_solver.step, self.name)
-        segment = run.iterate(loop, self.steps, [at_noise_level(problem, 1.05)])
-        return estimate.after(segment, segment.column("misfit")[-1])
-
-
-@dataclass(frozen=True)
-class SubspaceOptimization:
-    level: float
-    iterations: int
-    bounds: Bounds
-    name: str = "som"
-
-    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        if not 0 < self.level < 1:
-            raise InputError(f"The level must lie between 0 and 1, not {self.level}.")
-        subspace = Subspace.of(estimate.problem, self.level)
-        method = replace(csi(self.bounds), name=self.name, subspace=subspace)
-        loop = ContrastSourceLoop(estimate.problem, method, estimate.contrast, Shard.NO)
-        return estimate.after(run.iterate(loop, run.budget or self.iterations))
-
-
-def back_propagation(bounds: Bounds = PHYSICAL) -> Stage:
-    """The sources j ∝ Φᴴy, and the contrast that best explains them: where CSI starts.
-
-    Args:
-        bounds: On the permittivity and the conductivity.
-
-    Examples:
-        >>> back_propagation().name
-        'back-propagation'
-    """
-    return Direct(_back_propagated, bounds, "back-propagation")
-
-
-def born(bounds: Bounds = PHYSICAL, regularization: float = 0.01) -> Stage:
-    """Born's approximation: minimize ‖y − Φ χ e_inc‖² + λ‖χ‖². It holds for faint targets only.
-
-    Args:
-        bounds: On the permittivity and the conductivity.
-        regularization: λ, relative to the first term's curvature along its gradient.
-
-    Examples:
-        >>> born().name
-        'born'
-    """
-    return DistortedBorn(1, regularization, bounds, "born")
-
-
-def dbim(bounds: Bounds = PHYSICAL, regularization: float = 0.1, steps: int = 30) -> Stage:
-    """The distorted Born iteration (Chew and Wang, 1990): Born's step, about the image so far.
-
-    It ends at the noise level, or when the misfit stops falling.
-
-    Args:
-        bounds: On the permittivity and the conductivity.
-        regularization: Of each update, as in ``born``.
-        steps: The most to take.
-
-    Examples:
-        >>> dbim().name
-        'dbim'
-    """
-    return DistortedBorn(steps, regularization, bounds, "dbim")
+        loop = Loop(
+            problem,
+            self.name,
+            ["misfit"],
+            lambda: problem.model.zero,
+            step,
+            finished=lambda _: ONE_STEP,
+        )
+        return estimate.after(run.iterate(loop, 1))
 
 
 def linear_sampling(bounds: Bounds = PHYSICAL) -> Stage:
@@ -136,26 +71,7 @@ def linear_sampling(bounds: Bounds = PHYSICAL) -> Stage:
         >>> linear_sampling().name
         'lsm'
     """
-    return Direct(_sampled, bounds, "lsm")
-
-
-def som(bounds: Bounds = PHYSICAL, level: float = 0.2, iterations: int = 512) -> Stage:
-    """Subspace optimization (Chen, 2010): CSI over that part of j which the data leave open.
-
-    Args:
-        bounds: On the permittivity and the conductivity.
-        level: Singular values of Φ above this share of the largest determine their part of j.
-        iterations: How many to run, unless ``invert`` is given a number.
-
-    Examples:
-        >>> som().name
-        'som'
-    """
-    return SubspaceOptimization(level, iterations, bounds)
-
-
-def _back_propagated(problem: Problem, bounds: Bounds) -> Contrast:
-    return polak_ribiere.init(problem, csi(bounds)).fields.contrast
+    return LinearSampling(bounds)
 
 
 def _sampled(problem: Problem, bounds: Bounds) -> Contrast:
@@ -183,6 +99,7 @@ def sampling_indicator(problem: Problem) -> Float[np.ndarray, "*cell"]:
 
 PRESETS: dict[str, Callable[[Bounds], Method | Stage]] = {
     "auto": auto,
+    "gauss-newton": gauss_newton,
     "cc-csi": cc_csi,
     "mr-csi": mr_csi,
     "csi": csi,

@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
-from jaxccsi.cost.penalty import FAIR_MISFIT, Prior
+from jaxccsi.cost.penalty import FAIR_MISFIT, Prior, smoothed_misfit
+from jaxccsi.cost.term import Term
 from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.simulation import Levels, overall
-from jaxccsi.imaging.estimate import Estimate, Stage
-from jaxccsi.run.driver import Run
-from jaxccsi.run.loops import ContrastSourceLoop, GaussNewtonLoop
-from jaxccsi.run.stop import Rule, Status
+from jaxccsi.imaging.estimate import Estimate, Run, Stage
+from jaxccsi.run.stop import MisfitAtMost, Rule
 from jaxccsi.scene.image import Image
-from jaxccsi.scene.materials import vacuum_wavenumber
-from jaxccsi.solvers.gauss_newton import LOOSE, Descent, Effort
-from jaxccsi.solvers.method import Method, cc_csi
+from jaxccsi.solvers.method import LOOSE, Accuracy, Method, Newton, Prox
+from jaxccsi.solvers.presets import cc_csi, gauss_newton
 from jaxccsi.trust import features
 from jaxccsi.trust.noise import ALIKE, ROUGH_INSTRUMENT, instrument_error
 
@@ -26,7 +27,7 @@ LARGE_STACK = 1_500_000  # values, beyond which thoroughness would take minutes
 COSTLY_STEPS = 4  # the most on such a problem; later ones hardly change the image
 # Far from the minimum, a closer solve only overshoots.
 ROUGH = LOOSE._replace(rounds=2, inner_steps=8)
-THOROUGH = Effort(rounds=3, inner_steps=50, accuracy=1 / 50, tolerance=3e-4)
+THOROUGH = Accuracy(rounds=3, inner_steps=50, per_misfit=1 / 50, tolerance=3e-4)
 
 
 EDGES = 250  # noise is fitted by about this many edges' worth of variation, however many data
@@ -59,7 +60,7 @@ class Pipeline:
 
 @dataclass(frozen=True)
 class ContrastSource:
-    """A Polak-Ribière method, from the image so far or else from back-propagation.
+    """A method, from the image so far or else from its own start.
 
     Args:
         method: Such as ``cc_csi()``.
@@ -75,8 +76,21 @@ class ContrastSource:
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         estimate = estimate.with_material(self.material)
-        loop = ContrastSourceLoop(estimate.problem, self.method, estimate.contrast, run.shard)
-        return estimate.after(run.iterate(loop, self.iterations, self.stop), method=self.method)
+        return run.descend(estimate, self.method, self.iterations, self.stop)
+
+
+class Additions(NamedTuple):
+    """A user's terms and proxes, for a method that is only made once the image is known."""
+
+    terms: tuple[Term, ...] = ()
+    proxes: tuple[Prox, ...] = ()
+
+    @classmethod
+    def of(cls, method: Method) -> Additions:
+        return cls(method.terms[len(gauss_newton().terms) :], method.proxes)
+
+    def to(self, method: Method) -> Method:
+        return replace(method, terms=(*method.terms, *self.terms), proxes=self.proxes)
 
 
 @dataclass(frozen=True)
@@ -98,6 +112,7 @@ class GaussNewton:
         material: ``"paper"`` or ``"subcell"``, for this and later stages; by default unchanged.
         rough: Solve each step's linear problem only roughly, on cells that a later stage may
             refine. That is quicker, and smooths less.
+        additions: Internal. What ``with_term`` and ``with_prox`` have added.
     """
 
     steps: int = 12
@@ -110,71 +125,65 @@ class GaussNewton:
     sharpen: bool = False
     material: str | None = None
     rough: bool = False
+    additions: Additions = Additions()  # noqa: RUF009 (it is frozen)
+
+    def with_term(
+        self, function: Term | Callable[..., Any], weight: float | None = None, **options: Any
+    ) -> GaussNewton:
+        """Add a term: ``function``, ``weight`` and ``options`` are as for a ``Method``."""
+        method = self.additions.to(gauss_newton()).with_term(function, weight, **options)
+        return replace(self, additions=Additions.of(method))
+
+    def with_prox(self, function: Prox) -> GaussNewton:
+        """Add a ``function`` of (problem, contrast), as for a ``Method``."""
+        method = self.additions.to(gauss_newton()).with_prox(function)
+        return replace(self, additions=Additions.of(method))
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         estimate = estimate.with_material(self.material)
         problem, contrast = estimate.problem, estimate.contrast
-        start = problem.model.zero if contrast is None else contrast
-        image = problem.image(start)
-        sparsity = self.hollowing * features.near_conductors(problem, image)
-        prior = plain_prior(problem, self.smoothing, sparsity)
+        image = problem.image(problem.model.zero if contrast is None else contrast)
+        prior = Prior(
+            float(self.smoothing), self.hollowing * features.near_conductors(problem, image)
+        )
         if self.sharpen:
             prior = sharpened(prior, problem, image, run)
         elif self.adaptive:
             prior = adapted(prior, problem, image, run.noise_levels(problem))
-        if self.adaptive or self.sharpen:
-            prior = capped(prior, problem, image, run)
-        steps, effort = self._work(estimate, prior)
-        descent = Descent.of(problem, self.bounds, prior, effort)
+        steps, accuracy = self._work(estimate, prior)
+        newton = Newton(
+            accuracy=accuracy,
+            loose_above=prior.sharp_below or np.inf,
+            least_misfit=max(prior.noise, prior.model_error),
+            ceiling=_ceiling(problem, image, run) if self.adaptive or self.sharpen else None,
+        )
+        method = replace(gauss_newton(self.bounds), terms=smoothed_misfit(prior), newton=newton)
+        # One type for every number, so that all descents share their compiled programs.
+        real = problem.illumination.dtype
+        method = jax.tree.map(lambda leaf: np.asarray(leaf, real), method)
+        rules = self._rules(estimate, image)
+        return run.descend(estimate, self.additions.to(method), steps, rules, self.tolerance)
 
-        loop = GaussNewtonLoop(descent, start, self.tolerance, run.shard)
-        is_lasting = self.adaptive and estimate.has_final_cells
-        lasting = features.grid_error(problem, image) if is_lasting else 0.0
-        rules = [at_noise_level(problem, self.discrepancy, lasting)] if self.discrepancy else []
-        if self.sharpen:
-            rules.append(at_grid_error(problem, overall(features.grid_errors(problem, image))))
-        segment = run.iterate(loop, steps, rules)
-        return estimate.after(segment, segment.column("misfit")[-1])
+    def _rules(self, estimate: Estimate, image: Image) -> list[Rule]:
+        problem, rules = estimate.problem, []
+        if self.discrepancy:
+            is_lasting = self.adaptive and estimate.has_final_cells
+            grid_error = features.grid_error(problem, image) if is_lasting else 0.0
+            rules.append(MisfitAtMost(self.discrepancy, grid_error))
+        if self.sharpen:  # a closer fit would distort the image to make up for its coarse cells
+            level = overall(features.grid_errors(problem, image))
+            rules.append(MisfitAtMost(0, level, "the misfit is as low as these cells allow"))
+        return list(rules)
 
-    def _work(self, estimate: Estimate, prior: Prior) -> tuple[int, Effort]:
+    def _work(self, estimate: Estimate, prior: Prior) -> tuple[int, Accuracy]:
         """The most steps, and how closely each is solved."""
         if not self.sharpen:
             is_rough = self.rough and not estimate.has_final_cells
-            return self.steps, ROUGH if is_rough else LOOSE if self.adaptive else Effort()
+            return self.steps, ROUGH if is_rough else LOOSE if self.adaptive else Accuracy()
         is_large = estimate.problem.incident.size >= LARGE_STACK
         steps = min(self.steps, COSTLY_STEPS) if is_large else self.steps
-        close = Effort(accuracy=THOROUGH.accuracy) if is_large else THOROUGH
+        close = Accuracy(per_misfit=THOROUGH.per_misfit) if is_large else THOROUGH
         return steps, close if prior.sharp_below else LOOSE
-
-
-def at_noise_level(problem: Problem, factor: float, grid_error: float = 0.0) -> Rule:
-    def fits(status: Status) -> str | None:
-        is_down = _misfit(problem, status) <= np.hypot(factor * status.noise(), grid_error)
-        return "the misfit reached the noise level" if is_down else None
-
-    return fits
-
-
-def at_grid_error(problem: Problem, level: float) -> Rule:
-    """A closer fit would distort the image to make up for its coarse cells."""
-
-    def fits(status: Status) -> str | None:
-        is_down = _misfit(problem, status) <= level
-        return "the misfit is as low as these cells allow" if is_down else None
-
-    return fits
-
-
-def _misfit(problem: Problem, status: Status) -> float:
-    """Of a loop whose cost is the sum of the frequencies' squared misfits."""
-    return float(np.sqrt(status.cost[-1] / len(problem.frequencies)))
-
-
-def plain_prior(problem: Problem, smoothing: float, sparsity: np.ndarray) -> Prior:
-    index = np.sqrt(np.asarray(problem.background).real.mean())
-    return Prior(
-        smoothing, sparsity, vacuum_wavenumber(problem.frequencies[-1]) * index * problem.grid.cell
-    )
 
 
 def adapted(
@@ -197,12 +206,12 @@ def adapted(
     )
 
 
-def capped(prior: Prior, problem: Problem, image: Image, run: Run) -> Prior:
+def _ceiling(problem: Problem, image: Image, run: Run) -> Float[np.ndarray, "*cell"]:
     """Precise data tell metal from a dense dielectric, which an early image shows as lossy."""
     ceiling = features.permittivity_ceiling(problem, image)
     if np.isfinite(ceiling).any() and is_precise(problem, run):
-        ceiling = np.maximum(ceiling, DENSE_DIELECTRIC)
-    return prior._replace(ceiling=ceiling)
+        return np.maximum(ceiling, DENSE_DIELECTRIC)
+    return ceiling
 
 
 def is_precise(problem: Problem, run: Run) -> bool:

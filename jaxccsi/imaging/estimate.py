@@ -1,28 +1,36 @@
-"""What stages hand to one another."""
+"""What stages hand to one another, and what they may ask of the run."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, PyTree
+from numpy.typing import ArrayLike
 from scipy.ndimage import map_coordinates
 
 from jaxccsi.base.arrays import Contrast
 from jaxccsi.base.errors import InputError, require_choice
+from jaxccsi.base.signals import Signals
 from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.setup import Setup
-from jaxccsi.forward.simulation import Prediction, overall_misfit
+from jaxccsi.forward.simulation import Levels, Prediction, misfit, overall, overall_misfit, predict
 from jaxccsi.imaging.grids import clear_of
-from jaxccsi.run.driver import Run
+from jaxccsi.run.driver import Driver, Options
+from jaxccsi.run.journal import Journal
+from jaxccsi.run.loops import Loop, loop_of
 from jaxccsi.run.record import Cause, Pixels, Segment
 from jaxccsi.run.region_fit import RegionFit
+from jaxccsi.run.stop import MisfitAtMost, Rule
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.measurements import Measurements
 from jaxccsi.solvers.method import Method
+from jaxccsi.trust.noise import estimate_noise, unexplainable
+from jaxccsi.trust.verdict import custom_data_terms, custom_misfit
 
 
 class Adapt(StrEnum):
@@ -116,9 +124,7 @@ class Estimate:
             return 1.0
         return overall_misfit(self.problem, contrast)
 
-    def after(
-        self, segment: Segment, misfit: float | None = None, method: Method | None = None
-    ) -> Estimate:
+    def after(self, segment: Segment, method: Method | None = None) -> Estimate:
         """The estimate that a finished loop leaves."""
         cause, reason = segment.stop or (self.cause, self.reason)
         return replace(
@@ -126,7 +132,7 @@ class Estimate:
             image=segment.image,
             cause=cause,
             reason=reason,
-            known_misfit=misfit,
+            known_misfit=_recorded_misfit(segment, method),
             method=method,
         )
 
@@ -135,16 +141,15 @@ class Estimate:
         image = self.problem.image(self.problem.checked(contrast))
         return replace(self, image=image, known_misfit=None)
 
-    def on(
-        self, grid: Grid | None = None, frequencies: tuple[float, ...] | None = None
-    ) -> Estimate:
+    def on(self, grid: Grid | None = None, frequencies: ArrayLike | None = None) -> Estimate:
         """The same estimate on another ``grid``, or at other ``frequencies`` in Hz."""
-        grid, frequencies = grid or self.problem.grid, frequencies or self.problem.frequencies
-        if (grid, frequencies) == (self.problem.grid, self.problem.frequencies):
+        grid = grid or self.problem.grid
+        band = self.problem.band if frequencies is None else tuple(np.ravel(frequencies).tolist())
+        if (grid, band) == (self.problem.grid, self.problem.band):
             return self
         problem = self.given
-        if (grid, frequencies) != (problem.grid, problem.frequencies):
-            problem = Problem.from_setup(self._require_setup().at(np.array(frequencies)), grid)
+        if (grid, band) != (problem.grid, problem.band):
+            problem = Problem.from_setup(self._require_setup().at(np.array(band)), grid)
         if problem.subcell != self.problem.subcell:
             problem = replace(problem, subcell=self.problem.subcell)
         image = self.image and resample(self.image, problem)
@@ -169,6 +174,68 @@ class Estimate:
                 "Use a named method, or a Pipeline of ContrastSource and GaussNewton stages."
             )
         return setup
+
+
+class Run(Driver):
+    """What a stage may ask of the inversion that it is part of.
+
+    Args:
+        options, journal, signals: Internal. ``invert`` makes the run.
+    """
+
+    def __init__(self, options: Options, journal: Journal, signals: Signals) -> None:
+        super().__init__(options, journal, signals)
+        self._noise: dict[tuple[Grid, tuple[float, ...]], Levels] = {}
+        self._errors: dict[tuple[Grid, tuple[float, ...]], Levels] = {}
+
+    @property
+    def given_noise(self) -> float | None:
+        return self._options.noise
+
+    def noise_levels(self, problem: Problem) -> Levels:
+        """The noise at each frequency of a ``problem``, relative to its data; NaN if unknown."""
+        if self.given_noise is not None:
+            return np.full(len(problem.band), float(self.given_noise))
+        if (key := (problem.grid, problem.band)) not in self._noise:
+            self._noise[key] = estimate_noise(problem)
+        return self._noise[key]
+
+    def error_levels(self, problem: Problem) -> Levels:
+        """The same for a ``problem``, together with the instrument's errors; 0 if unknown."""
+        if (key := (problem.grid, problem.band)) not in self._errors:
+            self._errors[key] = unexplainable(problem, self.noise_levels(problem))
+        return self._errors[key]
+
+    def descend(
+        self,
+        estimate: Estimate,
+        method: Method,
+        iterations: int,
+        rules: Sequence[Rule] = (),
+        tolerance: float = 0.0,
+    ) -> Estimate:
+        """Internal. Run any method from the image so far."""
+        if method.newton and method.newton.damping is not None:
+            # Without a penalty, only an early end keeps it from fitting the noise.
+            rules, tolerance = [*rules, MisfitAtMost(1.05)], 0.02
+        loop = loop_of(estimate.problem, method, estimate.contrast, self.shard, tolerance)
+        return estimate.after(self.iterate(loop, max(iterations, 1), rules), method)
+
+    def _misfit(self, loop: Loop, state: PyTree, segment: Segment) -> float:
+        """In the noise's measure: a given level is that of whatever data the method fits."""
+        problem = loop.problem
+        terms = [] if self.given_noise is None else custom_data_terms(problem, loop.method)
+        if not terms and (known := _recorded_misfit(segment, loop.method)) is not None:
+            return known
+        prediction = predict(problem, contrast := loop.contrast(state))
+        levels = custom_misfit(problem, terms, contrast, prediction)
+        return overall(misfit(problem, prediction.data) if levels is None else levels)
+
+
+def _recorded_misfit(segment: Segment, method: Method | None) -> float | None:
+    """Of a loop that solves the forward problem at every step."""
+    is_recorded = "misfit" in segment.names and (method is None or method.newton)
+    return float(segment.column("misfit")[-1]) if is_recorded else None
 
 
 class Stage(Protocol):

@@ -18,8 +18,7 @@ from jaxccsi.base.progress import doing
 from jaxccsi.forward import simulation
 from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.simulation import overall, predict
-from jaxccsi.imaging.estimate import Estimate, Stage
-from jaxccsi.run.driver import Run
+from jaxccsi.imaging.estimate import Estimate, Run, Stage
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import split_permittivity
 from jaxccsi.scene.measurements import evenly
@@ -90,7 +89,7 @@ class Ladder:
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         assert estimate.image is not None
-        trials, band = Trials(estimate.problem), estimate.problem.frequencies
+        trials, band = Trials(estimate.problem), estimate.problem.band
         relative, outside = estimate.image.relative(band[0]), trials.outside
         hull, core = (_parts(relative, outside, *own).clip(max=1) for own in (HULL, CORE))
         rungs = [outside * n for n in RUNGS] if is_in_air(trials.problem) else trials.materials[::2]

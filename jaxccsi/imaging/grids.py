@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from jaxccsi.instrument.diagnosis import require_right_unit, require_searchable
 from jaxccsi.instrument.ports import fitted_ports, is_switched
 from jaxccsi.instrument.stations import ROUGHLY_ROUND
 from jaxccsi.physics.antennas import direct_field
-from jaxccsi.run import checkpoints
 from jaxccsi.scene.grid import (
     Domain,
     Grid,
@@ -159,14 +157,10 @@ def standard(domain: Domain, cell: float, may_grow: bool) -> tuple[Domain, float
     return domain, cell
 
 
-def manageable(data: Measurements, resumed: str | Path | None = None) -> Measurements:
+def manageable(data: Measurements) -> Measurements:
     """An analyser's sweep has far more points than an image needs, or than memory holds."""
     if len(data.frequencies) <= DENSE_SWEEP:
         return data
-    if resumed and Path(resumed).exists():  # an earlier release used them all
-        used = str(checkpoints.read(Path(resumed)).record.settings["frequencies"])
-        if used.count(",") >= DENSE_SWEEP:
-            return data
     with collected_notes() as notes:
         warn_about_data(
             f"Of the {len(data.frequencies)} frequencies, {KEPT_OF_A_SWEEP} evenly spread ones are "

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxccsi.base.arrays import Contrast, Stack
+from jaxccsi.base.arrays import Contrast
 from jaxccsi.base.devices import REMEDY, require_unforked
 from jaxccsi.base.errors import (
     InputError,
@@ -32,18 +32,18 @@ from jaxccsi.forward.simulation import misfit, predict
 from jaxccsi.imaging.auto import auto
 from jaxccsi.imaging.classics import PRESETS
 from jaxccsi.imaging.descent import ContrastSource
-from jaxccsi.imaging.estimate import Adapt, Estimate, Sharp, Stage, resample
+from jaxccsi.imaging.estimate import Adapt, Estimate, Run, Sharp, Stage, resample
 from jaxccsi.imaging.focus import focus
 from jaxccsi.imaging.grids import choose_grid, manageable
 from jaxccsi.imaging.regions import Regions
 from jaxccsi.imaging.trials import with_recognized_sources
 from jaxccsi.instrument.calibration import Presumed
 from jaxccsi.run import resuming
-from jaxccsi.run.driver import Options, Run
+from jaxccsi.run.driver import Options
 from jaxccsi.run.journal import Journal
 from jaxccsi.run.record import Cause, Setting, Stop
 from jaxccsi.run.result import Interrupted, Result
-from jaxccsi.run.resuming import as_first_built, restore
+from jaxccsi.run.resuming import restore
 from jaxccsi.run.stop import Rule
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.measurements import Measurements, require_signal
@@ -51,9 +51,7 @@ from jaxccsi.scene.phantoms import Phantom
 from jaxccsi.solvers.method import Method
 from jaxccsi.trust import verdict
 from jaxccsi.trust.deviations import posterior
-from jaxccsi.trust.verdict import Fit, own_data_terms, own_misfit
-
-PAPER_ITERATIONS = 2048
+from jaxccsi.trust.verdict import Fit, custom_data_terms, custom_misfit
 
 
 @untraceable(
@@ -87,7 +85,8 @@ def invert(
         problem: A problem, or measurements for which a grid is then chosen. Those from antennas of
             unknown pattern go to ``focus``.
         method: A ``Method``, or a stage such as ``auto``, the default.
-        iterations: A method runs exactly this many (2048 by default), unless a rule stops it.
+        iterations: A method runs this many, unless it converges or a rule stops it; CC-CSI and its
+            kin 2048 by default.
             For stages it is a limit on their sum.
         stop: Rules that end the run early.
         initial: Start from this contrast, not from back-propagation.
@@ -111,7 +110,7 @@ def invert(
         with shown(progress):
             return focus(problem)
     if isinstance(problem, Measurements):
-        problem = manageable(problem, checkpoint if resume else None)
+        problem = manageable(problem)
         calibration = Presumed() if problem.total is None else None
         with shown(progress):
             problem = Problem.from_measurements(
@@ -119,8 +118,12 @@ def invert(
             )
         adapt = adapt or Adapt.BOTH
     method = auto() if method is None else method
-    if isinstance(method, Method):
-        iterations = PAPER_ITERATIONS if iterations is None else iterations
+    if (
+        isinstance(method, Method)
+        and iterations is None
+        and not (method.newton or method.is_direct)
+    ):
+        iterations = method.iterations
     _check(problem, method, noise, iterations=iterations, monitor_every=monitor_every)
     sharpen = regions if isinstance(regions, Regions) else Regions() if regions else None
     if sharpen:
@@ -134,9 +137,6 @@ def invert(
         problem = with_recognized_sources(problem, checks_convention=assess)
     first = Estimate(problem, problem, freedom, _initial_image(problem, initial))
 
-    if resume and (earlier := as_first_built(problem, freedom is not Adapt.NOTHING, path)):
-        problem = earlier
-        first = Estimate(problem, problem, freedom, _initial_image(problem, initial))
     described = _described(first, method, options)
     saved = restore(path, described, iterations) if resume else None
     if path is not None and jax.process_index() == 0:
@@ -144,8 +144,10 @@ def invert(
     journal = Journal(problem, described, path, saved, (*problem.notes, *notes))
     if journal.segments and (inherited := journal.segments[-1].image):
         first = replace(first, image=_initial_image(problem, resample(inherited, problem)))
-    stage = ContrastSource(method, iterations or 0) if isinstance(method, Method) else method
-    stages = [stage, *filter(None, [sharpen])]
+    stages: list[Stage] = [sharpen] if sharpen else []
+    if iterations is None or journal.done < iterations:  # another release may have done them all
+        is_counted = isinstance(method, Method) and iterations
+        stages.insert(0, ContrastSource(method, iterations) if is_counted else method)  # type: ignore[arg-type]
     if uncertainty is None:
         uncertainty = assess and getattr(method, "name", "") == "auto"
     with shown(progress and jax.process_index() == 0):
@@ -182,11 +184,9 @@ def _run(
 
 
 def _described(first: Estimate, method: Method | Stage, options: Options) -> dict[str, Setting]:
-    setup = first.problem.setup
     return resuming.of_problem(first.problem) | {
         "method": getattr(method, "name", "custom"),
         "method_settings": resuming.describe(method),
-        "keywords": resuming.keywords([method, setup and setup.calibration]) or "none",
         "iterations": options.iterations or "unlimited",
         "stop": resuming.describe(options.rules),
         "initial": "back-propagation" if first.image is None else resuming.describe(first.image),
@@ -240,22 +240,24 @@ def conclude(
         )
     # The last loop's state belongs to the result only if no other attempt, grid or band won.
     extras: dict[str, Any] = {}
-    guesses: tuple[Stack | None, Stack | None] = None, None
     live = journal.live
     if live and live.loop.problem is problem and journal.segments[-1].image is image:
-        extras, guesses = live.loop.extras(live.state), live.loop.warm_start(live.state)
+        extras = live.loop.extras(live.state)
+    patterns = extras.pop("patterns", None)
     journal.live = live = None  # frees the search directions before the forward solve
     sharp = estimate.sharp if isinstance(estimate.sharp, Sharp) else None
     sharp = sharp if sharp and sharp.image is image else None  # unless a later stage changed it
     if assess or uncertainty:
-        guess = extras["fields"].total_field if "fields" in extras else guesses[0]
+        guess = extras["fields"].total_field if "fields" in extras else None
         is_known = sharp and sharp.problem is problem
         prediction = sharp.prediction if sharp and is_known else predict(problem, contrast, guess)
         fit = Fit(
             misfit(problem, prediction.data), run.noise_levels(problem), run.error_levels(problem)
         )
-        own = own_misfit(problem, own_data_terms(problem, estimate.method), contrast, prediction)
-        fit = fit if own is None else fit.by_own_terms(own, run.given_noise)
+        own = custom_misfit(
+            problem, custom_data_terms(problem, estimate.method), contrast, prediction
+        )
+        fit = fit if own is None else fit.by_custom_terms(own, run.given_noise)
         if uncertainty and fit.is_of_other_data:
             warnings.warn(
                 "The image has no deviations: they need a fit to problem.scattered, and your own "
@@ -265,7 +267,7 @@ def conclude(
             )
         is_wanted = uncertainty and not fit.is_of_other_data
         deviations = (
-            posterior(problem, image, prediction, fit.noise, guesses[1]) if is_wanted else None
+            posterior(problem, image, prediction, fit.noise, patterns) if is_wanted else None
         )
         if deviations:
             extras |= {

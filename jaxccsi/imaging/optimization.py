@@ -1,28 +1,26 @@
 """``minimize``: a method's cost, by any optax optimizer."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 import optax
 from jaxtyping import PyTree
 
-from jaxccsi.base.arrays import Contrast, energy, expanded
+from jaxccsi.base.arrays import Contrast
 from jaxccsi.base.errors import InputError
-from jaxccsi.base.parallel import gathered
-from jaxccsi.base.tracing import Traced, fingerprint
 from jaxccsi.forward.problem import Problem
-from jaxccsi.imaging.estimate import Estimate
+from jaxccsi.imaging.estimate import Estimate, Run
 from jaxccsi.imaging.inversion import invert
-from jaxccsi.run.driver import Run
 from jaxccsi.run.loops import Loop
-from jaxccsi.run.record import Records
 from jaxccsi.run.result import Result
-from jaxccsi.solvers import loop, optax_descent, polak_ribiere
-from jaxccsi.solvers.method import Method, cc_csi
+from jaxccsi.solvers import optax_descent
+from jaxccsi.solvers.method import Method
+from jaxccsi.solvers.optax_descent import OptaxDescent
+from jaxccsi.solvers.polak_ribiere import LONGEST_CHUNK
+from jaxccsi.solvers.presets import cc_csi
 from jaxccsi.solvers.steps import join
 
 
@@ -40,10 +38,29 @@ class Optax:
         method = self.method
         if self.contrast is not None:
             method = method.with_contrast(self.contrast, self.parameters)
-        loop = OptaxLoop(
-            estimate.problem, estimate.contrast, self.optimizer, method, self.eliminate_sources
+        if method.proxes:
+            raise InputError("An optax optimizer applies no prox. Run this method with invert.")
+        problem = estimate.problem
+        descent, first = OptaxDescent.starting(
+            problem, method, estimate.contrast, self.optimizer, self.eliminate_sources
         )
-        return estimate.after(run.iterate(loop, self.iterations), method=method)
+
+        def extras(state: optax_descent.State) -> dict[str, Any]:
+            return {"parameters": join(state.variables[0])} if method.parametrization else {}
+
+        loop = Loop(
+            problem,
+            self.name,
+            method.names,
+            init=lambda: first,
+            step=partial(jax.jit(lambda *arguments: descent.step(*arguments)), problem),
+            contrast=lambda state: descent.contrast(problem, state.variables[0]),
+            extras=extras,
+            method=method,
+            functions=descent.digest(problem, first),
+            stride=LONGEST_CHUNK,
+        )
+        return estimate.after(run.iterate(loop, self.iterations), method)
 
 
 def minimize(
@@ -77,71 +94,3 @@ def minimize(
         optimizer, method or cc_csi(), iterations, contrast, parameters, eliminate_sources
     )
     return invert(problem, stage, iterations, **options)
-
-
-class OptaxLoop(Loop):
-    solver, stride = "optax", polak_ribiere.LONGEST_CHUNK
-
-    def __init__(
-        self,
-        problem: Problem,
-        initial: Contrast | None,
-        optimizer: optax.GradientTransformation,
-        method: Method,
-        eliminate_sources: bool,
-    ) -> None:
-        if method.proxes:
-            raise InputError("An optax optimizer applies no prox. Run this method with invert.")
-        self.problem, self.method, self.names = problem, method, method.names
-        fields = loop.init(problem, replace(method, parametrization=None), initial).fields
-        # Sources of order one, so that one learning rate serves them and the contrast.
-        power = energy(fields.sources, keep=1) / fields.sources[0].size
-        scale = None if eliminate_sources else expanded(jnp.sqrt(power), fields.sources)
-        optimizer = optax.with_extra_args_support(optimizer)
-        self.descent = optax_descent.OptaxDescent(optimizer, method, scale)
-        self.first = self.descent.init(problem, fields)
-        self._step = jax.jit(lambda *arguments: self.descent.step(*arguments))
-
-    def functions(self) -> str:
-        """An optimizer keeps its settings in closures, so its update is traced too."""
-        variables, state = self.first
-
-        def update(variables: PyTree, state: PyTree) -> PyTree:
-            size = optax.tree.norm
-            given = {"value": size(variables), "grad": variables, "value_fn": size}
-            return self.descent.optimizer.update(variables, state, variables, **given)
-
-        optimizer = Traced.of(update, variables, state, subject="The optimizer")
-        return super().functions() + fingerprint(
-            (optimizer, self.descent.method.traced(self.problem))
-        )
-
-    def start(self) -> optax_descent.State:
-        return self.first
-
-    def advance(
-        self, state: optax_descent.State, count: int
-    ) -> tuple[optax_descent.State, Records]:
-        records = []
-        for _ in range(count):
-            state, record = self._step(self.problem, state)
-            records.append(record)
-        return state, np.array(records)
-
-    def contrast(self, state: optax_descent.State) -> Contrast:
-        return self.descent.contrast(self.problem, state.variables[0])
-
-    def extras(self, state: optax_descent.State) -> dict[str, Any]:
-        is_free = self.descent.method.parametrization is None
-        return {} if is_free else {"parameters": join(state.variables[0])}
-
-    def pack(self, state: optax_descent.State) -> list[np.ndarray]:
-        return gathered(jax.tree.leaves(state))
-
-    def unpack(self, arrays: list[np.ndarray]) -> optax_descent.State:
-        leaves, structure = jax.tree.flatten(self.first)
-        if [np.shape(leaf) for leaf in leaves] != [array.shape for array in arrays]:
-            raise InputError(
-                "This checkpoint is from another optimizer. Use the original one, or start afresh."
-            )
-        return jax.tree.unflatten(structure, jax.device_put(arrays))

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxccsi.imaging.estimate import Estimate
+from jaxccsi.imaging.estimate import Estimate, Run
 from jaxccsi.imaging.grids import FEWEST_CELLS_PER_WAVELENGTH, clear_of, standard
-from jaxccsi.run.driver import Run
 from jaxccsi.scene.grid import Domain, Grid, bounding_box, corners_of, longer_side, mesh
 from jaxccsi.scene.measurements import evenly
 from jaxccsi.trust import features
@@ -43,7 +42,7 @@ class Refine:
     standard: bool = False
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        band, available = estimate.problem.frequencies, estimate.data.frequencies
+        band, available = estimate.problem.band, estimate.data.frequencies
         if self.frequencies is not None:
             band = tuple(available[evenly(len(available), self.frequencies)].tolist())
         return estimate.on(self.grid(estimate, band[-1]), band)

@@ -16,16 +16,15 @@ from jaxccsi.base.progress import doing
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.simulation import misfit, overall, predict
-from jaxccsi.imaging.estimate import Estimate, Sharp
+from jaxccsi.imaging.estimate import Estimate, Run, Sharp
 from jaxccsi.io.materials import read_material
 from jaxccsi.regions.fitting import Errors, descend
 from jaxccsi.regions.grading import is_graded
-from jaxccsi.regions.materials import BACKGROUND, Palette, of_tissues
-from jaxccsi.regions.prediction import Rig
+from jaxccsi.regions.materials import BACKGROUND, MaterialModel, of_tissues
+from jaxccsi.regions.prediction import BodySolver
 from jaxccsi.regions.report import reported
 from jaxccsi.regions.search import improved
 from jaxccsi.regions.segmentation import drawn, segmented
-from jaxccsi.run.driver import Run
 from jaxccsi.scene.materials import TISSUES, Substance
 from jaxccsi.scene.phantoms import Phantom
 from jaxccsi.trust import features
@@ -80,18 +79,22 @@ class Regions:
                 "Regions need measurements in a uniform background, with the operators as they "
                 "were built. Leave out the known objects, or give them as the regions' start."
             )
-        assert setup.spectrum
         if not np.allclose(setup.spectrum.curves[:, setup.spectrum.row].sum(), 1 + 1j):
             raise InputError("Regions cannot use this basis. Give its tissues as their materials.")
-        palette = self._palette(problem)
-        _ = palette.known, self.start and drawn(self.start, problem.grid, palette)  # either raises
+        material_model = self._material_model(problem)
+        _ = (
+            material_model.known,
+            self.start and drawn(self.start, problem.grid, material_model),
+        )  # either raises
 
-    def _palette(self, problem: Problem) -> Palette:
+    def _material_model(self, problem: Problem) -> MaterialModel:
         setup, given = problem.setup, self.materials
-        assert setup and setup.spectrum
+        assert setup
         names = [given] if isinstance(given, str | Path) else given
         materials = given if isinstance(given, Mapping) else dict(map(_material, names))
-        return Palette(setup.data.background, of_tissues(setup.spectrum), self.bounds, materials)
+        return MaterialModel(
+            setup.data.background, of_tissues(setup.spectrum), self.bounds, materials
+        )
 
     def _fitted(self, estimate: Estimate, run: Run) -> Sharp | str:
         """Or the reason against regions."""
@@ -99,22 +102,24 @@ class Regions:
         assert image and pixels is not None
         if features.has_metal(problem, image):
             return "no data fix the values of metal"
-        palette = self._palette(problem)
-        contrast = image.relative(palette.spectrum.reference).T - palette.liquid
-        palette = replace(palette, span=np.abs(contrast).max())
+        material_model = self._material_model(problem)
+        contrast = image.relative(material_model.spectrum.reference).T - material_model.liquid
+        material_model = replace(material_model, span=np.abs(contrast).max())
         wavelength = features.shortest_wavelength(problem, image, problem.frequencies[-1])
         if self.start:
-            body = drawn(self.start, problem.grid, palette)
-        elif not (body := segmented(contrast, problem.grid, palette, wavelength)).parts:
+            body = drawn(self.start, problem.grid, material_model)
+        elif not (body := segmented(contrast, problem.grid, material_model, wavelength)).parts:
             return "it shows no outline to start from"
         before, noise = misfit(problem, predict(problem, pixels).data), run.noise_levels(problem)
         grid_error = features.grid_error(problem, image)
         modelled = np.hypot(grid_error, model_error(problem, noise) / 2)
         errors = Errors.of(problem, before, noise, modelled)
-        fit = descend(body, Rig.of(problem, palette, run.has_run_out).solve(body), errors, 0)
+        fit = descend(
+            body, BodySolver.of(problem, material_model, run.has_run_out).solve(body), errors, 0
+        )
         fit = improved(fit, errors, wavelength)
 
-        after = overall(misfit(problem, fit.echoes.prediction.data))
+        after = overall(misfit(problem, fit.linearized.prediction.data))
         is_worse = fit.power > LEEWAY * max(1, errors.white) + 4 * errors.modelled
         if is_worse or Evidence(after, overall(noise), overall(run.error_levels(problem))).is_false:
             return f"regions miss the data by {after:.1%}, and pixels by {overall(before):.1%}"
@@ -124,7 +129,7 @@ class Regions:
             return "a smoothly graded material explains the data about as well, or better"
         regions, deviations = reported(fit, noise, grid_error / 2 * problem.physics.is_vector)
         sharp = problem.image(problem.contrast_of(regions.phantom))
-        return Sharp(sharp, regions, deviations, problem, fit.echoes.prediction)
+        return Sharp(sharp, regions, deviations, problem, fit.linearized.prediction)
 
 
 def _material(name: str | Path) -> tuple[str, Substance]:

@@ -9,9 +9,8 @@ import numpy as np
 
 from jaxccsi.forward.simulation import overall
 from jaxccsi.imaging.descent import fitting_misfit, is_precise
-from jaxccsi.imaging.estimate import Estimate, Stage, resample
+from jaxccsi.imaging.estimate import Estimate, Run, Stage, resample
 from jaxccsi.imaging.refinement import Refine
-from jaxccsi.run.driver import Run
 from jaxccsi.scene.measurements import evenly
 from jaxccsi.trust import features
 from jaxccsi.trust.noise import ALIKE
@@ -135,7 +134,7 @@ class AtLowest:
     refine: Refine = Refine()  # noqa: RUF009 (it is frozen)
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        band = estimate.problem.frequencies
+        band = estimate.problem.band
         estimate = self.stage(estimate.on(self.refine.grid(estimate, band[0]), band[:1]), run)
         return estimate if run.ended else estimate.on(self.refine.grid(estimate, band[-1]), band)
 

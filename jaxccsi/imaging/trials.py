@@ -24,8 +24,8 @@ from jaxccsi.scene.image import Image
 from jaxccsi.scene.measurements import Measurements, evenly
 from jaxccsi.scene.phantoms import Phantom
 from jaxccsi.solvers import polak_ribiere
-from jaxccsi.solvers.method import cc_csi
 from jaxccsi.solvers.polak_ribiere import LONGEST_CHUNK
+from jaxccsi.solvers.presets import cc_csi
 
 TRIAL_FREQUENCIES, TRIAL_CELLS, TRIAL_ITERATIONS = 3, 24, 6 * LONGEST_CHUNK
 CELLS_PER_WAVELENGTH = 10

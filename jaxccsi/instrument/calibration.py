@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import ClassVar, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact
 
 from jaxccsi.base.errors import InputError, QualityWarning, require_choice
-from jaxccsi.physics.antennas import Amplitudes, direct_field
+from jaxccsi.physics.antennas import Amplitudes, Instrument, direct_field
 from jaxccsi.physics.polarizations import PHYSICS
+from jaxccsi.physics.series import Layers, exact
 from jaxccsi.scene.measurements import Measurements, Samples, gigahertz
 
 Pairs = Bool[np.ndarray, "frequency source receiver"]
@@ -33,6 +34,7 @@ class Arc:
     """
 
     degrees: float = 20.0
+    kind: ClassVar[str] = "arc"
 
     def __call__(self, data: Measurements, model: Model) -> Amplitudes:
         return fit(model(0)[..., None], _incident(data), arc(data, self.degrees))
@@ -48,6 +50,7 @@ class Multipole:
 
     order: int = 3
     degrees: float = 60.0
+    kind: ClassVar[str] = "multipole"
 
     def __call__(self, data: Measurements, model: Model) -> Amplitudes:
         if data.source_type != "line" or data.dimension == 3 or data.enclosure or data.spreads:
@@ -75,6 +78,7 @@ class Known:
     """
 
     amplitude: complex | str | Inexact[np.ndarray, "..."] = 1.0
+    kind: ClassVar[str] = "known"
 
     def __call__(self, data: Measurements, model: Model) -> Amplitudes:
         amplitude = self.amplitude
@@ -104,6 +108,7 @@ class Estimated:
     """
 
     per_source: bool = False
+    kind: ClassVar[str] = "estimated"
 
     def __call__(self, data: Measurements, model: Model) -> Amplitudes:
         """The strengths that an empty scene would need, from which the estimate starts."""
@@ -208,3 +213,37 @@ def _incident(data: Measurements) -> Samples:
             "reference cylinder, or give the sources' strength with --source-amplitude."
         )
     return data.incident
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Calibrate on the scattered field of a known cylinder or sphere.
+
+    Args:
+        measurements: Of that target, with the same antennas.
+        layers: Its concentric disks or spheres.
+    """
+
+    measurements: Measurements
+    layers: Layers
+    kind: ClassVar[str] = "reference"
+
+    def __call__(self, data: Measurements, model: Model) -> Amplitudes:
+        measured = self.measurements.select(data.frequencies)
+        alike = measured.polarization == data.polarization
+        if not alike or (gaps := _gaps(data, measured)).min(axis=1).max() > 1e-6:
+            raise InputError(
+                "Measure the reference with the same sources and polarization as the target."
+            )
+        measured = measured.select(sources=gaps.argmin(axis=1))
+        measured = replace(measured, background=data.background, enclosure=data.enclosure)
+        unit = exact(self.layers, measured).scattered
+        return fit(unit[..., None], measured.scattered, measured.mask)
+
+
+def _gaps(first: Measurements, second: Measurements) -> Float[np.ndarray, "source other"]:
+    a, b = (
+        np.hstack([i.transmitters, i.transmitter_directions])
+        for i in map(Instrument.of, (first, second))
+    )
+    return np.linalg.norm(a[:, None] - b, axis=-1)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from jaxccsi.base.errors import InputError
+from jaxccsi.base.gaussian import Gaussian
 from jaxccsi.instrument.calibration import Pairs, arc
 from jaxccsi.instrument.gains import Gains, Weights, beyond_gains, fit_gains, fit_variances
 from jaxccsi.instrument.stations import Stations
@@ -208,12 +209,11 @@ class Trial:
         free, root = np.flatnonzero(priors), np.sqrt(self.weights)
         slopes = (self.gains.pairs * self.tank.pairs)[..., None] * self._slopes(free)
         slopes = beyond_gains(slopes, self.fitted, self.weights, Unknown.GAINS in self.unknowns)
-        design = (root[..., None] * slopes).reshape(-1, len(free)) * priors[free]
+        design = (root[..., None] * slopes).reshape(-1, len(free))
         residual = (root * (self.tank.measured - self.fitted)).ravel()
-        normal = 2 * (design.conj().T @ design).real + np.eye(len(free))
-        pull = 2 * (design.conj().T @ residual).real - self.values[free] / priors[free]
+        normal, gradient = (2 * (design.conj().T @ right).real for right in (design, residual))
         step = np.zeros_like(priors)
-        step[free] = priors[free] * np.linalg.solve(normal, pull)
+        step[free] = Gaussian.posterior(normal, gradient, priors[free], -self.values[free]).mean
         return step
 
     def _slopes(

@@ -11,10 +11,10 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex
 
-from jaxccsi.base.arrays import Data, contract, ratio, squared
-from jaxccsi.base.devices import Program
+from jaxccsi.base.arrays import Data, ratio, squared
 
 Factors = Complex[Array, "frequency _source 1"]
 
@@ -67,16 +67,11 @@ class Absorption(eqx.Module):
 
         The part of the model outside the frames takes up nothing, and so helps to fix s.
         """
-        inside = contract("fsrk,fsr->fsk", frames.conj(), self.model.direct)
-        share = 1 / (1 + jnp.sqrt((1 - self.model.summed(squared(inside))).clip(min=0)))
+        inside = np.einsum("fsrk,fsr->fsk", frames.conj(), self.model.direct)
+        share = 1 / (1 + np.sqrt((1 - self.model.summed(squared(inside))).clip(min=0)))
         along = self.model.summed(inside.conj()[..., None] * rows)
         return self.factors[..., None] * (rows - (share * inside)[..., None] * along)
 
     def _across(self, data: Data) -> Data:
         unit = self.model.direct
         return data - unit * self.model.summed(unit.conj() * data)
-
-
-@Program
-def absorbed(strengths: Strengths, scattered: Data, predicted: Data, rows: Any, frames: Any) -> Any:
-    return strengths.about(scattered, predicted).of_rows(rows, frames)

@@ -16,7 +16,7 @@ import scipy  # its submodules load on first use, and scipy.io is slow to
 
 from jaxccsi.base.errors import InputError
 from jaxccsi.base.files import require_room
-from jaxccsi.base.version import known_version, version_of
+from jaxccsi.base.version import NEWEST_VERSION, known_version
 from jaxccsi.io.materials import LAYERS, background_columns, background_of
 from jaxccsi.io.names import HERTZ, METRES, SECONDS, settle_polarization, with_unit
 from jaxccsi.io.netcdf import STACKED
@@ -30,7 +30,7 @@ FIELDS = {"total", "incident", "scattered"}
 
 def to_arrays(data: Measurements) -> Arrays:
     arrays = {
-        "format_version": version_of(data),
+        "format_version": NEWEST_VERSION,
         "frequency_hz": data.frequencies,
         "tx_m": data.transmitters,
         "rx_m": data.receivers,

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxccsi.base.errors import InputError, require_choice
 from jaxccsi.base.files import reading
-from jaxccsi.base.version import known_version
+from jaxccsi.base.version import NEWEST_VERSION, known_version
 from jaxccsi.io.materials import read_material
 from jaxccsi.io.text import decode
 from jaxccsi.scene.materials import ColeCole, Medium, Substance, Tabulated
@@ -72,7 +72,7 @@ def as_toml(phantom: Phantom) -> str:
 
     names = {kind: name for name, kind in KINDS.items()}
     tables = [
-        f"format_version = {3 if phantom.is_dispersive else 1}\n",
+        f"format_version = {NEWEST_VERSION}\n",
         f"[background]\n{entries(phantom.background)}",
         *(
             f'[[shape]]\nkind = "{names[type(shape)]}"\n{entries(shape.medium)}{entries(shape)}'  # type: ignore[union-attr]

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from jaxccsi.base.errors import InputError, warn_about_data
 from jaxccsi.base.files import about, reading, replacing, require_writable
-from jaxccsi.base.version import known_version, version_of
+from jaxccsi.base.version import NEWEST_VERSION, known_version
 from jaxccsi.io import analysers, rows
 from jaxccsi.io.analysers import Matrices, parse_export, parse_touchstone
 from jaxccsi.io.antennas import Antennas, Pair, first_number, names_a_sender, pair_files, port_order
@@ -341,7 +341,7 @@ def write(data: Measurements, path: Path, overwrite: bool) -> None:
     for target, field in ((path, data.total), (empty, data.incident)):
         matrix = np.zeros((len(data.frequencies), len(ports), len(ports)), complex)
         matrix[:, receiver, source[:, None]] = field
-        comments = f"{WRITER_MARK} {version_of(data)}. Polarization: {data.polarization.upper()}"
+        comments = f"{WRITER_MARK} {NEWEST_VERSION}. Polarization: {data.polarization.upper()}"
         network = skrf.Network(
             f=data.frequencies,
             f_unit="hz",

@@ -10,9 +10,9 @@ from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
 from jaxccsi.base.errors import InputError, untraceable
-from jaxccsi.physics.polarizations import PHYSICS, Physics, Vectors
+from jaxccsi.physics.polarizations import PHYSICS, Physics
 from jaxccsi.physics.spreading import dipole_field, wave_medium
-from jaxccsi.physics.waves import Wall
+from jaxccsi.physics.waves import Vectors, Wall
 from jaxccsi.scene.measurements import USE_SIMULATE, Measurements, Samples
 
 # Coefficients of the multipoles −n … n about each transmitter.

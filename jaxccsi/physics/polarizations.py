@@ -16,13 +16,11 @@ from scipy import special
 
 from jaxccsi.base.errors import InputError
 from jaxccsi.physics import staggered
-from jaxccsi.physics.waves import as_complex, curl_of_waves, hankel, outgoing
+from jaxccsi.physics.waves import Field, Vectors, as_complex, curl_of_waves, hankel, outgoing
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.materials import VACUUM_IMPEDANCE, Substance, vacuum_wavenumber
 
-Vectors = Float[np.ndarray, "... axis"]
-Field = Complex[np.ndarray, "component ..."]
 Kernels = Complex[np.ndarray, " frequency *lag"]
 
 

@@ -7,7 +7,7 @@ between source and receiver remain.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,8 +17,7 @@ from numpy.polynomial import legendre
 from scipy import special
 
 from jaxccsi.base.errors import InputError, SolverError, untraceable
-from jaxccsi.instrument import calibration
-from jaxccsi.physics.antennas import Amplitudes, Instrument, Space, direct_field
+from jaxccsi.physics.antennas import Instrument, Space, direct_field
 from jaxccsi.physics.waves import as_complex, curl_of_waves, regular
 from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.measurements import USE_SIMULATE, Measurements, gigahertz
@@ -79,39 +78,6 @@ def exact_sphere(layers: Sphere | Sequence[Sphere], experiment: Measurements) ->
 
 def exact(layers: Any, experiment: Measurements) -> Measurements:
     return (exact_cylinder if experiment.dimension == 2 else exact_sphere)(layers, experiment)
-
-
-@dataclass(frozen=True)
-class Reference:
-    """Calibrate on the scattered field of a known cylinder or sphere.
-
-    Args:
-        measurements: Of that target, with the same antennas.
-        layers: Its concentric disks or spheres.
-    """
-
-    measurements: Measurements
-    layers: Layers
-
-    def __call__(self, data: Measurements, model: calibration.Model) -> Amplitudes:
-        measured = self.measurements.select(data.frequencies)
-        alike = measured.polarization == data.polarization
-        if not alike or (gaps := _gaps(data, measured)).min(axis=1).max() > 1e-6:
-            raise InputError(
-                "Measure the reference with the same sources and polarization as the target."
-            )
-        measured = measured.select(sources=gaps.argmin(axis=1))
-        measured = replace(measured, background=data.background, enclosure=data.enclosure)
-        unit = exact(self.layers, measured).scattered
-        return calibration.fit(unit[..., None], measured.scattered, measured.mask)
-
-
-def _gaps(first: Measurements, second: Measurements) -> Float[np.ndarray, "source other"]:
-    a, b = (
-        np.hstack([i.transmitters, i.transmitter_directions])
-        for i in map(Instrument.of, (first, second))
-    )
-    return np.linalg.norm(a[:, None] - b, axis=-1)
 
 
 @untraceable("The exact series", USE_SIMULATE)

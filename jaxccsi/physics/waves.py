@@ -14,10 +14,12 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 from scipy import special
 
-from jaxccsi.physics.polarizations import Field, Vectors
 from jaxccsi.scene.layouts import Points
 
 Offsets = Complex[np.ndarray, "..."]  # observer minus antenna
+
+Vectors = Float[np.ndarray, "... axis"]
+Field = Complex[np.ndarray, "component ..."]
 
 
 TOLERANCE = 1e-6  # of the last order that is kept

@@ -10,7 +10,7 @@ from jaxtyping import Complex, Float, Int
 
 from jaxccsi.regions import curves
 from jaxccsi.regions.curves import ORDERS, RIPPLES, THICKNESS_ORDERS, WAVES, Curve
-from jaxccsi.regions.materials import Maps, Palette
+from jaxccsi.regions.materials import Maps, MaterialModel
 
 Vector = Float[np.ndarray, " _parameter"]
 SMOOTHEST, FIRST_ROUGHNESS, ROUGHEST = 0.003, 0.1, 0.7
@@ -117,7 +117,7 @@ class Body:
             found.append((slice(self.spans[index - 1].start, span.stop), change))
         return found
 
-    def prior(self, palette: Palette, reach: float) -> Prior:
+    def prior(self, material_model: MaterialModel, reach: float) -> Prior:
         """A part may be anywhere within ``reach``, and of any size up to it."""
         columns, sizes = [], [max(curves.radius(own), SMALLEST * reach) for own in self.outlines()]
         for index, part in enumerate(self.parts):
@@ -132,7 +132,9 @@ class Body:
                 mean, deviation = is_free * part.shape, np.where(is_free, reach / 2, deviation)
             columns.append([mean, deviation, np.where(is_rough, index, -1)])
         for part in self.parts:
-            columns.append([*palette.prior(part.maps, part.name), np.full(len(part.maps), -1)])
+            columns.append(
+                [*material_model.prior(part.maps, part.name), np.full(len(part.maps), -1)]
+            )
         mean, deviation, rough = map(np.concatenate, zip(*columns, strict=True))
         return Prior(mean, deviation, rough)
 
@@ -146,7 +148,7 @@ class Body:
             )
         )
 
-    def limits(self, palette: Palette) -> tuple[Vector, Vector]:
+    def limits(self, material_model: MaterialModel) -> tuple[Vector, Vector]:
         free = np.full(self.shape_count, np.inf)
-        low, high = (np.tile(own, len(self.parts)) for own in palette.limits)
+        low, high = (np.tile(own, len(self.parts)) for own in material_model.limits)
         return np.append(-free, low), np.append(free, high)

@@ -13,11 +13,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
+from jaxccsi.base.gaussian import Gaussian, normal_matrix
+from jaxccsi.forward.jacobian import Rows
 from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.simulation import Levels
 from jaxccsi.regions.body import ROUGHEST, SMOOTHEST, Body, Prior, Vector
 from jaxccsi.regions.painting import Painting
-from jaxccsi.regions.prediction import Echoes, Rows
+from jaxccsi.regions.prediction import LinearizedData
 from jaxccsi.trust.deviations import INDEPENDENT_ERRORS
 
 Matrix = Float[np.ndarray, "_parameter _parameter"]
@@ -45,8 +47,8 @@ class Errors(NamedTuple):
         least = np.mean((modelled / misfit) ** 2)
         return cls(scales, 2 * count, white, least, max(1, count / INDEPENDENT_ERRORS))
 
-    def power(self, echoes: Echoes, residual: Rows) -> float:
-        powers = np.sum(np.abs(residual) ** 2, axis=(1, 2), dtype=float) + echoes.beyond
+    def power(self, linearized: LinearizedData, residual: Rows) -> float:
+        powers = np.sum(np.abs(residual) ** 2, axis=(1, 2), dtype=float) + linearized.beyond
         return float(np.mean(powers / self.scales**2))
 
     def variance(self, power: float) -> float:
@@ -68,7 +70,7 @@ class Errors(NamedTuple):
 
 class Fit(NamedTuple):
     body: Body
-    echoes: Echoes
+    linearized: LinearizedData
     power: float
     prior: Prior
     normal: Matrix  # JᵀJ
@@ -76,42 +78,47 @@ class Fit(NamedTuple):
     misfit_cost: float
 
     @classmethod
-    def at(cls, painting: Painting, residual: Rows, echoes: Echoes, errors: Errors) -> Fit:
-        body, power = painting.body, errors.power(echoes, residual)
-        design = errors.whitened(echoes.jacobian(painting), power)
+    def at(
+        cls, painting: Painting, residual: Rows, linearized: LinearizedData, errors: Errors
+    ) -> Fit:
+        body, power = painting.body, errors.power(linearized, residual)
+        design = errors.whitened(linearized.jacobian(painting), power)
         gradient = (design.T @ errors.whitened(residual, power))[:, 0]
-        prior = prior_of(body, echoes)
-        return cls(body, echoes, power, prior, gram(design), gradient, errors.cost(power))
+        prior = prior_of(body, linearized)
+        return cls(
+            body, linearized, power, prior, normal_matrix(design), gradient, errors.cost(power)
+        )
 
     @property
     def cost(self) -> float:
         return self.misfit_cost + _penalty(self.prior, self.body.vector)
 
-    @property
-    def precision(self) -> Matrix:
-        """In units of the prior's deviations."""
-        deviation = self.prior.deviation
-        return np.outer(deviation, deviation) * self.normal + np.eye(len(deviation))
+    def posterior(self, damping: Vector | float = 0.0) -> Gaussian:
+        """Of the change in the parameters. ``damping`` adds to the diagonal of JᵀJ."""
+        mean, deviation, _ = self.prior
+        normal = self.normal + damping * np.eye(len(mean))
+        return Gaussian.posterior(normal, self.gradient, deviation, mean - self.body.vector)
 
     @property
     def covariance(self) -> Matrix:
-        return np.outer(*[self.prior.deviation] * 2) * np.linalg.inv(self.precision)
+        return self.posterior().covariance
 
     @property
     def evidence(self) -> float:
         """Lower is better."""
-        return float(self.cost + np.linalg.slogdet(self.precision)[1] + self.body.cost)
+        return float(self.cost + self.posterior().complexity + self.body.cost)
 
     def step(self, damping: float) -> Vector:
         """Within the bounds. An outline is damped alike along itself and across."""
-        (mean, deviation, _), vector = self.prior, self.body.vector
+        deviation, vector = self.prior.deviation, self.body.vector
         diagonal = self.normal.diagonal().copy()
         for span in self.body.spans:
             diagonal[span] = diagonal[span].mean()
-        matrix = self.precision + damping * np.diag(diagonal * deviation**2 + 1)
-        right = deviation * self.gradient - (vector - mean) / deviation
+        damped = self.posterior(damping * (diagonal + 1 / deviation**2))
+        matrix, right = damped.precision, damped.pull
         low, high = (
-            (end - vector) / deviation for end in self.body.limits(self.echoes.rig.palette)
+            (end - vector) / deviation
+            for end in self.body.limits(self.linearized.solver.material_model)
         )
         step, free = np.zeros(len(vector)), np.ones(len(vector), bool)
         for _ in range(3):
@@ -125,52 +132,59 @@ class Fit(NamedTuple):
     def tuned(self) -> Fit:
         """With each part as rough as is likeliest, by MacKay's update."""
         mean, deviation, rough = self.prior
-        inverse, offset = np.linalg.inv(self.precision), (self.body.vector - mean) / deviation
-        best = offset + inverse @ (deviation * self.gradient - offset)
+        posterior = self.posterior()
+        best = (self.body.vector + posterior.mean - mean) / deviation
         parts = []
         for index, part in enumerate(self.body.parts):
             own = rough == index
-            settled = max(np.sum(1 - inverse.diagonal()[own]), 1e-9)
+            settled = max(posterior.determined[own].sum(), 1e-9)
             factor = np.clip(np.sum(best[own] ** 2) / settled, 1 / 4, 4) ** 0.5
             roughness = float(np.clip(part.roughness * factor, SMOOTHEST, ROUGHEST))
             parts.append(replace(part, roughness=roughness))
         body = Body(tuple(parts))
-        return self._replace(body=body, prior=prior_of(body, self.echoes))
+        return self._replace(body=body, prior=prior_of(body, self.linearized))
 
 
 def descend(
-    body: Body, echoes: Echoes, errors: Errors, steps: int, damping: float = FIRST_DAMPING
+    body: Body,
+    linearized: LinearizedData,
+    errors: Errors,
+    steps: int,
+    damping: float = FIRST_DAMPING,
 ) -> Fit:
     """On the linearized data, with no solve."""
-    painting = echoes.paint(body)
-    fit = Fit.at(painting, echoes.residual(painting), echoes, errors)
+    painting = linearized.paint(body)
+    fit = Fit.at(painting, linearized.residual(painting), linearized, errors)
     for _ in range(steps):
         before, fit = fit.evidence, fit.tuned().tuned()
         while True:
-            painting = echoes.paint(fit.body.with_vector(fit.step(damping)).untangled(fit.body))
-            residual, vector = echoes.residual(painting), painting.body.vector
-            if errors.cost(errors.power(echoes, residual)) + _penalty(fit.prior, vector) < fit.cost:
+            painting = linearized.paint(fit.body.with_vector(fit.step(damping)).untangled(fit.body))
+            residual, vector = linearized.residual(painting), painting.body.vector
+            if (
+                errors.cost(errors.power(linearized, residual)) + _penalty(fit.prior, vector)
+                < fit.cost
+            ):
                 break
             if (damping := max(8 * damping, 1e-4)) > MOST_DAMPING:
                 return fit
-        fit, damping = Fit.at(painting, residual, echoes, errors), damping / 6
+        fit, damping = Fit.at(painting, residual, linearized, errors), damping / 6
         if abs(before - fit.evidence) < SETTLED and damping < 1e-4:
             break
     return fit
 
 
-def solved(body: Body, near: Echoes, errors: Errors) -> Fit:
-    return descend(body, near.rig.solve(body, near), errors, 0)
+def solved(body: Body, near: LinearizedData, errors: Errors) -> Fit:
+    return descend(body, near.solver.solve(body, near), errors, 0)
 
 
 def settle(fit: Fit, errors: Errors, steps: int, solves: int = MOST_SOLVES) -> Fit:
     """Descend and solve in turn, from a ``solved`` fit to another."""
     damping = FIRST_DAMPING
     for _ in range(solves):
-        ahead = descend(fit.body, fit.echoes, errors, steps, damping)
+        ahead = descend(fit.body, fit.linearized, errors, steps, damping)
         if fit.evidence - ahead.evidence < 3 * SETTLED:
             break
-        if (checked := solved(ahead.body, fit.echoes, errors)).evidence < fit.evidence:
+        if (checked := solved(ahead.body, fit.linearized, errors)).evidence < fit.evidence:
             fit, damping = checked, FIRST_DAMPING / 30
         elif steps == 1:
             damping *= 30
@@ -179,15 +193,9 @@ def settle(fit: Fit, errors: Errors, steps: int, solves: int = MOST_SOLVES) -> F
     return fit
 
 
-def gram(design: Float[np.ndarray, "_datum _parameter"]) -> Matrix:
-    """JᵀJ, kept positive against its rounding in single precision."""
-    normal = (design.T @ design).astype(float)
-    return normal + 1e-6 * np.diag(normal.diagonal())
-
-
-def prior_of(body: Body, echoes: Echoes) -> Prior:
-    grid = echoes.rig.problem.grid
-    return body.prior(echoes.rig.palette, grid.cell * max(grid.shape) / 2)
+def prior_of(body: Body, linearized: LinearizedData) -> Prior:
+    grid = linearized.solver.problem.grid
+    return body.prior(linearized.solver.material_model, grid.cell * max(grid.shape) / 2)
 
 
 def _penalty(prior: Prior, vector: Vector) -> float:

@@ -9,11 +9,13 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
+from jaxccsi.base.gaussian import Gaussian, normal_matrix
+from jaxccsi.forward.jacobian import Rows
 from jaxccsi.regions import curves
 from jaxccsi.regions.body import PART_COST, Body
-from jaxccsi.regions.fitting import Errors, Fit, gram, prior_of
+from jaxccsi.regions.fitting import Errors, Fit, prior_of
 from jaxccsi.regions.painting import Sites
-from jaxccsi.regions.prediction import Profile, Rows
+from jaxccsi.regions.prediction import Profile
 from jaxccsi.regions.search import without
 
 WIDTH = 0.37  # of a bump, against the radius of what it lies in
@@ -29,18 +31,18 @@ def is_graded(fit: Fit, errors: Errors) -> bool:
 
 def _rivals(fit: Fit, errors: Errors) -> Iterator[tuple[float, float]]:
     """The evidence of each, and how much of the contrast its bumps hold."""
-    body, echoes = fit.body, fit.echoes
-    grid, outlines = echoes.rig.problem.grid, body.outlines()
+    body, linearized = fit.body, fit.linearized
+    grid, outlines = linearized.solver.problem.grid, body.outlines()
     cells, largest = Sites(grid.shape), max(outlines, key=curves.area)
     contrasts = np.array([part.maps[:2] for part in body.parts]).T
-    size = np.linalg.norm(contrasts @ echoes.paint(body).shares(cells)[1:])
+    size = np.linalg.norm(contrasts @ linearized.paint(body).shares(cells)[1:])
     hosts = [n for n, own in enumerate(outlines, 1) if curves.area(own) > curves.area(largest) / 2]
     for layer in [*hosts[-1:], 0]:
         later = frozenset(range(layer, len(body.parts)))
-        bare = echoes.paint(without(body, *later))
+        bare = linearized.paint(without(body, *later))
         outline = outlines[layer - 1] if layer else 1.3 * largest - 0.3 * largest.mean()
         bumps = _bumps(outline)
-        rows, within = echoes.filled(bare, layer, bumps), bare.shares(cells)[layer]
+        rows, within = linearized.filled(bare, layer, bumps), bare.shares(cells)[layer]
         for dropped in (
             {later, frozenset(), *(later - {kept} for kept in later)} if layer else [later]
         ):
@@ -63,9 +65,9 @@ def _with_bumps(
     fit: Fit, rest: Body, bumps: Rows, errors: Errors
 ) -> tuple[float, Float[np.ndarray, "_map _bump"]]:
     """One linear fit of the bumps and of the rest's parameters."""
-    painting, palette = fit.echoes.paint(rest), fit.echoes.rig.palette
-    residual, jacobian = fit.echoes.residual(painting), fit.echoes.jacobian(painting)
-    mean, deviation, _ = prior_of(rest, fit.echoes) if rest.parts else np.zeros((3, 0))
+    painting, material_model = fit.linearized.paint(rest), fit.linearized.solver.material_model
+    residual, jacobian = fit.linearized.residual(painting), fit.linearized.jacobian(painting)
+    mean, deviation, _ = prior_of(rest, fit.linearized) if rest.parts else np.zeros((3, 0))
     # A gradation mostly mixes two materials, so one direction among the maps holds most of it.
     materials = np.array([part.maps for part in fit.body.parts])
     turn = np.linalg.svd(materials - materials[0] * (len(materials) > 1))[2][:DIRECTIONS]
@@ -73,15 +75,15 @@ def _with_bumps(
     rows = np.concatenate([turned.reshape(*bumps.shape[:3], -1), jacobian], axis=-1)
     design, count = errors.whitened(rows, fit.power), DIRECTIONS * turned.shape[-1]
     gradient = design.T @ errors.whitened(residual, fit.power)[:, 0]
-    normal, sizes = gram(design), np.full(DIRECTIONS, palette.span / 10)
+    normal, sizes = normal_matrix(design), np.full(DIRECTIONS, material_model.span / 10)
     offset = np.append(np.zeros(count), (rest.vector - mean) / deviation)
     for _ in range(UPDATES):  # MacKay's, to the likeliest size in each direction
         scale = np.append(sizes.repeat(turned.shape[-1]), deviation)
-        inverse = np.linalg.inv(np.outer(scale, scale) * normal + np.eye(len(scale)))
-        step = inverse @ (scale * gradient - offset)
-        shares = np.array([step**2, 1 - inverse.diagonal()])[:, :count]
+        posterior = Gaussian.posterior(normal, gradient, scale, -scale * offset)
+        step = posterior.mean / scale
+        shares = np.array([step**2, posterior.determined])[:, :count]
         powers, settled = shares.reshape(2, DIRECTIONS, -1).sum(axis=-1)
         sizes *= np.sqrt(powers / settled.clip(1e-9)).clip(0.2, 5)
-    cost = errors.cost(errors.power(fit.echoes, residual - rows @ (scale * step)))
-    cost += np.sum((offset + step) ** 2) - np.linalg.slogdet(inverse)[1]
+    cost = errors.cost(errors.power(fit.linearized, residual - rows @ (scale * step)))
+    cost += np.sum((offset + step) ** 2) + posterior.complexity
     return cost + rest.cost + PART_COST, turn.T @ (scale * step)[:count].reshape(DIRECTIONS, -1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Complex, Float, Inexact
+from jaxtyping import Complex, Float
 
 from jaxccsi.cost.bounds import Bounds
 from jaxccsi.forward.contrast import Spectrum, recombined
@@ -22,7 +22,7 @@ EXACTLY = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Palette:
+class MaterialModel:
     background: Substance
     spectrum: Spectrum
     bounds: Bounds
@@ -30,15 +30,11 @@ class Palette:
     span: float = 1.0  # the largest contrast in the pixel image
 
     def curves(self, frequencies: Float[np.ndarray, " band"]) -> Complex[np.ndarray, "map band"]:
-        return self.spectrum.curves[:, np.searchsorted(self.spectrum.frequencies, frequencies)]
+        return self.spectrum.curves[:, self.spectrum.rows(frequencies)]
 
     @cached_property
     def liquid(self) -> complex:
         return complex(self.background.relative(self.spectrum.reference))
-
-    @cached_property
-    def surroundings(self) -> Complex[np.ndarray, " table"]:
-        return self.background.relative(self.spectrum.frequencies)
 
     @cached_property
     def known(self) -> dict[str, Maps]:
@@ -48,19 +44,11 @@ class Palette:
 
     @cached_property
     def limits(self) -> tuple[Maps, Maps]:
-        loss = complex_permittivity(0, 1, self.spectrum.reference).imag
-        real = np.array(self.bounds.permittivity, float) - self.liquid.real
-        imaginary = loss * np.array(self.bounds.conductivity[::-1], float) - self.liquid.imag
-        free = [(-np.inf, np.inf)] * (len(self.spectrum.curves) - 2)
-        low, high = np.array([real, imaginary, *free]).T
-        return low, high
+        ranges = np.array([self.bounds.permittivity, self.bounds.conductivity], float)
+        return self.spectrum.limits(np.array(self.liquid), *ranges)
 
     def fitted(self, relative: Complex[np.ndarray, " table"]) -> Maps:
-        """Exact at the reference frequency, and by least squares over the band."""
-        curves = self.spectrum.curves
-        excess = relative - self.surroundings
-        leading = _parts(excess[[self.spectrum.row]])
-        return np.append(leading, _parts(excess - leading @ curves[:2]) @ self._inverse)
+        return self.spectrum.fitted(relative - self.spectrum.medium, np.arange(len(relative)))
 
     def plain(self, contrast: complex) -> Maps:
         """A material without dispersion that has this contrast, within the bounds."""
@@ -77,11 +65,7 @@ class Palette:
         return mean, np.append([self.span] * 2, own + 0 * maps[2:])
 
     def relative(self, maps: Float[np.ndarray, "..."]) -> Complex[np.ndarray, "..."]:
-        return self.surroundings + maps @ self.spectrum.curves
-
-    @cached_property
-    def _inverse(self) -> Float[np.ndarray, "_part _map"]:
-        return np.linalg.pinv(_parts(self.spectrum.curves[2:]))
+        return self.spectrum.medium + maps @ self.spectrum.curves
 
     @cached_property
     def _undispersed(self) -> Maps:
@@ -101,7 +85,3 @@ def of_tissues(spectrum: Spectrum) -> Spectrum:
         spectrum,
         curves=recombined(np.vstack([spectrum.curves, bending, 1j * bending**1.5]), spectrum.row),
     )
-
-
-def _parts(values: Inexact[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-    return np.concatenate([values.real, values.imag], axis=-1)

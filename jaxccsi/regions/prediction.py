@@ -9,7 +9,8 @@ outline moves.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,53 +19,44 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 from scipy.ndimage import gaussian_filter
 
-from jaxccsi.base.arrays import Data, Stack
+from jaxccsi.base.arrays import Data
 from jaxccsi.base.devices import Program
 from jaxccsi.base.parallel import gathered
 from jaxccsi.forward.confined import support_of
-from jaxccsi.forward.equation import Equation
-from jaxccsi.forward.jacobian import Listening
+from jaxccsi.forward.jacobian import DenseJacobian, Products, ReceiverFields, Rows
 from jaxccsi.forward.material import Material
-from jaxccsi.forward.operators import LowRank, Mixing, Operator, Patterns
-from jaxccsi.forward.problem import Problem, Readings
-from jaxccsi.forward.simulation import PREDICTION_STEPS, Prediction
-from jaxccsi.instrument.strengths import Absorption
-from jaxccsi.physics.staggered import to_centres
+from jaxccsi.forward.operators import LowRank, Mixing, Patterns
+from jaxccsi.forward.problem import Problem
+from jaxccsi.forward.simulation import Prediction, Simulation, predict
 from jaxccsi.regions.body import Body
 from jaxccsi.regions.curves import Curve, Pieces
-from jaxccsi.regions.materials import Palette
+from jaxccsi.regions.materials import MaterialModel
 from jaxccsi.regions.painting import Painting, Shares, Sites
 
 TOLERANCE = 5e-3  # of the fields. The data are corrected for it, and err by about its square
 
-Rows = Complex[np.ndarray, "frequency source row *_column"]
 Profile = Callable[[Curve], Float[np.ndarray, "..."]]  # from points to (profile, point)
 
 
 Relative = Complex[np.ndarray, "frequency _layer"]  # the background's ε, and then the parts'
 Values = Complex[np.ndarray, "frequency _site"]
-Fields = Complex[np.ndarray, "frequency _antenna _site"]
-Products = Complex[np.ndarray, "frequency source rank *_column"]
 Chosen = Int[np.ndarray, " _site"]
 
 
 @dataclass(frozen=True, eq=False)
-class Rig:
-    """A problem, with each source's data in an orthonormal frame of what the domain can radiate."""
+class BodySolver:
+    """Solves the forward problem for any body."""
 
     problem: Problem
-    palette: Palette
-    listening: Listening
-    frames: Complex[np.ndarray, "frequency source receiver row"]
-    triangles: Complex[np.ndarray, "frequency source row rank"]
+    material_model: MaterialModel
+    receivers: ReceiverFields
     has_run_out: Callable[[], bool]
 
     @classmethod
-    def of(cls, problem: Problem, palette: Palette, has_run_out: Callable[[], bool] = bool) -> Rig:
-        listening = Listening.of(problem)
-        weights = np.asarray(problem.readings.observed(jax.numpy.ones_like(problem.scattered)))
-        mixing = (weights[..., None] * np.asarray(listening.mixing)[:, None]).astype(np.complex64)
-        return cls(problem, palette, listening, *np.linalg.qr(mixing), has_run_out)
+    def of(
+        cls, problem: Problem, material_model: MaterialModel, has_run_out: Callable[[], bool] = bool
+    ) -> BodySolver:
+        return cls(problem, material_model, ReceiverFields.of(problem), has_run_out)
 
     def require_time(self) -> None:
         if self.has_run_out():
@@ -72,84 +64,83 @@ class Rig:
 
     def relative(self, body: Body) -> Relative:
         band = np.array(self.problem.frequencies)
-        curves = self.palette.curves(band)
+        curves = self.material_model.curves(band)
         contrasts = np.array([np.zeros(len(curves)), *(part.maps for part in body.parts)]) @ curves
-        return (self.palette.background.relative(band) + contrasts).T.astype(np.complex64)
+        return (self.material_model.background.relative(band) + contrasts).T.astype(np.complex64)
 
-    def solve(self, body: Body, near: Echoes | None = None) -> Echoes:
+    def solve(self, body: Body, near: LinearizedData | None = None) -> LinearizedData:
         self.require_time()
-        problem, relative = self.problem, self.relative(body)
-        painting = Painting.of(body, self.problem.grid)
-        entries, material = tensor(self.problem, painting, relative)
-        rights = [own for own in (problem.incident, self.listening.excitations) if own is not None]
-        limits = TOLERANCE, PREDICTION_STEPS, problem.mask.shape[1]
-        equation = Equation(problem.green, material)
-        solutions = [
-            equation.solve(right, guess, *limits)
-            for right, guess in zip(rights, near.fields if near else rights, strict=True)
-        ]
-        fields = [solution.field for solution in solutions]
-        equation_parts = problem.green, material, problem.incident
-        receivers = problem.receivers, self.listening.mixing, fields[-1]
-        data = _corrected(*equation_parts, fields[0], *receivers, problem.readings)
-        absorption, worst = None, max(float(solution.residual.max()) for solution in solutions)
-        if strengths := problem.strengths:
-            absorption = jax.device_get(strengths.about(problem.scattered, data))
-            data = strengths.recorded(problem.scattered, data)
-        # A body whose solve fails explains nothing.
-        errors = np.asarray(problem.scattered) - np.where(worst < 10 * TOLERANCE, gathered(data), 0)
-        entries = with_fields(entries, gathered(fields[0]), gathered(fields[-1]))
+        problem, relative, mixing = self.problem, self.relative(body), self.receivers.mixing
+        painting = Painting.of(body, problem.grid)
+        entries, material = tensor(problem, painting, relative)
+        guesses = (near.prediction.field, near.patterns) if near else (None, None)
+        prediction = predict(problem, material, guesses[0], TOLERANCE)
+        field = prediction.field
+        patterns = self.receivers.patterns(prediction.equation, field, guesses[1], TOLERANCE)
+        scattered, data = _corrected(
+            problem.anonymous(), material, prediction.simulation, mixing, patterns
+        )
+        is_coupled = material.coupling is not None
+        jacobian = DenseJacobian.of(
+            problem.readings, mixing, field, patterns, scattered, is_coupled
+        )
+        is_solved = (
+            prediction.residual < 10 * TOLERANCE
+        )  # a body whose solve fails explains nothing
+        errors = np.asarray(problem.scattered) - np.where(is_solved, gathered(data), 0)
         values = [entry.value(relative, painting.shares(entry.sites)) for entry in entries]
-        residual = np.einsum("fsrk,fsr->fsk", self.frames.conj(), errors)
+        residual = jacobian.framed(errors)
         beyond = np.sum(np.abs(errors) ** 2, (1, 2)) - np.sum(np.abs(residual) ** 2, (1, 2))
-        prediction = Prediction(fields[0], data, worst, equation)
-        return Echoes(self, prediction, fields, entries, values, residual, beyond, absorption)
+        prediction = prediction._replace(data=data)
+        return LinearizedData(
+            self, prediction, patterns, jacobian, entries, values, residual, beyond
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class Echoes:
+class LinearizedData:
     """Exact for the body that was solved, and linearized for any other."""
 
-    rig: Rig
+    solver: BodySolver
     prediction: Prediction
-    fields: list[Stack]
+    patterns: Patterns
+    dense: DenseJacobian
     entries: list[Entry]
     values: list[Values]
     solved_residual: Complex[np.ndarray, "frequency source row"]
     beyond: Float[np.ndarray, " frequency"]  # the squared misfit outside the frames
-    absorption: Absorption | None
 
     def paint(self, body: Body) -> Painting:
-        self.rig.require_time()  # every step of every fit passes here
-        return Painting.of(body, self.rig.problem.grid)
+        self.solver.require_time()  # every step of every fit passes here
+        return Painting.of(body, self.solver.problem.grid)
 
     def residual(self, painting: Painting) -> Rows:
-        relative = self.rig.relative(painting.body)
+        relative = self.solver.relative(painting.body)
         change: Any = 0
         for entry, solved in zip(self.entries, self.values, strict=True):
             values = entry.value(relative, painting.shares(entry.sites)) - solved
             sites = np.flatnonzero(values.any(axis=0))
-            change += entry.heard(values[:, sites], sites)
-        return self.solved_residual - self._framed(np.expand_dims(change, -1))[..., 0]
+            change += entry.products(self.dense, sites, values[:, None, sites])
+        return self.solved_residual - self.dense.rows(change)[..., 0]
 
     def jacobian(self, painting: Painting) -> Rows:
-        body, relative = painting.body, self.rig.relative(painting.body)
-        shape = *self.rig.triangles.shape[:2], self.rig.triangles.shape[3]
+        body, relative = painting.body, self.solver.relative(painting.body)
+        shape = *self.dense.triangles.shape[:2], self.dense.triangles.shape[3]
         moved = np.zeros((*shape, body.shape_count), np.complex64)
         for (pieces, gains), (span, swept) in zip(painting.edges, painting.growths(), strict=True):
             for entry in self.entries:
                 slopes = entry.in_shares(relative, entry.sites.of(pieces.square))
                 jumps = (slopes * gains).sum(axis=1).astype(np.complex64)
-                moved[..., span] += entry.heard_along(pieces, jumps, swept)
+                moved[..., span] += entry.products_along(self.dense, pieces, jumps, swept)
         filled = [self.filled(painting, layer) for layer in range(1, len(body.parts) + 1)]
-        return np.concatenate([self._framed(moved), *filled], axis=-1)
+        return np.concatenate([self.dense.rows(moved), *filled], axis=-1)
 
     def filled(
         self, painting: Painting, layer: int, profile: Profile = lambda _: np.ones(1)
     ) -> Rows:
         """The data of each map of one layer's material, times each of some profiles."""
-        rig, products = self.rig, []
-        own = rig.relative(painting.body)[:, layer, None]
+        solver, products = self.solver, []
+        own = solver.relative(painting.body)[:, layer, None]
         for entry in self.entries:
             share = painting.shares(entry.sites)[layer]
             sites = np.flatnonzero(np.abs(share) > 1e-4)
@@ -157,14 +148,16 @@ class Echoes:
             values = (
                 share[sites] * entry.in_material(own, sites) * weights[:, None].astype(np.float32)
             )
-            products.append(np.stack([entry.heard(each, sites) for each in values], axis=-1))
-        curves = rig.palette.curves(np.array(rig.problem.frequencies)).T
-        rows = self._framed(np.sum(products, axis=0))[..., None, :] * curves[:, None, None, :, None]
+            products.append(entry.products(self.dense, sites, values.swapaxes(0, 1)))
+        curves = solver.material_model.curves(np.array(solver.problem.frequencies)).T
+        rows = (
+            self.dense.rows(np.sum(products, axis=0))[..., None, :] * curves[:, None, None, :, None]
+        )
         return rows.reshape(*rows.shape[:3], -1).astype(np.complex64)
 
-    def blame(self, scales: Float[np.ndarray, " frequency"], radius: float) -> np.ndarray:
+    def explainable(self, scales: Float[np.ndarray, " frequency"], radius: float) -> np.ndarray:
         """Roughly how much of the residual a disk about each cell could explain."""
-        problem, triangles = self.rig.problem, self.rig.triangles
+        problem, triangles = self.solver.problem, self.dense.triangles
         weighted = triangles / scales[:, None, None, None]
         back = np.einsum(
             "fsrk,fsr->fsk", weighted, self.solved_residual.conj() / scales[:, None, None]
@@ -172,9 +165,10 @@ class Echoes:
         powers = np.sum(np.abs(weighted) ** 2, axis=2)
         slopes, norms = [], []
         for entry in self.entries[: len(problem.physics.offsets)]:
-            ((sent, heard),) = entry.pairs
-            slopes.append(np.sum(sent * (back @ heard), axis=(0, 1)).reshape(entry.sites.shape))
-            norm = np.sum(np.abs(sent) ** 2 * (powers @ np.abs(heard) ** 2), axis=(0, 1))
+            ((sent, received, _),) = entry.fields(self.dense)
+            sent, received = sent.mT, received.mT
+            slopes.append(np.sum(sent * (back @ received), axis=(0, 1)).reshape(entry.sites.shape))
+            norm = np.sum(np.abs(sent) ** 2 * (powers @ np.abs(received) ** 2), axis=(0, 1))
             norms.append(norm.reshape(entry.sites.shape))
         slope, norm = (
             gaussian_filter(problem.physics.to_cells(np.array(own)), radius / problem.grid.cell / 2)
@@ -182,28 +176,16 @@ class Echoes:
         )
         return problem.grid.inside * np.abs(slope) ** 2 / (norm + 1e-6 * norm.max())
 
-    def _framed(self, products: Products) -> Rows:
-        rows = self.rig.triangles @ products
-        if self.absorption is None:
-            return rows
-        return np.asarray(self.absorption.of_rows(rows, self.rig.frames))
-
 
 @Program
 def _corrected(
-    green: Operator,
-    material: Material,
-    incident: Stack,
-    field: Stack,
-    receivers: Operator,
-    mixing: Mixing,
-    patterns: Patterns,
-    readings: Readings,
-) -> Data:
+    problem: Problem, material: Material, solved: Simulation, mixing: Mixing, patterns: Patterns
+) -> tuple[Data, Data]:
     """What the solve left over radiates to the receivers through the body, by reciprocity."""
-    sources = material(field)
-    left_over = material(incident + green(sources) - field)
-    return readings.observed(receivers(sources) + LowRank(mixing, patterns)(left_over))
+    readings = problem.readings
+    left_over = material(problem.incident + problem.green(solved.sources) - solved.total_field)
+    scattered = solved.scattered + readings.observed(LowRank(mixing, patterns)(left_over))
+    return scattered, readings.recorded(scattered)
 
 
 class Entry(NamedTuple):
@@ -212,7 +194,7 @@ class Entry(NamedTuple):
     sites: Sites
     along: Float[np.ndarray, " _site"]  # its slope in the mean of ε
     across: Values | None  # and in the mean of 1/ε
-    pairs: list[tuple[Fields, Fields]]  # the sources' and the receivers' fields that it joins
+    blocks: list[tuple[int, float]]  # where its sites start among the Jacobian's, and their weight
 
     def value(self, relative: Relative, shares: Shares) -> Values:
         value = self.along * (relative @ shares)
@@ -231,24 +213,44 @@ class Entry(NamedTuple):
     def in_material(self, own: Complex[np.ndarray, "frequency 1"], at: Chosen) -> Values:
         return self.along[at] - (0 * own if self.across is None else self.across[:, at] / own**2)
 
-    def heard(self, values: Values, at: Chosen) -> Products:
-        """The data of a change of the entry at some sites, by reciprocity."""
-        return np.sum([(a[..., at] * values[:, None]) @ b[..., at].mT for a, b in self.pairs], 0)
+    def fields(self, jacobian: DenseJacobian) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+        """The sources' and the receivers' fields that it joins, as (frequency, site, antenna)."""
+        for first, weight in self.blocks:
+            sites = slice(first, first + math.prod(self.sites.shape))
+            yield jacobian.fields[:, sites], jacobian.patterns[:, sites], weight
 
-    def heard_along(
-        self, pieces: Pieces, jumps: Values, swept: Float[np.ndarray, "_piece _column"]
+    def products(
+        self,
+        jacobian: DenseJacobian,
+        at: Chosen,
+        values: Complex[np.ndarray, "frequency _column _site"],
     ) -> Products:
-        """The data of an outline's motions, given the jump of the entry across each piece."""
+        """Of some changes of the entry, at the same sites."""
+        parts = [
+            jacobian.products(first + at[None], weight * values) for first, weight in self.blocks
+        ]
+        return np.sum(parts, axis=0)
+
+    def products_along(
+        self,
+        jacobian: DenseJacobian,
+        pieces: Pieces,
+        jumps: Values,
+        swept: Float[np.ndarray, "_piece _column"],
+    ) -> Products:
+        """Of an outline's motions, given the jump of the entry across each piece."""
         owners, probes = self.sites.probes(pieces)
         order = np.argsort(owners)
         firsts = np.searchsorted(owners[order], np.arange(probes.shape[0]))
         columns = np.add.reduceat(jumps[:, order, None] * swept[order], firsts, axis=1)
 
-        def probed(fields: Fields) -> Fields:
-            by_site = fields.reshape(-1, fields.shape[-1]).T
-            return (probes @ by_site).T.reshape(*fields.shape[:2], -1)
+        def probed(fields: np.ndarray) -> np.ndarray:
+            return np.stack([probes @ field for field in fields]).mT
 
-        products: Any = sum(probed(a)[:, :, None] * probed(b)[:, None] for a, b in self.pairs)
+        products: Any = sum(
+            weight * probed(sent)[:, :, None] * probed(received)[:, None]
+            for sent, received, weight in self.fields(jacobian)
+        )
         flat = products.reshape(len(products), -1, products.shape[-1]) @ columns
         return flat.reshape(*products.shape[:3], -1)
 
@@ -264,7 +266,9 @@ def tensor(
     for index, sites in enumerate(nodes + [Sites(grid.shape)] * is_coupled):
         shares, is_diagonal = painting.shares(sites), index < len(nodes)
         value = (relative - relative[:, :1]) @ shares * is_diagonal
-        entry = Entry(sites, np.ones(shares.shape[1], np.float32), None, [])
+        first, count = index * math.prod(nodes[0].shape), shares.shape[1]
+        blocks = [(first, 1.0)] if is_diagonal else [(first, 0.5), (first + count, -0.5)]
+        entry = Entry(sites, np.ones(count, np.float32), None, blocks)
         if is_vector:
             turned, harmonic = painting.directions(sites), 1 / (1 / relative @ shares)
             normal = ((1 + turned.real, 1 - turned.real, turned.imag)[index] / 2).astype(np.float32)
@@ -275,19 +279,3 @@ def tensor(
     diagonal = np.concatenate(values[: len(nodes)], axis=2) * support_of(grid, physics)
     coupling = values[-1] * grid.inside if is_coupled else None
     return entries, Material(*jax.device_put((diagonal, coupling)))
-
-
-def with_fields(entries: list[Entry], sent: np.ndarray, heard: np.ndarray) -> list[Entry]:
-    """The diagonal joins like components on their nodes, and the coupling unlike ones."""
-    first, second = _components(sent), _components(heard)
-    pairs = [[pair] for pair in zip(first[:2], second[:2], strict=True)]
-    pairs.append(list(zip(first[2:], second[:1:-1], strict=True)))
-    return [entry._replace(pairs=own) for entry, own in zip(entries, pairs, strict=False)]
-
-
-def _components(stack: np.ndarray) -> list[Fields]:
-    """Each on its nodes, and those of a vector then on the cells."""
-    parts = [*np.moveaxis(stack, 2, 0), *(to_centres(stack, 2) if stack.shape[2] > 1 else [])]
-    # Sites come first in memory, since the search picks them.
-    by_site = (np.moveaxis(own.reshape(*own.shape[:2], -1), -1, 0) for own in parts)
-    return [np.moveaxis(np.array(own, np.complex64, order="C"), 0, -1) for own in by_site]

@@ -14,7 +14,7 @@ from jaxccsi.regions.body import Body
 from jaxccsi.regions.fitting import Fit
 from jaxccsi.regions.materials import BACKGROUND
 from jaxccsi.regions.painting import Painting, Sites
-from jaxccsi.regions.prediction import Rig
+from jaxccsi.regions.prediction import BodySolver
 from jaxccsi.run.region_fit import MEASURES, RegionFit
 from jaxccsi.scene.materials import split_permittivity
 
@@ -33,12 +33,12 @@ class Numbers(NamedTuple):
     image: Float[np.ndarray, "2 cell"]
 
     @classmethod
-    def of(cls, body: Body, rig: Rig) -> Numbers:
-        grid, palette, owners = rig.problem.grid, rig.palette, _owners(body)
+    def of(cls, body: Body, solver: BodySolver) -> Numbers:
+        grid, material_model, owners = solver.problem.grid, solver.material_model, _owners(body)
         cells, sums = Sites(grid.shape), owners == np.unique(owners)[:, None]
         shares = sums @ Painting.of(body, grid).shares(cells).astype(float) * grid.inside.ravel()
-        relative = palette.relative(_maps(body))[:, palette.spectrum.row]
-        values = np.array(split_permittivity(relative, palette.spectrum.reference))
+        relative = material_model.relative(_maps(body))[:, material_model.spectrum.row]
+        values = np.array(split_permittivity(relative, material_model.spectrum.reference))
         counts, points = shares.sum(axis=1), cells.points(grid)
         centres = shares @ np.column_stack([points.real, points.imag]) / counts.clip(1e-9)[:, None]
         depths = np.array([*(part.depth for part in body.parts), np.nan])[sums.argmax(axis=1)]
@@ -54,15 +54,19 @@ def reported(fit: Fit, noise: Levels, bias: float) -> tuple[RegionFit, tuple[Pix
 
     ``bias`` is the share of a region's contrast that the grid may cost it.
     """
-    body, rig = fit.body, fit.echoes.rig
-    palette, spectrum, shape = rig.palette, rig.palette.spectrum, rig.problem.grid.shape
-    found, (liquid, shift) = Numbers.of(body, rig), _instrument(rig.problem, noise)
+    body, solver = fit.body, fit.linearized.solver
+    material_model, spectrum, shape = (
+        solver.material_model,
+        solver.material_model.spectrum,
+        solver.problem.grid.shape,
+    )
+    found, (liquid, shift) = Numbers.of(body, solver), _instrument(solver.problem, noise)
     variances = Numbers._make(0 * own for own in found)
     for direction in NUDGE * np.vstack([np.linalg.cholesky(fit.covariance).T, shift * body.shifts]):
-        nudged = Numbers.of(body.with_vector(body.vector + direction), rig)
+        nudged = Numbers.of(body.with_vector(body.vector + direction), solver)
         for variance, after, before in zip(variances, nudged, found, strict=True):
             variance += ((after - before) / NUDGE) ** 2
-    floors = np.hypot(liquid * abs(palette.liquid), bias * np.hypot(*_maps(body).T[:2]))
+    floors = np.hypot(liquid * abs(material_model.liquid), bias * np.hypot(*_maps(body).T[:2]))
     variances.values[:] += np.square(split_permittivity(floors * (1 - 1j), spectrum.reference))
     variances.image[:] = np.maximum(variances.image, variances.values @ found.shares)
     deviations = Numbers._make(map(np.sqrt, variances))
@@ -74,7 +78,7 @@ def reported(fit: Fit, noise: Levels, bias: float) -> tuple[RegionFit, tuple[Pix
         outlines=np.stack([outlines.real, outlines.imag], axis=-1),
         owners=_owners(body)[1:],
         frequencies=spectrum.frequencies[rows],
-        relative=palette.relative(_maps(body))[:, rows],
+        relative=material_model.relative(_maps(body))[:, rows],
         **found.by_name(),
         **deviations.by_name("_std"),
     )

@@ -17,8 +17,8 @@ from jaxccsi.regions.painting import FINE, Sites
 from jaxccsi.regions.segmentation import outline
 
 MOST_MOVES, FINALISTS = 12, 2
-HEAT, FINAL = 4, 10  # the steps that every move gets, and then the best few
-WORTHWHILE, HOPELESS = 2.0, 300.0  # a gain in the evidence; a loss after the heat
+FIRST_STEPS, FINAL_STEPS = 4, 10  # the steps that every move gets, and then the best few
+WORTHWHILE, HOPELESS = 2.0, 300.0  # a gain in the evidence; a loss after the first steps
 EVIDENCE = attrgetter("evidence")
 
 
@@ -30,23 +30,29 @@ NEAR = 4.0  # deviations, within which a known material is worth a try
 
 
 def improved(fit: Fit, errors: Errors, wavelength: float) -> Fit:
-    fit = settle(fit, errors, FINAL)
+    fit = settle(fit, errors, FINAL_STEPS)
     for _ in range(MOST_MOVES):
         outcomes = (_better(fit, errors, list(own)) for own in moves(fit, errors, wavelength))
         if (better := next(filter(None, outcomes), None)) is None:
             break
         fit = better
-    return settle(fit, errors, 3 * FINAL)  # a layer's valley is long
+    return settle(fit, errors, 3 * FINAL_STEPS)  # a layer's valley is long
 
 
 def _better(fit: Fit, errors: Errors, starts: list[Body]) -> Fit | None:
     """Moves compete on the linearized data, and only a winner costs solves."""
-    heats = on_all_cores(descend, [(body, fit.echoes, errors, HEAT) for body in starts])
-    hopeful = [own for own in sorted(heats, key=EVIDENCE) if own.evidence < fit.evidence + HOPELESS]
-    jobs = [(own.body, fit.echoes, errors, FINAL, FIRST_DAMPING / 100) for own in hopeful]
+    first_fits = on_all_cores(
+        descend, [(body, fit.linearized, errors, FIRST_STEPS) for body in starts]
+    )
+    hopeful = [
+        own for own in sorted(first_fits, key=EVIDENCE) if own.evidence < fit.evidence + HOPELESS
+    ]
+    jobs = [(own.body, fit.linearized, errors, FINAL_STEPS, FIRST_DAMPING / 100) for own in hopeful]
     for final in sorted(on_all_cores(descend, jobs[:FINALISTS]), key=EVIDENCE):
         if final.evidence < fit.evidence - WORTHWHILE:
-            checked = settle(solved(final.body, fit.echoes, errors), errors, FINAL, solves=3)
+            checked = settle(
+                solved(final.body, fit.linearized, errors), errors, FINAL_STEPS, solves=3
+            )
             if checked.evidence < fit.evidence - WORTHWHILE:
                 return checked
     return None
@@ -97,24 +103,24 @@ def _covers(fit: Fit) -> list[np.ndarray]:
 
 
 def _cover(fit: Fit, alone: Body) -> np.ndarray:
-    shape = fit.echoes.rig.problem.grid.shape
-    return fit.echoes.paint(alone).shares(Sites(shape))[1].reshape(shape) > 0.5
+    shape = fit.linearized.solver.problem.grid.shape
+    return fit.linearized.paint(alone).shares(Sites(shape))[1].reshape(shape) > 0.5
 
 
 def _disk(fit: Fit, cell: tuple[int, ...], radius: float) -> Part:
     """About a cell, of the material that is there."""
-    painting = fit.echoes.paint(fit.body)
+    painting = fit.linearized.paint(fit.body)
     (x, y), grid = cell, painting.grid
     maps = painting.fine[1:, FINE * x, FINE * y] @ [part.maps for part in fit.body.parts]
     return Part.within(curves.ellipse(complex(grid.x[x], grid.y[y]), radius, 1j * radius), maps)
 
 
 def _named(fit: Fit) -> Moves:
-    body, palette = fit.body, fit.echoes.rig.palette
+    body, material_model = fit.body, fit.linearized.solver.material_model
     deviations = body.with_vector(np.sqrt(fit.covariance.diagonal()))
     for index, (part, spread) in enumerate(zip(body.parts, deviations.parts, strict=True)):
-        for name, maps in palette.known.items():
-            allowed = np.hypot(spread.maps, palette.prior(maps, name)[1])
+        for name, maps in material_model.known.items():
+            allowed = np.hypot(spread.maps, material_model.prior(maps, name)[1])
             if name != part.name and np.all(np.abs(maps - part.maps)[:2] < NEAR * allowed[:2]):
                 yield _replaced(body, index, replace(part, maps=maps, name=name))
         if part.name:
@@ -130,7 +136,7 @@ def _dropped(body: Body) -> Moves:
 
 
 def _merged(fit: Fit, covers: list[np.ndarray]) -> Moves:
-    body, grid = fit.body, fit.echoes.rig.problem.grid
+    body, grid = fit.body, fit.linearized.solver.problem.grid
     for first, second in itertools.combinations(range(len(covers)), 2):
         (one, other), both = (covers[first], covers[second]), covers[first] & covers[second]
         union = ndimage.binary_closing(one | other) | one | other
@@ -146,7 +152,7 @@ def _merged(fit: Fit, covers: list[np.ndarray]) -> Moves:
 
 def _rounded(fit: Fit, covers: list[np.ndarray]) -> Moves:
     """An outline does not close a false inlet by small steps. The inlet may be an inclusion."""
-    body, grid = fit.body, fit.echoes.rig.problem.grid
+    body, grid = fit.body, fit.linearized.solver.problem.grid
     for index, (part, own) in enumerate(zip(body.parts, body.outlines(), strict=True)):
         hull = own[ConvexHull(np.column_stack([own.real, own.imag]), qhull_options="QJ").vertices]
         if part.is_core or len(hull) == len(own):
@@ -163,8 +169,8 @@ def _rounded(fit: Fit, covers: list[np.ndarray]) -> Moves:
 
 def _redrawn(fit: Fit) -> Moves:
     """A part anew from what shows of it: two blobs lose the thread between them."""
-    body, grid = fit.body, fit.echoes.rig.problem.grid
-    for index, share in enumerate(fit.echoes.paint(body).fine[1:]):
+    body, grid = fit.body, fit.linearized.solver.problem.grid
+    for index, share in enumerate(fit.linearized.paint(body).fine[1:]):
         if not (_is_plain(body, index) and body.parts[index].roughness > FIRST_ROUGHNESS):
             continue
         shown = ndimage.gaussian_filter(share, FINE)[FINE // 2 :: FINE, FINE // 2 :: FINE]
@@ -197,7 +203,11 @@ def _lined(body: Body, covers: list[np.ndarray]) -> Moves:
 
 def _layered(fit: Fit, covers: list[np.ndarray]) -> Moves:
     """A thin layer around each outermost part, which pixels hide."""
-    body, palette, outlines = fit.body, fit.echoes.rig.palette, fit.body.outlines()
+    body, material_model, outlines = (
+        fit.body,
+        fit.linearized.solver.material_model,
+        fit.body.outlines(),
+    )
     radii = list(map(curves.radius, outlines))
     for index, part in enumerate(body.parts):
         if part.is_core and part.roughness > FIRST_ROUGHNESS:
@@ -206,9 +216,14 @@ def _layered(fit: Fit, covers: list[np.ndarray]) -> Moves:
             continue
         if any(np.sum(own & covers[index]) > covers[index].sum() / 2 for own in covers[:index]):
             continue
-        sides = sorted([palette.liquid, palette.liquid + complex(*part.maps[:2])], key=abs)
+        sides = sorted(
+            [material_model.liquid, material_model.liquid + complex(*part.maps[:2])], key=abs
+        )
         for factor, side in zip(LAYERS, sides, strict=True):
-            depth, maps = LAYER * radii[index], palette.plain(factor * side - palette.liquid)
+            depth, maps = (
+                LAYER * radii[index],
+                material_model.plain(factor * side - material_model.liquid),
+            )
             layer = Part.within(curves.inset(outlines[index], -depth / 2), maps)
             core = Part.beneath(depth, part.maps, part.name)
             yield _replaced(body, index, layer, core)
@@ -216,7 +231,10 @@ def _layered(fit: Fit, covers: list[np.ndarray]) -> Moves:
 
 def _added(fit: Fit, errors: Errors, radius: float) -> Moves:
     """Small disks where the residual points."""
-    scores, grid = fit.echoes.blame(errors.scales, radius), fit.echoes.rig.problem.grid
+    scores, grid = (
+        fit.linearized.explainable(errors.scales, radius),
+        fit.linearized.solver.problem.grid,
+    )
     peaks = scores * (scores == ndimage.maximum_filter(scores, 1 + 2 * int(radius / grid.cell)))
     for cell in np.argwhere(peaks)[np.argsort(-peaks[peaks > 0])[:NEW_PARTS]].tolist():
         yield Body((*fit.body.parts, _disk(fit, tuple(cell), radius)))

@@ -9,7 +9,7 @@ from scipy import ndimage
 from jaxccsi.base.errors import InputError
 from jaxccsi.regions import curves
 from jaxccsi.regions.body import Body, Part
-from jaxccsi.regions.materials import Palette
+from jaxccsi.regions.materials import MaterialModel
 from jaxccsi.regions.painting import FINE
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.phantoms import Phantom
@@ -23,7 +23,9 @@ LEVELS, MOST_PARTS = 24, 7
 STRIP = 0.005  # of the shortest wavelength
 
 
-def segmented(contrast: Contrast, grid: Grid, palette: Palette, wavelength: float) -> Body:
+def segmented(
+    contrast: Contrast, grid: Grid, material_model: MaterialModel, wavelength: float
+) -> Body:
     """Greedily, by Mumford and Shah's measure."""
     price = STRIP * wavelength / grid.cell * np.abs(contrast).max() ** 2
     candidates = [(marks, price * _length(marks)) for marks in _level_sets(contrast)]
@@ -36,7 +38,7 @@ def segmented(contrast: Contrast, grid: Grid, palette: Palette, wavelength: floa
     chosen.sort(key=np.sum, reverse=True)
     parts = zip(chosen, _flattened(contrast, chosen)[0][1:], strict=True)
     return Body(
-        tuple(Part.within(outline(marks, grid), palette.plain(own)) for marks, own in parts)
+        tuple(Part.within(outline(marks, grid), material_model.plain(own)) for marks, own in parts)
     )
 
 
@@ -78,7 +80,7 @@ def _length(marks: Marks) -> float:
     return np.pi / 4 * sum(np.sum(np.diff(np.pad(marks, 1), axis=axis)) for axis in (0, 1))
 
 
-def drawn(phantom: Phantom, grid: Grid, palette: Palette) -> Body:
+def drawn(phantom: Phantom, grid: Grid, material_model: MaterialModel) -> Body:
     """A part for each shape, and one for each hole in it."""
     fine = Grid.from_corner(grid.corner, grid.cell / FINE, tuple(FINE * n for n in grid.shape))
     points, parts = np.meshgrid(*fine.axes, indexing="ij"), []
@@ -92,8 +94,8 @@ def drawn(phantom: Phantom, grid: Grid, palette: Palette) -> Body:
                 f"Shape {number} of the start is not a 2-D shape within the domain ({grid}). "
                 "Give shapes of one material each, in metres."
             )
-        maps = palette.fitted(shape.medium.relative(palette.spectrum.frequencies))
-        parts.append(Part.within(outline(marks, fine), maps.clip(*palette.limits)))
+        maps = material_model.fitted(shape.medium.relative(material_model.spectrum.frequencies))
+        parts.append(Part.within(outline(marks, fine), maps.clip(*material_model.limits)))
         if (hole := ndimage.binary_fill_holes(marks) & ~marks).any():
             parts.append(Part.within(outline(hole, fine), 0 * maps))
     return Body(tuple(parts))

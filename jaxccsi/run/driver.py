@@ -4,28 +4,26 @@ from __future__ import annotations
 
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxccsi.base.arrays import Contrast
 from jaxccsi.base.parallel import agree
 from jaxccsi.base.progress import doing
 from jaxccsi.base.signals import Signalled, Signals
 from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.sharding import AXES, Shard
-from jaxccsi.forward.simulation import Levels, misfit, overall, predict
+from jaxccsi.forward.simulation import Levels, overall
 from jaxccsi.run.journal import Journal, Live
 from jaxccsi.run.loops import Loop
 from jaxccsi.run.record import Cause, Segment, Stop
 from jaxccsi.run.stop import Rule, Status, period
-from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Image
-from jaxccsi.trust.noise import estimate_noise, unexplainable
-from jaxccsi.trust.verdict import own_data_terms, own_misfit
 
 CHUNK_SECONDS, LONGEST_SECONDS = 1.0, 2.0
 FEW = 8  # iterations; a chunk of a large problem allocates anew, which costs half of one
@@ -49,18 +47,18 @@ class Options:
     monitor_every: int | None = None
 
 
-class Run:
-    """What a stage may ask of the inversion that it is part of.
-
-    Args:
-        options, journal, signals: Internal. ``invert`` makes the run.
-    """
+class Driver(ABC):
+    """Runs one loop after another, within the limits that the user set for all of them."""
 
     def __init__(self, options: Options, journal: Journal, signals: Signals) -> None:
         self._options, self._journal, self._signals = options, journal, signals
         self._ended: Stop | None = None
-        self._noise: dict[tuple[Grid, tuple[float, ...]], Levels] = {}
-        self._errors: dict[tuple[Grid, tuple[float, ...]], Levels] = {}
+
+    @abstractmethod
+    def noise_levels(self, problem: Problem) -> Levels: ...
+
+    @abstractmethod
+    def _misfit(self, loop: Loop, state: PyTree, segment: Segment) -> float: ...
 
     @property
     def ended(self) -> Stop | None:
@@ -70,29 +68,6 @@ class Run:
     @property
     def shard(self) -> Shard:
         return self._options.shard
-
-    @property
-    def budget(self) -> int | None:
-        """The iterations that the user asked for over all stages, if any."""
-        return self._options.iterations
-
-    @property
-    def given_noise(self) -> float | None:
-        return self._options.noise
-
-    def noise_levels(self, problem: Problem) -> Levels:
-        """The noise at each frequency of a ``problem``, relative to its data; NaN if unknown."""
-        if self._options.noise is not None:
-            return np.full(len(problem.frequencies), float(self._options.noise))
-        if (key := (problem.grid, problem.frequencies)) not in self._noise:
-            self._noise[key] = estimate_noise(problem)
-        return self._noise[key]
-
-    def error_levels(self, problem: Problem) -> Levels:
-        """The same for a ``problem``, together with the instrument's errors; 0 if unknown."""
-        if (key := (problem.grid, problem.frequencies)) not in self._errors:
-            self._errors[key] = unexplainable(problem, self.noise_levels(problem))
-        return self._errors[key]
 
     def has_run_out(self) -> bool:
         """Ask the rules that end a whole run, such as a time limit, from a stage without a loop."""
@@ -116,7 +91,7 @@ class Run:
         segment = journal.open(loop, ["cost", *names, *(["monitor"] if options.monitor else [])])
         if segment.image is None:
             with doing(f"Starting {segment.label}"):
-                state = loop.unpack(segment.state) if segment.state else loop.start()
+                state = loop.restored(segment.state) if segment.state else loop.init()
             journal.live = Live(loop, state)
             del state  # the loop's first step frees it
             segment.state = []
@@ -152,7 +127,7 @@ class Run:
     def _advance(self, segment: Segment, count: int) -> None:
         loop, state = self._live
         # An interruption must find a state, and the records that belong to it.
-        with self._signals.held() if loop.consumes_state else nullcontext():
+        with self._signals.held() if loop.steps else nullcontext():
             state, records = loop.advance(state, count)
             with self._signals.held():
                 segment.extend(records)
@@ -163,7 +138,7 @@ class Run:
         status = Status(
             segment.column("cost"),
             self._agree(self._journal.seconds),
-            misfit=lambda: self._misfit(loop, loop.contrast(state)),
+            misfit=lambda: self._misfit(loop, state, segment),
             noise=lambda: overall(self.noise_levels(loop.problem)),
         )
 
@@ -182,13 +157,6 @@ class Run:
         if segment.done >= limit:
             return Stop(Cause.STAGE_LIMIT, f"the stage's {limit} iterations were done")
         return by_rule(ends_run=False)
-
-    def _misfit(self, loop: Loop, contrast: Contrast) -> float:
-        """In the noise's measure: a given level is that of whatever data the method fits."""
-        problem, prediction = loop.problem, predict(loop.problem, contrast)
-        terms = [] if self._options.noise is None else own_data_terms(problem, loop.method)
-        own = own_misfit(problem, terms, contrast, prediction)
-        return overall(misfit(problem, prediction.data) if own is None else own)
 
     def _pause(self, segment: Segment) -> None:
         """Several processes hold their signals until here, where all of them can save."""

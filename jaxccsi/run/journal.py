@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxccsi.base.errors import InputError, QualityWarning
+from jaxccsi.base.parallel import gathered
 from jaxccsi.forward.problem import Problem
 from jaxccsi.run import checkpoints
 from jaxccsi.run.checkpoints import Checkpoint
@@ -78,7 +79,10 @@ class Journal:
         if self.path and not self._replay:
             self.latest(Stop(Cause.UNFINISHED, "the run was still going"))
         new = Segment(loop.solver, loop.problem.grid.shape, names, np.empty((0, len(names))))
-        new.functions = {"digest": loop.functions(), "traced_by": VERSIONS} if self.path else None
+        new.functions = {
+            "digest": loop.problem.custom_operators + loop.functions,
+            "traced_by": VERSIONS,
+        }
         segment = self._replay.pop(0) if self._replay else new
         if (segment.label, segment.names) != (new.label, names):
             raise InputError(
@@ -112,7 +116,7 @@ class Journal:
         if self.live and self.segments[-1].done:
             loop, state = self.live
             result = self.result(loop.problem, loop.image(state), stop)
-            arrays = loop.pack(state) if self.path else []
+            arrays = gathered(jax.tree.leaves(state)) if self.path else []
             segments = [
                 *self.segments[:-1],
                 replace(self.segments[-1], image=None, stop=None, state=arrays),
@@ -144,7 +148,8 @@ class Journal:
         history = {
             n: np.concatenate([[], *(segment.column(n) for segment in segments)]) for n in names
         }
-        spectrum = (setup := problem.setup) and setup.spectrum
+        setup, band = problem.setup, problem.band
+        reference = setup.spectrum.reference if setup else band[len(band) // 2]
         return Result(
             **vars(image),
             frequencies=np.array(problem.frequencies),
@@ -161,8 +166,6 @@ class Journal:
             seconds=self.seconds,
             settings=self._settings,
             notes=self._notes,
-            reference_frequency=spectrum.reference
-            if spectrum
-            else problem.frequencies[len(problem.frequencies) // 2],
+            reference_frequency=float(reference),
             calibration=setup.ports if setup else None,
         )

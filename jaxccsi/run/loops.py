@@ -1,252 +1,212 @@
-"""What the driver needs of a solver."""
+"""A solver as the driver sees it: ``init`` and ``step``, with any pytree for a state."""
 
-from abc import ABC, abstractmethod
+from __future__ import annotations
+
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jaxccsi.base.arrays import Contrast, Stack
-from jaxccsi.base.devices import device_memory, require_device_memory
-from jaxccsi.base.parallel import gathered, on_another_thread
+from jaxccsi.base.devices import compiling
+from jaxccsi.base.errors import InputError
+from jaxccsi.base.parallel import gathered
+from jaxccsi.base.resources import require_memory
 from jaxccsi.base.tracing import fingerprint, require_values
-from jaxccsi.forward.operators import Patterns
-from jaxccsi.forward.problem import Problem
-from jaxccsi.forward.sharding import AXES, Shard, local_operator, place, stacks_of
-from jaxccsi.forward.simulation import misfit, overall, predict
+from jaxccsi.forward.jacobian import ReceiverFields
+from jaxccsi.forward.problem import Fields, Problem
+from jaxccsi.forward.sharding import Placement, Shard, local_operator, put
+from jaxccsi.forward.simulation import misfit, overall
 from jaxccsi.run.record import Records
-from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.image import Image
 from jaxccsi.solvers import gauss_newton, polak_ribiere
 from jaxccsi.solvers.loop import unknowns_of
-from jaxccsi.solvers.method import Method
-from jaxccsi.solvers.polak_ribiere import State
-from jaxccsi.solvers.steps import Conjugate, as_vector
+from jaxccsi.solvers.method import Accuracy, Method, Newton
+from jaxccsi.solvers.steps import Conjugate
+
+ONE_STEP = "the method has only one step"
+PATTERNS_AT_PEAK, FIELDS_AT_PEAK = 14, 6  # arrays of each size that a Gauss-Newton step holds
 
 
-class Loop(ABC):
-    """A solver on one problem, with its state kept outside."""
-
+@dataclass(frozen=True)
+class Loop:
     problem: Problem
     solver: str  # its name in files and progress lines
-    names: list[str]  # of the values in a record, after the cost
-    stride: int  # the most iterations in one call of ``advance``
-    method: Method | None = None  # whose cost it minimizes, if not the plain misfit
-    consumes_state = False  # ``advance`` reuses the memory of the state that it is given
+    names: list[str]  # of the values that ``step`` returns after the cost
+    init: Callable[[], PyTree]
+    step: Callable[[PyTree], tuple[PyTree, Any]]
+    contrast: Callable[[PyTree], Contrast] = lambda state: state
+    finished: Callable[[PyTree], str | None] = lambda state: None  # the solver's reason to stop
+    extras: Callable[[PyTree], dict[str, Any]] = lambda state: {}  # for the result and its verdict
+    method: Method | None = None  # whose cost it minimizes
+    functions: str = ""  # a digest of the user's, by which a checkpoint knows them
+    stride: int = 1  # the most steps between two looks at the image
+    # Several steps as one program, which reuses the memory of the state that it is given.
+    steps: Callable[[PyTree, int], tuple[PyTree, Any]] | None = None
 
-    @abstractmethod
-    def start(self) -> PyTree: ...
-
-    @abstractmethod
-    def advance(self, state: PyTree, count: int) -> tuple[PyTree, Records]: ...
-
-    @abstractmethod
-    def contrast(self, state: PyTree) -> Contrast: ...
-
-    @abstractmethod
-    def pack(self, state: PyTree) -> list[np.ndarray]:
-        """The state as arrays for a checkpoint. Their order is part of the file format."""
-
-    @abstractmethod
-    def unpack(self, arrays: list[np.ndarray]) -> PyTree: ...
-
-    def compiling(self, compiler: Callable[[], Any]) -> AbstractContextManager[None]:
-        """Beside the start on a CPU. An accelerator must first be known to hold the program."""
-        if not device_memory():
-            return on_another_thread(compiler)
-        require_device_memory(compiler(), f"{self.solver} on {self.problem.grid}")
-        return nullcontext()
-
-    def functions(self) -> str:
-        """A digest of the user's functions as they trace, by which a checkpoint knows them."""
-        return self.problem.own_operators
-
-    def finished(self, state: PyTree) -> str | None:
-        """The solver's own reason to stop."""
-        return None
-
-    def extras(self, state: PyTree) -> dict[str, Any]:
-        """Attributes of the result beyond its image."""
-        return {}
-
-    def warm_start(self, state: PyTree) -> tuple[Stack | None, Patterns | None]:
-        """Guesses of the sources' and of the receivers' total fields."""
-        return None, None
+    def advance(self, state: PyTree, count: int) -> tuple[PyTree, Records]:
+        if self.steps:
+            state, chunk = self.steps(state, count)
+            return state, np.asarray(chunk)[:count]
+        records = []
+        for _ in range(count):
+            state, values = self.step(state)
+            records.append(values)
+        return state, np.array(records)
 
     def image(self, state: PyTree) -> Image:
         return self.problem.image(self.contrast(state))
 
+    def restored(self, arrays: list[np.ndarray]) -> PyTree:
+        """The state whose leaves a checkpoint holds, on whichever devices this run has."""
+        leaves, structure = jax.tree.flatten(self.init())
+        if [np.ndim(leaf) for leaf in leaves] != [array.ndim for array in arrays]:
+            raise InputError(
+                "This checkpoint is from another solver. Use that one, or start afresh."
+            )
+        return jax.tree.unflatten(structure, map(_in_place_of, leaves, arrays))
 
-class ContrastSourceLoop(Loop):
-    method: Method
-    stride = polak_ribiere.LONGEST_CHUNK
-    consumes_state = True
 
-    def __init__(
-        self, problem: Problem, method: Method, initial: Contrast | None, shard: Shard
-    ) -> None:
-        self.problem, self.method, self.initial = problem, method, initial
-        self.solver, self.names = method.name, method.names
-        whole_operators = {
-            name: local_operator(getattr(problem, name)) for name in ("green", "receivers")
-        }
-        self.traced = method.traced(replace(problem, **whole_operators))  # type: ignore[arg-type]
-        require_values(self.traced)
-        self.digest = fingerprint(self.traced)
-        is_built_in = (
-            not self.digest and problem.setup_key is not None and not problem.own_operators
+def _in_place_of(leaf: Any, array: np.ndarray) -> Any:
+    """Another number of devices pads the sources or the frequencies with more or fewer zeros."""
+    leaf = jnp.asarray(leaf)
+    fitted, common = (
+        np.zeros(leaf.shape, leaf.dtype),
+        tuple(map(slice, np.minimum(leaf.shape, array.shape))),
+    )
+    fitted[common] = array[common]
+    return put(fitted, leaf.sharding) if leaf.committed else jax.device_put(fitted)
+
+
+def loop_of(
+    problem: Problem, method: Method, start: Contrast | None, shard: Shard, tolerance: float = 0.0
+) -> Loop:
+    """Gauss-Newton ends at a step that gains less than the ``tolerance``."""
+    placement = _placement(problem, method, shard)
+    whole = replace(
+        problem, green=local_operator(problem.green), receivers=local_operator(problem.receivers)
+    )
+    traced = method.traced(whole)
+    require_values(traced)
+    functions, placed = fingerprint(traced), problem.placed(placement) if placement else problem
+    if not functions:  # only a user's function can ask where the grid lies
+        placed = placed.anonymous()
+    elif Placement.of(placed.green):
+        traced = method.traced(placed)
+    if traced.newton:
+        traced = replace(traced, newton=_with_receivers(traced.newton, problem, placement))
+    job = f"{method.name} on {problem.grid}"
+
+    def unknowns() -> tuple[Stack | None, Contrast | None]:
+        sources, contrast = unknowns_of(problem, method, start)
+        return (
+            (placement.shard(sources), placement.replicate(contrast))
+            if placement
+            else (sources, contrast)
         )
-        self.placement = place(problem, shard, is_built_in)
-        self.placed = self.placement.problem() if self.placement else problem
-        if not self.digest:  # only a user's function can ask for the grid, so all share a program
-            grid = Grid.from_corner([0.0] * len(problem.grid.shape), 1.0, problem.grid.shape)
-            self.placed = replace(self.placed, grid=grid, setup_key=None, antennas=None)
-        elif stacks_of(self.placed.green):
-            self.traced = method.traced(self.placed)
 
-    def functions(self) -> str:
-        return super().functions() + self.digest
-
-    def start(self) -> State:
-        blank = self._blank_state()
-        with self.compiling(polak_ribiere.advance.compiler(self.placed, self.traced, blank, 1)):
-            unknowns = unknowns_of(self.problem, self.initial)
-            if self.placement and self.initial is not None:
-                unknowns = self.placement.shard(unknowns[0]), self.placement.replicate(self.initial)
-            state = polak_ribiere.init(self.placed, self.traced, *unknowns)
-            return jax.device_put(state, self.placement and self.placement.layout(state))
-
-    def advance(self, state: State, count: int) -> tuple[State, Records]:
-        state, records = polak_ribiere.advance(self.placed, self.traced, state, count)
-        return state, np.asarray(records)[:count]
-
-    def contrast(self, state: State) -> Contrast:
-        return jax.device_put(np.array(gathered(state.fields.contrast)))
-
-    def extras(self, state: State) -> dict[str, Any]:
-        extras = {"parameters": jax.device_put(gathered(state.parameters))}
-        if self.placement is None:
-            return extras | {"fields": state.fields}
+    def extras(state: PyTree) -> dict[str, Any]:
+        found = {"parameters": jax.device_put(gathered(state.parameters))}
+        if placement is None:
+            return found | {"fields": state.fields, "patterns": getattr(state, "patterns", None)}
         if jax.process_count() > 1:
-            return extras
-        return extras | {"fields": jax.device_put(self.placement.gather(state.fields))}
+            return found
+        *stacks, contrast = gathered(state.fields)
+        frequencies, sources, _ = problem.mask.shape
+        fields = Fields._make([*(stack[:frequencies, :sources] for stack in stacks), contrast])
+        return found | {"fields": jax.device_put(fields)}
 
-    def pack(self, state: State) -> list[np.ndarray]:
-        return jax.tree.leaves(self.placement.gather(state) if self.placement else gathered(state))
+    def contrast(state: PyTree) -> Contrast:
+        return jax.device_put(np.array(gathered(state.fields.contrast)))  # a copy, which lasts
 
-    def unpack(self, arrays: list[Any]) -> State:
-        state = jax.tree.unflatten(jax.tree.structure(self._blank_state()), arrays)
-        return self.placement.scatter(state) if self.placement else jax.device_put(state)
+    common: dict[str, Any] = {
+        "contrast": contrast,
+        "extras": extras,
+        "method": method,
+        "functions": functions,
+    }
+    if method.newton:
 
-    def _blank_state(self) -> State:
-        """The shapes and shardings that ``advance`` expects."""
-        fields, parameters = self.placed.shapes, self.method.first_parameters(self.problem)
-        unknown = fields.contrast if parameters is None else as_vector(parameters)[0]
-        searches = (Conjugate._make([own, own]) for own in (fields.sources, unknown))
-        state = State(fields, next(searches), next(searches), parameters)
-        state = jax.tree.map(lambda own: jax.ShapeDtypeStruct(own.shape, own.dtype), state)
-        if self.placement is None:
-            return state
-        layout = self.placement.layout(state)
-        return jax.tree.map(lambda leaf, own: leaf.update(sharding=own), state, layout)
+        def first_step() -> gauss_newton.State:
+            with (
+                nullcontext()
+                if placement
+                else compiling(gauss_newton.compiler(placed, traced), job)
+            ):
+                return gauss_newton.init(placed, traced, *unknowns())
+
+        def step(state: gauss_newton.State) -> tuple[gauss_newton.State, list[float]]:
+            state, costs = gauss_newton.step(placed, traced, state)
+            frequencies, sources, _ = problem.mask.shape
+            levels = misfit(problem, gathered(state.fields.received)[:frequencies, :sources])
+            total, *terms = gathered(costs).tolist()
+            return state, [total, *terms, overall(levels)]
+
+        names = [*(f"{n}_term" if n == "misfit" else n for n in method.names), "misfit"]
+        finished = partial(_reason_to_stop, method, tolerance)
+        return Loop(problem, method.name, names, first_step, step, finished=finished, **common)
+
+    def init() -> polak_ribiere.State:
+        blank = jax.eval_shape(polak_ribiere.init, placed, traced)
+        layout = placement and _layout(placement, blank)
+        if layout:
+            blank = jax.tree.map(lambda leaf, where: leaf.update(sharding=where), blank, layout)
+        with compiling(polak_ribiere.advance.compiler(placed, traced, blank, 1), job):
+            return jax.device_put(polak_ribiere.init(placed, traced, *unknowns()), layout)
+
+    return Loop(
+        problem,
+        method.name,
+        method.names,
+        init,
+        partial(polak_ribiere.step, placed, traced),
+        finished=lambda _: ONE_STEP if method.is_direct else None,
+        stride=polak_ribiere.LONGEST_CHUNK,
+        steps=partial(polak_ribiere.advance, placed, traced),
+        **common,
+    )
 
 
-class GaussNewtonLoop(Loop):
-    stride = 1
-
-    def __init__(
-        self,
-        descent: gauss_newton.Descent,
-        initial: Contrast,
-        tolerance: float,
-        shard: Shard = Shard.NO,
-        step: Callable[
-            [gauss_newton.Descent, gauss_newton.State], gauss_newton.State
-        ] = gauss_newton.step,
-        solver: str = "gauss-newton",
-    ) -> None:
-        self.problem, self.solver, self.names = descent.problem, solver, ["misfit"]
-        self.initial, self.tolerance, self.step = initial, tolerance, step
-        # On one machine's cores, threads share the solves better than devices do.
-        self.placement = place(self.problem, shard) if shard in AXES else None
-        if self.placement:
-            listening = self.placement.listening(descent.listening)
-            descent = descent._replace(problem=self.placement.problem(), listening=listening)
-            self.initial = self.placement.replicate(initial)
-        self.descent = descent
-
-    def start(self) -> gauss_newton.State:
-        if self.placement or self.step is not gauss_newton.step:
-            return gauss_newton.init(self.descent, self.initial)
-        with self.compiling(gauss_newton.compiler(self.descent, self.initial)):
-            return gauss_newton.init(self.descent, self.initial)
-
-    def advance(self, state: gauss_newton.State, count: int) -> tuple[gauss_newton.State, Records]:
-        state = self.step(self.descent, state)
-        levels = misfit(self.problem, self._gather(state.predicted))
-        return state, np.array([[np.sum(levels**2), overall(levels)]])
-
-    def contrast(self, state: gauss_newton.State) -> Contrast:
-        return jax.device_put(gathered(state.contrast)) if self.placement else state.contrast
-
-    def warm_start(self, state: gauss_newton.State) -> tuple[Stack | None, Patterns | None]:
-        return (None, None) if self.placement else (state.field, state.patterns)
-
-    def finished(self, state: gauss_newton.State) -> str | None:
-        if state.length == 0:
-            return "no Gauss-Newton step lowered the cost further"
-        if state.gain < self.tolerance:
-            return f"a Gauss-Newton step lowered the cost by less than {100 * self.tolerance:g} %"
+def _placement(problem: Problem, method: Method, shard: Shard) -> Placement | None:
+    is_divisible = problem.green.divisible and problem.receivers.divisible
+    # Threads share Gauss-Newton's forward solves among the cores better than devices do.
+    if method.subspace or (shard is Shard.AUTO and (method.newton or not is_divisible)):
         return None
-
-    def pack(self, state: gauss_newton.State) -> list[np.ndarray]:
-        stacks = self._gather(state.field), self._gather(state.predicted)
-        patterns = gathered(state.patterns)[: len(self.problem.frequencies)]
-        return [gathered(state.contrast), *stacks, patterns, np.array(state[4:6])]
-
-    def unpack(self, arrays: list[np.ndarray]) -> gauss_newton.State:
-        excitations = self.descent.listening.excitations
-        fits = arrays[3].shape == (arrays[1] if excitations is None else excitations).shape
-        if self.placement or not fits:  # from other devices or an earlier release: solve again
-            start = (
-                self.placement.replicate(arrays[0]) if self.placement else jax.device_put(arrays[0])
-            )
-            return gauss_newton.State(
-                *gauss_newton.init(self.descent, start)[:4], *arrays[4].tolist()
-            )
-        return gauss_newton.State(*jax.device_put(arrays[:4]), *arrays[4].tolist())
-
-    def _gather(self, stack: Array) -> np.ndarray:
-        return self.placement.unpadded(stack) if self.placement else gathered(stack)
+    return Placement.for_loop(shard, problem.incident.shape)
 
 
-class DirectLoop(Loop):
-    """One step, which makes the image."""
+def _layout(placement: Placement, state: polak_ribiere.State) -> polak_ribiere.State:
+    """The stacks and the data are shared out, and each device has the whole contrast."""
+    stacks, layout = placement.stacks, jax.tree.map(lambda _: placement.replicated, state)
+    fields = layout.fields._replace(sources=stacks, total_field=stacks, received=stacks)
+    return layout._replace(fields=fields, source_search=Conjugate(stacks, stacks))  # type: ignore[arg-type]
 
-    stride = 1
 
-    def __init__(self, problem: Problem, solver: str, image: Callable[[], Contrast]) -> None:
-        self.problem, self.solver, self.names, self.make = problem, solver, ["misfit"], image
+def _with_receivers(newton: Newton, problem: Problem, placement: Placement | None) -> Newton:
+    receivers = ReceiverFields.of(problem)
+    patterns = problem.incident if receivers.excitations is None else receivers.excitations
+    require_memory(
+        PATTERNS_AT_PEAK * patterns.nbytes + FIELDS_AT_PEAK * problem.incident.nbytes,
+        f"Gauss-Newton on {problem.grid}",
+        "Use larger cells or fewer frequencies.",
+    )
+    accuracy = newton.accuracy or (Accuracy() if newton.damping is None else gauss_newton.DAMPED)
+    receivers = receivers.placed(placement) if placement else receivers
+    return replace(newton, accuracy=accuracy, receivers=receivers)
 
-    def start(self) -> Contrast:
-        return self.problem.model.zero
 
-    def advance(self, state: Contrast, count: int) -> tuple[Contrast, Records]:
-        levels = misfit(self.problem, predict(self.problem, contrast := self.make()).data)
-        return contrast, np.array([[np.sum(levels**2), overall(levels)]])
-
-    def contrast(self, state: Contrast) -> Contrast:
-        return state
-
-    def finished(self, state: Contrast) -> str | None:
-        return "the method has only one step"
-
-    def pack(self, state: Contrast) -> list[np.ndarray]:
-        return [gathered(state)]
-
-    def unpack(self, arrays: list[np.ndarray]) -> Contrast:
-        return jax.device_put(arrays[0])
+def _reason_to_stop(method: Method, tolerance: float, state: gauss_newton.State) -> str | None:
+    progress = gathered(state.progress)
+    if method.is_direct:
+        return ONE_STEP
+    if progress.failures > 1:
+        return "no Gauss-Newton step lowered the cost further"
+    if not progress.failures and progress.gain < tolerance:
+        return f"a Gauss-Newton step lowered the cost by less than {100 * tolerance:g} %"
+    return None

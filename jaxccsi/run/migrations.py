@@ -1,7 +1,7 @@
 """Bring the results and checkpoints of earlier format versions up to the newest, in memory."""
 
 import json
-import re
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from jaxccsi.base.errors import InputError
 from jaxccsi.base.version import NEWEST_VERSION
 from jaxccsi.io.netcdf import Group
 from jaxccsi.run.record import Cause
+from jaxccsi.run.storage import HISTORY_PREFIX, store_histories
 
 # Version 1 told why a run ended in words only.
 CAUSES_IN_WORDS = {
@@ -19,6 +20,7 @@ CAUSES_IN_WORDS = {
     "still going": Cause.UNFINISHED,
     "had finished": Cause.FINISHED,
 }
+HASHED_SINCE = 4  # the first version whose checkpoints hold today's hash of their measurements
 
 
 def upgraded(root: Group) -> Group:
@@ -28,7 +30,9 @@ def upgraded(root: Group) -> Group:
             "It holds no result. Make one with 'jaxccsi invert', or open measurements with read()."
         )
     for version in range(root.attributes["format_version"], NEWEST_VERSION):
-        if version in MIGRATIONS:  # version 3 only added variables
+        if (
+            version in MIGRATIONS
+        ):  # version 4 only changed the settings' texts and the solvers' states
             MIGRATIONS[version](root)
     return root
 
@@ -41,9 +45,6 @@ def _from_version_1(root: Group) -> None:
         attributes["reference_frequency_hz"] = float(band[len(band) // 2])
     labels = json.loads(attributes["stages"])
     attributes["solvers"] = json.dumps([label.rsplit(" on ", 1)[0] for label in labels])
-    if "known_objects" in attributes:  # a result that served as one was spelled out in full
-        whole = r"^\(Result\((grid=Grid\(.*?\)\), permittivity=\w+, conductivity=\w+), .*"
-        attributes["known_objects"] = re.sub(whole, r"(Image(\1))", attributes["known_objects"])
     for segment in (own.attributes for name, own in root.groups.items() if name.startswith("leg")):
         segment["solver"], shape = segment.pop("label").rsplit(" on ", 1)
         segment["shape"] = json.dumps([int(count) for count in shape.split(" × ")])
@@ -54,4 +55,24 @@ def _cause(reason: str) -> Cause:
     return next((cause for words, cause in CAUSES_IN_WORDS.items() if words in reason), Cause.RULE)
 
 
-MIGRATIONS = {1: _from_version_1}
+def _from_version_2(root: Group) -> None:
+    """It stored each term's name as it was, so that some became groups or complex variables."""
+    found = {name: values for name, values in _flattened(root) if name.startswith(HISTORY_PREFIX)}
+    for name in [name for name in root.variables if name.startswith(HISTORY_PREFIX)]:
+        del root.variables[name]
+    store_histories({name.removeprefix(HISTORY_PREFIX): v for name, v in found.items()}, root)
+
+
+def _flattened(group: Group) -> Iterator[tuple[str, np.ndarray]]:
+    for name, values in group.variables.items():
+        if term := group.layout[name][1].get("term"):
+            yield HISTORY_PREFIX + term, values
+        elif values.dtype.kind == "c":
+            yield from ((f"{name}_re", values.real), (f"{name}_im", values.imag))
+        else:
+            yield name, values
+    for name, child in group.groups.items():
+        yield from ((f"{name}/{rest}", values) for rest, values in _flattened(child))
+
+
+MIGRATIONS = {1: _from_version_1, 2: _from_version_2}

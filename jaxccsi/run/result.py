@@ -46,7 +46,7 @@ class Result(Record):
             conductivity are then only the background's, and files leave them out.
         regions: Of a sharp image, with their numbers. If the data spoke against them, this is None,
             and ``settings["no_regions"]`` says why.
-        fields: j, e and χ of a contrast-source run on one device. They are not saved.
+        fields: j, e and χ of the last solver, in one process. They are not saved.
         parameters: Those of a parametrized contrast, as fitted. They are not saved.
         grid, dispersion: As in ``Image``.
         frequencies: Those of the data, in Hz.

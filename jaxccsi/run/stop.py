@@ -103,3 +103,16 @@ class TimeLimit:
             if status.seconds >= self.seconds
             else None
         )
+
+
+@dataclass(frozen=True)
+class MisfitAtMost:
+    """For a solver that knows its misfit after every step, which makes the rule cheap."""
+
+    noise_factor: float
+    floor: float = 0.0  # an error of the model, to allow for as well
+    reason: str = "the misfit reached the noise level"
+
+    def __call__(self, status: Status) -> str | None:
+        noise = self.noise_factor and self.noise_factor * status.noise()
+        return self.reason if status.misfit() <= math.hypot(noise, self.floor) else None

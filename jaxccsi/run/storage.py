@@ -2,14 +2,13 @@
 
 import json
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxccsi.base.errors import InputError
-from jaxccsi.base.version import __version__
+from jaxccsi.base.version import NEWEST_VERSION, __version__
 from jaxccsi.instrument.ports import PortFit
 from jaxccsi.io import netcdf
 from jaxccsi.io.arrays import write_mat
@@ -98,7 +97,7 @@ def grid_from_group(group: Group) -> Grid:
     *corner, stated = (
         group.attributes.pop(name, 0.0) for name in ("x_min", "y_min", "z_min", "cell")
     )
-    # Where the attributes agree, they have the last digits, by which a checkpoint knows its grid.
+    # Where the attributes agree, they have the last digits, by which a resumed run knows its grid.
     if stated > 0:
         candidates.insert(0, Grid.from_corner(corner[: len(shape)], stated, shape))
     for grid in candidates:
@@ -108,19 +107,13 @@ def grid_from_group(group: Group) -> Grid:
     raise InputError("Its x and y are not one even step apart. Crop or thin both axes alike.")
 
 
-def version_of(result: Record) -> int:
-    """The oldest that holds all of it."""
-    is_ideal = result.calibration is None or result.calibration.antenna_model == "line"
-    return 2 if is_ideal and result.indicator is None and result.regions is None else 3
-
-
 def to_group(result: Record) -> Group:
     group = image_to_group(result)
     if result.indicator is not None:
         del group.variables["permittivity"], group.variables["conductivity"]
     group.attributes = result.settings | group.attributes
     group.attributes |= {
-        "format_version": version_of(result),
+        "format_version": NEWEST_VERSION,
         "stop_reason": result.stop_reason,
         "stop_cause": result.stop_cause.value,
         "solvers": json.dumps(result.solvers),
@@ -144,7 +137,7 @@ def to_group(result: Record) -> Group:
     group.add("iteration", np.arange(1, len(result.cost) + 1), "iteration")
     group.add("cost", result.cost, "iteration")
     group.add("stage", result.stage, "iteration")
-    _store_histories(result.history, group)
+    store_histories(result.history, group)
     if assessment := result.assessment:
         group.attributes |= {
             "likely_false": int(assessment.likely_false),
@@ -207,7 +200,7 @@ def write_netcdf(result: Record, path: Path) -> None:
 
 def _export_mat(result: Record, path: Path) -> None:
     group = to_group(result)
-    versions = {"format_version": version_of(result), "package_version": __version__}
+    versions = {"format_version": NEWEST_VERSION, "package_version": __version__}
     variables: dict[str, Any] = {}
     for name, values in group.variables.items():  # MATLAB's names are 63 plain characters
         name = re.sub(r"\W", "_", name, flags=re.ASCII)[:63]
@@ -225,7 +218,7 @@ def _export_vtk(result: Record, path: Path) -> None:
     origin = tuple(map(float, (*grid.corner, 0)[:3]))  # it writes each number's repr
     written = Path(imageToVTK(str(path), origin, (float(grid.cell),) * 3, cells))
     # PyEVTK would put field data inside the piece and without their count, where VTK sees none.
-    arrays = [_vtk_number("format_version", version_of(result))]
+    arrays = [_vtk_number("format_version", NEWEST_VERSION)]
     if assessment := result.assessment:
         arrays += [
             f"<!-- verdict: {assessment.verdict.value} -->",
@@ -255,7 +248,7 @@ def _vtk_texts(name: str, texts: list[str]) -> str:
 WRITERS = {".nc": write_netcdf, ".mat": _export_mat, ".vti": _export_vtk}
 
 
-def _store_histories(history: dict[str, History], group: Group) -> None:
+def store_histories(history: dict[str, History], group: Group) -> None:
     """A name that NetCDF would misread is changed, and stands in the attribute ``term``."""
     for name, values in history.items():
         variable = UNSAFE.sub("_", HISTORY_PREFIX + name)
@@ -266,21 +259,11 @@ def _store_histories(history: dict[str, History], group: Group) -> None:
 
 
 def _histories(group: Group) -> dict[str, History]:
-    found = ((name, own) for name, own in _variables(group) if name.startswith(HISTORY_PREFIX))
-    return {name.removeprefix(HISTORY_PREFIX): values for name, values in found}
-
-
-def _variables(group: Group) -> Iterator[tuple[str, History]]:
-    """Release 0.2.0 stored names as they were, so some became groups or complex variables."""
-    for name, values in group.variables.items():
-        if term := group.layout[name][1].get("term"):
-            yield HISTORY_PREFIX + term, values
-        elif values.dtype.kind == "c":
-            yield from ((f"{name}_re", values.real), (f"{name}_im", values.imag))
-        else:
-            yield name, values
-    for name, child in group.groups.items():
-        yield from ((f"{name}/{rest}", values) for rest, values in _variables(child))
+    names = (name for name in group.variables if name.startswith(HISTORY_PREFIX))
+    return {
+        group.layout[n][1].get("term", n.removeprefix(HISTORY_PREFIX)): group.variables[n]
+        for n in names
+    }
 
 
 def _store_ports(ports: PortFit, group: Group) -> None:

@@ -226,16 +226,6 @@ class Phantom:
             return self.at(*np.ix_(*axes))
         return self.reduced(axes, cell, lambda samples: samples.mean(axis=-1))
 
-    def means(
-        self, x: Float[np.ndarray, " x"], y: Float[np.ndarray, " y"], cell: float
-    ) -> Materials:
-        return self.cell_means((x, y), cell)
-
-    def average(
-        self, x: Float[np.ndarray, " x"], y: Float[np.ndarray, " y"], cell: float, reduce: Callable
-    ) -> Inexact[np.ndarray, "x ... y"]:
-        return np.moveaxis(self.reduced((x, y), cell, reduce), -2, 0)
-
     def image(self, grid: Grid, frequency: float | None = None) -> Image:
         """The materials averaged over each cell of ``grid``; dispersive ones at ``frequency``."""
         plain = self if frequency is None else self.at_frequency(frequency)

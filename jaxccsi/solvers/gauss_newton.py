@@ -1,179 +1,327 @@
-"""Gauss-Newton on the contrast alone, with bounds by an active set and a line search.
+"""Gauss-Newton on the contrast alone, with bounds and a line search.
 
 Forward solves eliminate the fields, and the Jacobian comes by reciprocity, so the inner iterations
-need no solve.
+need no solve. ``init`` and ``step`` are pure. Called outside of a trace, they run as a few compiled
+programs with forward solves between them, which then may use the host's preconditioners.
+
+A prox P enters as one more term, which draws the contrast to P of the last one (regularization by
+denoising). The image is P of the contrast.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import numpy as np
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PyTree
 
-from jaxccsi.base.arrays import Cells, Contrast, Data, Stack
-from jaxccsi.base.devices import Brief, Program
-from jaxccsi.base.resources import require_memory
-from jaxccsi.cost.bounds import Bounds
-from jaxccsi.cost.penalty import Objective, Prior
-from jaxccsi.forward.equation import Equation
-from jaxccsi.forward.jacobian import Jacobian, Listening, Point
-from jaxccsi.forward.operators import Patterns
-from jaxccsi.forward.problem import Problem
-from jaxccsi.forward.simulation import PREDICTION_TOLERANCE, equation_of, predict
-from jaxccsi.solvers.subproblem import minimize_linearized
+from jaxccsi.base.arrays import (
+    Contrast,
+    HostOnly,
+    Maps,
+    Scalar,
+    Stack,
+    energy,
+    held_constant,
+    ratio,
+    root,
+)
+from jaxccsi.base.devices import Program, ShortProgram
+from jaxccsi.base.tracing import select, while_loop
+from jaxccsi.cost.functional import Cost
+from jaxccsi.cost.paper import data_error
+from jaxccsi.cost.penalty import Penalty, needs_operators
+from jaxccsi.cost.term import Held, Term
+from jaxccsi.forward.jacobian import (
+    PATTERN_TOLERANCE,
+    Jacobian,
+    Linearization,
+    ReceiverFields,
+    phi_factors,
+)
+from jaxccsi.forward.operators import Mixing, Patterns
+from jaxccsi.forward.problem import Fields, Problem
+from jaxccsi.forward.simulation import equation_of, fields_of, finest_tolerance, predict
+from jaxccsi.solvers.method import LOOSE, Accuracy, Costs, Method, Newton, record
+from jaxccsi.solvers.steps import as_vector
+from jaxccsi.solvers.subproblem import Subproblem, Unknown
 
 SHORTEST_STEP = 0.2
-PATTERNS_AT_PEAK, FIELDS_AT_PEAK = 14, 6  # arrays of each size that a step holds
-
-
-class Effort(NamedTuple):
-    rounds: int = 4  # of reweighting the penalty
-    inner_steps: int = 15
-    accuracy: float = 1 / 30  # of the fields, per misfit: all that the line search must resolve
-    tolerance: float = PREDICTION_TOLERANCE  # of the fields, at the least
-
-    def tolerance_at(self, misfit: float) -> float:
-        return max(self.tolerance, self.accuracy * misfit)
-
-
-LOOSE = Effort(accuracy=1 / 10)  # the images are as good, and the solves shorter
-CAUTIOUS = Effort(rounds=4, inner_steps=2)
-
-
-class Descent(NamedTuple):
-    """What stays fixed during the steps."""
-
-    problem: Problem
-    bounds: Bounds
-    prior: Prior
-    listening: Listening
-    effort: Effort
-
-    @classmethod
-    def of(cls, problem: Problem, bounds: Bounds, prior: Prior, effort: Effort) -> Descent:
-        listening = Listening.of(problem)
-        patterns = problem.incident if listening.excitations is None else listening.excitations
-        require_memory(
-            PATTERNS_AT_PEAK * patterns.nbytes + FIELDS_AT_PEAK * problem.incident.nbytes,
-            f"Gauss-Newton on {problem.grid}",
-            "Use larger cells or fewer frequencies.",
-        )
-        prior = jax.tree.map(lambda leaf: np.asarray(leaf, problem.illumination.dtype), prior)
-        return cls(problem, bounds, prior, listening, effort)
+CAUTIOUS_STEPS = 2  # of each round, after a failure: clipping can turn a long step uphill
+DAMPED = Accuracy(rounds=2, inner_steps=40)  # without a penalty, there is nothing to reweight
+PROX_WEIGHT = 0.05  # of the squared relative distance to P(χ), against the squared misfit
+# A change of the contrast below the first share is too small for the line search to resolve. It is
+# taken unless the cost rises by more than the second.
+SMALL_CHANGE, SMALL_RISE = 0.03, 0.02
+LOOSEST_FIELDS, FIELDS_PER_CHANGE, PATTERNS_PER_FIELDS = 2e-3, 0.01, 20  # tolerances
 
 
 class State(NamedTuple):
-    contrast: Contrast
-    field: Stack
-    predicted: Data
-    patterns: Patterns  # the total fields of the excitations, at the previous contrast
-    length: float  # of the last step; 0 if none was found
-    gain: float  # the fraction by which it lowered the objective
-    equation: Equation | None = None  # of this contrast, if it has been solved
+    """All that Gauss-Newton carries from one step to the next, as a pytree."""
+
+    fields: Fields  # of a forward solve on the image
+    before_prox: Fields | None
+    parameters: PyTree
+    patterns: Patterns  # the receivers' fields in the previous contrast
+    progress: Progress
+    equation: HostOnly  # of the present contrast, with its preconditioners
+
+    @property
+    def iterate(self) -> Fields:
+        """Where the next step starts."""
+        return self.before_prox or self.fields
 
 
-class Linearized(NamedTuple):
-    """The problem of one step."""
-
-    objective: Objective
-    point: Point
-    predicted: Data
-    bounds: Bounds
-    ceiling: Cells | None
+class Progress(NamedTuple):
+    length: Scalar  # of the last step that was taken, as a share of the proposed one
+    gain: Scalar  # the share of the reducible cost that it removed
+    change: Scalar  # of the contrast that was last proposed, relative to it
+    failures: Int[Array, ""]  # of the line search in a row; after two, no step helps
+    steps: Int[Array, ""]
 
 
-def init(descent: Descent, contrast: Contrast) -> State:
-    contrast = _clipped(descent.bounds, descent.problem.unknowns, contrast, descent.prior.ceiling)
-    least_misfit = max(float(descent.prior.noise), float(descent.prior.model_error))
-    tolerance = descent.effort.tolerance_at(least_misfit)
-    field, data, _, equation = predict(descent.problem, contrast, None, tolerance)
-    excitations = descent.listening.excitations
-    patterns = field if excitations is None else excitations
-    return State(contrast, field, data, patterns, 1.0, 1.0, equation)
+class Proposal(NamedTuple):
+    start: Unknown
+    target: Unknown
+    held: tuple[Held, ...]
+    cost: Scalar  # at the start
+    acceptable: Scalar  # a trial must cost less
+    change: Scalar
+    tolerance: Scalar  # of the fields
 
 
-def listened(descent: Descent, state: State) -> State:
-    """With the patterns of its own contrast."""
-    equation = state.equation or equation_of(descent.problem, state.contrast)
-    patterns = descent.listening.patterns(equation, state.field, state.patterns)
-    return state._replace(patterns=patterns, equation=None)
+class Trial(NamedTuple):
+    length: Scalar
+    cost: Scalar
+    is_accepted: Bool[Array, ""]
+    goes_on: Bool[Array, ""]
 
 
-def point_of(descent: Descent, state: State) -> Point:
-    mixing = descent.listening.mixing
-    return Point.of(descent.problem, state.contrast, state.field, mixing, state.patterns)
+def init(
+    problem: Problem, method: Method, sources: Stack | None = None, contrast: Contrast | None = None
+) -> State:
+    """From a ``contrast``, or an empty image. The sources always come from a forward solve."""
+    shared, receivers = _shared(problem, method), _receivers(problem, method)
+    contrast, parameters, progress, tolerance = _first(shared, method, contrast)
+    prediction = predict(problem, contrast, None, tolerance)
+    fields = prediction.fields(contrast)
+    patterns = fields.total_field if receivers.excitations is None else receivers.excitations
+    before_prox = fields if method.proxes else None
+    return State(fields, before_prox, parameters, patterns, progress, HostOnly(prediction.equation))
 
 
-def step(descent: Descent, state: State) -> State:
-    state = listened(descent, state)
-    about = linearized(descent, state)
-    objective = about.objective
-    # No close solve pays until the data fit.
-    effort = LOOSE if descent.prior.sharp_below and objective.power == 1 else descent.effort
-    moved = _backtrack(descent, objective, state, propose(about, effort))
-    if not moved.length:  # clipping to the bounds can turn a long step uphill
-        moved = _backtrack(descent, objective, state, propose(about, CAUTIOUS))
-    # Noise is most of the objective and never falls, so gains count against the rest.
-    share = float(objective.exponent) / float(descent.prior.smoothing) if descent.prior.noise else 1
-    return moved._replace(gain=moved.gain / min(share, 1))
+def step(problem: Problem, method: Method, state: State) -> tuple[State, Costs]:
+    """One step, and the costs after it."""
+    shared, receivers, start = _shared(problem, method), _receivers(problem, method), state.iterate
+    equation = state.equation.value or equation_of(problem, start.contrast)
+    tolerance: float | Scalar = PATTERN_TOLERANCE
+    if _settings(method).accuracy is None:
+        tolerance = PATTERNS_PER_FIELDS * _converging_tolerance(problem, state.progress)
+    patterns = receivers.patterns(equation, start.total_field, state.patterns, tolerance)
+    state = state._replace(patterns=patterns, equation=HostOnly())
+    proposal, trial = propose(shared, method, state, receivers.mixing)
+
+    trial, field, equation_there = _search(
+        *held_constant((problem, method, start, proposal, trial))
+    )
+    field = select(trial.is_accepted, field, start.total_field)
+    contrast, parameters, progress = _taken(shared, method, state.progress, proposal, trial)
+    moved = image = fields_of(problem, contrast, field, proposal.tolerance)
+    if method.proxes:
+        contrast = _proxed(problem, method, contrast)
+        image = predict(problem, contrast, field, proposal.tolerance).fields(contrast)
+    equation_there = select(trial.is_accepted, equation_there, HostOnly(equation))
+    before_prox = moved if method.proxes else None
+    state = State(image, before_prox, parameters, patterns, progress, equation_there)
+    return state, _costs(shared, method, image)
 
 
-def linearized(descent: Descent, state: State) -> Linearized:
-    problem, bounds, prior = descent[:3]
-    objective = _objective(problem.model, problem.readings, state.contrast, state.predicted, prior)
-    return Linearized(objective, point_of(descent, state), state.predicted, bounds, prior.ceiling)
-
-
-def compiler(descent: Descent, contrast: Contrast) -> Callable[[], Any]:
+def compiler(problem: Problem, method: Method) -> Callable[[], Any]:
     """Of the largest program of a step, to run while the first fields are solved."""
-    problem, excitations = descent.problem, descent.listening.excitations
-    patterns = problem.incident if excitations is None else excitations
-    state = State(contrast, problem.incident, problem.scattered, patterns, 1.0, 1.0)
-    return propose.compiler(linearized(descent, state), descent.effort)
+    shared, receivers = _shared(problem, method), _receivers(problem, method)
+    _, parameters, progress, _ = _first(shared, method, problem.model.zero)
+    fields = problem.shapes
+    patterns = fields.total_field if receivers.excitations is None else receivers.excitations
+    state = State(
+        fields, fields if method.proxes else None, parameters, patterns, progress, HostOnly()
+    )
+    return propose.compiler(shared, method, state, receivers.mixing)
 
 
 @partial(Program, level=1)
-def propose(about: Linearized, effort: Effort) -> Contrast:
-    """The minimum of the linearized objective."""
-    objective, point, predicted, bounds, ceiling = about
-    model = point.unknowns.model
-    maps = minimize_linearized(
-        Jacobian.at(point),
-        bounds.box(point.unknowns, ceiling),
-        objective,
-        model.maps(point.contrast),
-        objective.weights,
-        point.readings.scattered - predicted,
-        effort.rounds,
-        effort.inner_steps,
-    )
-    return model.join(maps)
-
-
-def _backtrack(descent: Descent, objective: Objective, state: State, target: Contrast) -> State:
-    """Every point on the way to the target is within the bounds."""
-    problem, length = descent.problem, min(1.0, 2 * state.length)
-    tolerance = descent.effort.tolerance_at(float(objective.squared_misfit) ** 0.5)
-    while length > SHORTEST_STEP:
-        contrast = _between(state.contrast, target, length)
-        trial = predict(problem, contrast, state.field, tolerance)
-        gain = 1 - float(
-            _relative(objective, problem.model, problem.readings, contrast, trial.data)
+def propose(
+    problem: Problem, method: Method, state: State, mixing: Mixing
+) -> tuple[Proposal, Trial]:
+    """The minimum of the linearized cost, and the state of a line search that has yet to begin."""
+    newton, progress, fields = _settings(method), state.progress, state.iterate
+    subproblem = linearized(problem, method, state, mixing)
+    cost = subproblem.cost
+    misfit = root(energy(problem.readings.frequency_weights() * data_error(problem, fields)))
+    rounds, steps, *_ = DAMPED if newton.damping is not None else Accuracy()
+    tolerance = _converging_tolerance(problem, progress)
+    if accuracy := newton.accuracy:
+        counts = select(misfit > newton.loose_above, LOOSE[:2], accuracy[:2])
+        rounds, steps = (count.astype(int) for count in counts)
+        tolerance = jnp.maximum(accuracy.tolerance, accuracy.per_misfit * misfit).astype(
+            misfit.dtype
         )
-        if gain > 0:
-            return State(contrast, *trial[:2], state.patterns, length, gain, trial.equation)
-        length /= 2
-    return state._replace(length=0.0, gain=0.0)
+    useful_steps = jnp.where(progress.failures > 0, CAUTIOUS_STEPS, steps)
+    limits = None if method.parametrization else method.bounds.box(problem, newton.ceiling)
+    target = subproblem.minimum(limits, rounds, steps, useful_steps, newton.damping)
+
+    maps = subproblem.maps + subproblem.to_maps(target - subproblem.start)
+    change = root(
+        ratio(energy(maps - subproblem.maps), jnp.maximum(energy(maps), energy(subproblem.maps)))
+    )
+    before = acceptable = cost(fields)
+    if accuracy is None:
+        acceptable = before + SMALL_RISE * (change < SMALL_CHANGE) * jnp.abs(before)
+    if newton.damping is not None:  # Born's step is taken, however poor it is
+        acceptable = jnp.where(subproblem.maps.any(), acceptable, jnp.inf)
+    proposal = Proposal(subproblem.start, target, cost.held, before, acceptable, change, tolerance)
+    may_move = jnp.asarray(not method.is_direct) | (progress.steps == 0)
+    first_length = jnp.minimum(1, 2 * progress.length)
+    return proposal, Trial(2 * first_length, before, jnp.asarray(False), may_move)
 
 
-@Brief
-def _between(start: Contrast, end: Contrast, share: float) -> Contrast:
-    return start + share * (end - start)
+def linearized(problem: Problem, method: Method, state: State, mixing: Mixing) -> Subproblem:
+    fields, is_exact = state.iterate, _settings(method).accuracy is None
+    point = Linearization.of(problem, fields.contrast, fields.total_field, mixing, state.patterns)
+    to_maps = partial(_maps, problem, method) if method.parametrization else None
+    start = as_vector(state.parameters)[0] if to_maps else problem.model.maps(fields.contrast)
+    return Subproblem(_cost(problem, method, fields), Jacobian.at(point, is_exact), start, to_maps)
 
 
-_clipped = Brief(Bounds.clip)
-_relative = Brief(Objective.relative)
-_objective = Brief(Objective.at)
+def _search(
+    problem: Problem, method: Method, start: Fields, proposal: Proposal, trial: Trial
+) -> tuple[Trial, Stack, HostOnly]:
+    """Halve the step until it lowers the true cost. Every point on the way is within the bounds."""
+    shared = _shared(problem, method)
+
+    def attempt(last: tuple[Trial, Stack, HostOnly]) -> tuple[Trial, Stack, HostOnly]:
+        contrast = _halfway(shared, method, proposal, last[0])
+        prediction = predict(problem, contrast, start.total_field, proposal.tolerance)
+        judged = _judged(shared, method, proposal, last[0], prediction.fields(contrast))
+        return judged, prediction.field, HostOnly(prediction.equation)
+
+    return while_loop(lambda last: last[0].goes_on, attempt, (trial, start.total_field, HostOnly()))
+
+
+@ShortProgram
+def _first(
+    problem: Problem, method: Method, contrast: Contrast | None
+) -> tuple[Contrast, PyTree, Progress, Scalar]:
+    newton, one = _settings(method), jnp.ones((), problem.illumination.dtype)
+    if (parameters := method.first_parameters(problem)) is not None:
+        contrast = method.contrast_of(problem, parameters)
+    contrast = problem.model.zero if contrast is None else contrast
+    progress = Progress(one, one, one, jnp.int32(0), jnp.int32(0))
+    tolerance = _converging_tolerance(problem, progress)
+    if accuracy := newton.accuracy:
+        tolerance = jnp.maximum(accuracy.tolerance, accuracy.per_misfit * newton.least_misfit)
+    contrast = method.bounds.clip(problem, contrast, newton.ceiling)
+    return contrast, parameters, progress, tolerance.astype(one.dtype)
+
+
+@ShortProgram
+def _halfway(problem: Problem, method: Method, proposal: Proposal, last: Trial) -> Contrast:
+    return problem.model.join(_maps(problem, method, _along(proposal, last.length / 2)))
+
+
+@ShortProgram
+def _judged(
+    problem: Problem, method: Method, proposal: Proposal, last: Trial, fields: Fields
+) -> Trial:
+    problem = replace(problem, strengths=None)
+    cost = Cost(problem, fields, _terms(method), proposal.held, False)(fields)
+    length, is_accepted = last.length / 2, cost < proposal.acceptable
+    return Trial(length, cost, is_accepted, ~is_accepted & (length / 2 > SHORTEST_STEP))
+
+
+@ShortProgram
+def _taken(
+    problem: Problem, method: Method, progress: Progress, proposal: Proposal, trial: Trial
+) -> tuple[Contrast, PyTree, Progress]:
+    unknown = _along(proposal, trial.is_accepted * trial.length)
+    parameters = method.parametrization and _parameters(problem, method, unknown)
+    penalties = (held.frozen for held in proposal.held if isinstance(held.frozen, Penalty))
+    reducible = math.prod((penalty.reducible for penalty in penalties), start=proposal.cost)
+    progress = Progress(
+        jnp.where(trial.is_accepted, trial.length, progress.length),
+        jnp.where(trial.is_accepted, ratio(proposal.cost - trial.cost, reducible), progress.gain),
+        jnp.where(progress.failures > 0, progress.change, proposal.change),
+        jnp.where(trial.is_accepted, 0, progress.failures + 1),
+        progress.steps + 1,
+    )
+    return problem.model.join(_maps(problem, method, unknown)), parameters, held_constant(progress)
+
+
+@ShortProgram
+def _costs(problem: Problem, method: Method, fields: Fields) -> Costs:
+    return record(method.frozen_at(problem, fields))
+
+
+@ShortProgram
+def _proxed(problem: Problem, method: Method, contrast: Contrast) -> Contrast:
+    return method.constrained(problem, contrast)
+
+
+def _along(proposal: Proposal, length: Scalar) -> Unknown:
+    """A whole step ends exactly on the bounds that the target has reached."""
+    return jnp.where(
+        length == 1, proposal.target, proposal.start + length * (proposal.target - proposal.start)
+    )
+
+
+def _parameters(problem: Problem, method: Method, vector: Unknown) -> PyTree:
+    return as_vector(method.first_parameters(problem))[1](vector)
+
+
+def _maps(problem: Problem, method: Method, unknown: Unknown) -> Maps:
+    if not method.parametrization:
+        return unknown
+    return problem.model.maps(method.contrast_of(problem, _parameters(problem, method, unknown)))
+
+
+def _terms(method: Method) -> tuple[Term, ...]:
+    if not method.proxes:
+        return method.terms
+
+    def anchor(problem: Problem, fields: Fields) -> tuple[Contrast, Scalar]:
+        frequencies = problem.mask.any(axis=(1, 2)).sum(dtype=problem.illumination.dtype)
+        weight = root(ratio(PROX_WEIGHT * frequencies, energy(fields.contrast)))
+        return method.constrained(problem, fields.contrast), weight
+
+    def distance(problem: Problem, fields: Fields, frozen: tuple[Contrast, Scalar]) -> Contrast:
+        return frozen[1] * (fields.contrast - frozen[0])
+
+    return (*method.terms, Term(distance, name="prox", residual=True, frozen=anchor))
+
+
+def _cost(problem: Problem, method: Method, fields: Fields) -> Cost:
+    return Cost.at(replace(problem, strengths=None), fields, _terms(method))
+
+
+def _converging_tolerance(problem: Problem, progress: Progress) -> Scalar:
+    """The fields are solved more closely as the steps get shorter."""
+    return (FIELDS_PER_CHANGE * progress.change).clip(finest_tolerance(problem), LOOSEST_FIELDS)
+
+
+def _settings(method: Method) -> Newton:
+    assert method.newton
+    return method.newton
+
+
+def _receivers(problem: Problem, method: Method) -> ReceiverFields:
+    return _settings(method).receivers or ReceiverFields(*phi_factors(problem))
+
+
+def _shared(problem: Problem, method: Method) -> Problem:
+    """As little of the problem as the cost needs, so that more problems share its programs."""
+    if method.proxes or any(map(needs_operators, method.terms)):
+        return problem
+    return replace(problem.anonymous(), green=None, receivers=None)  # type: ignore[arg-type]

@@ -1,9 +1,10 @@
-"""The Polak-Ribière loop as pure functions, for ``jit``, ``scan``, ``vmap`` and ``grad``."""
+"""Any method's loop as pure functions, for ``jit``, ``scan``, ``vmap`` and ``grad``."""
 
 import math
 import numbers
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +12,25 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxccsi.base.arrays import Contrast, Stack
+from jaxccsi.base.devices import ShortProgram
 from jaxccsi.base.errors import InputError
 from jaxccsi.base.tracing import Traced
 from jaxccsi.forward.problem import Fields, Problem
 from jaxccsi.forward.simulation import simulate
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.phantoms import Phantom
-from jaxccsi.solvers import polak_ribiere
-from jaxccsi.solvers.method import Method
-from jaxccsi.solvers.polak_ribiere import Costs, State, record
+from jaxccsi.solvers import gauss_newton, polak_ribiere
+from jaxccsi.solvers.method import Costs, Method
 
 Start = Contrast | Fields | Image | Phantom | None
 Observer = Callable[[Problem, Fields], PyTree]
+
+State = polak_ribiere.State | gauss_newton.State
+
+
+def solver_of(method: Method) -> Any:
+    """The module with its ``init`` and ``step``."""
+    return gauss_newton if method.newton else polak_ribiere
 
 
 def init(problem: Problem, method: Method, start: Start = None) -> State:
@@ -32,9 +40,11 @@ def init(problem: Problem, method: Method, start: Start = None) -> State:
         problem: The data on a grid.
         method: Such as ``cc_csi()``.
         start: A contrast, whose sources a forward solve gives; or ``Fields``, whose sources and
-            contrast are taken. By default, back-propagation. An image or a phantom serves too.
+            contrast are taken. An image or a phantom serves too. By default it is
+            back-propagation, and for Gauss-Newton an empty image.
     """
-    return polak_ribiere.init(problem, _traced(problem, method), *unknowns_of(problem, start))
+    method = traced_method(problem, method)
+    return _init(problem, method, *unknowns_of(problem, method, start))
 
 
 def step(problem: Problem, method: Method, state: State) -> tuple[State, Costs]:
@@ -49,8 +59,9 @@ def step(problem: Problem, method: Method, state: State) -> tuple[State, Costs]:
         method: Such as ``cc_csi()``.
         state: From ``init`` or ``step``.
     """
-    method = _traced(problem, method)
-    if not isinstance(state, State) or (state.parameters is None) != (not method.parametrization):
+    method = traced_method(problem, method)
+    is_of_its_solver = isinstance(state, solver_of(method).State)
+    if not is_of_its_solver or (state.parameters is None) != (not method.parametrization):
         raise InputError("step needs the state that init(problem, method) or step returned.")
     return _step(problem, method, state)
 
@@ -66,7 +77,9 @@ def iterate(
     """``init``, and then a fixed number of steps, as one compiled and differentiable function.
 
     Returns the final fields and the total cost after each iteration, and with ``observe`` also what
-    that saw. The backward pass recomputes iterations, and keeps about 2√iterations states.
+    that saw. Its derivative is the exact one of these steps, which is of use for a few dozen of
+    them; ``solve`` gives that of a converged image. The backward pass recomputes iterations, and
+    keeps about 2√iterations states.
 
     Args:
         problem: The data on a grid.
@@ -81,13 +94,17 @@ def iterate(
             f"The number of iterations must be a plain whole number of at least 1, not "
             f"{iterations}. For one that is traced, call step inside jax.lax.fori_loop."
         )
-    method = _traced(problem, method)
+    method = traced_method(problem, method)
     observer = observe and Traced.of(observe, problem, problem.shapes, subject="observe")
-    results = _iterate(problem, method, unknowns_of(problem, start), observer, int(iterations))
+    results = _iterate(
+        problem, method, unknowns_of(problem, method, start), observer, int(iterations)
+    )
     return results if observe else results[:2]
 
 
-def unknowns_of(problem: Problem, start: Start) -> tuple[Stack | None, Contrast | None]:
+def unknowns_of(
+    problem: Problem, method: Method, start: Start
+) -> tuple[Stack | None, Contrast | None]:
     """The sources and the contrast that a start gives."""
     if start is None:
         return None, None
@@ -103,11 +120,13 @@ def unknowns_of(problem: Problem, start: Start) -> tuple[Stack | None, Contrast 
         return sources, problem.checked(start.contrast, "start's contrast")
     start = problem.contrast_of(start) if isinstance(start, Image | Phantom) else start
     contrast = problem.checked(start, "start")
+    if method.newton:
+        return None, contrast
     # Sources that have not converged are still a start, since e and Φ j are computed from them.
     return simulate(problem, contrast, strict=False).sources, contrast
 
 
-def _traced(problem: Problem, method: Method) -> Method:
+def traced_method(problem: Problem, method: Method) -> Method:
     if not isinstance(problem, Problem):
         raise InputError(
             f"The loop needs a Problem, not {type(problem).__name__}. "
@@ -115,16 +134,24 @@ def _traced(problem: Problem, method: Method) -> Method:
         )
     if not isinstance(method, Method):
         raise InputError(
-            "The loop needs a Method, as cc_csi(), mr_csi(), csi() and cie() return. "
+            "The loop needs a Method, as gauss_newton() and cc_csi() return. "
             "auto and the other stages decide on the host, so only invert runs them."
         )
     return method.traced(problem)
 
 
+@ShortProgram
+def _init(
+    problem: Problem, method: Method, sources: Stack | None, contrast: Contrast | None
+) -> State:
+    return solver_of(method).init(problem, method, sources, contrast)
+
+
 @jax.jit
 def _step(problem: Problem, method: Method, state: State) -> tuple[State, Costs]:
-    state, _ = polak_ribiere.step(problem, method, state)
-    return state, record(method.frozen_at(problem, state.fields))
+    if isinstance(state, gauss_newton.State):  # the last method may have differed in its proxes
+        state = state._replace(before_prox=state.iterate if method.proxes else None)
+    return solver_of(method).step(problem, method, state)
 
 
 @partial(jax.jit, static_argnames="iterations")
@@ -138,7 +165,7 @@ def _iterate(
     """In blocks of √iterations, of which the backward pass keeps only the first state."""
 
     def run(state: State) -> tuple[State, PyTree]:
-        state, costs = polak_ribiere.step(problem, method, state)
+        state, costs = solver_of(method).step(problem, method, state)
         return state, (costs[0], observe and observe(problem, state.fields))
 
     def skip(state: State) -> tuple[State, PyTree]:
@@ -149,6 +176,6 @@ def _iterate(
     block = jax.checkpoint(lambda state, row: lax.scan(one, state, row))
     length = math.isqrt(iterations - 1) + 1
     indices = jnp.arange(length**2).reshape(length, length)
-    state, stacked = lax.scan(block, polak_ribiere.init(problem, method, *unknowns), indices)
+    state, stacked = lax.scan(block, solver_of(method).init(problem, method, *unknowns), indices)
     costs, seen = jax.tree.map(lambda own: jnp.concatenate(own)[:iterations], stacked)
-    return state.fields, jnp.append(costs[1:], method.cost(problem, state.fields)), seen
+    return state.fields, costs, seen

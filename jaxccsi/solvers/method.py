@@ -1,4 +1,4 @@
-"""A method is a set of cost terms and bounds. CSI, MR-CSI and CC-CSI are presets."""
+"""A method is a set of cost terms, bounds and proxes, with the solver that minimizes them."""
 
 from __future__ import annotations
 
@@ -10,21 +10,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from jaxccsi.base.arrays import Contrast, Scalar, Stack, contract
+from jaxccsi.base.arrays import Contrast, Scalar
 from jaxccsi.base.errors import InputError, require_choice
-from jaxccsi.base.parallel import gathered
 from jaxccsi.base.tracing import Traced, as_pytree
-from jaxccsi.cost import library as built_in
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.cost.functional import Cost
 from jaxccsi.cost.term import Term, checked_weight
-from jaxccsi.forward.jacobian import phi_factors
-from jaxccsi.forward.operators import Patterns, combined, projected
+from jaxccsi.forward.jacobian import ReceiverFields
 from jaxccsi.forward.problem import Fields, Problem
+from jaxccsi.forward.simulation import PREDICTION_TOLERANCE
 
 Prox = Callable[[Problem, Contrast], Contrast]
+
+Costs = Float[Array, " value"]  # the total, and then each term's unweighted value
+PAPER_ITERATIONS = 2048
 
 
 class Parametrization(NamedTuple):
@@ -32,8 +33,32 @@ class Parametrization(NamedTuple):
     start: PyTree
 
 
+class Accuracy(NamedTuple):
+    """How closely a Gauss-Newton step solves its linear problem and its fields."""
+
+    rounds: Any = 4  # of reweighting the penalty, and of choosing the cells at a bound
+    inner_steps: Any = 15  # of conjugate gradients in each round
+    per_misfit: Any = 1 / 30  # the fields' tolerance; all that the line search must resolve
+    tolerance: Any = PREDICTION_TOLERANCE  # of the fields, at the tightest
+
+
+LOOSE = Accuracy(per_misfit=1 / 10)  # the images are as good, and the solves shorter
+
+
+class Newton(eqx.Module):
+    """What Gauss-Newton needs beyond the cost. By default it converges to full precision."""
+
+    damping: float | Scalar | None = None  # of each update, relative to the cost's curvature
+    # The rest is for a descent that stops at the noise level, and knows its problem.
+    accuracy: Accuracy | None = None
+    loose_above: Any = np.inf  # a misfit, above which a close linear solve does not pay
+    least_misfit: Any = 0.0  # that any image will leave
+    ceiling: Float[Any, "*cell"] | None = None  # of the permittivity
+    receivers: ReceiverFields | None = None
+
+
 class Method(eqx.Module):
-    """Immutable settings of the Polak-Ribière loop.
+    """A cost, and how to minimize it. It is immutable, and a pytree.
 
     Attributes:
         terms: The terms of the cost.
@@ -43,11 +68,16 @@ class Method(eqx.Module):
         closed_form: Update the contrast by CSI's formula, as long as the state term is the
             only one that depends on it.
         name: In results and progress lines.
-        subspace: The part of the sources that stays fixed; ``som`` sets it.
+        subspace: Singular values of Φ above this share of the largest fix their part of the
+            sources; ``som`` sets it.
         proxes, parametrization: As ``with_prox`` and ``with_contrast`` set them.
+        newton: Internal. The settings of Gauss-Newton; None for Polak-Ribière.
+        iterations: How many ``invert`` runs, unless it is given a number. A method with 0 or 1 is
+            direct, and further steps leave its image as it is.
 
     Examples:
-        >>> cc_csi().without_term("cross").with_term(built_in.tikhonov()).names
+        >>> import jaxccsi as cs
+        >>> cs.cc_csi().without_term("cross").with_term(cs.terms.tikhonov()).names
         ['data', 'state', 'tikhonov']
     """
 
@@ -56,9 +86,11 @@ class Method(eqx.Module):
     gradients: str = eqx.field(default="hand", static=True)
     closed_form: bool = eqx.field(default=False, static=True)
     name: str = eqx.field(default="custom", static=True)
-    subspace: Subspace | None = None
+    subspace: float | None = eqx.field(default=None, static=True)
     proxes: tuple[Prox, ...] = ()
     parametrization: Parametrization | None = None
+    newton: Newton | None = None
+    iterations: int = eqx.field(default=PAPER_ITERATIONS, static=True)
 
     def __check_init__(self) -> None:
         require_choice("kind of gradients", self.gradients, ("hand", "autodiff"))
@@ -79,6 +111,14 @@ class Method(eqx.Module):
     @property
     def names(self) -> list[str]:
         return [term.name for term in self.terms]
+
+    @property
+    def is_direct(self) -> bool:
+        return self.iterations <= 1
+
+    def __call__(self, estimate: Any, run: Any) -> Any:
+        """A method also serves as a stage."""
+        return run.descend(estimate, self, self.iterations)
 
     def with_term(
         self,
@@ -148,11 +188,15 @@ class Method(eqx.Module):
 
     def frozen_at(self, problem: Problem, fields: Fields) -> Cost:
         """The cost in a ``problem`` as a function, with its frozen weights taken at ``fields``."""
+        if self.newton:  # its predictions have the sources' strengths in them already
+            return Cost.at(replace(problem, strengths=None), fields, self.terms)
         return Cost.at(problem, fields, self.terms, by_hand=self.gradients == "hand")
 
     def constrained(self, problem: Problem, contrast: Contrast) -> Contrast:
         for prox in self.proxes:
-            contrast = problem.checked(prox(problem, contrast), "result of the prox")
+            contrast = problem.checked(
+                prox(replace(problem, strengths=None), contrast), "result of the prox"
+            )
         return self.bounds.clip(problem, contrast)
 
     def first_parameters(self, problem: Problem) -> PyTree:
@@ -172,6 +216,7 @@ class Method(eqx.Module):
     def traced(self, problem: Problem) -> Method:
         """The method with each of the user's functions as it traces now, in this problem."""
         contrast, parametrization = problem.shapes.contrast, self.parametrization
+        problem = replace(problem, strengths=None)  # as terms and proxes get it
         if parametrization:
             start, subject = self.first_parameters(problem), "The contrast function"
             function = Traced.of(parametrization.function, start, subject=subject)
@@ -184,96 +229,6 @@ class Method(eqx.Module):
         )
 
 
-def cc_csi(bounds: Bounds = PHYSICAL, gradients: str = "hand") -> Method:
-    """Cross-correlated CSI (Sun, Kooij and Yarovoy, 2018).
-
-    Its cost is (4): η^S ‖y − Φ j‖² + η^D ‖χ e − j‖² + η^S ‖y − Φ χ e‖².
-
-    Args:
-        bounds: On the permittivity and the conductivity.
-        gradients: ``"hand"`` for the paper's derivatives, or ``"autodiff"`` for JAX's.
-
-    Examples:
-        >>> cc_csi().names
-        ['data', 'state', 'cross']
-    """
-    terms = built_in.data(), built_in.state(), built_in.cross()
-    return Method(terms, bounds, gradients, name="cc-csi")
-
-
-def mr_csi(bounds: Bounds = PHYSICAL, gradients: str = "hand") -> Method:
-    """Multiplicatively regularized CSI.
-
-    Its cost is (η^S ‖y − Φ j‖² + η^D ‖χ e − j‖²) × a weighted total variation.
-
-    Args:
-        bounds: On the permittivity and the conductivity.
-        gradients: ``"hand"`` for the paper's derivatives, or ``"autodiff"`` for JAX's.
-
-    Examples:
-        >>> mr_csi().names
-        ['data', 'state', 'multiplicative_tv']
-    """
-    terms = built_in.data(), built_in.state(), built_in.multiplicative_tv()
-    return Method(terms, bounds, gradients, name="mr-csi")
-
-
-def csi(bounds: Bounds = PHYSICAL, gradients: str = "hand") -> Method:
-    """Contrast source inversion, with the contrast in closed form.
-
-    Its cost is η^S ‖y − Φ j‖² + η^D ‖χ e − j‖².
-
-    Args:
-        bounds: On the permittivity and the conductivity.
-        gradients: ``"hand"`` for the paper's derivatives, or ``"autodiff"`` for JAX's.
-
-    Examples:
-        >>> csi().names
-        ['data', 'state']
-    """
-    return Method(
-        (built_in.data(), built_in.state()), bounds, gradients, closed_form=True, name="csi"
-    )
-
-
-def cie(bounds: Bounds = PHYSICAL, beta: float | Scalar = 2.0) -> Method:
-    """The contraction integral equation (Zhong, Lambert, Lesselier and Chen, 2016).
-
-    It is CSI with the state error of each cell divided by |1 + βχ/ε_b|, which weakens the multiple
-    scattering in dense cells.
-
-    Args:
-        bounds: On the permittivity and the conductivity.
-        beta: β. Near 0 the cost is that of CSI.
-
-    Examples:
-        >>> cie().names
-        ['data', 'state']
-    """
-    return Method((built_in.data(), built_in.contracted_state(beta)), bounds, name="cie")
-
-
-class Subspace(eqx.Module):
-    """The leading right singular vectors of each source's own Φ, and the sources along them."""
-
-    patterns: Patterns  # orthonormal
-    projectors: Complex[Array, "frequency source rank rank"]
-    determined: Stack
-
-    @classmethod
-    def of(cls, problem: Problem, level: float) -> Subspace:
-        """Singular values count down to ``level`` times the largest."""
-        mixing, patterns = phi_factors(problem)
-        weights = np.asarray(problem.readings.observed(jnp.ones_like(problem.scattered)))
-        matrices = weights[..., None] * gathered(mixing)[:, None]
-        inverses = np.linalg.pinv(matrices, level)
-        shares = (inverses @ np.asarray(problem.scattered)[..., None])[..., 0]
-        return cls(
-            patterns,
-            jnp.asarray(inverses @ matrices),
-            combined(jnp.asarray(shares), patterns.conj()),
-        )
-
-    def free_part(self, sources: Stack) -> Stack:
-        shares = contract("fskl,fsl->fsk", self.projectors, projected(sources, self.patterns))
-        return sources - combined(shares, self.patterns.conj())
+def record(cost: Cost) -> Costs:
+    values = cost.values(cost.fields)
+    return jnp.stack([cost.combine(values), *values])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PyTree
 
-from jaxccsi.base.arrays import Contrast
+from jaxccsi.base.arrays import Contrast, energy, expanded
+from jaxccsi.base.tracing import Traced, fingerprint
 from jaxccsi.forward.problem import Fields, Problem
 from jaxccsi.forward.simulation import simulate
-from jaxccsi.solvers import polak_ribiere
-from jaxccsi.solvers.method import Method
-from jaxccsi.solvers.polak_ribiere import Costs
+from jaxccsi.solvers import loop
+from jaxccsi.solvers.method import Costs, Method, record
 from jaxccsi.solvers.steps import Parts, join, split
 
 Variables = tuple[PyTree, Parts | None]  # of the contrast, and of the sources
@@ -32,6 +32,34 @@ class OptaxDescent:
     optimizer: optax.GradientTransformationExtraArgs
     method: Method
     source_scale: Float[Array, "frequency ..."] | None  # None if forward solves give the sources
+
+    @classmethod
+    def starting(
+        cls,
+        problem: Problem,
+        method: Method,
+        start: Contrast | None,
+        optimizer: optax.GradientTransformation,
+        eliminate_sources: bool,
+    ) -> tuple[OptaxDescent, State]:
+        fields = loop.init(problem, replace(method, parametrization=None), start).fields
+        # Sources of order one, so that one learning rate serves them and the contrast.
+        power = energy(fields.sources, keep=1) / fields.sources[0].size
+        is_eliminated = eliminate_sources or method.newton
+        scale = None if is_eliminated else expanded(jnp.sqrt(power), fields.sources)
+        descent = cls(optax.with_extra_args_support(optimizer), method, scale)
+        return descent, descent.init(problem, fields)
+
+    def digest(self, problem: Problem, state: State) -> str:
+        """An optimizer keeps its settings in closures, so its update is traced too."""
+
+        def update(variables: PyTree, state: PyTree) -> PyTree:
+            size = optax.tree.norm
+            given = {"value": size(variables), "grad": variables, "value_fn": size}
+            return self.optimizer.update(variables, state, variables, **given)
+
+        optimizer = Traced.of(update, *state, subject="The optimizer")
+        return fingerprint((optimizer, self.method.traced(problem)))
 
     def init(self, problem: Problem, fields: Fields) -> State:
         if (parameters := self.method.first_parameters(problem)) is None:
@@ -55,7 +83,7 @@ class OptaxDescent:
         )
         variables = optax.apply_updates(state.variables, updates)
         after = self.method.frozen_at(problem, self._fields(problem, variables))
-        return State(variables, optimizer_state), polak_ribiere.record(after)
+        return State(variables, optimizer_state), record(after)
 
     def contrast(self, problem: Problem, parameters: PyTree) -> Contrast:
         if self.method.parametrization:

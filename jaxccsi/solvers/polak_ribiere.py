@@ -8,21 +8,56 @@ from __future__ import annotations
 from functools import partial
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Complex, Float, PyTree
 
-from jaxccsi.base.arrays import Contrast, Stack, energy, expanded, inner, ratio, squared, unit
-from jaxccsi.base.devices import Brief, Program
+from jaxccsi.base.arrays import (
+    Contrast,
+    Stack,
+    contract,
+    energy,
+    expanded,
+    inner,
+    ratio,
+    squared,
+    unit,
+)
+from jaxccsi.base.devices import Program, ShortProgram, map_matrices
 from jaxccsi.cost.functional import CONTRAST, Cost
 from jaxccsi.cost.library import is_state_term
+from jaxccsi.forward.jacobian import phi_factors
+from jaxccsi.forward.operators import Patterns, combined, projected
 from jaxccsi.forward.problem import Fields, Problem
 from jaxccsi.solvers import steps
-from jaxccsi.solvers.method import Method
+from jaxccsi.solvers.method import Costs, Method, record
 from jaxccsi.solvers.steps import Conjugate, alpha, contrast_step, follow, moved
 
 LONGEST_CHUNK = 32
-Costs = Float[Array, " value"]  # the cost, then each term
+
+
+class Subspace(eqx.Module):
+    """The leading right singular vectors of each source's own Φ, and the sources along them."""
+
+    patterns: Patterns  # orthonormal
+    projectors: Complex[Array, "frequency source rank rank"]
+    determined: Stack
+
+    @classmethod
+    def of(cls, problem: Problem, level: float) -> Subspace:
+        """Singular values count down to ``level`` times the largest."""
+        mixing, patterns = phi_factors(problem)
+        weights = problem.readings.observed(jnp.ones_like(problem.scattered))
+        matrices = weights[..., None] * mixing[:, None]
+        inverses = map_matrices(partial(jnp.linalg.pinv, rtol=level), matrices)
+        shares = contract("fskr,fsr->fsk", inverses, problem.scattered)
+        projectors = contract("fskr,fsrl->fskl", inverses, matrices)
+        return cls(patterns, projectors, combined(shares, patterns.conj()))
+
+    def free_part(self, sources: Stack) -> Stack:
+        shares = contract("fskl,fsl->fsk", self.projectors, projected(sources, self.patterns))
+        return sources - combined(shares, self.patterns.conj())
 
 
 class State(NamedTuple):
@@ -32,12 +67,14 @@ class State(NamedTuple):
         fields: j, e, Φ j and χ.
         source_search, contrast_search: The last ``gradient`` and ``direction`` of each update.
         parameters: Those of ``Method.with_contrast``, or None.
+        subspace: The part of the sources that ``som`` keeps fixed, or None.
     """
 
     fields: Fields
     source_search: Conjugate
     contrast_search: Conjugate
     parameters: PyTree = None
+    subspace: Subspace | None = None
 
 
 def back_propagate(problem: Problem) -> Stack:
@@ -62,7 +99,7 @@ def closed_form_contrast(problem: Problem, fields: Fields) -> Contrast:
     )
 
 
-@Brief
+@ShortProgram
 def init(
     problem: Problem,
     method: Method,
@@ -70,9 +107,9 @@ def init(
     contrast: Contrast | None = None,
 ) -> State:
     """(20) to (22), for whichever of j and χ is not given."""
-    if method.subspace:
-        free = 0 if sources is None else method.subspace.free_part(sources)
-        sources = method.subspace.determined + free
+    subspace = Subspace.of(problem, method.subspace) if method.subspace else None
+    if subspace:
+        sources = subspace.determined + (0 if sources is None else subspace.free_part(sources))
     fields = problem.fields(
         back_propagate(problem) if sources is None else sources, problem.model.zero
     )
@@ -85,20 +122,28 @@ def init(
         contrast = closed_form_contrast(problem, fields) if contrast is None else contrast
         contrast = unknown = method.bounds.clip(problem, contrast)
     searches = Conjugate.empty(fields.sources), Conjugate.empty(unknown)
-    return State(fields._replace(contrast=contrast), *searches, parameters)
+    return State(fields._replace(contrast=contrast), *searches, parameters, subspace)
 
 
 def step(problem: Problem, method: Method, state: State) -> tuple[State, Costs]:
-    """One iteration. The record is that of the state before it, which the gradient needs anyway."""
+    """One iteration, and the costs after it."""
+    state, _ = _update(problem, method, state)
+    return state, record(method.frozen_at(problem, state.fields))
+
+
+def _update(problem: Problem, method: Method, state: State) -> tuple[State, Costs]:
+    """Its costs are those before the update, which the gradient needs anyway."""
     before = method.frozen_at(problem, state.fields)
-    state = update_sources(method, before, state)
-    return update_contrast(method, method.frozen_at(problem, state.fields), state), record(before)
+    if not method.is_direct:
+        state = update_sources(before, state)
+        state = update_contrast(method, method.frozen_at(problem, state.fields), state)
+    return state, record(before)
 
 
-def update_sources(method: Method, cost: Cost, state: State) -> State:
+def update_sources(cost: Cost, state: State) -> State:
     """(5) to (10): j += α ν, and with it e += α G ν and Φ j += α Φ ν."""
     gradient = cost.source_gradient()
-    gradient = method.subspace.free_part(gradient) if method.subspace else gradient
+    gradient = state.subspace.free_part(gradient) if state.subspace else gradient
     search = state.source_search.next(gradient, keep=1)
     change = follow(cost.problem, search.direction)
     fields = moved(state.fields, change, alpha(cost, gradient, change))
@@ -107,7 +152,8 @@ def update_sources(method: Method, cost: Cost, state: State) -> State:
 
 def update_contrast(method: Method, cost: Cost, state: State) -> State:
     """(12) to (19): χ += β ν^χ; then the prox, and then the bounds."""
-    problem, (fields, _, search, parameters) = cost.problem, state
+    problem, fields = cost.problem, state.fields
+    search, parameters = state.contrast_search, state.parameters
     if parameters is not None:
         contrast_of = partial(method.contrast_of, problem)
         parameters, search = steps.parameter_step(cost, contrast_of, parameters, search)
@@ -118,12 +164,7 @@ def update_contrast(method: Method, cost: Cost, state: State) -> State:
         search = search.next(precondition(problem, fields, cost.contrast_gradient()))
         contrast = fields.contrast + contrast_step(cost, search.direction) * search.direction
     fields = fields._replace(contrast=method.constrained(problem, contrast))
-    return State(fields, state.source_search, search, parameters)
-
-
-def record(cost: Cost) -> Costs:
-    values = cost.values(cost.fields)
-    return jnp.stack([cost.combine(values), *values])
+    return state._replace(fields=fields, contrast_search=search, parameters=parameters)
 
 
 @partial(Program, donate_argnames="state")
@@ -136,7 +177,7 @@ def advance(
     """
 
     def body(index: int, carry: tuple[State, Array]) -> tuple[State, Array]:
-        state, values = step(problem, method, carry[0])
+        state, values = _update(problem, method, carry[0])
         return state, carry[1].at[index].set(values)
 
     records = jnp.zeros((LONGEST_CHUNK + 1, len(method.terms) + 1), problem.illumination.dtype)

@@ -85,7 +85,7 @@ def follow(problem: Problem, direction: Stack) -> Part:
 def alpha(cost: Cost, gradient: Stack, change: Part) -> PerSource:
     """(36): α = −Re⟨g, ν⟩ / 2 (a₂ + b₂ + c₂), with a curvature for every further term."""
     slopes, curvature = inner(gradient, change.sources, keep=2), _curvature(cost, change)
-    if all(term.has_own_step for term in cost.terms_in(SOURCES)):
+    if all(term.has_closed_form_step for term in cost.terms_in(SOURCES)):
         return -ratio(slopes, 2 * curvature)
     # Other terms may couple the sources or not be quadratic, so search along all steps together.
     # Where they are separable affine residuals, that search returns exactly 1.
@@ -116,7 +116,7 @@ def _curvature(cost: Cost, change: Part) -> PerSource:
     total = jnp.zeros(cost.fields.sources.shape[:2], cost.fields.contrast.real.dtype)
     for term, held, factor in cost.weighted():
         weight = expanded(factor * held.normalization, total)
-        if term.has_own_step and cost.use_hand_derived:
+        if term.has_closed_form_step and cost.use_hand_derived:
             direction = eqx.combine(change, cost.fields)
             total += weight * term.curvature(cost.problem, cost.fields, held, direction)
             continue
@@ -172,6 +172,12 @@ def as_vector(parameters: PyTree) -> tuple[Vector, Callable[[Vector], PyTree]]:
     return vector, lambda own: join(unravel(own))
 
 
+def probed_diagonal(transpose: Callable[[Maps], Vector], weights: Maps) -> Vector:
+    """The diagonal of Jᵀ diag(weights) J, estimated from products of Jᵀ with random signs."""
+    signs = np.random.default_rng(0).choice([-1, 1], (PROBES, *weights.shape)).astype(np.int8)
+    return jnp.mean(jax.vmap(transpose)(root(weights)[None] * signs) ** 2, axis=0)
+
+
 def parameter_step(
     cost: Cost, contrast_of: Callable[[PyTree], Contrast], parameters: PyTree, search: Conjugate
 ) -> tuple[PyTree, Conjugate]:
@@ -183,12 +189,7 @@ def parameter_step(
     problem, model = cost.problem, cost.problem.model
     vector, rebuilt = as_vector(parameters)
     maps, pull_back = jax.vjp(lambda own: model.maps(contrast_of(rebuilt(own))), vector)
-    signs = np.random.default_rng(0).choice([-1, 1], (PROBES, *maps.shape)).astype(np.int8)
-
-    def diagonal(weights: Maps) -> Vector:
-        (products,) = jax.vmap(pull_back)(root(weights)[None] * signs)
-        return jnp.mean(products**2, axis=0)
-
+    diagonal = partial(probed_diagonal, lambda maps: pull_back(maps)[0])
     (gradient,) = pull_back(model.maps(cost.contrast_gradient()))
     stiffness = diagonal(
         model.curvatures(problem.unknowns.summing(squared(cost.fields.total_field)))

@@ -15,19 +15,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Shaped
+from jaxtyping import Array, Bool, Complex, Float, Int, Shaped
 from scipy import linalg
 from scipy.ndimage import gaussian_filter, maximum_filter, minimum_filter, zoom
 
 from jaxccsi.base.arrays import contract
-from jaxccsi.base.devices import Brief
+from jaxccsi.base.devices import ShortProgram
+from jaxccsi.base.gaussian import Gaussian
 from jaxccsi.base.parallel import gathered, serial_blas
-from jaxccsi.forward.jacobian import Listening, phi_factors
+from jaxccsi.forward.jacobian import DenseJacobian, ReceiverFields, phi_factors
 from jaxccsi.forward.operators import Patterns
 from jaxccsi.forward.problem import Problem
-from jaxccsi.forward.simulation import Levels, Prediction, misfit, radiated
-from jaxccsi.instrument.strengths import absorbed
-from jaxccsi.physics import staggered
+from jaxccsi.forward.simulation import Levels, Prediction, misfit
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import split_permittivity
 from jaxccsi.scene.measurements import evenly
@@ -50,7 +49,6 @@ MOST_FREQUENCIES = 4
 
 
 MOST_BLOCKS = 500
-AntennaFields = Complex[np.ndarray, "_field component *node"]
 
 
 class Posterior(NamedTuple):
@@ -78,19 +76,22 @@ def posterior(
     excess = (image.relative(frequency) - empty).T
     maps, blocks = np.stack([excess.real, excess.imag]), Blocks.of(problem)
 
-    listening = Listening.of(problem)
-    patterns = listening.patterns(prediction.equation, prediction.field, guess)
-    rows, residuals, left_over, scales = _rows(
-        problem, prediction, patterns, listening, noise, blocks
+    receivers = ReceiverFields.of(problem)
+    patterns = receivers.patterns(prediction.equation, prediction.field, guess)
+    jacobian = DenseJacobian.of(
+        problem.readings,
+        receivers.mixing,
+        prediction.field,
+        patterns,
+        prediction.simulation.scattered,
     )
+    rows, residuals, left_over, scales = _whitened(problem, prediction, jacobian, noise, blocks)
     ratios = frequency / np.array(problem.frequencies)[:, None, None, None]
     design = np.concatenate([rows, 1j * ratios.astype(np.float32) * rows], axis=-1)
     design, residuals = (_by_source(values) for values in (design, residuals[..., None]))
-    precision = np.asarray(_gram(design), float) + _prior(maps, blocks)
-    covariance = linalg.cho_solve(
-        linalg.cho_factor(precision + 1e-6 * np.diag(precision.diagonal())), np.eye(len(precision))
-    )
-
+    normal, coupling = np.asarray(_gram(design), float), _prior(maps, blocks)
+    ridge = 1e-6 * np.diag((normal + coupling).diagonal())  # against rounding in single precision
+    covariance = Gaussian.posterior(normal + ridge, coupling=coupling).covariance
     variances = np.zeros((2, len(blocks.active)))
     variances[:, blocks.active] = covariance.diagonal().reshape(2, -1)
     cells, even = tuple(map(slice, grid.shape)), {"order": 1, "mode": "nearest", "grid_mode": True}
@@ -128,11 +129,10 @@ def _hidden_layers(problem: Problem, maps: PartMaps) -> PartMaps:
     return LAYER_SHARE * np.array([gaussian_filter(step, 1) for step in _steps(maps, width)])
 
 
-def _rows(
+def _whitened(
     problem: Problem,
     prediction: Prediction,
-    patterns: Patterns,
-    listening: Listening,
+    jacobian: DenseJacobian,
     noise: Levels,
     blocks: Blocks,
 ) -> tuple[np.ndarray, np.ndarray, float, Levels]:
@@ -148,19 +148,9 @@ def _rows(
     variances = (white + modelled * max(1, counts.sum() / INDEPENDENT_ERRORS) + 1e-6) / counts / 2
     whitening = (1 / norms / np.sqrt(variances)).astype(np.float32)[:, None, None]
 
-    weights = mask * (1.0 if problem.weights is None else np.asarray(problem.weights))
-    frames, triangles = np.linalg.qr(weights[..., None] * np.asarray(listening.mixing)[:, None])
-    residuals = np.einsum("fsrk,fsr->fsk", frames.conj(), errors)
+    residuals = jacobian.framed(errors)
     left_over = np.mean(levels**2 - np.sum(np.abs(residuals) ** 2, axis=(1, 2)) / norms**2)
-    rows = []
-    for fields, heard, triangle in zip(
-        gathered(prediction.field), gathered(patterns), triangles, strict=True
-    ):
-        rows.append((triangle @ blocks.products(fields, heard)).astype(np.complex64))
-    stack = np.array(rows)
-    if problem.strengths:
-        scattered = radiated(problem, prediction)
-        stack = np.asarray(absorbed(problem.strengths, problem.scattered, scattered, stack, frames))
+    stack = jacobian.rows(jacobian.products(*blocks.basis()))
     return whitening[..., None] * stack, whitening * residuals, float(left_over), variances
 
 
@@ -214,12 +204,12 @@ def _held_out(
     return float(np.sqrt(max(left_over, 0) + np.mean(powers * variances)))
 
 
-@Brief
+@ShortProgram
 def _gram(design: Float[Any, "source row unknown"]) -> Float[Array, "unknown unknown"]:
     return contract("sru,srv->uv", design, design)
 
 
-@Brief
+@ShortProgram
 def _influence(
     design: Float[Any, "source row unknown"], covariance: Float[Any, "unknown unknown"]
 ) -> Float[Array, "source row row"]:
@@ -235,23 +225,23 @@ def unseen_share(problem: Problem) -> float:
     prior = np.exp(-np.sum((places[:, None] - places) ** 2, axis=-1) / (2 * length**2))
     normals = [own / power for own in _normals(problem, blocks) if (power := np.sum(own * prior))]
     information = DYNAMIC_RANGE * sum(normals, 0 * prior) / max(len(normals), 1)
-    left = np.linalg.solve(np.eye(len(prior)) + prior @ information, prior)
-    return float(np.sqrt(left.diagonal().mean()))
+    variances, modes = np.linalg.eigh(prior)
+    kept = variances > 1e-9 * variances[-1]
+    modes, deviations = modes[:, kept], np.sqrt(variances[kept])
+    left = Gaussian.posterior(modes.T @ information @ modes, deviation=deviations).covariance
+    return float(np.sqrt(left.trace() / len(prior)))
 
 
 def _normals(problem: Problem, blocks: Blocks) -> list[Float[np.ndarray, "block block"]]:
     """Re JᴴJ at some frequencies, with J Born's map from each block's permittivity to the data."""
-    (mixing, patterns), incident = gathered((phi_factors(problem), problem.incident))
-    weights = np.asarray(problem.mask) * np.asarray(
-        1 if problem.weights is None else problem.weights
+    chosen = evenly(len(problem.frequencies), MOST_FREQUENCIES)
+    arrays = gathered((problem.readings, *phi_factors(problem), problem.incident))
+    readings, mixing, patterns, incident = jax.tree.map(lambda array: array[chosen], arrays)
+    silence = 0 * readings.scattered
+    jacobian = DenseJacobian.of(
+        readings._replace(scattered=silence), mixing, incident, patterns, silence
     )
-    chosen = evenly(len(incident), MOST_FREQUENCIES)
-    frames, triangles = np.linalg.qr(weights[chosen, ..., None] * mixing[chosen, None])
-    rows = triangles @ np.array([blocks.products(incident[f], patterns[f]) for f in chosen])
-    if problem.strengths:
-        strengths = jax.tree.map(lambda own: np.asarray(own)[chosen], problem.strengths)
-        strengths, silence = jax.device_put((strengths, 0 * strengths.direct))
-        rows = np.asarray(absorbed(strengths, silence, silence, rows, frames))
+    rows = jacobian.rows(jacobian.products(*blocks.basis()))
     parts = np.concatenate([rows.real, rows.imag], axis=1).reshape(len(rows), -1, rows.shape[-1])
     return [own.T @ own for own in parts.astype(float)]
 
@@ -271,31 +261,24 @@ class Blocks(NamedTuple):
     def shape(self) -> list[int]:
         return [-(-count // self.size) for count in self.problem.grid.shape]
 
-    def products(
-        self, first: AntennaFields, second: AntennaFields
-    ) -> Complex[np.ndarray, "first second block"]:
-        """Of each pair of fields, summed over each active block."""
-        a, b = (blocked(self._centred(own), self.size)[self.active] for own in (first, second))
-        return (a @ b.mT).transpose(1, 2, 0)
-
-    def _centred(self, stack: AntennaFields) -> np.ndarray:
-        """(field, *cell, component), zero outside the domain."""
-        physics = self.problem.physics
-        parts = (
-            staggered.to_centres(stack, physics.dimension) if physics.is_vector else [stack[:, 0]]
+    def basis(self) -> tuple[Int[np.ndarray, "block member"], Float[np.ndarray, "1 block member"]]:
+        """The Jacobian's sites that each active block reaches, and its share of each."""
+        grid, physics = self.problem.grid, self.problem.physics
+        cells = blocked(grid.inside[None].astype(np.float32), self.size)[self.active]
+        shares = physics.to_components(cells.reshape(-1, *[self.size] * physics.dimension))
+        corners = self.size * np.argwhere(self.active.reshape(self.shape))
+        component, *offsets = np.indices(shares.shape[1:]).reshape(1 + physics.dimension, 1, -1)
+        nodes = (
+            corner[:, None] + offset for corner, offset in zip(corners.T, offsets, strict=True)
         )
-        return np.stack(parts, axis=-1) * self.problem.grid.inside[..., None]
+        sites = np.ravel_multi_index((component, *nodes), physics.field_shape(grid), mode="clip")
+        return sites, shares.reshape(1, *sites.shape)
 
 
-def blocked(values: np.ndarray, size: int) -> Shaped[np.ndarray, "block field member"]:
-    """From (field, *cell) or, if complex, (field, *cell, component)."""
-    values = values if np.iscomplexobj(values) else values[..., None]
-    counts = values.shape[1:-1]
-    padded = np.pad(values, [(0, 0), *((0, -count % size) for count in counts), (0, 0)])
-    split = padded.reshape(
-        len(values), *(n for count in padded.shape[1:-1] for n in (count // size, size)), -1
-    )
+def blocked(values: np.ndarray, size: int) -> Shaped[np.ndarray, "block map member"]:
+    """From (map, *cell), with zeros beyond the grid."""
+    counts = values.shape[1:]
+    padded = np.pad(values, [(0, 0), *((0, -count % size) for count in counts)])
+    split = padded.reshape(len(values), *(n for c in padded.shape[1:] for n in (c // size, size)))
     outer, inner = (range(first, 2 * len(counts) + 1, 2) for first in (1, 2))
-    return split.transpose(*outer, 0, *inner, -1).reshape(
-        -1, len(values), size ** len(counts) * values.shape[-1]
-    )
+    return split.transpose(*outer, 0, *inner).reshape(-1, len(values), size ** len(counts))

@@ -63,7 +63,7 @@ def shortest_wavelength(problem: Problem, image: Image, frequency: float) -> flo
 def strength(problem: Problem, image: Image) -> Float[np.ndarray, "*cell"]:
     """|χ| at the highest frequency, averaged over each cell's neighbours."""
     contrast = image.relative(problem.frequencies[0]).T - np.asarray(problem.background)
-    sizes = np.hypot(contrast.real, problem.loss_ratios[-1] * contrast.imag)
+    sizes = np.hypot(contrast.real, problem.band[0] / problem.band[-1] * contrast.imag)
     return uniform_filter(sizes, 3, mode="nearest")
 
 

@@ -6,7 +6,6 @@ agree for any target, however wrong an image of it may be.
 """
 
 from dataclasses import replace
-from functools import cache, partial
 
 import numpy as np
 from jaxtyping import Bool, Complex
@@ -56,11 +55,8 @@ def _from_reciprocity(problem: Problem) -> Levels:
     if setup is None or not is_switched(setup.data):
         return np.full(len(problem.frequencies), np.nan)
     # Sources that were calibrated one by one are alike only once that is divided out.
-    amplitudes = (
-        replace(setup, is_new=False)
-        .calibrated(cache(partial(direct_field, setup.data)))[0]
-        .amplitudes
-    )
+    assert problem.antennas
+    amplitudes = np.asarray(problem.antennas.instrument.amplitudes)
     if amplitudes.shape[-1] > 1 or setup.background.shapes:
         return np.full(len(problem.frequencies), np.nan)
     data = replace(setup.data, scattered=setup.data.scattered / np.where(amplitudes, amplitudes, 1))

@@ -96,7 +96,7 @@ class Fit(NamedTuple):
     errors: Levels  # the noise with the instrument's errors
     is_of_other_data: bool = False  # than ``problem.scattered``
 
-    def by_own_terms(self, misfit: Levels, given_noise: float | None) -> "Fit":
+    def by_custom_terms(self, misfit: Levels, given_noise: float | None) -> "Fit":
         """The fit by a user's data terms, which may use only part of the data, or others.
 
         What ``problem.scattered`` tells of the noise counts only if the image explains it too.
@@ -182,7 +182,7 @@ def _grid_warnings(problem: Problem, image: Image) -> Iterator[str]:
         )
 
 
-def own_data_terms(problem: Problem, method: Method | None) -> list[Term]:
+def custom_data_terms(problem: Problem, method: Method | None) -> list[Term]:
     """The terms that see the receivers, if none of them is the package's own."""
     terms = [own for own in method.terms if own.weight and not own.multiplicative] if method else []
     if all(is_built_in(term.function) for term in terms):
@@ -191,7 +191,7 @@ def own_data_terms(problem: Problem, method: Method | None) -> list[Term]:
     return [] if any(is_built_in(term.function) for term in found) else found
 
 
-def own_misfit(
+def custom_misfit(
     problem: Problem, terms: list[Term], contrast: Contrast, prediction: Prediction
 ) -> Levels | None:
     """√(the terms for a forward solve on the image / the same for an empty image).
@@ -201,8 +201,7 @@ def own_misfit(
     """
     if not terms:
         return None
-    field, data = prediction[:2]
-    solved = Fields(problem.material(contrast)(field), field, data, contrast)
+    solved = prediction.fields(contrast)
     empty = jax.tree.map(jnp.zeros_like, solved)._replace(total_field=problem.incident)
     left, whole = (
         np.asarray(sum(_shares(problem, term, own) for term in terms), float)
