@@ -4,6 +4,7 @@ from pathlib import Path
 from benchmarks import (
     accuracy,
     antennas,
+    batches,
     cases,
     forward,
     gallery,
@@ -27,6 +28,7 @@ BENCHMARKS = {
         given.output, chosen_cases(), given.commits or [None], tuple(given.set)
     ),
     "instruments": lambda: instruments.table(cases.SEEDS[given.seeds]),
+    "batches": lambda: batches.table(range(1000, 1256)[given.only]),
     "waits": lambda: waits.first_runs(given.output, data(), given.only),
     "host": lambda: host.shares(data()),
     "numpy": speed.against_numpy,

@@ -14,6 +14,7 @@ from .cost.functional import landscape as landscape
 from .cost.term import ByHand as ByHand
 from .cost.term import Gradient as Gradient
 from .cost.term import Term as Term
+from .forward.batches import stack as stack
 from .forward.jacobian import linearize as linearize
 from .forward.operators import Operator as Operator
 from .forward.problem import Fields as Fields
@@ -24,6 +25,7 @@ from .forward.simulation import simulate as simulate
 from .imaging.auto import auto as auto
 from .imaging.change import Baseline as Baseline
 from .imaging.classics import linear_sampling as linear_sampling
+from .imaging.datasets import Dataset as Dataset
 from .imaging.focus import focus as focus
 from .imaging.grids import choose_grid as choose_grid
 from .imaging.inversion import invert as invert
@@ -77,6 +79,8 @@ from .scene.shapes import Polygon as Polygon
 from .scene.shapes import Rectangle as Rectangle
 from .scene.shapes import Ring as Ring
 from .scene.shapes import Sphere as Sphere
+from .solvers.implicit import Solution as Solution
+from .solvers.implicit import solve as solve
 from .solvers.loop import init as init
 from .solvers.loop import iterate as iterate
 from .solvers.loop import step as step
@@ -93,3 +97,4 @@ from .solvers.presets import mr_csi as mr_csi
 from .solvers.presets import som as som
 from .solvers.steps import contrast_step as contrast_step
 from .solvers.steps import source_step as source_step
+from .trust.scores import score as score

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial, update_wrapper
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, PyTree
 
 from jaxccsi.base.arrays import is_traced
 from jaxccsi.base.errors import InputError
-from jaxccsi.base.parallel import on_another_thread
+from jaxccsi.base.parallel import on_all_cores, on_another_thread
 from jaxccsi.base.resources import usable_cores
 
 REMEDY = "Use larger cells, fewer frequencies or single precision, or --shard over more devices."
@@ -107,6 +108,40 @@ def is_in_host_memory(tree: PyTree) -> bool:
 def core_devices() -> list[jax.Device]:
     """The devices that are only the cores of one CPU, so that sharing costs no transfer."""
     return jax.devices() if jax.default_backend() == "cpu" and jax.process_count() == 1 else []
+
+
+def batch_size(bytes_each: float) -> int:
+    """How many problems to solve at once under ``vmap``.
+
+    An accelerator takes as many as fit. A CPU takes one on each core: it then stays in the cache,
+    and waits for no slower one.
+    """
+    return max(1, int(limit / bytes_each)) if (limit := device_memory()) else 1
+
+
+def side_by_side(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
+    """Jobs of that size: one on each core of a CPU, and in turn on an accelerator."""
+    return [function(*job) for job in jobs] if device_memory() else on_all_cores(function, jobs)
+
+
+def batched_in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under ``vmap``, a CPU then runs the members one after another, for the same reasons.
+
+    The function must have no derivative.
+    """
+    single = custom_vmap(function)
+
+    @single.def_vmap
+    def batched(size: int, is_batched: PyTree, *arguments: PyTree) -> tuple[PyTree, PyTree]:
+        members, shared = eqx.partition(list(arguments), is_batched)
+
+        def one(member: PyTree) -> PyTree:
+            return function(*eqx.combine(member, shared))
+
+        results = lax.platform_dependent(members, cpu=partial(lax.map, one), default=jax.vmap(one))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return single
 
 
 def map_fields(function: Callable[..., Array], stack: Array, *per_frequency: PyTree) -> Array:

@@ -40,7 +40,9 @@ def not_as_input() -> Iterator[None]:
 
 def is_input(path: Path) -> bool:
     """By any of its names, such as a link."""
-    return path.exists() and any(own.exists() and path.samefile(own) for own in _inputs.get() or ())
+    return path.exists() and any(
+        read.exists() and path.samefile(read) for read in _inputs.get() or ()
+    )
 
 
 def require_writable(path: Path, overwrite: bool) -> None:

@@ -95,8 +95,10 @@ def agree(value: float) -> float:
 def on_all_processes(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
     """Each process does some of the jobs, and gets all results: arrays, or tuples of them."""
     jobs, count, index = list(jobs), jax.process_count(), jax.process_index()
-    own = iter(on_all_cores(function, jobs[index::count]))
-    results = [result for _ in range(0, len(jobs), count) for result in _exchanged(next(own, None))]
+    computed = iter(on_all_cores(function, jobs[index::count]))
+    results = [
+        result for _ in range(0, len(jobs), count) for result in _exchanged(next(computed, None))
+    ]
     return results[: len(jobs)]
 
 
@@ -107,6 +109,9 @@ def _exchanged(value: Any) -> list[Any]:
     lengths = multihost_utils.process_allgather(np.int32(len(content)))
     padded = multihost_utils.process_allgather(np.pad(content, (0, lengths.max() - len(content))))
     archives = (
-        np.load(io.BytesIO(own[:n].tobytes())) for own, n in zip(padded, lengths, strict=True)
+        np.load(io.BytesIO(received[:n].tobytes()))
+        for received, n in zip(padded, lengths, strict=True)
     )
-    return [own["arr_0"] if len(own) == 1 else tuple(own.values()) for own in archives]
+    return [
+        archive["arr_0"] if len(archive) == 1 else tuple(archive.values()) for archive in archives
+    ]

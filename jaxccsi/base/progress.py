@@ -7,7 +7,7 @@ from contextvars import ContextVar
 
 SECONDS_BETWEEN_LINES = 4.0
 
-Report = Callable[[int, float], None]  # takes the iterations done, and the cost
+Report = Callable[[int, float | None], None]  # takes the count done, and an iteration's cost
 
 _is_shown: ContextVar[bool] = ContextVar("is_shown", default=False)
 
@@ -42,8 +42,9 @@ def doing(what: str, iterations: int | None = None) -> Iterator[Report]:
     )
     task, ended = bar.add_task(what, total=iterations), threading.Event()
 
-    def report(done: int, cost: float) -> None:
-        text = f"{what}: iteration {done}/{iterations}, cost {cost:.4g}"
+    def report(done: int, cost: float | None) -> None:
+        count = f"{done}/{iterations}"
+        text = f"{what}: {count}" if cost is None else f"{what}: iteration {count}, cost {cost:.4g}"
         bar.update(task, completed=done, description=text)
 
     def log() -> None:

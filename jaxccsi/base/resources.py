@@ -29,8 +29,8 @@ def _group_limits() -> Iterator[int]:
     """Those of a container or a Slurm job. Neither psutil nor joblib reads them for memory."""
     for line in OWN_GROUPS.read_text().splitlines() if OWN_GROUPS.exists() else []:
         _, controller, name = line.split(":", 2)
-        own = Path(name.lstrip("/"))
-        for group in (own, *own.parents):
+        group_path = Path(name.lstrip("/"))
+        for group in (group_path, *group_path.parents):
             for file in ("memory.max", "memory.limit_in_bytes"):  # in versions 2 and 1
                 with suppress(OSError, ValueError):  # there is none, or it is "max"
                     yield int((GROUPS / controller / group / file).read_text())

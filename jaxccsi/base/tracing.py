@@ -65,7 +65,9 @@ class Traced(eqx.Module):
     def of(cls, function: Callable[..., Any], *examples: PyTree, subject: str) -> Traced:
         """Shapes may stand for the arrays in ``examples``. ``subject`` names it in errors."""
         try:
-            closed, shapes, rest = eqx.filter_make_jaxpr(lambda *own: function(*own))(*examples)
+            closed, shapes, rest = eqx.filter_make_jaxpr(lambda *arguments: function(*arguments))(
+                *examples
+            )
         except Exception as error:
             if not is_about_tracing(error):
                 raise
@@ -87,13 +89,13 @@ class Traced(eqx.Module):
         leaves = zip(jax.tree.leaves(arguments), graph.takes, strict=True)
         inputs = (leaf for leaf, is_taken in leaves if is_taken)
         outputs = iter(jax.core.eval_jaxpr(graph.jaxpr, self.constants, *inputs))
-        return jax.tree.map(lambda own: next(outputs) if _is_shaped(own) else own, graph.output)
+        return jax.tree.map(lambda leaf: next(outputs) if _is_shaped(leaf) else leaf, graph.output)
 
 
 def fingerprint(tree: PyTree) -> str:
     """Of the traced functions in a pytree, with their constants; empty if there are none."""
     found = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
-    parts = [(own.graph.digest, own.constants) for own in found if isinstance(own, Traced)]
+    parts = [(node.graph.digest, node.constants) for node in found if isinstance(node, Traced)]
     return _digest(list(_within(parts))) if parts else ""
 
 
@@ -113,12 +115,16 @@ def _contents(jaxpr: Any) -> Iterator[Any]:
     numbers: dict[Any, int] = {}
 
     def named(variables: list[Any]) -> Iterator[Any]:
-        for own in variables:
-            yield f"{own.aval.dtype}{own.aval.shape}" if hasattr(own.aval, "dtype") else "token"
-            if isinstance(own, Literal):
-                yield from _within(np.asarray(own.val))
+        for variable in variables:
+            yield (
+                f"{variable.aval.dtype}{variable.aval.shape}"
+                if hasattr(variable.aval, "dtype")
+                else "token"
+            )
+            if isinstance(variable, Literal):
+                yield from _within(np.asarray(variable.val))
             else:
-                yield f"v{numbers.setdefault(own, len(numbers))}"
+                yield f"v{numbers.setdefault(variable, len(numbers))}"
 
     yield from named([*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:
@@ -159,7 +165,9 @@ def _derivative(jaxpr: Any) -> list[Any]:
         outputs, pull_back = jax.vjp(run, constants, inputs)
         return eqx.filter(pull_back(outputs), eqx.is_inexact_array)
 
-    shapes = ([_shape(own.aval) for own in side] for side in (jaxpr.constvars, jaxpr.invars))
+    shapes = (
+        [_shape(variable.aval) for variable in side] for side in (jaxpr.constvars, jaxpr.invars)
+    )
     try:
         closed = jax.make_jaxpr(pulled_back)(*shapes)
     except (TypeError, ValueError, NotImplementedError):  # a prox need not be differentiable
@@ -185,10 +193,12 @@ def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
     if isinstance(function, eqx.Module):
         arrays, rest = eqx.partition(function, eqx.is_array)
         return Partial(_Skeleton(rest), arrays)
-    own = function if isinstance(function, Partial) else Partial(function)
-    if is_built_in(own) or isinstance(own.func, _Code | _Skeleton):
-        return own
-    return Partial(_Code(own.func if own is function else function), *own.args, **own.keywords)
+    wrapped = function if isinstance(function, Partial) else Partial(function)
+    if is_built_in(wrapped) or isinstance(wrapped.func, _Code | _Skeleton):
+        return wrapped
+    return Partial(
+        _Code(wrapped.func if wrapped is function else function), *wrapped.args, **wrapped.keywords
+    )
 
 
 def is_built_in(function: Callable[..., Any]) -> bool:

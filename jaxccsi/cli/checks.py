@@ -5,7 +5,7 @@ from typing import Annotated
 
 from jaxccsi.base.errors import InputError, SolverError, require_choice
 from jaxccsi.cli import process
-from jaxccsi.cli.options import option
+from jaxccsi.cli.options import flag, option
 from jaxccsi.cli.output import note, say, table
 
 MODELS = ("paper", "subcell", "tank", "total")
@@ -23,6 +23,13 @@ def check_gradients(
             "with sources of unknown strength; or all.",
         ),
     ] = "paper",
+    solutions: Annotated[
+        bool,
+        flag(
+            "Also check the derivatives of solve, in TM; it takes a minute.",
+            "--solutions/--no-solutions",
+        ),
+    ] = True,
 ) -> None:
     """Check the hand-derived gradients and steps.
 
@@ -47,7 +54,10 @@ def check_gradients(
         )
     rows, failures = [], 0
     for case in usable:
-        for check in self_checks.run_checks(*self_checks.random_state(*case[:2], seed, case[2])):
+        checks = self_checks.run_checks(*self_checks.random_state(*case[:2], seed, case[2]))
+        if solutions and case == ("tm", "fft", "paper"):
+            checks = itertools.chain(checks, self_checks.check_solutions(seed))
+        for check in checks:
             figures = f"{check.error:.1e}", f"{check.tolerance:.0e}"
             verdict = "ok" if check else f"FAILED. {check.diagnosis}"
             rows.append((case[0].upper(), *case[1:], check.name, *figures, verdict))

@@ -22,7 +22,7 @@ SOURCES = {
 def describe(data: Measurements, always_fit: bool = False) -> PortFit | None:
     counts, middle = data.mask.sum(axis=-1), data.frequencies[len(data.frequencies) // 2]
     medium = data.background.at(middle)
-    heard = " to ".join(map(str, sorted({counts.min(), counts.max()})))
+    counted = " to ".join(map(str, sorted({counts.min(), counts.max()})))
     material = f"permittivity {medium.permittivity:g}, conductivity {medium.conductivity:g} S/m"
     kind = "total" if data.total_only else "scattered"
     rows = {
@@ -30,7 +30,7 @@ def describe(data: Measurements, always_fit: bool = False) -> PortFit | None:
         "Frequencies": f"{len(data.frequencies)}: {gigahertz(data.frequencies)}",
         "Sources": _layout(data.transmitters)
         + SOURCES[data.source_type if data.has_pattern else None],
-        "Receivers": f"{_layout(data.receivers)}; {heard} per source",
+        "Receivers": f"{_layout(data.receivers)}; {counted} per source",
         "Data": f"{counts.sum()} values" + f", {kind} field only" * (data.incident is None),
         "Background": material + f" at {gigahertz(middle)}" * (medium is not data.background),
     }

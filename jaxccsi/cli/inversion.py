@@ -218,7 +218,7 @@ def invert(
         "iterations": iterations,
         "stop": values.stop_rules(stop, time_limit),
         "noise": noise,
-        "adapt": [["nothing", "cell"], ["domain", "both"]][domain is None][cell is None],
+        "adapt": _adaptable(domain is None, cell is None),
         "shard": shard,
         "checkpoint_seconds": values.duration(checkpoint_every, "--checkpoint-every"),
         "progress": not quiet,
@@ -250,7 +250,9 @@ def invert(
 
 def _require_no_values(method: str, **options: object) -> None:
     asked = [f"--{name.replace('_', '-')}" for name, value in options.items() if value]
-    if asked := asked + [f"--method {method}"] * (method.lower() not in ("auto", "focus")):
+    if method.lower() not in ("auto", "focus"):
+        asked.append(f"--method {method}")
+    if asked:
         raise cs.InputError(
             f"{asked[0]} needs values, and focusing shows only places. It is all that antennas "
             "without directions allow. Leave that option out, or give the directions."
@@ -275,6 +277,13 @@ def _jobs(
     return [Job((output or Path()) / name, outputs, resume) for name in names]
 
 
+def _adaptable(domain: bool, cell: bool) -> str:
+    """What the user leaves out, the stages may change."""
+    if domain:
+        return "both" if cell else "domain"
+    return "cell" if cell else "nothing"
+
+
 def _calibration(
     kind: str | None,
     reference: tuple[Path, str] | None,
@@ -284,7 +293,8 @@ def _calibration(
 ) -> Any:
     from jaxccsi.instrument.calibration import Presumed
 
-    if [None if kind == "none" and amplitude else kind, reference, amplitude].count(None) < 2:
+    named = None if kind == "none" and amplitude else kind
+    if sum(choice is not None for choice in (named, reference, amplitude)) > 1:
         raise cs.InputError(
             "--calibration, --reference and --source-amplitude each set the sources. Give only one."
         )

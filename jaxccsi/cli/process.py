@@ -128,10 +128,10 @@ def prompt_exit(owns_process: bool) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    heard: list[int] = []
+    signals: list[int] = []
     listener, sender = socket.socketpair()
     sender.setblocking(False)
-    watcher = threading.Thread(target=_watch, args=(listener, heard, owns_process), daemon=True)
+    watcher = threading.Thread(target=_watch, args=(listener, signals, owns_process), daemon=True)
     watcher.start()
     previous = signal.set_wakeup_fd(sender.fileno())
     try:
@@ -141,17 +141,17 @@ def prompt_exit(owns_process: bool) -> Iterator[None]:
         signal.set_wakeup_fd(previous)
         sender.close()
         watcher.join()
-        if heard:
-            sys.exit(128 + heard[0])
+        if signals:
+            sys.exit(128 + signals[0])
 
 
-def _watch(listener: socket.socket, heard: list[int], owns_process: bool) -> None:
+def _watch(listener: socket.socket, signals: list[int], owns_process: bool) -> None:
     ending = ending_signals()
     with listener:
         while received := listener.recv(1):
-            if heard or received[0] not in ending:
+            if signals or received[0] not in ending:
                 continue
-            heard.append(received[0])
+            signals.append(received[0])
             if owns_process:
                 deadline = threading.Timer(GRACE_SECONDS, _leave, (received[0],))
                 deadline.daemon = True

@@ -115,8 +115,10 @@ class Reading:
 def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
     """Show a command's ``reading`` parameter to typer as the fields of ``Reading``."""
     shared = inspect.signature(Reading, eval_str=True).parameters
-    own = inspect.signature(command, eval_str=True).parameters
-    expanded = [p for name in own for p in (shared.values() if name == "reading" else [own[name]])]
+    declared = inspect.signature(command, eval_str=True).parameters
+    expanded = [
+        p for name in declared for p in (shared.values() if name == "reading" else [declared[name]])
+    ]
 
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from jaxccsi.base.arrays import Stack, energy
+from jaxccsi.base.arrays import Contrast, Scalar, Stack, energy
+from jaxccsi.base.devices import Program
 from jaxccsi.base.errors import require_choice
 from jaxccsi.cost.checks import (
     Check,
@@ -21,10 +22,12 @@ from jaxccsi.cost.checks import (
     random_like,
     relative_error,
 )
+from jaxccsi.cost.library import total_variation
 from jaxccsi.forward.problem import Fields, Problem
 from jaxccsi.forward.simulation import simulate
 from jaxccsi.imaging.descent import GaussNewton
 from jaxccsi.imaging.inversion import invert
+from jaxccsi.instrument.flaws import add_noise
 from jaxccsi.physics.antennas import direct_field, experiment
 from jaxccsi.physics.polarizations import PHYSICS
 from jaxccsi.physics.series import exact_cylinder, exact_sphere
@@ -36,7 +39,7 @@ from jaxccsi.scene.phantoms import Phantom
 from jaxccsi.scene.shapes import Disk, Sphere
 from jaxccsi.solvers import polak_ribiere
 from jaxccsi.solvers.method import Method
-from jaxccsi.solvers.presets import cc_csi
+from jaxccsi.solvers.presets import cc_csi, gauss_newton
 from jaxccsi.solvers.steps import contrast_step, source_step
 
 BAND, MEDIUM, RADIUS, SIDE = [3e9, 4e9, 5e9], Medium(2.0, 0.02), 0.02, 0.06
@@ -143,6 +146,25 @@ def run_checks(problem: Problem, fields: Fields, method: Method | None = None) -
     difference = (quadratic(sources + direction) - quadratic(sources - direction)) / 2
     slope = jnp.sum(jax.grad(quadratic)(sources) * direction).real
     yield Check("VJP of G = finite differences", relative_error(slope, difference), 1e-10)
+
+
+def check_solutions(seed: int = 0) -> Iterator[Check]:
+    """The derivative of ``solve`` in the data and in a weight, with cells at their bounds."""
+    rod, antennas = Disk((0.01, 0.0), 0.04, Medium(2.0, 0.01)), (ring(4, 0.5), ring(16, 0.5, 4))
+    data = add_noise(exact_cylinder(rod, experiment([1e9, 2e9], *antennas)), 26, seed)
+    problem = Problem.from_measurements(data, Grid.square(0.14, 10), precision="double")
+    change = add_noise(problem.scattered, 20, seed + 1) - problem.scattered
+    for method in (cc_csi(), gauss_newton()):
+
+        def image(step: Scalar, method: Method = method) -> Contrast:
+            smoothed = method.with_term(total_variation(), 0.01 * (1 + step))
+            changed = problem.with_scattered(problem.scattered + step * change)
+            return solve(changed, smoothed, tolerance=1e-8).contrast
+
+        with_slope = Program(lambda step, image=image: jax.jvp(image, (step,), (1.0,)), level=1)
+        (before, _), (_, slope), (after, _) = (with_slope(step) for step in (-1e-4, 0.0, 1e-4))
+        error = relative_error(slope, (after - before) / 2e-4)
+        yield Check(f"derivative of solve, {method.name} = finite differences", error, 3e-2)
 
 
 class Comparison(NamedTuple):

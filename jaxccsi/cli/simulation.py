@@ -111,23 +111,22 @@ def simulate(
 
     target = values.phantom(phantom, values.medium(background))
     objects = values.phantom(known, target.background) if known else None
-    own = SETUPS.get(phantom.lower(), ("", "", ""))
-    if not all((frequencies or own[0], sources or own[1], receivers or own[2])):
+    usual = SETUPS.get(phantom.lower(), ("", "", ""))
+    if not all((frequencies or usual[0], sources or usual[1], receivers or usual[2])):
         raise cs.InputError("A phantom from a file needs --frequencies, --sources and --receivers.")
-    sending = values.antennas(sources or own[1], "--sources")
-    sensing = values.antennas(receivers or own[2], "--receivers")
+    sending = values.antennas(sources or usual[1], "--sources")
+    sensing = values.antennas(receivers or usual[2], "--receivers")
     if dipoles:
         direction = values.numbers(dipoles, "--dipoles", "0,1", 2)
-        sending, sensing = (own._replace(directions=[direction]) for own in (sending, sensing))  # type: ignore[arg-type]
+        sending, sensing = (end._replace(directions=[direction]) for end in (sending, sensing))  # type: ignore[arg-type]
+    usual_gap = 0 if receivers or phantom.lower() in ("limb", "spheres") else 60
     is_directed = bool(dipoles) or sending.positions.shape[1] == 3
     experiment = cs.experiment(
-        values.frequencies(frequencies or own[0]),
+        values.frequencies(frequencies or usual[0]),
         sending.positions,
         sensing.positions,
         polarization or polarization_in_name(output) or ("te" if dipoles else "tm"),
-        gap=(0 if receivers or phantom.lower() in ("limb", "spheres") else 60)
-        if gap is None
-        else gap,
+        gap=usual_gap if gap is None else gap,
         background=(objects or target).background,
         source_type="plane" if plane_waves else "dipole" if dipoles else "line",
         transmitter_directions=sending.directions if is_directed else None,

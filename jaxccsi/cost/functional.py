@@ -127,7 +127,7 @@ class Cost:
                 derived.append(term.gradient(problem, fields, held, factor))
             else:
                 automatic.append((term, held, factor))
-        if induced := [own.induced for own in derived if own.induced is not None]:
+        if induced := [gradient.induced for gradient in derived if gradient.induced is not None]:
             derived.append(through_product(problem, fields, sum(induced[1:], induced[0])))
 
         def rest(problem: Problem, fields: Fields) -> Scalar:
@@ -143,8 +143,8 @@ class Cost:
 
 def _added(total: Part, gradients: list[Gradient]) -> Part:
     return Fields._make(
-        None if own is None else sum((part for part in parts if part is not None), own)
-        for own, *parts in zip(total, *gradients, strict=False)
+        None if automatic is None else sum((part for part in parts if part is not None), automatic)
+        for automatic, *parts in zip(total, *gradients, strict=False)
     )
 
 

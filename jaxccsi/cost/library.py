@@ -186,6 +186,6 @@ def squared_slope(contrast: Contrast) -> Cells:
         steps = cell_energy(jnp.diff(contrast, axis=axis))
         for widths in ((0, 1), (1, 0)):
             total += jnp.pad(
-                steps, [widths if own == axis else (0, 0) for own in range(total.ndim)]
+                steps, [widths if index == axis else (0, 0) for index in range(total.ndim)]
             )
     return total / 2

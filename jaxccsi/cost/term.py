@@ -129,7 +129,9 @@ class Term(eqx.Module):
         self.relative_to = relative_to and as_pytree(relative_to)
         self.frozen = frozen and as_pytree(frozen)
         self.residual, self.multiplicative = residual, multiplicative
-        self.by_hand = by_hand and ByHand._make(own and as_pytree(own) for own in by_hand)
+        self.by_hand = by_hand and ByHand._make(
+            derivative and as_pytree(derivative) for derivative in by_hand
+        )
 
     def __call__(self, problem: Problem, fields: Fields) -> Scalar:
         """The unweighted value, with everything frozen at ``fields``."""
@@ -203,8 +205,8 @@ class Term(eqx.Module):
             "frozen": frozen,
             "by_hand": self.by_hand
             and ByHand._make(
-                own and trace(own, problem, fields, third, *further)
-                for own, third in zip(self.by_hand, (weight, fields), strict=True)
+                derivative and trace(derivative, problem, fields, third, *further)
+                for derivative, third in zip(self.by_hand, (weight, fields), strict=True)
             ),
         }
         return self.changed(**members)

@@ -63,9 +63,8 @@ class Coarse(eqx.Module):
     def holds(self, contrast: Complex[Any, "frequency x y"]) -> Bool[Any, " frequency"]:
         """Not in a metal, nor where the waves are far shorter than the modes."""
         densest = DENSEST * self.stiffness.real.max(axis=(1, 2))
-        return (abs(contrast).max(axis=(1, 2)) < self.limits) & (
-            contrast.real.max(axis=(1, 2)) < densest
-        )
+        is_within_precision = abs(contrast).max(axis=(1, 2)) < self.limits
+        return is_within_precision & (contrast.real.max(axis=(1, 2)) < densest)
 
     def response(self, contrast: Complex[Any, "frequency x y"]) -> Matrices:
         """(G⁻¹ − χ)⁻¹, from the modes of a source to those of its field within the contrast.
@@ -90,7 +89,9 @@ class _Axis(NamedTuple):
 
 
 def _axes(like: Complex[Array | np.ndarray, "..."], modes: tuple[int, int]) -> list[_Axis]:
-    return [_axis(*own, real_dtype(like.dtype)) for own in zip(like.shape[-2:], modes, strict=True)]
+    return [
+        _axis(*sizes, real_dtype(like.dtype)) for sizes in zip(like.shape[-2:], modes, strict=True)
+    ]
 
 
 @cache
@@ -98,7 +99,7 @@ def _axis(count: int, modes: int, dtype: np.dtype) -> _Axis:
     cosines = scipy.fft.dct(np.eye(count), axis=0, norm="ortho")[:modes]
     shifted = np.stack([cosines[:, lag:] @ cosines[:, : count - lag].T for lag in range(count)], -1)
     correlations = (shifted + shifted.swapaxes(0, 1)) / np.where(np.arange(count), 1, 2)
-    pairs = (own.reshape(-1, count) for own in (cosines[:, None] * cosines, correlations))
+    pairs = (pair.reshape(-1, count) for pair in (cosines[:, None] * cosines, correlations))
     return _Axis(*(part.astype(dtype) for part in (cosines.T, *pairs)))
 
 
@@ -122,7 +123,9 @@ def _inverse(matrices: Matrices) -> Matrices:
     if isinstance(matrices, np.ndarray):  # NumPy's own would work in double precision
         factorize, invert = get_lapack_funcs(("getrf", "getri"), (matrices,))
         work = 64 * matrices.shape[-1]
-        inverse: Any = np.stack([invert(*factorize(own.T)[:2], work)[0].T for own in matrices])
+        inverse: Any = np.stack(
+            [invert(*factorize(matrix.T)[:2], work)[0].T for matrix in matrices]
+        )
     else:
         inverse = map_matrices(jnp.linalg.inv, matrices)
     return 0.5 * (inverse + inverse.mT)

@@ -72,7 +72,10 @@ def support_of(grid: Grid, physics: Physics) -> Support:
 
 def nodes_of(grid: Grid, physics: Physics, support: Support) -> list[Points]:
     """The positions of each component's supported nodes."""
-    return [mesh(*axes)[own] for axes, own in zip(physics.positions(grid), support, strict=True)]
+    return [
+        mesh(*axes)[supported]
+        for axes, supported in zip(physics.positions(grid), support, strict=True)
+    ]
 
 
 def _modes(
@@ -82,9 +85,9 @@ def _modes(
     walls = [space.wall for space in Space.of(data) if space.wall]
     highest = [wall.highest(*[np.concatenate(nodes)] * 2) for wall in walls]
     modes = np.zeros((len(walls), 2 * max(highest) + 1, *support.shape), complex)
-    for own, wall, order, frequency in zip(modes, walls, highest, data.frequencies, strict=True):
+    for stack, wall, order, frequency in zip(modes, walls, highest, data.frequencies, strict=True):
         parts = [wall.fields(points, order)[index] for index, points in enumerate(nodes)]
         waves = np.sqrt(-0.25j) * vacuum_wavenumber(frequency) * grid.cell * np.concatenate(parts).T
-        own[: len(waves), support] = waves[np.argsort(-np.linalg.norm(waves, axis=1))]
+        stack[: len(waves), support] = waves[np.argsort(-np.linalg.norm(waves, axis=1))]
     echoes = np.linalg.norm(modes.reshape(*modes.shape[:2], -1), axis=-1) ** 2
     return modes[:, : (echoes > TOLERANCE * echoes[:, :1]).sum(axis=1).max()]

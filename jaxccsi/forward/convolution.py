@@ -44,24 +44,29 @@ class Convolution(Reciprocal):
     stencil: Stencil | None = None
 
     @classmethod
-    def build(cls, grid: Grid, data: Measurements, dtype: np.dtype) -> Convolution:
+    def build(
+        cls, grid: Grid, data: Measurements, dtype: np.dtype, is_tuned: bool = True
+    ) -> Convolution:
+        """Unless it ``is_tuned`` to the band, its arrays have the same shapes in any."""
         physics, medium = PHYSICS[data.polarization], wave_medium(data)
         kernels = physics.kernels(grid, data.frequencies, medium)
         phase = float(np.real(medium.wavenumber(data.frequencies[-1]))) * grid.cell
         periodic, smooth, bases = (
-            fastest(kernels, phase, physics.is_vector) if dtype == np.complex64 else exact(kernels)
+            fastest(kernels, phase, physics.is_vector)
+            if is_tuned and dtype == np.complex64
+            else exact(kernels)
         )
         if smooth is None and periodic is not None:
             periodic = np.stack([spectrum.T for spectrum in periodic])
         stacked = tuple(np.stack([basis] * len(kernels), dtype=np.float32) for basis in bases)
-        kernel: Any = *jax.tree.map(lambda own: own.astype(dtype), (periodic, smooth)), stacked
+        kernel: Any = *jax.tree.map(lambda array: array.astype(dtype), (periodic, smooth)), stacked
         permittivities = medium.relative(data.frequencies).astype(dtype)
         phases = (vacuum_wavenumber(data.frequencies) * grid.cell).astype(np.float32)
         return cls(
             Kernel(*jax.device_put(kernel)),
             jax.device_put(permittivities),
             physics,
-            None if physics.is_vector else Coarse.of(kernels.astype(dtype), phase),
+            None if physics.is_vector or not is_tuned else Coarse.of(kernels.astype(dtype), phase),
             Stencil(*jax.device_put((phases, permittivities))) if physics.dimension == 2 else None,
         )
 

@@ -37,7 +37,7 @@ Coefficients = Complex[Array, "frequency source"]
 CYCLES = 4  # restarts from the true residual, which rounding separates from the recurrence's
 
 
-class Solution(NamedTuple):
+class FieldSolution(NamedTuple):
     field: Stack
     residual: PerSource  # relative
     steps: Int[Array, ""]
@@ -58,7 +58,7 @@ class Equation:
         tolerance: float | Array,
         max_steps: int | Array,
         like: int | None = None,
-    ) -> Solution:
+    ) -> FieldSolution:
         """The total field of each excitation in ``right``, differentiable by the adjoint method.
 
         ``like`` is the number of excitations in another solve, whose compilation this one shares.
@@ -83,7 +83,7 @@ class Equation:
         response = _response(*lax.stop_gradient((green.coarse, material.diagonal)))
         return _known(green, material, response, right, field, tolerance, max_steps).field
 
-    def _in_blocks(self, right: Stack, guess: Stack, *limits: Any, width: int) -> Solution:
+    def _in_blocks(self, right: Stack, guess: Stack, *limits: Any, width: int) -> FieldSolution:
         """Each core takes a few fields at a time: they fit its cache, and easy ones end early."""
         rights, fields = np.asarray(right), np.array(guess)
         frequencies, count = rights.shape[:2]
@@ -106,7 +106,7 @@ class Equation:
 
         blocks = itertools.product(range(frequencies), range(0, count, size))
         steps = max(on_all_cores(solve_block, blocks))
-        return Solution(*jax.device_put((fields, residuals, np.int32(steps))))
+        return FieldSolution(*jax.device_put((fields, residuals, np.int32(steps))))
 
 
 class OneFrequency(NamedTuple):
@@ -159,7 +159,7 @@ def _least_residual(fields: Any, residuals: Any) -> list[Any]:
     weights = np.linalg.solve(gram + ridge, np.ones(rows.shape[2]))
     weights = (weights / weights.sum(axis=2, keepdims=True)).astype(rows.dtype)[:, :, None]
     shape = *fields.shape[:2], *fields.shape[3:]
-    return [(weights @ own.reshape(rows.shape)).reshape(shape) for own in (fields, residuals)]
+    return [(weights @ trials.reshape(rows.shape)).reshape(shape) for trials in (fields, residuals)]
 
 
 @partial(Program, level=1)
@@ -173,18 +173,18 @@ def _imbalance(
 
 
 @Program
-def _direct(green: Operator, material: Material, right: Stack) -> Solution:
+def _direct(green: Operator, material: Material, right: Stack) -> FieldSolution:
     field = right + green.in_contrast(material.diagonal, material(right))
     residual = _imbalance(*lax.stop_gradient((green, material, right, field)))[2]
     # A direct solve leaves rounding errors only, which no tolerance can tighten.
     rounding = 10 * jnp.finfo(residual.dtype).eps ** 0.5
-    return Solution(field, jnp.where(residual <= rounding, 0, residual), jnp.int32(0))
+    return FieldSolution(field, jnp.where(residual <= rounding, 0, residual), jnp.int32(0))
 
 
-def _krylov(green: Operator, material: Material, response: Response, *rest: Any) -> Solution:
+def _krylov(green: Operator, material: Material, response: Response, *rest: Any) -> FieldSolution:
     coarse = None if response is None else green.coarse
     correction = partial(coarse.radiate, response) if coarse else None
-    return Solution(*cocr(green, material, correction, *rest))
+    return FieldSolution(*cocr(green, material, correction, *rest))
 
 
 def _response(coarse: Coarse | None, diagonal: Diagonal) -> Response:
@@ -192,8 +192,8 @@ def _response(coarse: Coarse | None, diagonal: Diagonal) -> Response:
 
 
 def _derivative(
-    solve: Callable[..., Solution], arguments: tuple[Any, ...], changes: tuple[Any, ...]
-) -> tuple[Solution, Solution]:
+    solve: Callable[..., FieldSolution], arguments: tuple[Any, ...], changes: tuple[Any, ...]
+) -> tuple[FieldSolution, FieldSolution]:
     """A change in the equation's imbalance is the excitation of the change in the field."""
     green, material, response, _, _, *limits = arguments
     solution = solve(*arguments)
@@ -202,7 +202,7 @@ def _derivative(
         return right + green(material(solution.field))
 
     def inverse(_: Any, right: Stack) -> Stack:
-        # Tangents and cotangents come in any size.
+        # Tangents and cotangents may be tiny or huge, so they are scaled to order one.
         field, left, _ = _krylov(green, material, response, unit(right), unit(right), *limits)
         return jnp.where(jnp.all(left <= 10 * limits[0]), field * peaks(right), jnp.nan)
 
@@ -213,7 +213,7 @@ def _derivative(
         lambda _, right: right + material(inverse(None, green(right))),
     )
     no_steps: Any = np.zeros((), jax.dtypes.float0)
-    return solution, Solution(change, jnp.zeros_like(solution.residual), no_steps)
+    return solution, FieldSolution(change, jnp.zeros_like(solution.residual), no_steps)
 
 
 _block = Program(_krylov, level=2)
@@ -229,15 +229,15 @@ def _known(
     right: Stack,
     field: Stack,
     *limits: Any,
-) -> Solution:
-    return Solution(field, jnp.zeros(right.shape[:2], right.real.dtype), jnp.int32(0))
+) -> FieldSolution:
+    return FieldSolution(field, jnp.zeros(right.shape[:2], right.real.dtype), jnp.int32(0))
 
 
 _known.defjvp(partial(_derivative, _known))
 
 
 @Program
-def _at_once(green: Operator, material: Material, *rest: Any) -> Solution:
+def _at_once(green: Operator, material: Material, *rest: Any) -> FieldSolution:
     response = _response(*lax.stop_gradient((green.coarse, material.diagonal)))
     return _iterative(green, material, response, *rest)
 
@@ -292,10 +292,10 @@ def cocr(
         return jnp.any(s.error > goal) & (s.steps < most)
 
     def iterate(s: _Search) -> _Search:
-        def corrected(own: _Pair) -> Stack:
+        def corrected(residual: _Pair) -> Stack:
             if correction is None:
-                return own.field
-            return own.field + (s.steps < patience) * correction(own.sources)
+                return residual.field
+            return residual.field + (s.steps < patience) * correction(residual.sources)
 
         change = paired(corrected(s.residual)) if correction else s.residual
         applied = paired(change.field - green(change.sources))
@@ -326,7 +326,7 @@ def cocr(
         cycle,
         (0, start),
     )
-    # Where χ is zero the form is blind, and e = b + G χ e supplies the field.
+    # The iteration cannot see the field where χ is zero. There e = b + G χ e supplies it.
     blind = (induced == 0) & (end.residual.sources == 0)
     return jnp.where(blind, end.field + end.residual.field, end.field), end.error, end.steps
 

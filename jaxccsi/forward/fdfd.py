@@ -130,7 +130,7 @@ class SparseSolve(Reciprocal):
         @cache
         def materials(frequency: float) -> np.ndarray:
             plain = background.at_frequency(frequency)
-            return np.stack([plain.cell_means(own, grid.cell) for own in axes], axis=1)
+            return np.stack([plain.cell_means(nodes, grid.cell) for nodes in axes], axis=1)
 
         factors = []
         for frequency in frequencies:

@@ -140,20 +140,20 @@ class Jacobian(eqx.Module):
     @classmethod
     def at(cls, point: Linearization, exact: bool = False) -> Jacobian:
         """Only the ``exact`` one includes how the interfaces of the sub-cell model turn."""
-        unknowns, readings, incident, contrast, field, mixing, heard = point
+        unknowns, readings, incident, contrast, field, mixing, receiver_fields = point
         directions, values = (_exactly if exact else _roughly)(unknowns, contrast)
-        fields, patterns = (_on_sites(own, directions) for own in (field, heard))
+        fields, patterns = (_on_sites(stack, directions) for stack in (field, receiver_fields))
         planes = _planes(fields), _planes(1j * fields), _planes(patterns)
         rows, absorption = lax.optimization_barrier(planes[-1].mT), None
         if readings.strengths:
-            predicted = LowRank(mixing, heard)(unknowns.material(contrast)(incident))
+            predicted = LowRank(mixing, receiver_fields)(unknowns.material(contrast)(incident))
             absorption = readings.strengths.about(readings.scattered, readings.observed(predicted))
         slope = jax.linearize(values, contrast)[1]
         return cls(unknowns, readings, slope, *planes, rows, mixing, absorption, field.shape[2:])
 
     def __call__(self, change: Contrast) -> Data:
         """The change of the data for a ``change`` of the contrast."""
-        data = self.readings.observed(self._heard(self.slope(change)))
+        data = self.readings.observed(self._received(self.slope(change)))
         return self.absorption(data) if self.absorption else data
 
     def adjoint(self, data: Data) -> Contrast:
@@ -173,7 +173,7 @@ class Jacobian(eqx.Module):
         nodes = sums[:, : math.prod(self.nodes)].reshape(-1, 1, *self.nodes)
         return self.unknowns.model.curvatures(self.unknowns.summing(nodes))
 
-    def _heard(self, sites: Sites) -> Data:
+    def _received(self, sites: Sites) -> Data:
         sources = sites.real[..., None] * self.fields + sites.imag[..., None] * self.turned
         parts = _joined(contract("fkn,fns->fks", self.rows, sources))
         shares = parts[:, ::2] + 1j * parts[:, 1::2]
@@ -269,7 +269,7 @@ def _roughly(unknowns: Unknowns, at: Contrast) -> tuple[Directions | None, Calla
     def values(contrast: Contrast) -> Sites:
         diagonal, excess = layers.mixed(unknowns.sampled(contrast))
         twice = enumerate(excess[None] * layers.normal.swapaxes(0, 1) ** 2)
-        parts = [staggered.to_edge(own, axis, dimension) for axis, own in twice]
+        parts = [staggered.to_edge(part, axis, dimension) for axis, part in twice]
         return _flat(diagonal - jnp.stack(parts, axis=1), excess)
 
     return layers.normal[:, None], values
@@ -290,7 +290,9 @@ def _on_sites(stack: Patterns, directions: Directions | None) -> Complex[Array, 
     parts: list[Any] = [stack]
     if directions is not None:
         centred = enumerate(staggered.to_centres(stack, stack.ndim - 3))
-        parts.append(sum(directions[:, None, :, axis] * own[:, :, None] for axis, own in centred))
+        parts.append(
+            sum(directions[:, None, :, axis] * component[:, :, None] for axis, component in centred)
+        )
     flat = [part.reshape(*part.shape[:2], -1) for part in parts]
     return stack.__array_namespace__().concat(flat, axis=2).mT
 

@@ -95,8 +95,8 @@ def _extremes(padded: Complex[Array, " frequency *padded"]) -> Complex[Array, "2
 def _around(padded: Inexact[Array, "2 frequency *padded"]) -> Inexact[Array, "2 frequency *cell"]:
     """The sum over each cell and its neighbours."""
     for axis in range(2, padded.ndim):
-        before, own, after = _thirds(padded, axis)
-        padded = before + own + after
+        before, middle, after = _thirds(padded, axis)
+        padded = before + middle + after
     return padded
 
 
@@ -106,8 +106,10 @@ def _slopes(padded: Float[Array, " frequency *cell"]) -> list[Float[Array, "..."
     for direction in range(1, padded.ndim):
         values = padded
         for axis in range(1, padded.ndim):
-            before, own, after = _thirds(values, axis)
-            values = (after - before) / 2 if axis == direction else (before + 2 * own + after) / 4
+            before, middle, after = _thirds(values, axis)
+            values = (
+                (after - before) / 2 if axis == direction else (before + 2 * middle + after) / 4
+            )
         slopes.append(values)
     return slopes
 

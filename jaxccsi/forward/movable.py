@@ -173,8 +173,8 @@ def seen_through(
 
     amplitudes = jnp.moveaxis(instrument.amplitudes.astype(dtype), -1, 0) * mask.any(axis=-1)[None]
     first, *others = (
-        expanded(own, like) * fields(column - len(amplitudes) // 2, sending)
-        for column, own in enumerate(amplitudes)
+        expanded(amplitude, like) * fields(column - len(amplitudes) // 2, sending)
+        for column, amplitude in enumerate(amplitudes)
     )
     rows = instrument.gains[..., None].astype(dtype) * fields(None, sensing).reshape(
         frequencies, receivers, -1

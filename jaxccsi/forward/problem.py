@@ -328,7 +328,7 @@ class Problem(eqx.Module):
     def shapes(self) -> Fields:
         """Fields with shapes in place of their arrays, to trace with."""
         like = self.incident, self.incident, self.scattered, self.model.zero
-        return Fields._make(jax.ShapeDtypeStruct(own.shape, own.dtype) for own in like)
+        return Fields._make(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in like)
 
     @property
     def physics(self) -> Physics:
@@ -532,6 +532,13 @@ class Problem(eqx.Module):
         if jnp.iscomplexobj(contrast) and not self.model.is_complex:
             raise InputError(f"The {name} is complex, but a dispersive contrast's maps are real.")
         return jnp.asarray(contrast).astype(zero.dtype)
+
+    def require_single(self) -> None:
+        if self.mask.ndim != 3:
+            raise InputError(
+                "This is a stack of problems. Map over it, as in "
+                "jax.vmap(lambda problem: cs.solve(problem, method))(batch)."
+            )
 
 
 def _illumination(incident: Stack) -> Float[Array, "frequency 1 component *node"]:

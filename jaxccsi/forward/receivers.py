@@ -74,7 +74,7 @@ def on_box(data: Measurements, grid: Grid, tolerance: float, workers: Workers) -
         nodes, bases = zip(*map(_nodes, orders, counts), strict=True)
         shape, offsets = tuple(map(len, nodes)), grid.cell * mesh(*nodes).reshape(-1, len(nodes))
         points = [offsets + [axis[0] for axis in axes] for axes in physics.positions(grid)]
-        mixings, flat = _thinned(data, grid, points, _telling(shape), tolerance, workers)
+        mixings, flat = _thinned(data, grid, points, _determining_nodes(shape), tolerance, workers)
         rows = flat.reshape(*flat.shape[:2], components, *shape)
         rough = [_is_rough(rows, axis, count, tolerance) for axis, count in enumerate(counts)]
         if not any(rough):
@@ -98,7 +98,7 @@ def independent(matrix: Matrix, tolerance: float) -> tuple[Matrix, Int[np.ndarra
 def stacked(matrices: Sequence[Matrix]) -> Complex[np.ndarray, "frequency row column"]:
     """With columns of zeros up to the widest."""
     widest = max(matrix.shape[1] for matrix in matrices)
-    return np.stack([np.pad(own, [(0, 0), (0, widest - own.shape[1])]) for own in matrices])
+    return np.stack([np.pad(kept, [(0, 0), (0, widest - kept.shape[1])]) for kept in matrices])
 
 
 def _sensing(data: Measurements, grid: Grid, nodes: int) -> list[Sensing]:
@@ -117,17 +117,17 @@ def _sensing(data: Measurements, grid: Grid, nodes: int) -> list[Sensing]:
         some = whole._replace(
             receivers=whole.receivers[chosen], receiver_directions=whole.receiver_directions[chosen]
         )
-        return weight * np.hstack([space.sensed(some, own)[n] for n, own in enumerate(points)])
+        return weight * np.hstack([space.sensed(some, nodes)[n] for n, nodes in enumerate(points)])
 
     weights = vacuum_wavenumber(data.frequencies) ** 2 * grid.cell**data.dimension
-    return [partial(sense, *own) for own in zip(Space.of(data), weights, strict=True)]
+    return [partial(sense, *arguments) for arguments in zip(Space.of(data), weights, strict=True)]
 
 
 def _thinned(
     data: Measurements,
     grid: Grid,
     points: Sequence[Points],
-    telling: Bool[np.ndarray, " _node"],
+    determining: Bool[np.ndarray, " _node"],
     tolerance: float,
     workers: Workers,
 ) -> tuple[
@@ -140,14 +140,16 @@ def _thinned(
         return None, at_points(data, grid, points, workers)
 
     def thin(sense: Sensing) -> tuple[Matrix, Matrix]:
-        span, kept = independent(sense([own[telling] for own in points], slice(None)), tolerance)
+        span, kept = independent(
+            sense([nodes[determining] for nodes in points], slice(None)), tolerance
+        )
         return solve_triangular(span[kept], span.T, "T", lower=True).T, sense(points, kept)
 
     pairs = workers(thin, zip(_sensing(data, grid, sum(map(len, points)))))
     return stacked([mixing for mixing, _ in pairs]), stacked([rows.T for _, rows in pairs]).mT
 
 
-def _telling(shape: tuple[int, ...]) -> Bool[np.ndarray, " node"]:
+def _determining_nodes(shape: tuple[int, ...]) -> Bool[np.ndarray, " node"]:
     """A wave that vanishes on a box's surface and at some nodes within vanishes throughout."""
     inner = np.zeros([max(count - 2, 0) for count in shape], bool)
     inner.flat[::17] = True

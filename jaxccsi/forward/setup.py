@@ -215,7 +215,7 @@ class Setup:
         if isinstance(chosen, calibration.Known) and np.ndim(chosen.amplitude) >= 2:
             chosen = calibration.Known(np.asarray(chosen.amplitude)[rows])
         weights, direct = (
-            None if own is None else own[rows] for own in (self.weights, self.direct)
+            None if array is None else array[rows] for array in (self.weights, self.direct)
         )
         changed = {"calibration": chosen, "weights": weights, "direct": direct, "is_new": False}
         return replace(self, data=self.data.select(frequencies), **changed)  # type: ignore[arg-type]

@@ -16,7 +16,7 @@ from jaxccsi.base.arrays import Contrast, Data, PerSource, Scalar, Stack, comple
 from jaxccsi.base.devices import ShortProgram, require_unforked
 from jaxccsi.base.errors import InputError, SolverError, untraceable
 from jaxccsi.base.parallel import gathered
-from jaxccsi.forward.equation import Equation, Solution
+from jaxccsi.forward.equation import Equation, FieldSolution
 from jaxccsi.forward.material import Material, Unknowns
 from jaxccsi.forward.operators import Operator
 from jaxccsi.forward.problem import Fields, Problem, Readings
@@ -102,7 +102,7 @@ def fields_of(
     """Complete a total ``field`` that is solved already. It gets the derivative of a solution."""
     equation = equation_of(problem, contrast)
     field = equation.differentiable(problem.incident, field, tolerance, PREDICTION_STEPS)
-    solution = Solution(field, np.zeros(field.shape[:2], real_dtype(field.dtype)), np.int32(0))  # type: ignore[arg-type]
+    solution = FieldSolution(field, np.zeros(field.shape[:2], real_dtype(field.dtype)), np.int32(0))  # type: ignore[arg-type]
     arguments = problem.receivers, problem.readings, equation.material, solution, tolerance
     simulation, data = _observe(*arguments)
     return Fields(simulation.sources, field, data, contrast)
@@ -113,7 +113,7 @@ def _observe(
     receivers: Operator,
     readings: Readings,
     material: Material,
-    solution: Solution,
+    solution: FieldSolution,
     tolerance: float | Scalar,
 ) -> tuple[Simulation, Data]:
     field, residual, steps = solution
@@ -141,6 +141,7 @@ def simulate(
             read ``converged``. A derivative whose own solve does not converge is NaN.
     """
     require_unforked()
+    problem.require_single()
     target: Contrast | Material
     if isinstance(contrast, Phantom):
         with untraceable("A phantom", "Give simulate an array, as from problem.contrast."):
@@ -274,7 +275,9 @@ def averaged(problem: Problem, phantom: Phantom, known: Phantom) -> Material:
         reducers = [
             (scene.at_frequency(b[0]), partial(_tensor, b, entries, len(axes))) for b in bands
         ]
-        return np.concatenate([own.reduced(axes, grid.cell, reduce) for own, reduce in reducers])
+        return np.concatenate(
+            [plain.reduced(axes, grid.cell, reduce) for plain, reduce in reducers]
+        )
 
     diagonal = [
         sampled(whole, axes, [(index, index)] * physics.is_vector) - sampled(known, axes, [])

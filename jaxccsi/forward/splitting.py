@@ -65,10 +65,10 @@ def _by_cosines(kernels: Kernels) -> Split:
     periods = tuple(2 * count - 2 for count in kernels.shape[1:])
     orders, bases = [], []
     for count, period in zip(kernels.shape[1:], periods, strict=True):
-        orders.append(own := np.r_[:count, 1 : count - 1])
-        phases = 2 * np.pi / period * np.outer(np.arange(count), own)
+        orders.append(order := np.r_[:count, 1 : count - 1])
+        phases = 2 * np.pi / period * np.outer(np.arange(count), order)
         waves = np.hstack([np.cos(phases[:, :count]), np.sin(phases[:, count:])])
-        bases.append(waves * np.sqrt(np.bincount(own)[own] / period))
+        bases.append(waves * np.sqrt(np.bincount(order)[order] / period))
     weights = [spectrum[np.ix_(*orders)] for spectrum in _spectra(kernels, periods)]
     return Split(None, np.stack(weights), tuple(bases))
 
@@ -82,7 +82,7 @@ def _plans(counts: tuple[int, ...], phase: float) -> list[Plan]:
         periods = tuple(_period(min(n + padding, 2 * n - 2), len(counts)) for n in counts)
         band = math.hypot(phase, reach / padding)
         modes = tuple(MODE_STEP * math.ceil(2 * band * n / math.pi / MODE_STEP) for n in periods)
-        if all(own < 2 * count for own, count in zip(modes, counts, strict=True)):
+        if all(mode_count < 2 * count for mode_count, count in zip(modes, counts, strict=True)):
             plans.add(Plan(periods, modes))
     costs = sorted((_cost(counts, plan), plan) for plan in plans)
     return [plan for cost, plan in costs if cost < 0.9 * _cost(counts, _full(counts))]
@@ -140,7 +140,7 @@ class _Axis(NamedTuple):
 
 def _fitted(kernels: Kernels, plan: Plan, is_curled: bool) -> Split | None:
     """The cosines that leave the most nearly periodic kernel, if that is near enough."""
-    axes = [_Axis.of(*own) for own in zip(kernels.shape[1:], *plan, strict=True)]
+    axes = [_Axis.of(*sizes) for sizes in zip(kernels.shape[1:], *plan, strict=True)]
     weights, _, wraps, frames, overlaps, to_cosines = zip(*axes, strict=True)
     weight = reduce(np.multiply.outer, weights)
     weighted = weight * kernels
@@ -153,7 +153,7 @@ def _fitted(kernels: Kernels, plan: Plan, is_curled: bool) -> Split | None:
     is_stable = _norms(smooth) * np.linalg.norm(weight) <= LARGEST_WEIGHT * 2**weight.ndim * size
     errors = _norms(rest - periodic) / size
     if is_curled:  # the curls undo the kernel, and leave a matrix about as large as the identity
-        bends = [ndimage.laplace(own / weight, mode="mirror") for own in rest - periodic]
+        bends = [ndimage.laplace(error / weight, mode="mirror") for error in rest - periodic]
         errors = np.maximum(errors, _norms(weight * bends) / weight.flat[0])
     if not np.all(is_stable & (errors <= TOLERANCE)):
         return None
@@ -168,7 +168,7 @@ def _along(
     matrices: list[Matrix] | tuple[Matrix, ...], values: Inexact[np.ndarray, "frequency ..."]
 ) -> Inexact[np.ndarray, "frequency ..."]:
     """One matrix along each axis but the first."""
-    return reduce(lambda own, matrix: np.tensordot(own, matrix, (1, 1)), matrices, values)
+    return reduce(lambda result, matrix: np.tensordot(result, matrix, (1, 1)), matrices, values)
 
 
 def _norms(values: Inexact[np.ndarray, "frequency ..."]) -> Float[np.ndarray, " frequency"]:

@@ -20,7 +20,7 @@ from jaxccsi.forward.helmholtz import LU, PML_CELLS, curl, pml_factors, stretch
 Fields = Complex[np.ndarray, "1 source component u v"]
 Diagonal = Complex[np.ndarray, "component u v"]
 Coupling = Complex[np.ndarray, "x y"] | None
-STEPS_WORTH = 35  # of Krylov's, which cost as much as the factors and their solves
+STEPS_WORTH = 35  # Krylov steps, which cost as much as the factors and their solves
 STATIC_MODES = 5  # of the charges on its surface, which even a tiny target has
 MOST_NODES = 300**2  # the factors then take 0.1 GB for each frequency
 DIAGONAL_MASS = 1 / 64  # with it, the scalar kernel is matched to 1 % at every wavenumber
@@ -69,7 +69,7 @@ def _scalar_background(phase: float, outside: complex, *counts: int) -> System:
     mass = phase**2 * (unit + laplacian / 12 + DIAGONAL_MASS * across)
     cells = np.arange(math.prod(shape)).reshape(shape)
     order, inner = np.concatenate(_separated(cells)), slice(PML_CELLS, -PML_CELLS)
-    free, mass = (own.tocsr()[order][:, order] for own in (-laplacian - across / 6, mass))
+    free, mass = (matrix.tocsr()[order][:, order] for matrix in (-laplacian - across / 6, mass))
     window = unit.tocsr()[np.argsort(order)[cells[inner, inner].ravel()]]
     return System(free - outside * mass, mass @ window.T, window)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.imaging.descent import EXCESS, ContrastSource, GaussNewton, Pipeline
 from jaxccsi.imaging.estimate import Stage
-from jaxccsi.imaging.filling import Fill, Ladder
+from jaxccsi.imaging.filling import Fill, MaterialScan
 from jaxccsi.imaging.refinement import Refine
 from jaxccsi.imaging.search import (
     AtLowest,
@@ -22,10 +22,10 @@ FINE = Refine(10.0, cells_per_side=(48, 128), final=True, frequencies=9, standar
 OUTLINING = 128  # CC-CSI iterations; with fewer, one-sided arrays end in false images
 # Between bands a rough descent will do, since the next band moves the minimum anyway.
 DESCENT = GaussNewton(15, tolerance=0.04, discrepancy=1.05, rough=True)
-# The ladder compares its rungs, so none may stop at the noise level.
-RUNG = replace(DESCENT, steps=12, tolerance=0.02, discrepancy=None)
-# On measured data, smaller gains than this tolerance fit the model's errors.
-POLISH = GaussNewton(10, hollowing=1.0, tolerance=0.012, sharpen=True)
+# The scan compares the misfits of its descents, so none of them may stop at the noise level.
+COMPARED = replace(DESCENT, steps=12, tolerance=0.02, discrepancy=None)
+# On measured data, steps that gain less than this tolerance only fit the model's errors.
+FINAL = GaussNewton(10, sparsity=1.0, tolerance=0.012, sharpen=True)
 
 
 def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
@@ -41,32 +41,47 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
         >>> auto().name
         'auto'
     """
-    outline = ContrastSource(cc_csi(bounds), OUTLINING, material="paper")
-    descend, rung, polish = (
-        replace(own, bounds=bounds, adaptive=True, material="subcell")
-        for own in (DESCENT, RUNG, POLISH)
+    descent, compared, final = (
+        replace(settings, bounds=bounds, adaptive=True, material="subcell")
+        for settings in (DESCENT, COMPARED, FINAL)
     )
+    # CC-CSI at the lowest frequency finds a target's outline, even where it misses the inside.
+    outline = ContrastSource(cc_csi(bounds), OUTLINING, material="paper")
 
-    def start(*stages: Stage) -> Stage:
-        return Pipeline([*stages, descend])
+    def descent_after(*stages: Stage) -> Stage:
+        return Pipeline([*stages, descent])
 
-    def lowest(stage: Stage) -> Stage:
-        return AtLowest(stage, COARSE)
+    def at_lowest(*stages: Stage) -> Stage:
+        return AtLowest(Pipeline(stages), COARSE)
 
     def first_to_fit(*starts: Stage) -> Stage:
         return FirstToFit(starts, EXCESS, persist=True)
 
-    quick, ladder = start(lowest(outline)), start(lowest(Pipeline([outline, Ladder(rung)])))
-    refilled = FromBest(start(Fill(), COARSE))
-    in_air = ByInstrument(first_to_fit(quick, ladder, refilled), first_to_fit(quick, refilled))
-    # Loss damps the multiple scattering, so a descent from nothing often succeeds.
-    in_liquid = first_to_fit(descend, start(lowest(outline), Fill()), ladder)
-    # A polish gathers what the lowest frequency has smeared out, and so gives a better outline.
-    gathered = start(lowest(replace(polish, steps=5, tolerance=0)), Fill())
-    later = ByInstrument(first_to_fit(descend, gathered), first_to_fit(descend))
-    brief = replace(outline, iterations=OUTLINING // 2)  # all frequencies make it slow
-    # A first descent shows the conductors, which the second must know in order to keep them.
-    afresh = ByBackground(start(brief, COARSE, replace(descend, steps=4)), in_liquid)
-    first = ByBackground(in_air, in_liquid)
-    search = FrequencyContinuation(first, later, refine=COARSE, afresh=afresh)
-    return Pipeline([search, FINE, polish], name="auto")
+    from_outline = descent_after(at_lowest(outline))
+    from_scan = descent_after(at_lowest(outline, MaterialScan(compared)))
+    refilled = FromBest(descent_after(Fill(), COARSE))
+    in_air = ByInstrument(
+        precise=first_to_fit(from_outline, from_scan, refilled),
+        rough=first_to_fit(from_outline, refilled),
+    )
+    # Loss damps the multiple scattering, so in a liquid a descent from nothing often succeeds.
+    in_liquid = first_to_fit(descent, descent_after(at_lowest(outline), Fill()), from_scan)
+
+    # In a later band, a few sharpening steps give a better outline to fill than the image has.
+    sharpened = at_lowest(replace(final, steps=5, tolerance=0))
+    later = ByInstrument(
+        precise=first_to_fit(descent, descent_after(sharpened, Fill())),
+        rough=first_to_fit(descent),
+    )
+
+    # Starting afresh with all frequencies makes CC-CSI slow, so it gets fewer iterations. A short
+    # descent then shows the conductors, which the full one must know in order to keep them.
+    short_outline = replace(outline, iterations=OUTLINING // 2)
+    afresh = descent_after(short_outline, COARSE, replace(descent, steps=4))
+    search = FrequencyContinuation(
+        ByBackground(in_air, in_liquid),
+        later,
+        refine=COARSE,
+        afresh=ByBackground(afresh, in_liquid),
+    )
+    return Pipeline([search, FINE, final], name="auto")

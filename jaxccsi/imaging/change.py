@@ -42,7 +42,7 @@ FAINT_CHANGE = 0.1  # of the scattered field: the one for which a point's spread
 
 
 MOST_VECTORS = 480
-CAUTION = 5  # a real change is compact, not white, so the likeliest weight would leave clutter
+CAUTION = 5  # times the likeliest weight, which presumes a random change and leaves clutter
 EVENING = 0.5  # the power of each cell's sensitivity that is divided out; 1 would even it fully
 WEIGHTS = np.geomspace(1e-7, 10, 65)  # to try, relative to the largest eigenvalue
 
@@ -275,7 +275,7 @@ _weights = jax.jit(Readings.frequency_weights)
 
 @jax.jit
 def _scale(jacobian: Jacobian) -> Maps:
-    """Cells beside an antenna must not take all the blame. Dispersion is held as it was."""
+    """S². Cells beside an antenna get less freedom, and the dispersion none."""
     readings, model = jacobian.readings, jacobian.unknowns.model
     diagonal = jacobian.diagonal(readings.frequency_weights() * readings.mask)
     sensitivity = diagonal[:1] / diagonal[0].max()

@@ -92,8 +92,10 @@ def sampling_indicator(problem: Problem) -> Float[np.ndarray, "*cell"]:
         responses = np.abs(np.tensordot(vectors.conj().T @ mixing, pattern, 1)) ** 2
         # What no source can excite counts as the faintest that one can.
         effort = np.tensordot(1 / (sizes**2 + SAMPLING_LEVEL**2), responses, 1)
-        own = problem.physics.to_cells(responses.sum(axis=0) / np.where(effort > 0, effort, np.inf))
-        total += problem.grid.inside * own / own.max()
+        indicator = problem.physics.to_cells(
+            responses.sum(axis=0) / np.where(effort > 0, effort, np.inf)
+        )
+        total += problem.grid.inside * indicator / indicator.max()
     return (total / np.quantile(total[problem.grid.inside], 0.99)).clip(max=1)
 
 

@@ -10,12 +10,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxccsi.base.errors import InputError
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.cost.penalty import FAIR_MISFIT, Prior, smoothed_misfit
 from jaxccsi.cost.term import Term
 from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.simulation import Levels, overall
-from jaxccsi.imaging.estimate import Estimate, Run, Stage
+from jaxccsi.imaging.estimate import Adapt, Estimate, Run, Stage
 from jaxccsi.run.stop import MisfitAtMost, Rule
 from jaxccsi.scene.image import Image
 from jaxccsi.solvers.method import LOOSE, Accuracy, Method, Newton, Prox
@@ -27,16 +28,26 @@ LARGE_STACK = 1_500_000  # values, beyond which thoroughness would take minutes
 COSTLY_STEPS = 4  # the most on such a problem; later ones hardly change the image
 # Far from the minimum, a closer solve only overshoots.
 ROUGH = LOOSE._replace(rounds=2, inner_steps=8)
+# Small inclusions only appear once the last descent solves its linear problems closely.
 THOROUGH = Accuracy(rounds=3, inner_steps=50, per_misfit=1 / 50, tolerance=3e-4)
 
 
-EDGES = 250  # noise is fitted by about this many edges' worth of variation, however many data
+# Noise averages out, so more data need less smoothing. However many there are, noise is fitted by
+# about this many edges' worth of variation.
+EDGES = 250
 EXCESS = 0.05  # the misfit beyond the noise that a coarse grid accounts for
+# Most targets in air have little loss, and a false conductivity would otherwise take up errors.
 MOST_LOSS_WEIGHT = 40.0
-SMOOTHED_PORT_ERROR = 0.5  # smoothing for a larger error flattens the target more than the clutter
-SHARED_ERROR = 5  # the worth of an error that does not average out; with less, spheres get hollow
-DENSE_DIELECTRIC = 30.0  # a permittivity, with room for the overshoot at edges
-METAL_SPARSITY = 3  # times the hollowing; with less, metal keeps a lid over its openings
+# Smoothing for a larger error of the ports' model flattens the target more than the clutter.
+SMOOTHED_PORT_ERROR = 0.5
+# The cells' own error does not average out, and so counts as this many times as much noise. With
+# less weight on it, the highest frequencies make spheres hollow.
+SHARED_ERROR = 5
+# An early image shows a wet, dense dielectric as a conductor. It must keep room to reach this
+# permittivity, which includes the overshoot at edges.
+DENSE_DIELECTRIC = 30.0
+# Times the stage's sparsity. With less, a metal shell keeps a lid over its openings.
+METAL_SPARSITY = 3
 
 
 @dataclass(frozen=True)
@@ -56,6 +67,34 @@ class Pipeline:
         for stage in self.stages:
             estimate = estimate if run.ended else stage(estimate, run)
         return estimate
+
+    def with_term(
+        self, function: Term | Callable[..., Any], weight: float | None = None, **options: Any
+    ) -> Pipeline:
+        """Add a term to the last solver, as ``Method.with_term`` does.
+
+        Args:
+            function: A ``Term``, or a function of ``(problem, fields)``.
+            weight: In place of the term's own.
+            options: Those of ``Term``.
+        """
+        return self._with_last_solver(lambda stage: stage.with_term(function, weight, **options))
+
+    def with_prox(self, function: Prox) -> Pipeline:
+        """Apply a ``function`` of (problem, contrast) in the last solver, as a ``Method`` does."""
+        return self._with_last_solver(lambda stage: stage.with_prox(function))
+
+    def _with_last_solver(self, change: Callable[[Any], Any]) -> Pipeline:
+        stages = list(self.stages)
+        for index, stage in reversed(list(enumerate(stages))):
+            if isinstance(stage, ContrastSource):
+                stages[index] = replace(stage, method=change(stage.method))
+            elif isinstance(stage, GaussNewton | Pipeline | Method):
+                stages[index] = change(stage)
+            else:
+                continue
+            return replace(self, stages=stages)
+        raise InputError("This pipeline has no solver to take it. Add a GaussNewton stage first.")
 
 
 @dataclass(frozen=True)
@@ -100,7 +139,7 @@ class GaussNewton:
     Args:
         steps: The most to take.
         smoothing: The power of the total variation.
-        hollowing: No wave enters a conductor, so TV fills every hollow that one encloses. This
+        sparsity: No wave enters a conductor, so TV fills every hollow that one encloses. This
             weighs a penalty on |χ| inside the starting image's conductors, which leaves the walls.
         tolerance: Stop when a step gains less than this fraction.
         discrepancy: Stop when the misfit is within this factor of the noise level.
@@ -117,7 +156,7 @@ class GaussNewton:
 
     steps: int = 12
     smoothing: float = 0.5
-    hollowing: float = 0.0
+    sparsity: float = 0.0
     tolerance: float = 0.01
     discrepancy: float | None = None
     bounds: Bounds = PHYSICAL
@@ -140,11 +179,14 @@ class GaussNewton:
         return replace(self, additions=Additions.of(method))
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        if any(self.additions) and estimate.adapt is Adapt.NOTHING:
+            # They may close over arrays that have the shapes of the user's own problem.
+            estimate = estimate.on(estimate.given.grid, estimate.given.frequencies)
         estimate = estimate.with_material(self.material)
         problem, contrast = estimate.problem, estimate.contrast
         image = problem.image(problem.model.zero if contrast is None else contrast)
         prior = Prior(
-            float(self.smoothing), self.hollowing * features.near_conductors(problem, image)
+            float(self.smoothing), self.sparsity * features.near_conductors(problem, image)
         )
         if self.sharpen:
             prior = sharpened(prior, problem, image, run)

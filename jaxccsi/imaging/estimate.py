@@ -107,7 +107,7 @@ class Estimate:
 
     @property
     def final_grid(self) -> Grid:
-        """Internal. After an early end, the user or the top frequency may rule out this one."""
+        """Internal. The result's grid. After an early end, the present one may be too coarse."""
         grid, given = self.problem.grid, self.given
         if self.adapt is Adapt.NOTHING:
             return given.grid

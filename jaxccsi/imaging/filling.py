@@ -24,17 +24,22 @@ from jaxccsi.scene.materials import split_permittivity
 from jaxccsi.scene.measurements import evenly
 from jaxccsi.trust.features import is_in_air
 
-# The share of the typical peak at which to draw an outline, and whether to fill its hollows.
+# Each outline is drawn at a share of the typical peak, with its hollows filled or not. No single
+# one suits both a hollow target and separate ones.
 HULL, _, CORE = OUTLINES = (0.4, True), (0.52, False), (0.8, True)
+TYPICAL_PEAK = 0.98  # a quantile of the image; its maximum is often a single false spot
+MOST_PARTS = 3  # that get a material each
+OPENING, KEPT_BY_OPENING = 0.02, 0.6  # a blur, of the longer side, and the level that survives it
+EDGE_BLUR, IMAGE_BLUR = 0.5, 0.7  # in cells; a staircase edge would have resonances of its own
+
+# The materials to try. A little loss keeps a resonance from hiding between two of them.
+LOSS_TANGENT = 0.06
 INDICES = np.arange(1.3, 3.8, 0.2)  # refractive, in air
 LIQUID_PERMITTIVITIES = np.geomspace(4, 80, 12)
-DAMPING = 0.06  # a loss tangent, which keeps a resonance from hiding between two values
-RUNGS, METAL = np.arange(1.8, 3.3, 0.2) ** 2 * (1 - 1j * DAMPING), 1 - 30j  # permittivities
+SCANNED = np.arange(1.8, 3.3, 0.2) ** 2 * (1 - 1j * LOSS_TANGENT)
+METAL = 1 - 30j
+
 TOLERANCE, MOST_STEPS, FREQUENCIES, SOURCES = 0.05, 150, 2, 6  # enough to rank the trials
-MOST_PARTS = 3
-TYPICAL_PEAK = 0.98  # a quantile of the image
-OPENING, KEPT_BY_OPENING = 0.02, 0.6  # a blur, of the longer side, and the level that survives it
-EDGE_BLUR, IMAGE_BLUR = 0.5, 0.7  # in cells
 
 Relative = Complex[np.ndarray, "*pixel"]  # the permittivity at the lowest frequency
 Parts = Int[np.ndarray, "*pixel"]
@@ -64,24 +69,25 @@ class Fill:
         def filled(parts: Parts, values: list[complex]) -> Relative:
             return _filled(parts, outside, values)
 
-        outlines = np.unique([_parts(relative, outside, *own) for own in OUTLINES], axis=0)
+        outlines = np.unique([_parts(relative, outside, *level) for level in OUTLINES], axis=0)
         scores = np.array(
             [[trials.misfit(filled(p, [value] * p.max())) for value in materials] for p in outlines]
         )
         chosen = np.argsort(scores.min(axis=1))[min(self.rank, len(outlines) - 1)]
         parts = outlines[chosen]
         values = [materials[scores[chosen].argmin()]] * parts.max()
-        for index in range(len(values) if len(values) > 1 else 0):
+        for index in range(len(values)) if len(values) > 1 else ():
             others = [[*values[:index], value, *values[index + 1 :]] for value in materials]
-            values = min(others, key=lambda own: trials.misfit(filled(parts, own)))
+            values = min(others, key=lambda choice: trials.misfit(filled(parts, choice)))
         return estimate.with_contrast(trials.contrast(filled(parts, values)))
 
 
 @dataclass(frozen=True)
-class Ladder:
+class MaterialScan:
     """Fill the image's hull with ever denser materials, and run ``stage`` from each.
 
-    A dense start can fit its own frequencies with a false image, but that image then misses the
+    A descent finds a dense target only from a start with about the right number of waves inside it.
+    Such a start can also fit its own frequencies with a false image, but that image then misses the
     next one. So the outcomes are judged with that frequency added.
     """
 
@@ -91,9 +97,11 @@ class Ladder:
         assert estimate.image is not None
         trials, band = Trials(estimate.problem), estimate.problem.band
         relative, outside = estimate.image.relative(band[0]), trials.outside
-        hull, core = (_parts(relative, outside, *own).clip(max=1) for own in (HULL, CORE))
-        rungs = [outside * n for n in RUNGS] if is_in_air(trials.problem) else trials.materials[::2]
-        fillings = [_filled(hull, outside, [rung]) for rung in rungs]
+        hull, core = (_parts(relative, outside, *level).clip(max=1) for level in (HULL, CORE))
+        materials = (
+            [outside * n for n in SCANNED] if is_in_air(trials.problem) else trials.materials[::2]
+        )
+        fillings = [_filled(hull, outside, [material]) for material in materials]
         outcomes: list[Estimate] = []
         # Without a metal among them, a dense dielectric would mimic one.
         for filling in (_filled(core, relative, [METAL]), *fillings):
@@ -102,7 +110,8 @@ class Ladder:
                 return min(outcomes, key=Estimate.misfit)
         wider = outcomes[0].on(None, tuple(estimate.data.frequencies[: len(band) + 1].tolist()))
         return min(
-            outcomes, key=lambda own: replace(wider, image=own.image, known_misfit=None).misfit()
+            outcomes,
+            key=lambda outcome: replace(wider, image=outcome.image, known_misfit=None).misfit(),
         )
 
 
@@ -127,7 +136,7 @@ class Trials:
     def materials(self) -> list[complex]:
         background = complex(self.outside.mean())
         if is_in_air(self.problem):
-            return (background * INDICES**2 * (1 - 1j * DAMPING)).tolist()
+            return (background * INDICES**2 * (1 - 1j * LOSS_TANGENT)).tolist()
         return (LIQUID_PERMITTIVITIES * background / background.real).tolist()
 
     def contrast(self, relative: Relative) -> Contrast:

@@ -62,7 +62,8 @@ def focus(
         )
         warnings.warn(doubts[0], QualityWarning, stacklevel=2)
     left, whole = (
-        np.linalg.norm(own, axis=(1, 2)) for own in (echoes.scattered - predicted, echoes.scattered)
+        np.linalg.norm(field, axis=(1, 2))
+        for field in (echoes.scattered - predicted, echoes.scattered)
     )
     misfit = left / whole.clip(min=1e-300)
     fit = misfit, misfit * np.nan, echoes.scattered, predicted, echoes.mask
@@ -176,7 +177,7 @@ def point_echo(
     echo = np.exp(-1j * wavenumbers * (out[:, None] + back)) * data.mask
     echo *= np.outer(out, back) ** ((1 - data.dimension) / 2)
     overlap, power = (
-        np.sum(echo.conj() * own, (1, 2), keepdims=True) for own in (data.scattered, echo)
+        np.sum(echo.conj() * field, (1, 2), keepdims=True) for field in (data.scattered, echo)
     )
     return echo * overlap / power.real.clip(min=1e-300)
 

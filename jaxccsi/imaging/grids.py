@@ -30,9 +30,9 @@ from jaxccsi.scene.grid import (
 from jaxccsi.scene.layouts import circle_centre
 from jaxccsi.scene.materials import VACUUM
 from jaxccsi.scene.measurements import Measurements, require_signal
+from jaxccsi.trust.features import FEWEST_CELLS_PER_WAVELENGTH
 
 CELLS_PER_WAVELENGTH = {2: 15, 3: 8}  # by dimension
-FEWEST_CELLS_PER_WAVELENGTH = 6  # with fewer, no wave is carried well
 CELLS_PER_SIDE = {2: (40, 128), 3: (20, 40)}
 DENSE_SWEEP, KEPT_OF_A_SWEEP = 64, 9
 WIDEST_TANK = 8  # wavelengths at the lowest frequency
@@ -46,8 +46,8 @@ NEARLY = 0.95  # of the wanted count, which a standard one must reach
 
 OPEN = 1.5  # times the antennas' widest spacing; a side whose middle is further from all is open
 WIDEST = 0.9  # a quantile of the spacings, so that a lone antenna does not count
-# As shares of the hull's width: fields are too strong beside an antenna, and bodies just beyond an
-# open side still scatter.
+# As shares of the hull's width. The domain keeps clear of the antennas, where fields are too
+# strong. It reaches beyond an open side, where bodies still scatter.
 CLEARANCE, OVERHANG = 0.1, 0.1
 
 

@@ -31,7 +31,7 @@ from jaxccsi.forward.sharding import AXES, Shard
 from jaxccsi.forward.simulation import misfit, predict
 from jaxccsi.imaging.auto import auto
 from jaxccsi.imaging.classics import PRESETS
-from jaxccsi.imaging.descent import ContrastSource
+from jaxccsi.imaging.descent import ContrastSource, GaussNewton, Pipeline
 from jaxccsi.imaging.estimate import Adapt, Estimate, Run, Sharp, Stage, resample
 from jaxccsi.imaging.focus import focus
 from jaxccsi.imaging.grids import choose_grid, manageable
@@ -49,6 +49,7 @@ from jaxccsi.scene.image import Image
 from jaxccsi.scene.measurements import Measurements, require_signal
 from jaxccsi.scene.phantoms import Phantom
 from jaxccsi.solvers.method import Method
+from jaxccsi.solvers.presets import gauss_newton
 from jaxccsi.trust import verdict
 from jaxccsi.trust.deviations import posterior
 from jaxccsi.trust.verdict import Fit, custom_data_terms, custom_misfit
@@ -56,7 +57,7 @@ from jaxccsi.trust.verdict import Fit, custom_data_terms, custom_misfit
 
 @untraceable(
     "invert (and with it minimize)",
-    "Use iterate, or init and step, with a method such as cc_csi().",
+    "Use solve, iterate, or init and step, with a method such as gauss_newton().",
 )
 def invert(
     problem: Problem | Measurements,
@@ -207,6 +208,7 @@ def _check(
             f"invert needs a Problem or Measurements, not {type(problem).__name__}. "
             "Read a file with read()."
         )
+    problem.require_single()
     uncalled = any(method is preset for preset in PRESETS.values())
     if uncalled or not (isinstance(method, Method) or callable(method)):
         raise InputError(f"{method!r} is not a method. Pass one as in cs.cc_csi() or cs.auto().")
@@ -219,6 +221,11 @@ def _check(
             f"Give the noise as a fraction of the scattered field, from 0 to 1, not {noise}."
         )
     require_signal(problem.frequencies, np.asarray(problem.scattered))
+    for stage in method.stages if isinstance(method, Pipeline) else ():
+        if isinstance(stage, GaussNewton) and any(stage.additions):
+            stage.additions.to(gauss_newton()).traced(
+                problem
+            )  # a faulty one must not wait its turn
 
 
 def _initial_image(problem: Problem, initial: Contrast | Image | Phantom | None) -> Image | None:
@@ -254,10 +261,10 @@ def conclude(
         fit = Fit(
             misfit(problem, prediction.data), run.noise_levels(problem), run.error_levels(problem)
         )
-        own = custom_misfit(
+        by_terms = custom_misfit(
             problem, custom_data_terms(problem, estimate.method), contrast, prediction
         )
-        fit = fit if own is None else fit.by_custom_terms(own, run.given_noise)
+        fit = fit if by_terms is None else fit.by_custom_terms(by_terms, run.given_noise)
         if uncertainty and fit.is_of_other_data:
             warnings.warn(
                 "The image has no deviations: they need a fit to problem.scattered, and your own "

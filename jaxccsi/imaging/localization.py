@@ -33,7 +33,8 @@ ROUNDS = 25
 NOISE_FLOOR = 0.05  # keeps faint echoes of a real chamber from counting as targets
 FAINTEST = 0.01  # of the strongest point's variance
 FADED = 1e-5  # of that variance; a point that falls below it is dropped
-SHRINKING = 0.7  # of the reach, at each closer search
+# Of the reach, at each closer search. Few receivers would otherwise leave a domain far too wide.
+SHRINKING = 0.7
 HOPELESS = 50.0  # a loss of log-likelihood that a smaller region will not win back
 
 
@@ -128,9 +129,9 @@ def _learn(views: list[View]) -> Learned:
     noises, costs, count = np.full(len(views), 0.1), np.zeros(len(views)), views[0].phi.shape[-1]
     variances, live = np.full(count, 1 / count), np.arange(count)
     for _ in range(ROUNDS):
-        own, (wanted, expected) = variances[live], np.zeros((2, len(live)))
+        alive, (wanted, expected) = variances[live], np.zeros((2, len(live)))
         for index, view in enumerate(views):
-            more, less, noises[index], costs[index] = _evidence(*view, own, noises[index])
+            more, less, noises[index], costs[index] = _evidence(*view, alive, noises[index])
             wanted, expected = wanted + more, expected + less
         variances[live] *= np.sqrt(wanted / expected)
         stays = (variances[live] > FADED * variances.max()) | (wanted > expected)
@@ -144,8 +145,8 @@ def _view(data: Measurements, index: int, points: Points) -> View:
     """Φ and the data at one frequency, thinned and scaled to unit mean power."""
     live = np.flatnonzero(data.scattered[index].any(axis=1))
     sources = live[evenly(len(live), MOST_SOURCES)]
-    heard = np.flatnonzero(data.mask[index, sources].any(axis=0))
-    receivers = heard[evenly(len(heard), MOST_RECEIVERS)]
+    measured = np.flatnonzero(data.mask[index, sources].any(axis=0))
+    receivers = measured[evenly(len(measured), MOST_RECEIVERS)]
     phi = Space.of(data)[index].sensed(Instrument.of(data), points)[:, receivers].swapaxes(0, 1)
     phi /= np.sqrt(np.sum(np.abs(phi) ** 2, axis=(0, 1)) / len(phi))
     values, mask = (
@@ -189,12 +190,12 @@ def _whitened(
     root, log_determinant = _inverse_root(covariance)
     whole, log_determinant = root.conj().T @ root, len(mask) * log_determinant
     filled, summed = values.copy(), np.zeros_like(whole)  # with the values that the others imply
-    for own, pull, heard in zip(filled, values @ whole.T, mask, strict=True):
-        if len(missing := np.flatnonzero(~heard)):
+    for row, pull, measured in zip(filled, values @ whole.T, mask, strict=True):
+        if len(missing := np.flatnonzero(~measured)):
             root, more = _inverse_root(whole[missing[:, None], missing])
             inverse, log_determinant = root.conj().T @ root, log_determinant + more
             summed[missing[:, None], missing] += inverse
-            own[missing] -= inverse @ pull[missing]
+            row[missing] -= inverse @ pull[missing]
     whitened = filled @ whole.T
     cost = np.vdot(values, whitened).real + log_determinant
     return whitened, len(mask) * whole - whole @ summed @ whole, float(cost)

@@ -88,15 +88,17 @@ def _require_documented_order(data: Measurements, others: dict[str, Measurements
         if not np.allclose(other.scattered, data.scattered, rtol=1e-6, atol=0)
     }
     if data.is_reciprocal:  # then sources and receivers may change places
-        orders = {o: own for o, own in orders.items() if o.index("source") < o.index("receiver")}
+        orders = {
+            o: reading for o, reading in orders.items() if o.index("source") < o.index("receiver")
+        }
     if len(orders) == 1:
         return
     from jaxccsi.instrument.diagnosis import CLEARLY, gain_free_misfit, nonreciprocal_share
 
     for measure in (nonreciprocal_share, gain_free_misfit):
-        misfits = {order: max(measure(own), ROUNDING) for order, own in orders.items()}
+        misfits = {order: max(measure(reading), ROUNDING) for order, reading in orders.items()}
         least = min(misfits.values())
-        orders = {o: own for o, own in orders.items() if not misfits[o] > CLEARLY * least}
+        orders = {o: reading for o, reading in orders.items() if not misfits[o] > CLEARLY * least}
     fitting = list(orders)
     if len(orders) > 1 and DOCUMENTED in orders and data.has_pattern:
         from jaxccsi.imaging.trials import orders_that_fit  # it loads JAX

@@ -7,18 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxccsi.imaging.estimate import Estimate, Run
-from jaxccsi.imaging.grids import FEWEST_CELLS_PER_WAVELENGTH, clear_of, standard
+from jaxccsi.imaging.grids import clear_of, standard
 from jaxccsi.scene.grid import Domain, Grid, bounding_box, corners_of, longer_side, mesh
 from jaxccsi.scene.measurements import evenly
 from jaxccsi.trust import features
+from jaxccsi.trust.features import FEWEST_CELLS_PER_WAVELENGTH
 
 VOLUME_FACTOR = 3  # times the cells of a plane
 SIMILAR_CELLS = (0.8, 1.3)  # a new cell within these multiples is not worth a compilation
 SIMILAR_VOLUME = 0.55  # nor is trimming the domain to more than this share
-# As shares of the longer side: an edge that the target touches moves out by the first, and the
-# others keep the second as a margin, for what the image does not show yet.
+# As shares of the longer side. An edge that the target touches moves out by the first. The other
+# edges keep the second as a margin, for what the image does not show yet.
 WIDENING, MARGIN = 0.12, 0.06
-PEAK_CAP = 2  # times the background, so that metal does not make a faint neighbour look empty
+# Times the background. Beside metal, a faint neighbour would otherwise look empty and be cut off.
+PEAK_CAP = 2
 
 
 @dataclass(frozen=True)

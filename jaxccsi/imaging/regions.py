@@ -82,10 +82,9 @@ class Regions:
         if not np.allclose(setup.spectrum.curves[:, setup.spectrum.row].sum(), 1 + 1j):
             raise InputError("Regions cannot use this basis. Give its tissues as their materials.")
         material_model = self._material_model(problem)
-        _ = (
-            material_model.known,
-            self.start and drawn(self.start, problem.grid, material_model),
-        )  # either raises
+        _ = material_model.known  # raises if a material does not cover the band
+        if self.start:
+            drawn(self.start, problem.grid, material_model)
 
     def _material_model(self, problem: Problem) -> MaterialModel:
         setup, given = problem.setup, self.materials
@@ -97,7 +96,7 @@ class Regions:
         )
 
     def _fitted(self, estimate: Estimate, run: Run) -> Sharp | str:
-        """Or the reason against regions."""
+        """The image of regions, or the reason why there is none."""
         problem, image, pixels = estimate.problem, estimate.image, estimate.contrast
         assert image and pixels is not None
         if features.has_metal(problem, image):

@@ -15,7 +15,7 @@ from jaxccsi.scene.measurements import evenly
 from jaxccsi.trust import features
 from jaxccsi.trust.noise import ALIKE
 
-# A longer search in the same basin gains less than 3 %, so a further one would be wasted too.
+# A longer search in the same basin gains less than 3 %, so a later attempt would not help either.
 REAL_GAIN = 0.97
 TOO_DENSE = 2.0  # an image that is denser than any tissue must fit this much better to be kept
 
@@ -60,8 +60,8 @@ class FirstToFit:
             if no_better and not (self.persist and is_precise(outcome.problem, run)):
                 break
         misfit, best = min(tried, key=_rank)
-        rivals = [own[1] for own in tried if _rank(own) < ALIKE * _rank((misfit, best))]
-        gaps = tuple(_distance(best, own) for own in rivals if own is not best)
+        rivals = [attempt[1] for attempt in tried if _rank(attempt) < ALIKE * _rank((misfit, best))]
+        gaps = tuple(_distance(best, rival) for rival in rivals if rival is not best)
         return replace(best, accepted_misfit=misfit, disagreements=gaps or best.disagreements)
 
     def _suffices(self, misfit: float, start: Estimate, outcome: Estimate, run: Run) -> bool:
@@ -69,7 +69,7 @@ class FirstToFit:
             return False
         coarseness = features.grid_error(outcome.problem, outcome.image) if outcome.image else 0
         allowed = fitting_misfit(outcome.problem, run, max(self.excess, coarseness))
-        # What a whole search could not lower in the last band will not yield in this one either.
+        # If a whole search left this misfit in the last band, another will not lower it here.
         return misfit <= max(allowed, ALIKE * start.accepted_misfit)
 
 
@@ -166,8 +166,8 @@ def _distance(best: Estimate, rival: Estimate) -> float:
     """Between two images, relative to the first one's contrast."""
     if best.image is None or rival.image is None:
         return 1.0
-    own, other = (
+    kept, other = (
         np.asarray(best.problem.model.of(resample(image, best.problem).relative))
         for image in (best.image, rival.image)
     )
-    return float(np.linalg.norm(own - other) / (np.linalg.norm(own) or 1))
+    return float(np.linalg.norm(kept - other) / (np.linalg.norm(kept) or 1))

@@ -98,18 +98,18 @@ def orders_that_fit(orders: dict[str, Measurements]) -> list[str]:
     least, data = min(trial.cost for trial in trials.values()), next(iter(orders.values()))
     may_be_conjugated = data.total is None and not data.convention_stated
     if may_be_conjugated and any(
-        CLEARLY * _best_trial(own.conjugated()).cost < least for own in orders.values()
+        CLEARLY * _best_trial(reading.conjugated()).cost < least for reading in orders.values()
     ):
         raise InputError(CONJUGATED)
     first, *others = (order for order, trial in trials.items() if trial.cost <= CLEARLY * least)
-    return [first, *(own for own in others if _differ(trials[first], trials[own], data))]
+    return [first, *(order for order in others if _differ(trials[first], trials[order], data))]
 
 
 def _conjugated_cost(setup: Setup, grid: Grid) -> float:
     conjugated, grids = replace(setup, data=setup.data.conjugated()), [grid]
     with suppress(InputError):  # the other convention mirrors the place where a target seems to be
         grids.append(choose_grid(conjugated.data))
-    return min(trial.cost for own in grids for trial in _trials(conjugated, own).values())
+    return min(trial.cost for domain in grids for trial in _trials(conjugated, domain).values())
 
 
 def _best_trial(data: Measurements) -> Trial:

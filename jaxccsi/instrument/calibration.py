@@ -120,7 +120,9 @@ class Estimated:
         design, pairs = model(0)[..., None], data.mask & ~data.coincident
         if self.per_source:
             return fit(design, total, pairs)
-        joined = (own.reshape(len(own), 1, -1, *own.shape[3:]) for own in (design, total, pairs))
+        joined = (
+            array.reshape(len(array), 1, -1, *array.shape[3:]) for array in (design, total, pairs)
+        )
         return fit(*joined).repeat(len(data.transmitters), axis=1)
 
 

@@ -63,9 +63,9 @@ def diagnose(data: Measurements, unit: Samples) -> list[str]:
         return []
     swapped = replace(data, incident=data.total)
     for degrees in (degrees for degrees in ARCS if _dense_arc(data, degrees).any()):
-        own, other = (_overall(incident_misfit(d, unit, degrees)) for d in (data, swapped))
-        if other < AGREEING and own > CLEARLY * other:
-            return [SWAPPED.format(own, other)]
+        as_given, other = (_overall(incident_misfit(d, unit, degrees)) for d in (data, swapped))
+        if other < AGREEING and as_given > CLEARLY * other:
+            return [SWAPPED.format(as_given, other)]
     # A directive antenna is like an ideal one only towards the target, which is all that counts.
     ahead = _scatters(direct * usable, unit, _dense_arc(data, ARCS[0]))[1]
     in_space = [scatter for scatter in (*given[:2], ahead) if np.isfinite(scatter)]
@@ -78,7 +78,9 @@ def phase_scatter(data: Measurements) -> float:
     unit, beam = direct_field(data), _dense_arc(data, BEAM_DEGREES)
     field = data.incident * (data.mask & ~data.coincident)
     return float(
-        np.fmin.reduce([_scatters(own, unit, beam)[:2] for own in (field, field.conj())], None)
+        np.fmin.reduce(
+            [_scatters(candidate, unit, beam)[:2] for candidate in (field, field.conj())], None
+        )
     )
 
 

@@ -21,12 +21,15 @@ from jaxccsi.scene.materials import Medium, Substance, Tabulated
 from jaxccsi.scene.measurements import Measurements, Samples
 
 STEPS, SETTLED = 8, 0.5  # the least gain in log-likelihood that is worth another step
-LENGTHS = (1.0, 0.3)  # of a step, to try in turn
+# Of a step, to try in turn. With swapped ports the full one overshoots.
+LENGTHS = (1.0, 0.3)
 # Prior deviations: of a position, per wavelength; of the radius and the liquid, relative.
 POSITION_PRIOR, RADIUS_PRIOR, ROUGH_PRIOR, PROBE_PRIOR = 0.04, 0.15, 0.3, 0.03
 DIFFERENCE = 1e-6
 LEAST_ERROR = 1e-7  # relative; exact data must not get infinite weights
-LOUDEST_NOISE = 0.05  # of the typical datum; a larger error is the model's
+# Of the typical datum. A larger error is the model's, and calling it noise would hide a wrong
+# liquid.
+LOUDEST_NOISE = 0.05
 LIQUID_TERMS = 3  # of a polynomial in log f, for each of log ε_r and log σ
 
 

@@ -146,4 +146,4 @@ def _drawn_in_jax(signal: Fields, seed: Any) -> Fields:
     like = jax.ShapeDtypeStruct(signal.shape, signal.dtype)
     if seed.shape == (2,) or jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         return jax.random.normal(seed, like.shape, like.dtype)
-    return devices.on_host(lambda own: _drawn(like, np.asarray(own)), like, seed)
+    return devices.on_host(lambda number: _drawn(like, np.asarray(number)), like, seed)

@@ -108,7 +108,9 @@ MOST_STATIONS = 128  # more than any switch has; a turntable has no ports
 FITTED_FREQUENCIES = 6  # for the geometry, which all share
 EXACT = 1e-6
 WELL_EXPLAINED = 0.015  # a misfit of the empty tank that calls for no other explanation
-BETTER_MODEL = 0.8  # times the misfit of a simpler one
+# A richer model of the antennas must lower the misfit to this share, or it would hide a faulty
+# port.
+BETTER_MODEL = 0.8
 WORTH_FITTING = 0.6  # times the misfit with a factor for each source
 ENDS = {"both": "", "sending": " when they send", "sensing": " when they receive"}
 POOR = (
@@ -181,7 +183,7 @@ class Ports:
             final = Trial.at(whole, trial.unknowns, trial.values)
             if not whole.is_directive:
                 final = Trial.at(whole, trial.unknowns, trial.values, final.weights)
-        # Like against like: the same pairs, and a free factor for each source on both sides.
+        # For a fair comparison, both have the same pairs and a free factor for each source.
         drawn = replace(data if model == "line" else live, antenna_model=None)
         before, after = _misfit_by_source(drawn), _misfit_by_source(data, final.fitted)
         built, gains = whole.as_built(trial.values), final.gains

@@ -17,12 +17,16 @@ from jaxccsi.physics.antennas import direct_field
 from jaxccsi.scene.materials import Medium
 from jaxccsi.scene.measurements import Measurements
 
-# Relative changes to try; phases wrap, so a descent needs a start.
+# Relative changes of the array's radius to start from. Phases wrap, so a descent from the drawing
+# cannot find a radius that is far off.
 RADII = np.linspace(-0.4, 0.12, 37)
 # Likewise, for the logarithms of the permittivity and the conductivity.
 LIQUIDS = np.array(list(itertools.product(np.linspace(-0.5, 0.5, 15), (-0.6, 0.0, 0.6))))
-FAIR_ERROR = 0.3  # above it, positions would only be fitted to the model's own failings
-SIDEWAYS = 0.2  # the weight that directive antennas keep where they see each other edge-on
+# Above this error the antennas are directive. Positions would then be fitted to the model's own
+# failings, so only the phases are used.
+FAIR_ERROR = 0.3
+# The weight that directive antennas keep where they see each other edge-on, and are least ideal.
+SIDEWAYS = 0.2
 GOOD_ERROR = 0.1  # a model this good needs no start from afar
 DEAD_BELOW = 0.06  # of the median port's gain
 POOR_PORT = 0.1  # a swapped one's squared misfit, at the least
@@ -129,7 +133,10 @@ def swapped(data: Measurements, stations: Stations, swap: Swap) -> Measurements:
     *pair, ends = swap
     orders = []
     for end, index in (("sending", stations.sending), ("sensing", stations.sensing)):
-        order, (a, b) = np.arange(len(index)), (np.flatnonzero(index == own) for own in pair)
+        order, (a, b) = (
+            np.arange(len(index)),
+            (np.flatnonzero(index == station) for station in pair),
+        )
         if ends in (end, "both") and len(a) == len(b):
             order[a], order[b] = b, a
         orders.append(order)
@@ -146,19 +153,19 @@ def find_swap(trial: Trial, done: Sequence[Swap]) -> Swap | None:
         return None
 
     def tried(data: Measurements) -> Trial:
-        own = replace(tank, data=data, pairs=data.mask & ~data.coincident)
-        return Trial.at(own, trial.unknowns, trial.values)
+        changed = replace(tank, data=data, pairs=data.mask & ~data.coincident)
+        return Trial.at(changed, trial.unknowns, trial.values)
 
-    def cost(own: Trial) -> float:
-        return own.cost / own.tank.pairs.sum()
+    def cost(candidate: Trial) -> float:
+        return candidate.cost / candidate.tank.pairs.sum()
 
     suspects = itertools.combinations(sorted(np.argsort(-shares)[:SUSPECTS].tolist()), 2)
     swaps = ((a, b, ends) for a, b in suspects for ends in ("both", "sending", "sensing"))
     trials = {
-        own: tried(swapped(tank.data, tank.stations, own)) for own in swaps if own not in done
+        swap: tried(swapped(tank.data, tank.stations, swap)) for swap in swaps if swap not in done
     }
-    swap = min(trials, key=lambda own: cost(trials[own]))
-    # In a small array a swap spoils every port, so the others count as they are afterwards.
+    swap = min(trials, key=lambda candidate: cost(trials[candidate]))
+    # In a small array a swap spoils every port, so the others are judged once it is undone.
     stands_out = shares.max() > CLEARLY * np.median(_unexplained(trials[swap]))
     return swap if stands_out and cost(trials[swap]) < cost(tried(tank.data)) else None
 

@@ -9,7 +9,9 @@ from jaxccsi.instrument.stations import partners
 from jaxccsi.scene.measurements import Measurements, Samples
 
 FEWEST_PAIRS = 10
-WORTHWHILE = 1.5  # the ratio of deviations, between the quietest and the noisiest tenth of the data
+# Weights pay where the deviations of the noisiest and the quietest tenth of the data differ by this
+# factor.
+WORTHWHILE = 1.5
 LARGEST_WEIGHT = 3.0  # relative to the median; a model's own errors set a floor too
 
 

@@ -128,15 +128,15 @@ def pair_files(folder: Path, ports: int) -> dict[Pair, Path]:
         raise InputError("This folder has no .s2p file. Name a file, or a folder of antenna pairs.")
     numbers = [re.findall("[0-9]+", re.split(r"(?i)[._]s2p", p.stem)[0]) for p in paths]
     # A number that all names share, such as that of the run, may stand before joined ports.
-    is_joined = len({tuple(own[:-1]) for own in numbers}) == 1
-    is_joined &= all(own and len(own[-1]) > 1 for own in numbers)
-    is_joined &= any(len(own) < 2 or max(map(int, own[-2:])) > ports for own in numbers)
+    is_joined = len({tuple(digits[:-1]) for digits in numbers}) == 1
+    is_joined &= all(digits and len(digits[-1]) > 1 for digits in numbers)
+    is_joined &= any(len(digits) < 2 or max(map(int, digits[-2:])) > ports for digits in numbers)
     files: dict[Pair, Path] = {}
-    for path, own in zip(paths, numbers, strict=True):
+    for path, digits in zip(paths, numbers, strict=True):
         if labelled := _labelled_ends(path):
             pairs = [labelled]
         else:
-            pairs = _splits(own[-1], ports) if is_joined else [tuple(map(int, own[-2:]))]
+            pairs = _splits(digits[-1], ports) if is_joined else [tuple(map(int, digits[-2:]))]
         if len(pairs) != 1 or len(pairs[0]) != 2:
             raise InputError(
                 f"{path.name} does not tell two of the {ports} ports apart. "
@@ -212,5 +212,7 @@ def _splits(digits: str, ports: int) -> list[tuple[int, ...]]:
     """The two ports that digits such as 12, 0102 or 110 may mean."""
     cuts = range(1, len(digits)) if len(digits) % 2 else [len(digits) // 2]
     parts = [(digits[:cut], digits[cut:]) for cut in cuts]
-    parts = [own for own in parts if len(parts) == 1 or not any(re.match("0.", p) for p in own)]
+    parts = [
+        split for split in parts if len(parts) == 1 or not any(re.match("0.", p) for p in split)
+    ]
     return [(int(a), int(b)) for a, b in parts if int(a) != int(b) and max(int(a), int(b)) <= ports]

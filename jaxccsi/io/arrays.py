@@ -84,8 +84,8 @@ def from_arrays(
     axis = (in_si("time", SECONDS) if is_timed else in_si("frequency", HERTZ)).ravel()
     ends = [np.atleast_2d(in_si(stem, METRES)) for stem in ("tx", "rx")]
     is_directed = "tx_direction" in arrays and scalar("source_type", "line") != "dipole"
-    width = 3 if all(3 in own.shape and (is_directed or 2 not in own.shape) for own in ends) else 2
-    transmitters, receivers = (_as_rows(own, width) for own in ends)
+    width = 3 if all(3 in end.shape and (is_directed or 2 not in end.shape) for end in ends) else 2
+    transmitters, receivers = (_as_rows(end, width) for end in ends)
     sending, sensing = (
         _as_rows(arrays[name], width) if name in arrays else None
         for name in ("tx_direction", "rx_direction")
@@ -110,7 +110,7 @@ def from_arrays(
         for_all = arrays["mask"].size == mask[0].size  # frequencies
         mask &= _as_stack("mask", arrays["mask"], (1, *shape[1:]) if for_all else shape, order) > 0
     # A map of the true target may lie beside the data, under any name.
-    others = [n for n, own in arrays.items() if own.size in (1, len(axis), mask.size)]
+    others = [n for n, array in arrays.items() if array.size in (1, len(axis), mask.size)]
     require_nothing_dropped(others, list(fields), has_background)
     # An antenna's field at its own place is infinite, or never measured.
     is_reflection = (
@@ -118,9 +118,11 @@ def from_arrays(
         if transmitters.shape[1:] == receivers.shape[1:]
         else False
     )
-    for own in fields.values():
-        mask &= ~(np.isnan(own) | (np.isinf(own) & is_reflection))
-    fields = {kind: np.where(np.isfinite(own) | mask, own, 0j) for kind, own in fields.items()}
+    for field in fields.values():
+        mask &= ~(np.isnan(field) | (np.isinf(field) & is_reflection))
+    fields = {
+        kind: np.where(np.isfinite(field) | mask, field, 0j) for kind, field in fields.items()
+    }
     frequencies = axis
     if is_timed:
         frequencies, fields, mask = spectra(axis, fields, mask, band)
@@ -174,8 +176,12 @@ def holds_traces(names: Collection[str]) -> bool:
 
 
 def _reflections(arrays: Arrays, shape: tuple[int, ...]) -> np.ndarray | None:
-    own = arrays.get("reflections")
-    return own.reshape(shape) if own is not None and own.size == np.prod(shape) else None
+    reflections = arrays.get("reflections")
+    return (
+        reflections.reshape(shape)
+        if reflections is not None and reflections.size == np.prod(shape)
+        else None
+    )
 
 
 def _is_read(name: str) -> bool:
@@ -255,13 +261,15 @@ def write_mat(arrays: Arrays, path: Path) -> None:
 
 
 def _unwrapped(variables: Arrays) -> Arrays:
-    if _has_fields({name: own for name, own in variables.items() if isinstance(own, list)}):
+    if _has_fields({name: value for name, value in variables.items() if isinstance(value, list)}):
         raise InputError("Its fields lie in an array of structs or cells. Save plain arrays.")
-    plain = {name: own for name, own in variables.items() if not isinstance(own, dict | list)}
+    plain = {name: value for name, value in variables.items() if not isinstance(value, dict | list)}
     if _has_fields(plain):
         return plain
-    structs = {name: _unwrapped(own) for name, own in variables.items() if isinstance(own, dict)}
-    if len(holders := sorted(name for name, own in structs.items() if _has_fields(own))) > 1:
+    structs = {
+        name: _unwrapped(value) for name, value in variables.items() if isinstance(value, dict)
+    }
+    if len(holders := sorted(name for name, struct in structs.items() if _has_fields(struct))) > 1:
         raise InputError(f"Its structs {', '.join(holders)} each hold fields. Save only one.")
     return plain | structs[holders[0]] if holders else plain
 

@@ -54,7 +54,7 @@ def read(table: Table, path: Path, convention: str | None) -> Measurements:
     receivers, receiver = rows.distinct(values[2:3])
     shape, lines = (
         (len(frequencies), len(sources), len(receivers)),
-        [n for _, own in parts.values() for n in own],
+        [n for _, line_numbers in parts.values() for n in line_numbers],
     )
     (scattered,), mask = rows.stack(
         (frequency, source, receiver), values[8:9] + 1j * values[9:], lines, shape
@@ -151,7 +151,8 @@ def _with_agreeing_signs(
             vectors, sizes, _ = np.linalg.svd(waves[mask].reshape(mask.sum(), -1))
             unreached = vectors[:, np.sum(sizes > 0.02 * sizes[0]) :].conj().T
             left_over += [
-                np.linalg.norm(unreached @ own[mask]) ** 2 for own in (values, signs * values)
+                np.linalg.norm(unreached @ candidate[mask]) ** 2
+                for candidate in (values, signs * values)
             ]
     if left_over[0] > 2 * left_over[1]:
         warn_about_data(

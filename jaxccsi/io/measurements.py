@@ -77,9 +77,9 @@ class Reader:
         others = {} if self.axes else arrays.other_orders(stored, data)
         if not {"mask", "format_version"} <= set(stored):  # else jaxccsi wrote it
             data = _checked(rows.without_unmeasured(data))
-            others = {order: rows.without_unmeasured(own) for order, own in others.items()}
+            others = {order: rows.without_unmeasured(reading) for order, reading in others.items()}
         reader = self._of_traces() if arrays.holds_traces(stored) else self
-        others = {order: reader._completed(own) for order, own in others.items()}
+        others = {order: reader._completed(reading) for order, reading in others.items()}
         return self._with_empty(reader._completed(data)), others
 
     def _is_export(self, path: Path) -> bool:

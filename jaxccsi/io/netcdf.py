@@ -50,19 +50,19 @@ class Group:
 
     def add(self, name: str, values: Any, *dimensions: str, **attributes: str) -> None:
         self.variables[name] = np.asarray(values)
-        own = tuple(f"{name}_axis{i}" for i in range(np.ndim(values)))
-        self.layout[name] = dimensions or own, attributes
+        made_up = tuple(f"{name}_axis{i}" for i in range(np.ndim(values)))
+        self.layout[name] = dimensions or made_up, attributes
 
     def arranged(self, name: str, *dimensions: str) -> np.ndarray:
         """A variable with its axes in this order. One that was selected away has length one."""
         if name not in self.variables:
             raise InputError(f"It has no variable {name}. Keep all of them when you edit the file.")
-        values, own = self.variables[name], self.layout[name][0]
-        if not set(own) <= set(dimensions):
-            raise InputError(f"Its {name} has the dimensions {own}. Give it {dimensions}.")
-        absent = [dimension for dimension in dimensions if dimension not in own]
+        values, stored = self.variables[name], self.layout[name][0]
+        if not set(stored) <= set(dimensions):
+            raise InputError(f"Its {name} has the dimensions {stored}. Give it {dimensions}.")
+        absent = [dimension for dimension in dimensions if dimension not in stored]
         values = values.reshape(values.shape + (1,) * len(absent))
-        return values.transpose([[*own, *absent].index(dimension) for dimension in dimensions])
+        return values.transpose([[*stored, *absent].index(dimension) for dimension in dimensions])
 
     def units(self, name: str) -> str:
         """A variable's ``units`` attribute, with symbols for words; empty if it has none."""

@@ -13,7 +13,7 @@ from jaxccsi.io.netcdf import STACKED, Group
 from jaxccsi.io.text import plain_name
 from jaxccsi.scene.measurements import Measurements
 
-_DIMENSIONS = {
+DIMENSIONS = {
     "frequency_hz": ("frequency",),
     "tx_m": ("source", "axis"),
     "rx_m": ("receiver", "axis"),
@@ -29,7 +29,7 @@ def write_data(data: Measurements, path: Path) -> None:
     root = Group()
     for name, value in to_arrays(data).items():
         if np.ndim(value):
-            root.add(name, value, *_DIMENSIONS.get(name, STACKED))
+            root.add(name, value, *DIMENSIONS.get(name, STACKED))
         else:
             root.attributes[name] = value
     netcdf.write(root, "measurements", path)
@@ -116,21 +116,21 @@ def _stacked_dimensions(root: Group) -> tuple[str, ...]:
         for name, values in root.variables.items()
         for dimension, size in zip(root.layout[name][0], values.shape, strict=True)
     }
-    is_solid = all(3 in [sizes[name] for name in own] for own in (source, receiver)) and (
-        "tx_direction" in root.variables or 2 not in [sizes[name] for name in source]
-    )
+    is_solid = all(
+        3 in [sizes[name] for name in dimensions] for dimensions in (source, receiver)
+    ) and ("tx_direction" in root.variables or 2 not in [sizes[name] for name in source])
     found = []
-    for usual, own, other in zip(
+    for usual, candidates, other in zip(
         STACKED, (frequency, source, receiver), ((), receiver, source), strict=True
     ):
         # Of a position's two dimensions, that of x and y is the shared or the shorter one.
         ranked = sorted(
-            own,
+            candidates,
             key=lambda name: (
                 name != usual,
                 name in other,
                 sizes[name] == (3 if is_solid else 2),
             ),
         )
-        found.append(ranked[0] if len(own) > (usual != "frequency") else usual)
+        found.append(ranked[0] if len(candidates) > (usual != "frequency") else usual)
     return tuple(found)

@@ -67,8 +67,10 @@ def as_toml(phantom: Phantom) -> str:
     """Of shapes whose materials are plain or tabulated."""
 
     def entries(holder: Any) -> str:
-        own = {name: value for name, value in vars(holder).items() if name != "medium"}
-        return "".join(f"{name} = {np.asarray(value).tolist()}\n" for name, value in own.items())
+        geometry = {name: value for name, value in vars(holder).items() if name != "medium"}
+        return "".join(
+            f"{name} = {np.asarray(value).tolist()}\n" for name, value in geometry.items()
+        )
 
     names = {kind: name for name, kind in KINDS.items()}
     tables = [

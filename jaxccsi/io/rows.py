@@ -77,8 +77,10 @@ def without_unmeasured(data: Measurements) -> Measurements:
             "from the transmission between different antennas, so measure those pairs too."
         )
     reflections = data.reflections
-    if data.incident is not None and np.all((own := measured & data.coincident).sum(axis=-1) == 1):
-        reflections = np.sum(np.array([data.total, data.incident]) * own, axis=-1)
+    if data.incident is not None and np.all(
+        (itself := measured & data.coincident).sum(axis=-1) == 1
+    ):
+        reflections = np.sum(np.array([data.total, data.incident]) * itself, axis=-1)
     return replace(data, mask=measured & ~data.coincident, reflections=reflections)
 
 

@@ -173,7 +173,7 @@ def _background(
     for stem, (units, default) in LAYERS.items():
         name, unit = with_unit(stem, units, named.names) if named.has(stem) else (stem, 1.0)
         whole = name not in named.names or len(named.values(name)) <= 1
-        groups = [None] if whole else [index == own for own in range(len(frequencies))]
+        groups = [None] if whole else [index == row for row in range(len(frequencies))]
         layers.append([unit * named.number(name, default, group) for group in groups])
     return background_of(frequencies, *layers)
 
@@ -267,8 +267,8 @@ def _names(table: Table, columns: str | Sequence[str] | None) -> list[str]:
                 "Name each; '-' skips one."
             )
         if names and any(
-            is_name(own) and not _usual(new).startswith(_usual(own))
-            for own, new in zip(names, given, strict=False)
+            is_name(old) and not _usual(new).startswith(_usual(old))
+            for old, new in zip(names, given, strict=False)
         ):
             raise InputError(
                 f"Its header, {','.join(names)}, contradicts the named columns. "

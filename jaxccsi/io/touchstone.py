@@ -56,7 +56,7 @@ class Sweep:
         return replace(self, frequencies=frequencies, **arrays)
 
     def reordered(self, ports: np.ndarray) -> Sweep:
-        matrices, filled = (own[:, ports][:, :, ports] for own in (self.matrices, self.filled))
+        matrices, filled = (array[:, ports][:, :, ports] for array in (self.matrices, self.filled))
         return replace(self, matrices=matrices, filled=filled, impedances=self.impedances[:, ports])
 
     @property
@@ -103,7 +103,9 @@ def in_common(sweeps: Sequence[Sweep]) -> list[Sweep]:
     rows, found = zip(*(_matches(sweep.frequencies, wanted) for sweep in sweeps), strict=True)
     if not (shared := np.all(found, axis=0)).any():
         raise InputError("Its sweeps have no frequency in common. Measure all with one sweep.")
-    return [sweep.at(own[shared], wanted[shared]) for sweep, own in zip(sweeps, rows, strict=True)]
+    return [
+        sweep.at(kept[shared], wanted[shared]) for sweep, kept in zip(sweeps, rows, strict=True)
+    ]
 
 
 def at_one_impedance(sweeps: Sequence[Sweep]) -> list[Sweep]:
@@ -132,14 +134,14 @@ def _coarseness(frequencies: Frequencies) -> float:
     return float(_rounding(frequencies).max())
 
 
-def _matches(own: Frequencies, wanted: Frequencies) -> tuple[np.ndarray, Bool[np.ndarray, " _n"]]:
+def _matches(known: Frequencies, wanted: Frequencies) -> tuple[np.ndarray, Bool[np.ndarray, " _n"]]:
     """The nearest row to each wanted frequency, and whether one of the two rounds to the other."""
-    if np.array_equal(own, wanted):
-        return np.arange(len(own)), np.ones(len(own), bool)
-    rows = np.searchsorted((own[1:] + own[:-1]) / 2, wanted)
-    slack = np.maximum(_rounding(own)[rows], _rounding(wanted)) + SAME_FREQUENCY * wanted
+    if np.array_equal(known, wanted):
+        return np.arange(len(known)), np.ones(len(known), bool)
+    rows = np.searchsorted((known[1:] + known[:-1]) / 2, wanted)
+    slack = np.maximum(_rounding(known)[rows], _rounding(wanted)) + SAME_FREQUENCY * wanted
     half_step = np.diff(wanted).min(initial=np.inf) / 2
-    return rows, np.abs(own[rows] - wanted) < np.minimum(slack, half_step)
+    return rows, np.abs(known[rows] - wanted) < np.minimum(slack, half_step)
 
 
 def _read_array(path: Path, antennas: Antennas) -> Sweep:
@@ -213,9 +215,9 @@ def _read_folder(folder: Path, named: dict[Pair, Path], ports: int, first: int) 
     # S21 goes last: where each direction has a file, that is the one that it was made for.
     for row, column in ((0, 0), (1, 1), (0, 1), (1, 0)):
         for ends, pair in zip(files, pairs, strict=True):
-            own, values = (slice(None), ends[row], ends[column]), pair.matrices[:, row, column]
-            matrices[own] = np.where(values != 0, values, matrices[own])
-            filled[own] |= pair.filled[:, row, column]
+            place, values = (slice(None), ends[row], ends[column]), pair.matrices[:, row, column]
+            matrices[place] = np.where(values != 0, values, matrices[place])
+            filled[place] |= pair.filled[:, row, column]
     impedances = np.full(matrices.shape[:2], pairs[0].impedances[0, 0])
     return replace(
         pairs[0], matrices=matrices, filled=filled & (matrices == 0), impedances=impedances
@@ -241,13 +243,15 @@ def _aligned(pairs: list[Sweep], paths: list[Path]) -> list[Sweep]:
     if not (found.mean(axis=0) > 0.5).any():
         raise InputError("Its sweeps have no frequency in common. Measure all with one sweep.")
     kept = found.mean(axis=0) >= 0.5
-    if odd := [path.name for path, own in zip(paths, found, strict=True) if (own != kept).any()]:
+    if odd := [
+        path.name for path, present in zip(paths, found, strict=True) if (present != kept).any()
+    ]:
         warn_about_data(
             f"In {paths[0].parent}, the sweep of {', '.join(odd[:3])}{', ...' * (len(odd) > 3)} "
             "is not that of the other pairs. Such a pair is masked where it has no value, and "
             "frequencies that most pairs lack are left out."
         )
-    aligned = (pair.at(own[kept], union[kept]) for pair, own in zip(pairs, rows, strict=True))
+    aligned = (pair.at(row[kept], union[kept]) for pair, row in zip(pairs, rows, strict=True))
     return [
         replace(pair, matrices=pair.matrices * has[kept, None, None])
         for pair, has in zip(aligned, found, strict=True)
@@ -270,7 +274,7 @@ def read(
     paths = [path] if str(empty).lower() == "none" else [path, Path(empty)]
     target, *_ = sweeps = _comparable(paths, ports)
     fields = {
-        kind: own.matrices.mT for kind, own in zip(("total", "incident"), sweeps, strict=False)
+        kind: sweep.matrices.mT for kind, sweep in zip(("total", "incident"), sweeps, strict=False)
     }
     stated = "3d" if positions.shape[-1] == 3 else stated_polarization(target.comments)
     polarization = settle_polarization(path, stated, polarization)

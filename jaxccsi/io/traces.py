@@ -29,14 +29,14 @@ def spectra(
 ) -> tuple[Levels, dict[str, Samples], Bool[np.ndarray, "frequency source receiver"]]:
     """A pair counts as measured if its trace is whole."""
     step, pairs = _step(times), np.asarray(mask.all(axis=0))
-    if any(np.iscomplexobj(own) and own.imag.any() for own in traces.values()):
+    if any(np.iscomplexobj(trace) and trace.imag.any() for trace in traces.values()):
         raise InputError("Its traces are complex. Give real ones, or frequency_hz for spectra.")
-    if not all(np.isfinite(own).all() for own in traces.values()):
+    if not all(np.isfinite(trace).all() for trace in traces.values()):
         raise InputError("Its traces have infinite values. Correct them, or mask those pairs.")
     fade = np.sin(np.pi / 2 * np.linspace(1 / TAPER, 0, len(times)).clip(max=1)) ** 2
     tapered = {  # without the recorder's offset
-        kind: (own.real - np.median(own.real, axis=0)) * fade[:, None, None] * pairs
-        for kind, own in traces.items()
+        kind: (trace.real - np.median(trace.real, axis=0)) * fade[:, None, None] * pairs
+        for kind, trace in traces.items()
     }
     if not (first := next(iter(tapered.values()))).any():
         raise InputError("It has no whole trace that varies. Check the traces, and their mask.")
@@ -44,7 +44,7 @@ def spectra(
     levels = np.linalg.norm(np.fft.rfft(first, axis=0)[1:], axis=(1, 2))
     frequencies = _chosen(bins, levels, band)
     waves = step * np.exp(-2j * np.pi * np.outer(frequencies, times))
-    fields = {kind: np.tensordot(waves, own, 1) for kind, own in tapered.items()}
+    fields = {kind: np.tensordot(waves, trace, 1) for kind, trace in tapered.items()}
     return frequencies, fields, np.repeat(pairs[None], len(frequencies), axis=0)
 
 

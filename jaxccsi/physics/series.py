@@ -174,10 +174,10 @@ def _with_echoes(
     """Graf's theorem carries waves between the cylinder's centre and the wall's."""
     wall, wavenumber = space.wall, space.wavenumber
     assert wall
-    own = np.arange(len(reflection)) - len(reflection) // 2
-    most = max(own[-1], wall.highest(instrument.transmitters, instrument.receivers))
+    body_orders = np.arange(len(reflection)) - len(reflection) // 2
+    most = max(body_orders[-1], wall.highest(instrument.transmitters, instrument.receivers))
     orders = np.arange(-most, most + 1)
-    steps = orders[:, None] - own
+    steps = orders[:, None] - body_orders
     shift = special.jv(steps, wavenumber * abs(centre))
     inward, outward = (shift * np.exp(sign * 1j * steps * np.angle(centre)) for sign in (1, -1))
     returned = wall.reflection(orders)[:, None] * outward
@@ -185,7 +185,7 @@ def _with_echoes(
     mirrored = regular(wider, wavenumber, as_complex(instrument.transmitters).conj())
     arriving = arriving + (_sent(space, instrument, mirrored) * wall.reflection(orders)) @ inward
     root = np.sqrt(reflection)  # keeps the system well scaled
-    bounces = np.eye(len(own)) - root[:, None] * (inward.T @ returned) * root
+    bounces = np.eye(len(body_orders)) - root[:, None] * (inward.T @ returned) * root
     leaving = root * np.linalg.solve(bounces, (root * arriving).T).T
 
     standing = regular(wider, wavenumber, as_complex(instrument.receivers))

@@ -53,13 +53,13 @@ def echo_factors(data: Measurements) -> Samples | float:
     reach = np.linalg.norm(middle, axis=-1, keepdims=True) / (TYPICAL_TARGET * _radius(data))
     out, back = (centre + middle / reach.clip(min=1) - end for end in ends)
     first, second = (np.linalg.norm(leg, axis=-1) for leg in (out, back))
-    own, felt = (
+    true, felt = (
         np.multiply.outer(medium.wavenumber(data.frequencies), first + second)
         for medium in (data.background, wave_medium(data))
     )
     # Tilted waves have a field in the plane too, which scatters as the cosine of the angle turned.
     turned = 1 + np.sum(out * back, axis=-1) / (first * second)
-    return dipole_field(own) / hankel(0, felt) * (1 - 1j * turned[None] / own)
+    return dipole_field(true) / hankel(0, felt) * (1 - 1j * turned[None] / true)
 
 
 def flattened(data: Measurements) -> Measurements:

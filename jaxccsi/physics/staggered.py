@@ -47,8 +47,8 @@ def couple(coupling: Components, field: Components, dimension: int) -> Component
 
 
 def curl_of_hz(hz: Inexact[Any, "*batch p q"]) -> Components:
-    own = hz[..., 1:, 1:]
-    return _stack([own - hz[..., 1:, :-1], hz[..., :-1, 1:] - own], 2)
+    centre = hz[..., 1:, 1:]
+    return _stack([centre - hz[..., 1:, :-1], hz[..., :-1, 1:] - centre], 2)
 
 
 def curl_to_hz(field: Inexact[Any, "*batch 2 u v"]) -> Inexact[Any, "*batch u+1 v+1"]:
@@ -59,7 +59,7 @@ def curl_to_hz(field: Inexact[Any, "*batch 2 u v"]) -> Inexact[Any, "*batch u+1 
 
 def curl_of_h(field: Inexact[Any, "*batch 3 p q r"]) -> Components:
     def slope(values: Scalars, axis: int) -> Scalars:
-        before = (slice(0, -1) if own == axis else slice(1, None) for own in range(3))
+        before = (slice(0, -1) if index == axis else slice(1, None) for index in range(3))
         return values[..., 1:, 1:, 1:] - values[..., *before]
 
     return _curl(field, slope)
@@ -69,7 +69,7 @@ def curl_to_h(field: Inexact[Any, "*batch 3 u v w"]) -> Inexact[Any, "*batch 3 u
     """The transpose of ``curl_of_h``."""
 
     def slope(values: Scalars, axis: int) -> Scalars:
-        after = ((0, 1) if own == axis else (1, 0) for own in range(3))
+        after = ((0, 1) if index == axis else (1, 0) for index in range(3))
         return _pad(values, *after) - _pad(values, *[(1, 0)] * 3)
 
     return _curl(field, slope)

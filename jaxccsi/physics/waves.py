@@ -104,8 +104,8 @@ class Wall:
     ) -> Complex[np.ndarray, "component receiver ..."]:
         highest = self.highest(receivers, points)
         fields = self.fields(receivers, highest)
-        heard = np.einsum("crm,rc->rm", fields, directions) if self.is_te else fields[0]
-        return -0.25j * self._summed(heard, points, highest)
+        weights = np.einsum("crm,rc->rm", fields, directions) if self.is_te else fields[0]
+        return -0.25j * self._summed(weights, points, highest)
 
     def _summed(
         self, weights: Complex[np.ndarray, "antenna mode"], points: Vectors, highest: int

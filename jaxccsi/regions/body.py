@@ -14,7 +14,9 @@ from jaxccsi.regions.materials import Maps, MaterialModel
 
 Vector = Float[np.ndarray, " _parameter"]
 SMOOTHEST, FIRST_ROUGHNESS, ROUGHEST = 0.003, 0.1, 0.7
-PART_COST = 12.0  # Laplace's approximation charges too little for a part that is hardly seen
+# The price of each part. Laplace's approximation charges too little for one that is hardly seen,
+# and the errors of measured data would become regions.
+PART_COST = 12.0
 SMALLEST = 0.01  # of the reach; a part that has shrunk further must still be able to move
 OVAL = 0.3  # of the radius, by which the two axes of a part may differ from it
 LAYER, LAYER_SPREAD = 0.1, 0.7  # the usual thickness against the radius; of its logarithm
@@ -89,7 +91,9 @@ class Body:
     def with_vector(self, vector: Vector) -> Body:
         maps = vector[self.shape_count :].reshape(len(self.parts), -1)
         changes = zip(self.parts, self.spans, maps, strict=True)
-        return Body(tuple(replace(p, shape=vector[span], maps=own) for p, span, own in changes))
+        return Body(
+            tuple(replace(p, shape=vector[span], maps=values) for p, span, values in changes)
+        )
 
     def outlines(self, vector: Float[np.ndarray, "..."] | None = None) -> list[Curve]:
         """Of its own parameters, or of a batch of others."""
@@ -119,7 +123,10 @@ class Body:
 
     def prior(self, material_model: MaterialModel, reach: float) -> Prior:
         """A part may be anywhere within ``reach``, and of any size up to it."""
-        columns, sizes = [], [max(curves.radius(own), SMALLEST * reach) for own in self.outlines()]
+        columns, sizes = (
+            [],
+            [max(curves.radius(outline), SMALLEST * reach) for outline in self.outlines()],
+        )
         for index, part in enumerate(self.parts):
             if part.is_core:
                 mean = Part.beneath(LAYER * sizes[index - 1], part.maps).shape
@@ -143,12 +150,14 @@ class Body:
         changes = zip(self.parts, before.parts, self.outlines(), strict=True)
         return Body(
             tuple(
-                replace(new, shape=old.shape) if not new.is_core and curves.is_tangled(own) else new
-                for new, old, own in changes
+                replace(new, shape=old.shape)
+                if not new.is_core and curves.is_tangled(outline)
+                else new
+                for new, old, outline in changes
             )
         )
 
     def limits(self, material_model: MaterialModel) -> tuple[Vector, Vector]:
         free = np.full(self.shape_count, np.inf)
-        low, high = (np.tile(own, len(self.parts)) for own in material_model.limits)
+        low, high = (np.tile(limit, len(self.parts)) for limit in material_model.limits)
         return np.append(-free, low), np.append(free, high)

@@ -56,9 +56,8 @@ def coefficients(polygon: Curve) -> Float[np.ndarray, " coefficient"]:
         series = _WAVES.conj() @ even / len(ANGLES)
         forward, backward = series[ORDERS == 1], series[ORDERS == -1]
         pace = forward.conj() * closed - backward * closed.conj()  # in which that is a circle
-    while is_tangled(series @ _WAVES) and np.abs(series[np.abs(ORDERS) > 1]).max() > 1e-3 * np.abs(
-        forward
-    ):
+    is_higher, negligible = np.abs(ORDERS) > 1, 1e-3 * np.abs(forward)
+    while is_tangled(series @ _WAVES) and np.abs(series[is_higher]).max() > negligible:
         series *= 0.98 ** (ORDERS**2 - 1.0).clip(0)
     return np.concatenate([series.real, series.imag])
 

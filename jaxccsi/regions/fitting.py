@@ -55,7 +55,7 @@ class Errors(NamedTuple):
         return self.white + self.correlation * (self.modelled + max(power - self.white, 0))
 
     def cost(self, power: float) -> float:
-        """Its slope is the count over the variance, so that a poor fit settles nothing."""
+        """Its slope is the count of data over the variance, so a poor fit constrains little."""
         least = self.variance(0)
         excess = np.log(self.variance(power) / least) / self.correlation
         return float(self.data * (min(power - self.white, 0) / least + excess))
@@ -136,9 +136,9 @@ class Fit(NamedTuple):
         best = (self.body.vector + posterior.mean - mean) / deviation
         parts = []
         for index, part in enumerate(self.body.parts):
-            own = rough == index
-            settled = max(posterior.determined[own].sum(), 1e-9)
-            factor = np.clip(np.sum(best[own] ** 2) / settled, 1 / 4, 4) ** 0.5
+            is_of_part = rough == index
+            settled = max(posterior.determined[is_of_part].sum(), 1e-9)
+            factor = np.clip(np.sum(best[is_of_part] ** 2) / settled, 1 / 4, 4) ** 0.5
             roughness = float(np.clip(part.roughness * factor, SMOOTHEST, ROUGHEST))
             parts.append(replace(part, roughness=roughness))
         body = Body(tuple(parts))

@@ -20,13 +20,15 @@ from jaxccsi.regions.search import without
 
 WIDTH = 0.37  # of a bump, against the radius of what it lies in
 NOTABLE = 0.05  # of the contrast; a fainter gradation may be the model's error, and does no harm
-DECISIVE = 60.0  # the lead in the evidence that parts need, since a rival gets only one linear step
+# The lead in the evidence that sharp parts need. A graded rival gets only one linear step, and
+# nested parts can mimic it.
+DECISIVE = 60.0
 DIRECTIONS, UPDATES = 2, 8
 
 
 def is_graded(fit: Fit, errors: Errors) -> bool:
     rivals = _rivals(fit, errors)
-    return any(own < fit.evidence + DECISIVE and share > NOTABLE for own, share in rivals)
+    return any(evidence < fit.evidence + DECISIVE and share > NOTABLE for evidence, share in rivals)
 
 
 def _rivals(fit: Fit, errors: Errors) -> Iterator[tuple[float, float]]:
@@ -36,7 +38,9 @@ def _rivals(fit: Fit, errors: Errors) -> Iterator[tuple[float, float]]:
     cells, largest = Sites(grid.shape), max(outlines, key=curves.area)
     contrasts = np.array([part.maps[:2] for part in body.parts]).T
     size = np.linalg.norm(contrasts @ linearized.paint(body).shares(cells)[1:])
-    hosts = [n for n, own in enumerate(outlines, 1) if curves.area(own) > curves.area(largest) / 2]
+    hosts = [
+        n for n, curve in enumerate(outlines, 1) if curves.area(curve) > curves.area(largest) / 2
+    ]
     for layer in [*hosts[-1:], 0]:
         later = frozenset(range(layer, len(body.parts)))
         bare = linearized.paint(without(body, *later))

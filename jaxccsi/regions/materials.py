@@ -40,7 +40,7 @@ class MaterialModel:
     def known(self) -> dict[str, Maps]:
         table = self.spectrum.frequencies
         materials = {BACKGROUND: self.background, **self.materials}
-        return {name: self.fitted(own.relative(table)) for name, own in materials.items()}
+        return {name: self.fitted(material.relative(table)) for name, material in materials.items()}
 
     @cached_property
     def limits(self) -> tuple[Maps, Maps]:
@@ -60,9 +60,9 @@ class MaterialModel:
         if name:
             share = EXACTLY if name == BACKGROUND else TOLERANCE
             return self.known[name], share * size * np.append([1, 0.5], 0.2 + 0 * maps[2:])
-        own = np.hypot(DISPERSION * size, LIKE_THE_LIQUID * np.linalg.norm(self._undispersed))
+        spread = np.hypot(DISPERSION * size, LIKE_THE_LIQUID * np.linalg.norm(self._undispersed))
         mean = np.append([0, 0], self._steady(complex(*maps[:2]))[2:])
-        return mean, np.append([self.span] * 2, own + 0 * maps[2:])
+        return mean, np.append([self.span] * 2, spread + 0 * maps[2:])
 
     def relative(self, maps: Float[np.ndarray, "..."]) -> Complex[np.ndarray, "..."]:
         return self.spectrum.medium + maps @ self.spectrum.curves

@@ -140,13 +140,15 @@ class LinearizedData:
     ) -> Rows:
         """The data of each map of one layer's material, times each of some profiles."""
         solver, products = self.solver, []
-        own = solver.relative(painting.body)[:, layer, None]
+        relative = solver.relative(painting.body)[:, layer, None]
         for entry in self.entries:
             share = painting.shares(entry.sites)[layer]
             sites = np.flatnonzero(np.abs(share) > 1e-4)
             weights = np.atleast_2d(profile(entry.sites.points(painting.grid)[sites]))
             values = (
-                share[sites] * entry.in_material(own, sites) * weights[:, None].astype(np.float32)
+                share[sites]
+                * entry.in_material(relative, sites)
+                * weights[:, None].astype(np.float32)
             )
             products.append(entry.products(self.dense, sites, values.swapaxes(0, 1)))
         curves = solver.material_model.curves(np.array(solver.problem.frequencies)).T
@@ -171,8 +173,10 @@ class LinearizedData:
             norm = np.sum(np.abs(sent) ** 2 * (powers @ np.abs(received) ** 2), axis=(0, 1))
             norms.append(norm.reshape(entry.sites.shape))
         slope, norm = (
-            gaussian_filter(problem.physics.to_cells(np.array(own)), radius / problem.grid.cell / 2)
-            for own in (slopes, norms)
+            gaussian_filter(
+                problem.physics.to_cells(np.array(sums)), radius / problem.grid.cell / 2
+            )
+            for sums in (slopes, norms)
         )
         return problem.grid.inside * np.abs(slope) ** 2 / (norm + 1e-6 * norm.max())
 
@@ -210,8 +214,10 @@ class Entry(NamedTuple):
             else slopes + self.across[:, None, at] / relative[..., None]
         )
 
-    def in_material(self, own: Complex[np.ndarray, "frequency 1"], at: Chosen) -> Values:
-        return self.along[at] - (0 * own if self.across is None else self.across[:, at] / own**2)
+    def in_material(self, relative: Complex[np.ndarray, "frequency 1"], at: Chosen) -> Values:
+        return self.along[at] - (
+            0 * relative if self.across is None else self.across[:, at] / relative**2
+        )
 
     def fields(self, jacobian: DenseJacobian) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
         """The sources' and the receivers' fields that it joins, as (frequency, site, antenna)."""
@@ -260,7 +266,9 @@ def tensor(
 ) -> tuple[list[Entry], Material]:
     """The diagonal on each component's nodes, and in TE the coupling on the cells."""
     physics, grid, is_vector = problem.physics, problem.grid, problem.physics.is_vector
-    nodes = [Sites(physics.field_shape(grid)[1:], own, not is_vector) for own in physics.offsets]
+    nodes = [
+        Sites(physics.field_shape(grid)[1:], offset, not is_vector) for offset in physics.offsets
+    ]
     is_coupled = is_vector and not problem.green.solves_directly
     entries, values = [], []
     for index, sites in enumerate(nodes + [Sites(grid.shape)] * is_coupled):

@@ -46,7 +46,7 @@ class Numbers(NamedTuple):
 
     def by_name(self, suffix: str = "") -> dict[str, Any]:
         columns = *self.values, self.area, self.centre, self.thickness
-        return {name + suffix: own for name, own in zip(MEASURES, columns, strict=True)}
+        return {name + suffix: column for name, column in zip(MEASURES, columns, strict=True)}
 
 
 def reported(fit: Fit, noise: Levels, bias: float) -> tuple[RegionFit, tuple[Pixels, Pixels]]:
@@ -61,7 +61,7 @@ def reported(fit: Fit, noise: Levels, bias: float) -> tuple[RegionFit, tuple[Pix
         solver.problem.grid.shape,
     )
     found, (liquid, shift) = Numbers.of(body, solver), _instrument(solver.problem, noise)
-    variances = Numbers._make(0 * own for own in found)
+    variances = Numbers._make(0 * number for number in found)
     for direction in NUDGE * np.vstack([np.linalg.cholesky(fit.covariance).T, shift * body.shifts]):
         nudged = Numbers.of(body.with_vector(body.vector + direction), solver)
         for variance, after, before in zip(variances, nudged, found, strict=True):
@@ -93,8 +93,8 @@ def _owners(body: Body) -> Int[np.ndarray, " _layer"]:
 
 
 def _maps(body: Body) -> Float[np.ndarray, "_region _map"]:
-    own = (part.maps for part in body.parts if part.name != BACKGROUND)
-    return np.array([0 * body.parts[0].maps, *own])
+    visible = (part.maps for part in body.parts if part.name != BACKGROUND)
+    return np.array([0 * body.parts[0].maps, *visible])
 
 
 def _instrument(problem: Problem, noise: Levels) -> tuple[float, float]:
@@ -113,9 +113,9 @@ def _instrument(problem: Problem, noise: Levels) -> tuple[float, float]:
 def _simple(body: Body) -> list[curves.Curve]:
     """Under a corner a core's outline makes a loop, whose points move to the nearest other."""
     outlines = body.outlines()
-    for index, (part, own) in enumerate(zip(body.parts, list(outlines), strict=True)):
+    for index, (part, curve) in enumerate(zip(body.parts, list(outlines), strict=True)):
         if part.is_core:
-            gaps = np.abs(own[:, None] - outlines[index - 1])
-            if len(kept := own[gaps.min(axis=1) > 0.9 * gaps.diagonal()]) > 2:
-                outlines[index] = kept[np.abs(own[:, None] - kept).argmin(axis=1)]
+            gaps = np.abs(curve[:, None] - outlines[index - 1])
+            if len(kept := curve[gaps.min(axis=1) > 0.9 * gaps.diagonal()]) > 2:
+                outlines[index] = kept[np.abs(curve[:, None] - kept).argmin(axis=1)]
     return outlines

@@ -32,11 +32,11 @@ NEAR = 4.0  # deviations, within which a known material is worth a try
 def improved(fit: Fit, errors: Errors, wavelength: float) -> Fit:
     fit = settle(fit, errors, FINAL_STEPS)
     for _ in range(MOST_MOVES):
-        outcomes = (_better(fit, errors, list(own)) for own in moves(fit, errors, wavelength))
+        outcomes = (_better(fit, errors, list(family)) for family in moves(fit, errors, wavelength))
         if (better := next(filter(None, outcomes), None)) is None:
             break
         fit = better
-    return settle(fit, errors, 3 * FINAL_STEPS)  # a layer's valley is long
+    return settle(fit, errors, 3 * FINAL_STEPS)  # a layer's thickness and material settle slowly
 
 
 def _better(fit: Fit, errors: Errors, starts: list[Body]) -> Fit | None:
@@ -45,9 +45,14 @@ def _better(fit: Fit, errors: Errors, starts: list[Body]) -> Fit | None:
         descend, [(body, fit.linearized, errors, FIRST_STEPS) for body in starts]
     )
     hopeful = [
-        own for own in sorted(first_fits, key=EVIDENCE) if own.evidence < fit.evidence + HOPELESS
+        candidate
+        for candidate in sorted(first_fits, key=EVIDENCE)
+        if candidate.evidence < fit.evidence + HOPELESS
     ]
-    jobs = [(own.body, fit.linearized, errors, FINAL_STEPS, FIRST_DAMPING / 100) for own in hopeful]
+    jobs = [
+        (candidate.body, fit.linearized, errors, FINAL_STEPS, FIRST_DAMPING / 100)
+        for candidate in hopeful
+    ]
     for final in sorted(on_all_cores(descend, jobs[:FINALISTS]), key=EVIDENCE):
         if final.evidence < fit.evidence - WORTHWHILE:
             checked = settle(
@@ -81,8 +86,8 @@ def moves(fit: Fit, errors: Errors, wavelength: float) -> list[Moves]:
 def without(body: Body, *indices: int) -> Body:
     """A core that loses its layer gets an outline of its own."""
     parts = [
-        Part.within(own, part.maps, part.name) if part.is_core and index - 1 in indices else part
-        for index, (part, own) in enumerate(zip(body.parts, body.outlines(), strict=True))
+        Part.within(curve, part.maps, part.name) if part.is_core and index - 1 in indices else part
+        for index, (part, curve) in enumerate(zip(body.parts, body.outlines(), strict=True))
     ]
     return Body(tuple(part for index, part in enumerate(parts) if index not in indices))
 
@@ -128,7 +133,9 @@ def _named(fit: Fit) -> Moves:
 
 
 def _dropped(body: Body) -> Moves:
-    for index, part in enumerate(body.parts * (len(body.parts) > 1)):
+    if len(body.parts) == 1:
+        return
+    for index, part in enumerate(body.parts):
         rest = without(body, index)
         if part.is_core:  # its material is the bulk's
             rest = _replaced(rest, index - 1, replace(rest.parts[index - 1], maps=part.maps))
@@ -153,9 +160,11 @@ def _merged(fit: Fit, covers: list[np.ndarray]) -> Moves:
 def _rounded(fit: Fit, covers: list[np.ndarray]) -> Moves:
     """An outline does not close a false inlet by small steps. The inlet may be an inclusion."""
     body, grid = fit.body, fit.linearized.solver.problem.grid
-    for index, (part, own) in enumerate(zip(body.parts, body.outlines(), strict=True)):
-        hull = own[ConvexHull(np.column_stack([own.real, own.imag]), qhull_options="QJ").vertices]
-        if part.is_core or len(hull) == len(own):
+    for index, (part, curve) in enumerate(zip(body.parts, body.outlines(), strict=True)):
+        hull = curve[
+            ConvexHull(np.column_stack([curve.real, curve.imag]), qhull_options="QJ").vertices
+        ]
+        if part.is_core or len(hull) == len(curve):
             continue
         whole = Part.within(hull, part.maps, part.name)
         yield (closed := _replaced(body, index, whole))
@@ -180,7 +189,7 @@ def _redrawn(fit: Fit) -> Moves:
             for n in range(1, count + 1)
         )
         if count:
-            new = [Part.within(outline(own, grid), body.parts[index].maps) for own in patches]
+            new = [Part.within(outline(patch, grid), body.parts[index].maps) for patch in patches]
             yield _sorted(_replaced(body, index, *new))
 
 
@@ -214,7 +223,7 @@ def _layered(fit: Fit, covers: list[np.ndarray]) -> Moves:
             yield _replaced(body, index, Part.within(outlines[index], part.maps))
         if not _is_plain(body, index):
             continue
-        if any(np.sum(own & covers[index]) > covers[index].sum() / 2 for own in covers[:index]):
+        if any(np.sum(cover & covers[index]) > covers[index].sum() / 2 for cover in covers[:index]):
             continue
         sides = sorted(
             [material_model.liquid, material_model.liquid + complex(*part.maps[:2])], key=abs
@@ -242,11 +251,11 @@ def _added(fit: Fit, errors: Errors, radius: float) -> Moves:
 
 def _split(body: Body, wavelength: float) -> Moves:
     """Pixels run two neighbours together into one long part."""
-    for index, (part, own) in enumerate(zip(body.parts, body.outlines(), strict=True)):
-        centred = own - own.mean()
+    for index, (part, curve) in enumerate(zip(body.parts, body.outlines(), strict=True)):
+        centred = curve - curve.mean()
         long = np.exp(0.5j * np.angle(np.sum(centred**2)))
         major, minor = (np.ptp((centred / axis).real) / 2 for axis in (long, 1j * long))
         if _is_plain(body, index) and 1.25 * minor < major < wavelength:
-            ends = (own.mean() + side * major * long / 2 for side in (-1, 1))
+            ends = (curve.mean() + side * major * long / 2 for side in (-1, 1))
             halves = (curves.ellipse(end, 0.48 * major * long, 0.9j * minor * long) for end in ends)
             yield _replaced(body, index, *(Part.within(h, part.maps) for h in halves))

@@ -31,14 +31,19 @@ def segmented(
     candidates = [(marks, price * _length(marks)) for marks in _level_sets(contrast)]
     chosen: list[Marks] = []
     while candidates and len(chosen) < MOST_PARTS:
-        costs = [_flattened(contrast, [*chosen, marks])[1] + own for marks, own in candidates]
+        costs = [
+            _flattened(contrast, [*chosen, marks])[1] + length_cost
+            for marks, length_cost in candidates
+        ]
         if chosen and min(costs) >= _flattened(contrast, chosen)[1]:
             break
         chosen.append(candidates.pop(np.argmin(costs))[0])
     chosen.sort(key=np.sum, reverse=True)
     parts = zip(chosen, _flattened(contrast, chosen)[0][1:], strict=True)
     return Body(
-        tuple(Part.within(outline(marks, grid), material_model.plain(own)) for marks, own in parts)
+        tuple(
+            Part.within(outline(marks, grid), material_model.plain(value)) for marks, value in parts
+        )
     )
 
 

@@ -143,8 +143,8 @@ class Driver(ABC):
         )
 
         def by_rule(ends_run: bool) -> Stop | None:
-            own = (rule for rule in rules if getattr(rule, "ends_run", False) == ends_run)
-            reasons = (rule(status) for rule in own if segment.done % (period(rule) or 1) == 0)
+            matching = (rule for rule in rules if getattr(rule, "ends_run", False) == ends_run)
+            reasons = (rule(status) for rule in matching if segment.done % (period(rule) or 1) == 0)
             return next((Stop(Cause.RULE, str(reason)) for reason in reasons if reason), None)
 
         if asked is not None and self._journal.done >= asked:

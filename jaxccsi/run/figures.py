@@ -219,16 +219,16 @@ def convergence(axes: Axes, result: Record) -> None:
 
 def comparison(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> None:
     source = int(assessment.mask[-1].sum(axis=1).argmax())
-    (heard,) = np.nonzero(assessment.mask[-1, source])
+    (used,) = np.nonzero(assessment.mask[-1, source])
     # The curve runs on past receivers that are left out regularly, and breaks at a blind sector.
-    steps = np.diff(heard)
+    steps = np.diff(used)
     breaks = 1 + np.flatnonzero(steps > 2 * np.median(steps) if len(steps) else [])
-    receivers = np.insert(heard + 1.0, breaks, np.nan)
+    receivers = np.insert(used + 1.0, breaks, np.nan)
     for field, style, label in (
         (assessment.measured, ".", "measured"),
         (assessment.predicted, "-", "predicted"),
     ):
-        sizes = np.insert(np.abs(field[-1, source, heard]), breaks, np.nan)
+        sizes = np.insert(np.abs(field[-1, source, used]), breaks, np.nan)
         axes.plot(receivers, sizes, style, ms=3, label=label)
     axes.set_title(
         f"Source {source + 1} at {frequencies[-1] / 1e9:.4g} GHz"

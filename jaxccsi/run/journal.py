@@ -103,7 +103,7 @@ class Journal:
 
     def latest(self, stop: Stop) -> Result:
         """The image so far. It is saved if it is ahead of the checkpoint."""
-        is_due = self.is_failing and jax.process_count() == 1  # several must all save, or none
+        is_due = self.is_failing and jax.process_count() == 1  # several processes save together
         if self._written and self.done <= len(self._written.cost) and not is_due:
             return replace(self._written, stop_cause=stop.cause, stop_reason=stop.reason)
         if self.done:

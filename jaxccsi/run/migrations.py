@@ -25,6 +25,8 @@ HASHED_SINCE = 4  # the first version whose checkpoints hold today's hash of the
 
 def upgraded(root: Group) -> Group:
     """``format_version`` stays, to tell where the contents came from."""
+    if root.attributes.get("kind") == "dataset":
+        raise InputError("It holds a whole data set. Open it in Python, with Dataset.load().")
     if root.attributes.get("kind") not in ("result", "checkpoint"):
         raise InputError(
             "It holds no result. Make one with 'jaxccsi invert', or open measurements with read()."
@@ -45,7 +47,9 @@ def _from_version_1(root: Group) -> None:
         attributes["reference_frequency_hz"] = float(band[len(band) // 2])
     labels = json.loads(attributes["stages"])
     attributes["solvers"] = json.dumps([label.rsplit(" on ", 1)[0] for label in labels])
-    for segment in (own.attributes for name, own in root.groups.items() if name.startswith("leg")):
+    for segment in (
+        group.attributes for name, group in root.groups.items() if name.startswith("leg")
+    ):
         segment["solver"], shape = segment.pop("label").rsplit(" on ", 1)
         segment["shape"] = json.dumps([int(count) for count in shape.split(" × ")])
         segment["cause"], segment["inherited"] = _cause(segment["reason"]), 0

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
+from numpy.typing import ArrayLike
 
 from jaxccsi.base.errors import InputError, SolverError
 from jaxccsi.instrument.ports import PortFit
@@ -135,13 +136,9 @@ class Assessment:
 
     @property
     def verdict(self) -> Verdict:
-        return (
-            Verdict.FALSE
-            if self.likely_false
-            else Verdict.UNCERTAIN
-            if self.uncertain
-            else Verdict.PLAUSIBLE
-        )
+        if self.likely_false:
+            return Verdict.FALSE
+        return Verdict.UNCERTAIN if self.uncertain else Verdict.PLAUSIBLE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -186,25 +183,45 @@ class Record(Image):
     def layers(self) -> dict[str, Pixels]:
         """The maps that tell something, by name."""
         names = [*["permittivity", "conductivity"] * (self.indicator is None), *LAYERS]
-        return {name: own for name in names if (own := getattr(self, name)) is not None}
+        return {name: layer for name in names if (layer := getattr(self, name)) is not None}
 
-    def error(self, truth: Phantom) -> float:
+    def error(self, truth: Phantom | Image | ArrayLike) -> float:
         """The paper's measure, (23): ‖χ − χ_true‖/‖χ_true‖ at the highest frequency.
 
         χ is the contrast against the background with its known objects, which ``truth`` may repeat
         or leave out. A dispersive image is compared at its reference frequency.
+
+        Args:
+            truth: A phantom, an image on any grid, or an (x, y[, z]) array like ``contrast``.
         """
         if self.indicator is not None:
             raise InputError(f"{PLACES_ONLY} It has no error against a phantom; compare its peak.")
+        if not isinstance(truth, Phantom | Image):
+            return self._error_against_array(np.asarray(truth))
+        truth = truth if isinstance(truth, Phantom) else Phantom([truth])
         permittivity = float(self.settings.get("background_permittivity", 1.0))
         medium = Medium(permittivity, float(self.settings.get("background_conductivity", 0.0)))
         background, lowest, frequency = self.background, *self.frequencies[[0, -1]]
         if dispersion := self.dispersion:
-            curves, maps = (own[: dispersion.known] for own in (dispersion.curves, dispersion.maps))
+            curves, maps = (
+                array[: dispersion.known] for array in (dispersion.curves, dispersion.maps)
+            )
             relaxation = dispersion._replace(curves=curves, maps=maps).at(lowest)
             background, frequency = background - relaxation, dispersion.reference
         known = Image(self.grid, *split_permittivity(background, lowest))
         return _error_against(self, known, truth, medium, frequency)
+
+    def _error_against_array(self, truth: np.ndarray) -> float:
+        if truth.shape != self.grid.shape or truth.dtype.kind not in "fciu" or not truth.any():
+            raise InputError(
+                f"Give the true contrast as an array of shape {self.grid.shape}, x first and not "
+                f"all zero, not {truth.shape}. problem.image turns maps into an image."
+            )
+        loss = 1.0 if self.dispersion else self.frequencies[0] / self.frequencies[-1]
+        error, size = (
+            np.linalg.norm(x.real + 1j * loss * x.imag) for x in (self.contrast - truth, truth)
+        )
+        return float(error / size)
 
     def __repr__(self) -> str:
         return f"Result({self.grid}; {len(self.cost)} iterations; {self.stop_reason})"

@@ -75,7 +75,9 @@ class RegionFit:
         """The fitted scene. Dispersive materials are tables over the data's band."""
         materials = list(map(self._material, self.relative))
         shapes = zip(self.outlines.tolist(), self.owners, strict=True)
-        return Phantom([Polygon(own, materials[number]) for own, number in shapes], materials[0])
+        return Phantom(
+            [Polygon(outline, materials[number]) for outline, number in shapes], materials[0]
+        )
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the ``phantom`` as TOML to ``path``; with ``overwrite``, even if that exists."""
@@ -96,12 +98,12 @@ class RegionFit:
             f"Thickness ({unit})": factor * np.array([self.thickness, self.thickness_std]),
         }
         columns |= {
-            n: ["", *map(_rounded, *own[:, 1:])]
-            for n, own in sizes.items()
-            if np.isfinite(own).any()
+            n: ["", *map(_rounded, *pairs[:, 1:])]
+            for n, pairs in sizes.items()
+            if np.isfinite(pairs).any()
         }
         texts = [[name, *cells] for name, cells in columns.items()]
-        padded = ([cell.ljust(max(map(len, own))) for cell in own] for own in texts)
+        padded = ([cell.ljust(max(map(len, column))) for cell in column] for column in texts)
         return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True))
 
     def _material(self, relative: Complex[np.ndarray, " table"]) -> Substance:
@@ -122,7 +124,10 @@ def store(regions: RegionFit, group: Group) -> None:
 
 
 def fetch(group: Group, labels: np.ndarray) -> RegionFit:
-    arrays = {name: group.arranged(f"region_{name}", *own) for name, (own, _) in STORED.items()}
+    arrays = {
+        name: group.arranged(f"region_{name}", *dimensions)
+        for name, (dimensions, _) in STORED.items()
+    }
     arrays["owners"] = arrays["owners"].astype(int)
     return RegionFit(
         labels.astype(int), tuple(json.loads(group.attributes.pop("region_names"))), **arrays

@@ -38,19 +38,23 @@ PORT_DIMENSIONS = {
 PORT_TEXTS = ("findings", "doubts", "swaps")
 
 
-def image_to_group(image: Image) -> Group:
-    grid = image.grid
+def grid_to_group(grid: Grid) -> Group:
     names = "xyz"[: len(grid.shape)]
     group = Group({f"{axis}_min": start for axis, start in zip(names, grid.corner, strict=True)})
-    group.attributes["cell"], pixels = grid.cell, names[::-1]
+    group.attributes["cell"] = grid.cell
     for axis, centres in zip(names, grid.axes, strict=True):
         group.add(axis, centres, axis, units="m", long_name="cell centre")
+    if grid.region:
+        group.add("inside", grid.inside.T, *names[::-1], long_name="1 where the cell was unknown")
+    return group
+
+
+def image_to_group(image: Image) -> Group:
+    group, pixels = grid_to_group(image.grid), "zyx"[-len(image.grid.shape) :]
     group.add(
         "permittivity", image.permittivity, *pixels, units="1", long_name="relative permittivity"
     )
     group.add("conductivity", image.conductivity, *pixels, units="S/m", long_name="conductivity")
-    if grid.region:
-        group.add("inside", grid.inside.T, *pixels, long_name="1 where the cell was unknown")
     if dispersion := image.dispersion:
         group.attributes["reference_frequency_hz"] = dispersion.reference
         group.attributes["dispersion_known_curves"] = dispersion.known
@@ -280,7 +284,7 @@ def _ports(group: Group) -> PortFit | None:
     if "ports_sending" not in group.variables:
         return None
     members: dict[str, Any] = {
-        n: group.arranged(f"ports_{n}", *own) for n, own in PORT_DIMENSIONS.items()
+        n: group.arranged(f"ports_{n}", *dimensions) for n, dimensions in PORT_DIMENSIONS.items()
     }
     members |= {
         name: tuple(json.loads(group.attributes.pop(f"ports_{name}"))) for name in PORT_TEXTS

@@ -74,8 +74,8 @@ def draw_map(
     axes.set(xlabel=across, ylabel=up)
     axes.set_title(title, y=1)  # a given place spares Matplotlib a search
     bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=style.label)
-    for own in (axes, bar.ax):  # ticks are half of the time to draw
-        own.locator_params(nbins=5)
+    for drawn in (axes, bar.ax):  # ticks are half of the time to draw
+        drawn.locator_params(nbins=5)
 
 
 def draw_regions(

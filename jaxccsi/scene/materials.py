@@ -224,8 +224,8 @@ def remainder(
     relative: Complex[np.ndarray, "*batch table"], table: Float[np.ndarray, " table"], row: int
 ) -> Complex[np.ndarray, "*batch table"]:
     """What a constant permittivity and conductivity, true in one row, leave unexplained."""
-    own = relative[..., row, None]
-    return relative - own.real - 1j * own.imag * table[row] / table
+    reference = relative[..., row, None]
+    return relative - reference.real - 1j * reference.imag * table[row] / table
 
 
 TISSUES = {

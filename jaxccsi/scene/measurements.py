@@ -96,7 +96,7 @@ class Measurements:
         require_choice("source type", self.source_type, ("line", "plane", "dipole"))
         store("polarization", _polarization(self))
         if self.dimension == 3 and self.source_type == "dipole":
-            store("source_type", "line")  # which has always meant dipoles there
+            store("source_type", "line")  # the one name for antennas at a point in 3-D
         store("total_only", bool(self.total_only) and self.incident is None)
         _check_antenna_model(self)
         frequencies = np.asarray(self.frequencies, float).ravel()
@@ -221,7 +221,9 @@ class Measurements:
     def conjugated(self) -> Measurements:
         """The same measurements under the opposite time convention."""
         fields = {name: getattr(self, name) for name in ("scattered", "incident", "reflections")}
-        return replace(self, **{n: own.conj() for n, own in fields.items() if own is not None})
+        return replace(
+            self, **{n: field.conj() for n, field in fields.items() if field is not None}
+        )
 
     def _index(self, frequency: float) -> int:
         nearest = int(np.abs(self.frequencies - frequency).argmin())
@@ -252,7 +254,7 @@ def require_alike(before: Measurements, frame: Measurements) -> Measurements:
     def antennas(data: Measurements) -> list[Points]:
         sensing = data.directions if data.polarization == "te" else data.receiver_directions
         listed = data.transmitters, data.receivers, data.transmitter_directions, sensing
-        return [np.zeros((0, 0)) if own is None else own for own in listed]
+        return [np.zeros((0, 0)) if points is None else points for points in listed]
 
     if before.polarization != frame.polarization or not all(
         a.shape == b.shape and np.allclose(a, b, atol=1e-6)

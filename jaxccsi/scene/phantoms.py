@@ -149,8 +149,8 @@ class Phantom:
         def share(index: int, weights: np.ndarray | float) -> Float[np.ndarray, "*pixel"]:
             """Of each cell that this shape fills, or with an index of -1 the background."""
             shapes = [
-                _with_permittivity(shape, 1 + weights * (own == index))
-                for own, shape in enumerate(self.shapes)
+                _with_permittivity(shape, 1 + weights * (place == index))
+                for place, shape in enumerate(self.shapes)
             ]
             return Phantom(shapes, Medium(1 + (index < 0))).image(grid).permittivity - 1
 
@@ -167,10 +167,10 @@ class Phantom:
         for index, shape in enumerate(self.shapes):
             if not isinstance(shape, Image) and not isinstance(shape.medium, Medium):
                 yield index, remainder(shape.medium.relative(frequencies), frequencies, row), 1.0
-            elif isinstance(shape, Image) and (own := shape.dispersion):
-                require_within(frequencies, own.frequencies, "A known image")
-                for curve, weights in zip(own.curves, own.maps, strict=True):
-                    values = np.interp(frequencies, own.frequencies, curve)
+            elif isinstance(shape, Image) and (dispersion := shape.dispersion):
+                require_within(frequencies, dispersion.frequencies, "A known image")
+                for curve, weights in zip(dispersion.curves, dispersion.maps, strict=True):
+                    values = np.interp(frequencies, dispersion.frequencies, curve)
                     yield index, remainder(values, frequencies, row), weights
 
     def grid(self, frequency: float, cells_per_wavelength: float = 30.0) -> Grid:
@@ -199,8 +199,10 @@ class Phantom:
         coordinates = x, y, *z
         if not isinstance(medium := self.background, Medium):
             raise InputError(f"{medium} depends on frequency. Name one, as in image(grid, 1e9).")
-        if self.shapes and (own := len(self.extent) // 2) != len(coordinates):
-            raise InputError(f"A {own}-D phantom needs a {own}-D grid, and data to match.")
+        if self.shapes and (dimension := len(self.extent) // 2) != len(coordinates):
+            raise InputError(
+                f"A {dimension}-D phantom needs a {dimension}-D grid, and data to match."
+            )
         points = np.broadcast_arrays(*coordinates)
         canvas = np.empty((2, *points[0].shape))
         canvas[0], canvas[1] = medium.permittivity, medium.conductivity

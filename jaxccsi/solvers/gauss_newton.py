@@ -16,6 +16,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
@@ -194,6 +195,40 @@ def linearized(problem: Problem, method: Method, state: State, mixing: Mixing) -
     to_maps = partial(_maps, problem, method) if method.parametrization else None
     start = as_vector(state.parameters)[0] if to_maps else problem.model.maps(fields.contrast)
     return Subproblem(_cost(problem, method, fields), Jacobian.at(point, is_exact), start, to_maps)
+
+
+# The condition that a solution meets, for ``solve``.
+
+
+def holds_bounds(method: Method) -> bool:
+    """Whether the condition is that the gradient vanishes wherever no bound holds the contrast."""
+    return not method.parametrization
+
+
+def unknowns(problem: Problem, method: Method, state: State) -> tuple[list[Array], list[Array]]:
+    """The unknowns of a state, and the cost's curvature in each."""
+    subproblem = linearized(problem, method, state, _receivers(problem, method).mixing)
+    return [subproblem.start], [subproblem.curvatures()]
+
+
+def gradients(problem: Problem, method: Method, state: State, point: list[Array]) -> list[Array]:
+    """At a ``point`` that equals the state's, but for its derivative."""
+    fields, pull_back = jax.vjp(partial(_fields_at, problem, method, state), point[0])
+    return list(pull_back(jax.grad(_cost(problem, method, fields))(fields)))
+
+
+def solution(
+    problem: Problem, method: Method, state: State, point: list[Array]
+) -> tuple[Fields, PyTree]:
+    contrast = problem.model.join(_maps(problem, method, point[0]))
+    contrast = method.constrained(problem, contrast) if method.proxes else contrast
+    fields = fields_of(problem, contrast, state.fields.total_field, finest_tolerance(problem))
+    return fields, method.parametrization and _parameters(problem, method, point[0])
+
+
+def _fields_at(problem: Problem, method: Method, state: State, unknown: Unknown) -> Fields:
+    contrast = problem.model.join(_maps(problem, method, unknown))
+    return fields_of(problem, contrast, state.iterate.total_field, finest_tolerance(problem))
 
 
 def _search(

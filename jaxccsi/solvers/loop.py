@@ -137,6 +137,7 @@ def traced_method(problem: Problem, method: Method) -> Method:
             "The loop needs a Method, as gauss_newton() and cc_csi() return. "
             "auto and the other stages decide on the host, so only invert runs them."
         )
+    problem.require_single()
     return method.traced(problem)
 
 
@@ -177,5 +178,5 @@ def _iterate(
     length = math.isqrt(iterations - 1) + 1
     indices = jnp.arange(length**2).reshape(length, length)
     state, stacked = lax.scan(block, solver_of(method).init(problem, method, *unknowns), indices)
-    costs, seen = jax.tree.map(lambda own: jnp.concatenate(own)[:iterations], stacked)
+    costs, seen = jax.tree.map(lambda blocks: jnp.concatenate(blocks)[:iterations], stacked)
     return state.fields, costs, seen

@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, PyTree
@@ -19,6 +20,7 @@ from jaxccsi.base.arrays import (
     contract,
     energy,
     expanded,
+    held_constant,
     inner,
     ratio,
     squared,
@@ -27,12 +29,21 @@ from jaxccsi.base.arrays import (
 from jaxccsi.base.devices import Program, ShortProgram, map_matrices
 from jaxccsi.cost.functional import CONTRAST, Cost
 from jaxccsi.cost.library import is_state_term
+from jaxccsi.cost.paper import born_sources
 from jaxccsi.forward.jacobian import phi_factors
 from jaxccsi.forward.operators import Patterns, combined, projected
 from jaxccsi.forward.problem import Fields, Problem
 from jaxccsi.solvers import steps
 from jaxccsi.solvers.method import Costs, Method, record
-from jaxccsi.solvers.steps import Conjugate, alpha, contrast_step, follow, moved
+from jaxccsi.solvers.steps import (
+    Conjugate,
+    alpha,
+    as_vector,
+    contrast_step,
+    follow,
+    moved,
+    probed_diagonal,
+)
 
 LONGEST_CHUNK = 32
 
@@ -190,3 +201,63 @@ def _has_closed_form(method: Method, cost: Cost) -> bool:
     if not method.closed_form or cost.problem.subcell:
         return False
     return [is_state_term(term) for term in cost.terms_in(CONTRAST)] == [True]
+
+
+# The condition that a solution meets, for ``solve``.
+
+
+def holds_bounds(method: Method) -> bool:
+    """Whether the condition is that the gradient vanishes wherever no bound holds the contrast."""
+    return not (method.parametrization or method.proxes)
+
+
+def unknowns(problem: Problem, method: Method, state: State) -> tuple[list[Array], list[Array]]:
+    """χ or its parameters, and the two parts of j; and the state term's curvature in each."""
+    fields, model = state.fields, problem.model
+    weights = 2 * expanded(ratio(1, energy(born_sources(problem, fields), keep=1)), fields.sources)
+    first = model.maps(fields.contrast)
+    curvatures = model.curvatures(problem.unknowns.summing(weights * squared(fields.total_field)))
+    if method.parametrization:
+        first, rebuilt = as_vector(state.parameters)
+        pull_back = jax.vjp(lambda v: model.maps(method.contrast_of(problem, rebuilt(v))), first)[1]
+        curvatures = probed_diagonal(lambda maps: pull_back(maps)[0], curvatures)
+    return [first, fields.sources.real, fields.sources.imag], [curvatures, weights, weights]
+
+
+def gradients(problem: Problem, method: Method, state: State, point: list[Array]) -> list[Array]:
+    """With a prox, χ must instead be a fixed point of its update."""
+    fields, _ = solution(problem, method, state, point)
+    cost, model = method.frozen_at(problem, fields), problem.model
+    in_sources, (_, (curvatures, weights, _)) = (
+        cost.source_gradient(),
+        held_constant(unknowns(problem, method, state)),
+    )
+    if subspace := state.subspace and Subspace.of(problem, method.subspace or 0):
+        fixed = fields.sources - subspace.free_part(fields.sources)
+        in_sources = subspace.free_part(in_sources) + weights * (fixed - subspace.determined)
+    if method.proxes:
+        afresh = state._replace(fields=fields, contrast_search=Conjugate.empty(fields.contrast))
+        updated = update_contrast(method, cost, afresh).fields.contrast
+        first = curvatures * model.maps(fields.contrast - updated)
+    else:
+        pull_back = jax.vjp(
+            lambda z: model.maps(_contrast(problem, method, state, z)[0]), point[0]
+        )[1]
+        (first,) = pull_back(model.maps(cost.contrast_gradient()))
+    return [first, in_sources.real, in_sources.imag]
+
+
+def solution(
+    problem: Problem, method: Method, state: State, point: list[Array]
+) -> tuple[Fields, PyTree]:
+    contrast, parameters = _contrast(problem, method, state, point[0])
+    return problem.fields(lax.complex(*point[1:]), contrast), parameters
+
+
+def _contrast(
+    problem: Problem, method: Method, state: State, unknown: Array
+) -> tuple[Contrast, PyTree]:
+    if not method.parametrization:
+        return problem.model.join(unknown), None
+    parameters = as_vector(state.parameters)[1](unknown)
+    return method.contrast_of(problem, parameters), parameters

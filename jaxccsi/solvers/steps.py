@@ -108,7 +108,7 @@ def moved(point: Part, change: Part, steps: Scalar | PerSource) -> Part:
 
 
 def _scaled(change: Part, steps: Scalar | PerSource) -> Part:
-    return jax.tree.map(lambda own: expanded(steps, own) * own, change)
+    return jax.tree.map(lambda member: expanded(steps, member) * member, change)
 
 
 def _curvature(cost: Cost, change: Part) -> PerSource:
@@ -163,13 +163,13 @@ def _along(cost: Cost, members: Fields, change: Part, renormalize: bool = False)
         return lambda step: jnp.sum(held.normalization * norms(step)).astype(step.dtype)
 
     lines = [line(term, held) for term, held in cost.pairs]
-    return lambda step: cost.combine([own(step) for own in lines])
+    return lambda step: cost.combine([term_line(step) for term_line in lines])
 
 
 def as_vector(parameters: PyTree) -> tuple[Vector, Callable[[Vector], PyTree]]:
     """The parameters as real numbers in a row, and the way back."""
     vector, unravel = ravel_pytree(split(parameters))
-    return vector, lambda own: join(unravel(own))
+    return vector, lambda numbers: join(unravel(numbers))
 
 
 def probed_diagonal(transpose: Callable[[Maps], Vector], weights: Maps) -> Vector:
@@ -188,7 +188,7 @@ def parameter_step(
     """
     problem, model = cost.problem, cost.problem.model
     vector, rebuilt = as_vector(parameters)
-    maps, pull_back = jax.vjp(lambda own: model.maps(contrast_of(rebuilt(own))), vector)
+    maps, pull_back = jax.vjp(lambda numbers: model.maps(contrast_of(rebuilt(numbers))), vector)
     diagonal = partial(probed_diagonal, lambda maps: pull_back(maps)[0])
     (gradient,) = pull_back(model.maps(cost.contrast_gradient()))
     stiffness = diagonal(

@@ -34,8 +34,10 @@ from jaxccsi.trust.features import EMPTY_BELOW, is_in_air
 from jaxccsi.trust.noise import model_error
 
 SMOOTH_SHARE = 0.1  # of the typical contrast, by which blocks may differ where the image is flat
-EDGE_SHARE = 0.17  # of the step around a cell
-LAYER_SHARE, LAYER_REACH = 0.15, 0.25  # of the step within so many of the liquid's wavelengths
+# Of the step around a cell. Blocks cannot show where within them an edge lies.
+EDGE_SHARE = 0.17
+# Of the step within so many of the liquid's wavelengths, for a thin layer that an edge may hide.
+LAYER_SHARE, LAYER_REACH = 0.15, 0.25
 INDEPENDENT_ERRORS = 400  # a model's errors are correlated, and average out like so few data
 LEAST_LOSS = 0.1  # of the typical permittivity contrast; a lossless image is not sure to be so
 
@@ -43,7 +45,8 @@ PartMaps = Float[np.ndarray, " 2 *cell"]  # of the real and the imaginary permit
 
 
 PATCHES = 32  # of a typical target that fills the domain; one's side is its correlation length
-# Its power in the data over that of one error. Fainter echoes drown in multiple scattering.
+# The power of such a target in the data, over that of one datum's error. Fainter echoes drown in
+# multiple scattering.
 DYNAMIC_RANGE = 1e4
 MOST_FREQUENCIES = 4
 
@@ -95,7 +98,9 @@ def posterior(
     variances = np.zeros((2, len(blocks.active)))
     variances[:, blocks.active] = covariance.diagonal().reshape(2, -1)
     cells, even = tuple(map(slice, grid.shape)), {"order": 1, "mode": "nearest", "grid_mode": True}
-    zoomed = [zoom(own, blocks.size, **even)[cells] for own in variances.reshape(2, *blocks.shape)]
+    zoomed = [
+        zoom(part, blocks.size, **even)[cells] for part in variances.reshape(2, *blocks.shape)
+    ]
     smooth = grid.inside * np.array(zoomed)
     edges = EDGE_SHARE * _steps(maps, 3), _hidden_layers(problem, maps)
     real, imaginary = grid.inside * np.sqrt(smooth + np.sum(np.square(edges), axis=0))
@@ -105,7 +110,7 @@ def posterior(
 
 
 def _within_the_target(variances: PartMaps, maps: PartMaps) -> float:
-    """An empty margin must not count, or a wide domain would spoil a well determined target."""
+    """The deviation relative to the contrast. An empty margin around the target does not count."""
     powers = np.sum(maps**2, axis=0)
     if not powers.any():
         return np.nan
@@ -114,7 +119,7 @@ def _within_the_target(variances: PartMaps, maps: PartMaps) -> float:
 
 
 def _steps(maps: PartMaps, width: int) -> PartMaps:
-    return np.array([maximum_filter(own, width) - minimum_filter(own, width) for own in maps])
+    return np.array([maximum_filter(part, width) - minimum_filter(part, width) for part in maps])
 
 
 def _hidden_layers(problem: Problem, maps: PartMaps) -> PartMaps:
@@ -165,10 +170,8 @@ def _prior(maps: PartMaps, blocks: Blocks) -> Float[np.ndarray, "unknown unknown
     """Its precision. Beyond the domain the contrast is zero."""
     shape, active = blocks.shape, blocks.active
     means, count = blocked(maps, blocks.size).mean(axis=-1).T, len(active)
-    typical = np.sqrt(
-        np.sum(maps**4, axis=tuple(range(1, maps.ndim)))
-        / np.sum(maps**2, axis=tuple(range(1, maps.ndim))).clip(min=1e-30)
-    )
+    powers = maps.reshape(len(maps), -1) ** 2
+    typical = np.sqrt(np.sum(powers**2, axis=1) / powers.sum(axis=1).clip(min=1e-30))
     typical = np.maximum(typical, LEAST_LOSS * (typical.max() or 1))
     numbers = np.pad(np.arange(count).reshape(shape), 1, constant_values=count)
     first, second = (
@@ -176,12 +179,12 @@ def _prior(maps: PartMaps, blocks: Blocks) -> Float[np.ndarray, "unknown unknown
         for end in (0, -1)
     )
     parts = []
-    for own, scale in zip(np.pad(means, [(0, 0), (0, 1)]), typical, strict=True):
+    for mean, scale in zip(np.pad(means, [(0, 0), (0, 1)]), typical, strict=True):
         links = np.zeros((count + 1, count + 1))
         np.add.at(
             links,
             (first, second),
-            1 / ((own[first] - own[second]) ** 2 + (SMOOTH_SHARE * scale) ** 2),
+            1 / ((mean[first] - mean[second]) ** 2 + (SMOOTH_SHARE * scale) ** 2),
         )
         links += links.T
         parts.append(
@@ -223,7 +226,9 @@ def unseen_share(problem: Problem) -> float:
     places = np.argwhere(blocks.active.reshape(blocks.shape))
     length = (len(places) / PATCHES) ** (1 / places.shape[1])
     prior = np.exp(-np.sum((places[:, None] - places) ** 2, axis=-1) / (2 * length**2))
-    normals = [own / power for own in _normals(problem, blocks) if (power := np.sum(own * prior))]
+    normals = [
+        normal / power for normal in _normals(problem, blocks) if (power := np.sum(normal * prior))
+    ]
     information = DYNAMIC_RANGE * sum(normals, 0 * prior) / max(len(normals), 1)
     variances, modes = np.linalg.eigh(prior)
     kept = variances > 1e-9 * variances[-1]
@@ -243,7 +248,7 @@ def _normals(problem: Problem, blocks: Blocks) -> list[Float[np.ndarray, "block 
     )
     rows = jacobian.rows(jacobian.products(*blocks.basis()))
     parts = np.concatenate([rows.real, rows.imag], axis=1).reshape(len(rows), -1, rows.shape[-1])
-    return [own.T @ own for own in parts.astype(float)]
+    return [rows.T @ rows for rows in parts.astype(float)]
 
 
 class Blocks(NamedTuple):

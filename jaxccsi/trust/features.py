@@ -20,9 +20,12 @@ EDGE_SHARE = 0.25  # of the peak contrast
 EMPTY_BELOW = 0.05  # likewise; ripples of a fair image stay under it
 DENSEST_SHARE = 0.05  # of the target, whose wavelength the cells must resolve
 LARGEST_GRID_ERROR = 0.2
+FEWEST_CELLS_PER_WAVELENGTH = 6  # with fewer, no wave is carried well
 LOSS_TANGENT = 0.6  # from which a material counts as conducting
 GOOD_CONDUCTOR, METAL = 4.0, 12.0  # their least loss, as an imaginary permittivity
-WATER, DENSEST = 80.0, 1.6  # no tissue is denser than water, but an image's edges overshoot
+# No tissue is denser than water, but an image's edges overshoot by up to this factor. A denser
+# patch is how a false solution mimics a light body.
+WATER, DENSEST = 80.0, 1.6
 ROOM = 0.15  # of the antennas' distance from the centre; a smaller gap is not worth closing
 FEWEST_FREE_CELLS = 2.5  # nor is one that a grid, which keeps a cell from each antenna, cannot use
 LIGHTEST_LIQUID = 2.0  # of |ε|; the lightest in use, oils, have 2.5

@@ -184,14 +184,14 @@ def _disagreement(
     field = field.reshape(len(field), -1)
     sizes = np.linalg.norm(field, axis=1).clip(min=1e-30)
     shares = field @ pattern.reshape(len(pattern), -1).conj().T / sizes[:, None]
-    heard, valid = np.zeros((2, len(field), len(field)), complex)
+    predicted, valid = np.zeros((2, len(field), len(field)), complex)
     for source in np.flatnonzero(masks.any(axis=1)):
         rows = mixing[masks[source]]
         reach, turn = strong_range(rows, REACH)
         weights = shares @ turn @ reach.conj().T
-        heard[source] = weights @ data[source, masks[source]] / sizes[source]
+        predicted[source] = weights @ data[source, masks[source]] / sizes[source]
         valid[source] = np.linalg.norm(weights @ rows, axis=1) ** 2 > 1 - LARGEST_MISS**2
     pairs = np.triu((valid * valid.T).astype(bool), 1)
-    size = np.linalg.norm([heard[pairs], heard.T[pairs]])
+    size = np.linalg.norm([predicted[pairs], predicted.T[pairs]])
     is_known = pairs.sum() >= FEWEST_PAIRS and size > 0
-    return float(np.linalg.norm((heard - heard.T)[pairs]) / size) if is_known else np.nan
+    return float(np.linalg.norm((predicted - predicted.T)[pairs]) / size) if is_known else np.nan

@@ -15,25 +15,33 @@ from jaxccsi.cost.term import Term, depends
 from jaxccsi.forward.operators import Operator
 from jaxccsi.forward.problem import Fields, Problem
 from jaxccsi.forward.simulation import PREDICTION_TOLERANCE, Levels, Prediction, overall
-from jaxccsi.imaging.grids import FEWEST_CELLS_PER_WAVELENGTH
 from jaxccsi.run.record import Assessment
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.measurements import gigahertz
 from jaxccsi.solvers.method import Method
 from jaxccsi.trust import features
 from jaxccsi.trust.deviations import Posterior, unseen_share
+from jaxccsi.trust.features import FEWEST_CELLS_PER_WAVELENGTH
 from jaxccsi.trust.noise import ALIKE
 
 # Misfits beyond what even the true image would have, relative to the scattered field.
 FALSE_EXCESS, SUSPECT_EXCESS, POOR_FREQUENCY = 0.25, 0.035, 0.5
-HIDDEN_ERRORS = 2  # the first grows by this many times the instrument's errors, as rectTE_8f needs
-SUSPECT_SHARE = 0.4  # and the second with all errors together
+# Reciprocity shows only part of an instrument's errors, so the limit for a false image grows by
+# this many times those that it shows.
+HIDDEN_ERRORS = 2
+# The limit for a doubt is at least this share of the noise and the errors together.
+SUSPECT_SHARE = 0.4
 NO_FIT = 0.9  # a misfit that no instrument excuses
 ROUGH_MODEL = 0.5  # a chamber can err by 45 % at its highest frequencies, and still image well
-# Of the contrast. Ample data that leave the second open blur an image; scarce ones fit a wrong one.
+# Deviations, relative to the contrast. Ample data that leave the second one open only blur an
+# image, but scarce data then fit a wrong one.
 LOOSE_IMAGE, LOOSE_IF_SCARCE = 0.4, 0.18
-POORLY_SEEN, MOST_UNSEEN = 0.42, 0.55  # two boreholes leave 0.35; between, the deviation decides
-OVERFITTED = 1.2  # of a held-out source's misfit; dense false images fit, but had 1.27 or more
+# Shares of a typical target that the antennas miss; two boreholes miss 0.35. Between the two, the
+# image's deviation decides.
+POORLY_SEEN, MOST_UNSEEN = 0.42, 0.55
+# The misfit of a source that is held out of the fit, against the others'. A false image of a dense
+# target fits its own data, but predicts poorly.
+OVERFITTED = 1.2
 DISAGREEING = 0.5  # the distance between two images that fit alike
 NOISIEST = 0.6
 
@@ -184,7 +192,9 @@ def _grid_warnings(problem: Problem, image: Image) -> Iterator[str]:
 
 def custom_data_terms(problem: Problem, method: Method | None) -> list[Term]:
     """The terms that see the receivers, if none of them is the package's own."""
-    terms = [own for own in method.terms if own.weight and not own.multiplicative] if method else []
+    terms = (
+        [term for term in method.terms if term.weight and not term.multiplicative] if method else []
+    )
     if all(is_built_in(term.function) for term in terms):
         return []
     found = [term for term in terms if _sees_receivers(problem, term)]
@@ -204,8 +214,8 @@ def custom_misfit(
     solved = prediction.fields(contrast)
     empty = jax.tree.map(jnp.zeros_like, solved)._replace(total_field=problem.incident)
     left, whole = (
-        np.asarray(sum(_shares(problem, term, own) for term in terms), float)
-        for own in (solved, empty)
+        np.asarray(sum(_shares(problem, term, fields) for term in terms), float)
+        for fields in (solved, empty)
     )
     return np.sqrt(left / whole) if (whole > 0).all() and (left >= 0).all() else None
 

@@ -24,7 +24,11 @@ from tests import rod, tank
 )
 def test_virtual_devices_give_the_one_device_result(start, case):
     process = start(
-        "-m", "tests.forward.on_four_devices", *case.split(), JAX_NUM_CPU_DEVICES="4", JAX_ENABLE_X64="1"
+        "-m",
+        "tests.forward.on_four_devices",
+        *case.split(),
+        JAX_NUM_CPU_DEVICES="4",
+        JAX_ENABLE_X64="1",
     )
     output = process.communicate(timeout=600)[0]
     assert process.returncode == 0, output

@@ -79,7 +79,7 @@ def test_hollowing_empties_what_a_conductor_hides():
     filled, hollow = (
         rod.invert(
             problem,
-            GaussNewton(10, hollowing=h, tolerance=0),
+            GaussNewton(10, sparsity=h, tolerance=0),
             initial=cs.Phantom([metal]),
             assess=True,
         )

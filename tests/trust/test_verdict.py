@@ -10,7 +10,7 @@ import pytest
 import jaxccsi as cs
 from jaxccsi.forward.simulation import misfit, predict
 from jaxccsi.imaging.estimate import Adapt, Estimate
-from jaxccsi.imaging.filling import Fill, Ladder
+from jaxccsi.imaging.filling import Fill, MaterialScan
 from jaxccsi.imaging.search import FirstToFit, FromBest
 from jaxccsi.trust.deviations import posterior, unseen_share
 from jaxccsi.trust.features import permittivity_ceiling
@@ -44,7 +44,7 @@ def test_the_ladder_finds_the_material_that_predicts_the_next_frequency(medium):
     faint, dense = (cs.Disk((0, 0), 0.03, own) for own in (cs.Medium(1.5), medium))
     problem = cs.Problem.from_measurements(cs.exact_cylinder(dense, rod.experiment()), rod.GRID)
     start = Estimate(problem, problem, Adapt.NOTHING, cs.Phantom([faint]).image(rod.GRID))
-    ladder, run = Ladder(lambda estimate, run: estimate), SimpleNamespace(ended=False)
+    ladder, run = MaterialScan(lambda estimate, run: estimate), SimpleNamespace(ended=False)
     image = ladder(start.on(None, problem.frequencies[:1]), run).image
     found, wanted = image.relative(1e9)[tuple(np.array(rod.GRID.shape) // 2)], medium.relative(1e9)
     assert found == pytest.approx(wanted, rel=0.25)
@@ -56,7 +56,7 @@ def test_the_ladder_has_rungs_that_are_lighter_than_a_liquid():
     data = cs.exact_cylinder(light, cs.experiment([6e8, 8e8], ports, ports, background=water))
     problem = cs.Problem.from_measurements(data, tank.GRID, calibration="none")
     start = Estimate(problem, problem, Adapt.NOTHING, cs.Phantom([faint], water).image(tank.GRID))
-    ladder, run = Ladder(lambda estimate, run: estimate), SimpleNamespace(ended=False)
+    ladder, run = MaterialScan(lambda estimate, run: estimate), SimpleNamespace(ended=False)
     image = ladder(start.on(None, problem.frequencies[:1]), run).image
     assert rod.mean_within(image, (0, 0), 0.015) == pytest.approx(12, rel=0.25)
 

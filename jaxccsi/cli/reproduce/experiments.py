@@ -100,17 +100,17 @@ def twin(lab: Lab) -> Iterator[Path]:
     for polarization, curve_panel in zip(POLARIZATIONS, curve_axes[0], strict=True):
         measured = Case(TWIN, polarization, (7, 10), measured=True)
         synthetic = Case(TWIN, polarization, (7, 10))
-        own = [measured, synthetic] if lab.measured_file(measured) else [synthetic]
-        if measured not in own:
+        compared = [measured, synthetic] if lab.measured_file(measured) else [synthetic]
+        if measured not in compared:
             print(NO_MEASUREMENTS.format(polarization.upper()), file=sys.stderr)
-        figure, axes = figures.panels(len(own), 4, (3.6, 2.5))
-        for row, case in zip(axes, own, strict=True):
+        figure, axes = figures.panels(len(compared), 4, (3.6, 2.5))
+        for row, case in zip(axes, compared, strict=True):
             for pair, (run, label) in zip(row.reshape(2, 2), PAPER.items(), strict=True):
                 title = f"{label}, {polarization.upper()}, {case.data_label}"
                 figures.images(pair, lab.result(case, run), title)
         yield figures.save(figure, lab, f"twin_{polarization}")
         figures.error_curves(curve_panel, lab, [synthetic], PAPER)
-        cases += own
+        cases += compared
     yield figures.save(curves, lab, "twin_errors")
     yield figures.final_errors(lab, "twin", cases, WITH_AUTO)
 
@@ -166,7 +166,7 @@ def files(names: Sequence[str]) -> list[str]:
         raise cs.InputError(
             f"There is no experiment {unknown[0]!r}. Choose from: {', '.join(EXPERIMENTS)}."
         )
-    figures = [f"{own}.png" for name in names for own in EXPERIMENTS[name].figures or [name]]
+    figures = [f"{figure}.png" for name in names for figure in EXPERIMENTS[name].figures or [name]]
     return figures + [f"{name}.md" for name in names]
 
 

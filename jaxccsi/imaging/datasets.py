@@ -1,0 +1,274 @@
+"""Many scenes on one grid: their truths, data, images and scores, and one file for all."""
+
+from __future__ import annotations
+
+import itertools
+import json
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, PyTree
+
+from jaxccsi.base.devices import Program, batch_size, side_by_side
+from jaxccsi.base.errors import InputError
+from jaxccsi.base.files import reading, replacing
+from jaxccsi.base.progress import doing, shown
+from jaxccsi.forward.batches import stack
+from jaxccsi.forward.contrast import Spectrum
+from jaxccsi.forward.problem import Problem
+from jaxccsi.forward.simulation import measure
+from jaxccsi.instrument.flaws import add_noise
+from jaxccsi.io import netcdf
+from jaxccsi.io.arrays import from_arrays, to_arrays
+from jaxccsi.io.netcdf import STACKED, Group
+from jaxccsi.io.netcdf_measurements import DIMENSIONS
+from jaxccsi.run.storage import grid_from_group, grid_to_group
+from jaxccsi.scene.grid import Grid
+from jaxccsi.scene.measurements import Measurements
+from jaxccsi.scene.phantoms import Phantom
+from jaxccsi.solvers.implicit import solve
+from jaxccsi.solvers.loop import iterate, traced_method
+from jaxccsi.solvers.method import Method
+from jaxccsi.trust.scores import score
+
+Contrasts = Complex[np.ndarray, " scene *cell"]
+SCENE, IMAGE, CONVERGED = "scene", "image_", "converged_"
+FINER = 2  # than the set's grid are the cells on which data are simulated
+STACKS_PER_SCENE = 60  # that a solver holds at its peak, with the receivers' fields
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dataset:
+    """Scenes whose measurements have equal counts of frequencies, sources and receivers.
+
+    A contrast here is χ as a complex (x, y[, z]) array: at the scene's lowest frequency, or in a
+    dispersive background at its reference frequency.
+
+    Attributes:
+        grid: Of the truths and the images.
+        measurements: Those of each scene.
+        truths: The true contrasts as (scene, x, y[, z]), if they are known.
+        images: Likewise for each method, by its name.
+        converged: For each method that ``solve`` ran, whether it converged in each scene.
+    """
+
+    grid: Grid
+    measurements: Sequence[Measurements]
+    truths: Contrasts | None = None
+    images: Mapping[str, Contrasts] = field(default_factory=dict)
+    converged: Mapping[str, Bool[np.ndarray, " scene"]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if len({data.mask.shape for data in self.measurements}) != 1:
+            raise InputError(
+                "A data set needs scenes with equal counts of frequencies, sources and receivers."
+            )
+        shape = len(self), *self.grid.shape
+        for name, contrasts in (("truths", self.truths), *self.images.items()):
+            if contrasts is not None and np.shape(contrasts) != shape:
+                raise InputError(
+                    f"Give {name} as (scene, x, y) = {shape}, not {np.shape(contrasts)}."
+                )
+
+    def __len__(self) -> int:
+        return len(self.measurements)
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.images) or "none"
+        return f"Dataset({len(self)} scenes on {self.grid}; images: {names})"
+
+    @classmethod
+    def simulate(
+        cls,
+        phantoms: Sequence[Phantom],
+        experiment: Measurements | Sequence[Measurements],
+        grid: Grid,
+        snr: float | None = None,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> Dataset:
+        """Measure ``phantoms``, on cells half as large as those of the ``grid``.
+
+        Args:
+            experiment: The antennas and frequencies for all scenes, or for each.
+            snr, seed: Of the noise, as in ``add_noise``. Each scene gets its own.
+            progress: Report on standard error.
+        """
+        setups = (
+            [experiment] * len(phantoms) if isinstance(experiment, Measurements) else experiment
+        )
+        if len(setups) != len(phantoms):
+            raise InputError(
+                f"Give one experiment, or one for each of the {len(phantoms)} phantoms."
+            )
+        fine = replace(grid, cell=grid.cell / FINER, shape=tuple(FINER * n for n in grid.shape))
+        seeds = np.random.SeedSequence(seed).generate_state(len(phantoms)).tolist()
+
+        def one(
+            phantom: Phantom, setup: Measurements, seed: int
+        ) -> tuple[Measurements, np.ndarray]:
+            data = measure(phantom, setup, fine)
+            spectrum = Spectrum.of(data)
+            frequency = data.frequencies[0] if spectrum.is_plain else spectrum.reference
+            relative = (
+                Phantom(phantom.shapes, data.background).image(grid, frequency).relative(frequency)
+            )
+            truth = grid.inside * (relative.T - data.background.relative(frequency))
+            return data if snr is None else add_noise(data, snr, seed), truth
+
+        jobs = list(zip(phantoms, setups, seeds, strict=True))
+        measurements, truths = zip(*_each("Simulating", one, jobs, progress), strict=True)
+        return cls(grid, measurements, np.array(truths))
+
+    def problems(self, scenes: Iterable[int] | None = None, **options: Any) -> Problem:
+        """A ``stack`` of some ``scenes``, or of all. ``options`` go to ``from_measurements``."""
+        chosen = [
+            self.measurements[index] for index in (range(len(self)) if scenes is None else scenes)
+        ]
+        return stack(Problem.from_measurements(data, self.grid, **options) for data in chosen)
+
+    def solved(
+        self,
+        method: Method,
+        iterations: int | None = None,
+        *,
+        name: str | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> Dataset:
+        """The set with one more image of each scene. It runs in pieces that fit the memory.
+
+        Args:
+            method: Such as ``gauss_newton()``.
+            iterations: Run exactly so many, in place of ``solve``.
+            name: Of the images; by default the method's.
+            progress: Report on standard error.
+            options: For ``Problem.from_measurements``.
+        """
+        example = Problem.from_measurements(self.measurements[0], self.grid, **options)
+        traced, name = traced_method(example, method), name or method.name
+        size = min(len(self), batch_size(STACKS_PER_SCENE * example.incident.nbytes))
+
+        def piece(first: int) -> PyTree:
+            # The last piece repeats a scene, so that all pieces share one compiled program.
+            scenes = np.minimum(first + np.arange(size), len(self) - 1).tolist()
+            batch = self.problems(scenes, **options)
+            return jax.device_get(_images(batch, traced, iterations))
+
+        pieces = _each(f"Running {name}", piece, list(zip(range(0, len(self), size))), progress)
+        images, converged = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self)], *pieces)
+        flags = {key: value for key, value in self.converged.items() if key != name}
+        flags |= {} if converged is None else {name: converged}
+        return replace(self, images={**self.images, name: images}, converged=flags)
+
+    @cached_property
+    def scores(self) -> dict[str, dict[str, Float[np.ndarray, " scene"]]]:
+        """For each method, the ``score`` of every scene."""
+        if self.truths is None:
+            raise InputError("This set has no truths to score its images against. Give it some.")
+        return {
+            name: jax.device_get(jax.vmap(score)(images, self.truths))
+            for name, images in self.images.items()
+        }
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write it all to one NetCDF file at ``path``; with ``overwrite``, even if that exists."""
+        root, cells = grid_to_group(self.grid), "xyz"[: len(self.grid.shape)]
+        _store_measurements(self.measurements, root)
+        if self.truths is not None:
+            root.add("truth", np.asarray(self.truths, complex), SCENE, *cells)
+        # A method's name is the user's text, so it stands in an attribute and not in a variable's.
+        root.attributes["methods"] = json.dumps(list(self.images))
+        for index, (name, images) in enumerate(self.images.items()):
+            root.add(f"{IMAGE}{index}", images + 0j, SCENE, *cells, method=name)
+            if name in self.converged:
+                root.add(f"{CONVERGED}{index}", self.converged[name], SCENE, method=name)
+        if self.images and self.truths is not None:
+            for measure_name in ("error", "ssim", "psnr"):
+                values = [scores[measure_name] for scores in self.scores.values()]
+                root.add(measure_name, values, "method", SCENE)
+        with replacing(Path(path), overwrite) as scratch:
+            netcdf.write(root, "dataset", scratch)
+
+    @classmethod
+    def load(cls, path: str | Path) -> Dataset:
+        """Open the file at ``path``, as ``save`` wrote it or with some of its scenes selected."""
+        with reading(Path(path), "data set"):
+            root = netcdf.read(Path(path))
+            if root.attributes.get("kind") != "dataset":
+                raise InputError("It holds no data set. Open it with load() or read().")
+            grid = grid_from_group(root)
+            axes = SCENE, *"xyz"[: len(grid.shape)]
+            names = list(enumerate(json.loads(root.attributes["methods"])))
+            return cls(
+                grid,
+                _measurements(root, Path(path)),
+                root.arranged("truth", *axes) if "truth" in root.variables else None,
+                {name: root.arranged(f"{IMAGE}{index}", *axes) for index, name in names},
+                {
+                    name: root.arranged(f"{CONVERGED}{index}", SCENE).astype(bool)
+                    for index, name in names
+                    if f"{CONVERGED}{index}" in root.variables
+                },
+            )
+
+
+@partial(Program, static_argnums=2)
+def _images(batch: Problem, method: Method, iterations: int | None) -> PyTree:
+    def one(problem: Problem) -> tuple[Array, Array | None]:
+        if iterations is None:
+            contrast, _, converged, *_ = solve(problem, method)
+        else:
+            contrast, converged = iterate(problem, method, iterations)[0].contrast, None
+        real, *others = problem.model.maps(contrast)
+        return real + 1j * sum(others[:1]), converged
+
+    return jax.vmap(one)(batch)
+
+
+def _each(what: str, function: Callable[..., Any], jobs: list[Any], progress: bool) -> list[Any]:
+    """The first job runs alone, and compiles what the others need."""
+    with shown(progress), doing(what, len(jobs)) as report:
+        done = itertools.count(1)
+
+        def reported(*job: Any) -> Any:
+            result = function(*job)
+            report(next(done), None)
+            return result
+
+        return [reported(*jobs[0]), *side_by_side(reported, jobs[1:])]
+
+
+def _store_measurements(measurements: Sequence[Measurements], root: Group) -> None:
+    scenes = [to_arrays(data) for data in measurements]
+    for scene, data in zip(scenes, measurements, strict=True):
+        for name in ("background_permittivity", "background_conductivity"):
+            scene[name] = scene[name] * np.ones(len(data.frequencies))
+    for name in dict.fromkeys(name for scene in scenes for name in scene):
+        values = [scene.get(name) for scene in scenes]
+        is_shared = isinstance(values[0], str) or name == "format_version"
+        if any(value is None for value in values) or (is_shared and len(set(values)) > 1):
+            raise InputError(f"The scenes differ in their {name}. Save them as separate sets.")
+        if is_shared:
+            root.attributes[name] = values[0]
+        else:
+            root.add(name, values, SCENE, *_dimensions(name))
+
+
+def _dimensions(name: str) -> tuple[str, ...]:
+    return DIMENSIONS.get(name, () if name in ("enclosure_m", "impedance_ohm") else STACKED)
+
+
+def _measurements(root: Group, path: Path) -> list[Measurements]:
+    names = (*DIMENSIONS, "total", "scattered", "incident", "mask", "enclosure_m", "impedance_ohm")
+    stacks = {n: root.arranged(n, SCENE, *_dimensions(n)) for n in names if n in root.variables}
+    shared = root.attributes | {"axes": ",".join(STACKED)}
+    scenes = (
+        dict(zip(stacks, values, strict=True)) for values in zip(*stacks.values(), strict=True)
+    )
+    return [from_arrays(shared | scene, path, None) for scene in scenes]

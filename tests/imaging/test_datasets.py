@@ -1,0 +1,115 @@
+"""Stacks of problems, scores, and whole sets in one file."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+import xarray
+from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+
+import jaxccsi as cs
+from tests import rod, tank
+
+
+@pytest.mark.parametrize("shape", [(32, 20), (12, 13, 14)])
+def test_scores_are_those_of_scikit_image(shape):
+    rng = np.random.default_rng(0)
+    truth = (rng.random(shape) > 0.7) * (1.2 - 0.1j)
+    image = truth + 0.2 * rng.normal(size=shape)
+    found, pair = cs.score(image, truth), (truth.real, image.real)
+    wang = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": 1.2}
+    assert found["ssim"] == pytest.approx(structural_similarity(*pair, **wang))
+    assert found["psnr"] == pytest.approx(peak_signal_noise_ratio(*pair, data_range=1.2))
+    assert found["error"] == pytest.approx(rod.error(image, truth))
+    with pytest.raises(cs.InputError, match="one shape"):
+        cs.score(image[1:], truth)
+
+
+def test_the_error_of_a_result_against_a_phantom_an_image_and_an_array(problem):
+    result = rod.invert(problem, cs.back_propagation())
+    for truth in (rod.PHANTOM.image(rod.GRID), problem.contrast_of(rod.PHANTOM)):
+        assert result.error(truth) == pytest.approx(result.error(rod.PHANTOM))
+    with pytest.raises(cs.InputError, match="x first"):
+        result.error(np.ones((3, 3)))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("wall", [None, 0.6])
+def test_a_stack_of_other_bands_and_antennas_simulates_as_each_alone(wall):
+    setups = [
+        cs.experiment(
+            [f], cs.ring(3, r), cs.ring(90, r, 2), enclosure=wall, background=cs.Medium(1, 0.01)
+        )
+        for f, r in ((3e8, 0.5), (5e9, 0.2))
+    ]
+    grid = cs.Grid.square(0.2, 64)
+    problems = [cs.Problem.from_measurements(s, grid, precision="single") for s in setups]
+    assert len({str(jax.tree.map(np.shape, p.receivers)) for p in problems}) == 2
+    contrast, batch = 0.2 * problems[0].contrast_of(rod.PHANTOM), cs.stack(problems)
+    together = jax.vmap(lambda p: cs.simulate(p, contrast).scattered)(batch)
+    for found, problem in zip(together, problems, strict=True):
+        assert rod.error(found, cs.simulate(problem, contrast).scattered) < 1e-3
+
+
+def test_misuse_of_a_stack_names_the_remedy(problem):
+    with pytest.raises(cs.InputError, match="Problem 1 differs from the first in its grid"):
+        cs.stack([problem, cs.Problem.from_measurements(rod.data(), cs.Grid.square(0.2, 10))])
+    for use in (cs.solve, cs.invert):
+        with pytest.raises(cs.InputError, match="jax.vmap"):
+            use(cs.stack([problem, problem]), cs.csi())
+
+
+def test_a_whole_set_goes_through_one_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxccsi.imaging.datasets.batch_size", lambda _: 2)  # the last is padded
+    disks = [replace(rod.DISK, radius=radius) for radius in (0.02, 0.03, 0.04)]
+    setups = [
+        cs.experiment([f], cs.ring(3, 0.5), cs.ring(16, r))
+        for f, r in ((1e9, 0.4), (2e9, 0.5), (1.5e9, 0.6))
+    ]
+    grid, name = cs.Grid.square(0.12, 12), "back/propagation_re"
+    scenes = cs.Dataset.simulate([cs.Phantom([d]) for d in disks], setups, grid, 60, progress=False)
+    scenes = scenes.solved(cs.back_propagation(), name=name, progress=False)
+    assert (
+        rod.error(
+            scenes.measurements[2].scattered, cs.exact_cylinder(disks[2], setups[2]).scattered
+        )
+        < 0.02
+    )
+    last = cs.Problem.from_measurements(scenes.measurements[2], grid)
+    assert (
+        rod.error(scenes.images[name][2], rod.invert(last, cs.back_propagation()).contrast) < 1e-9
+    )
+    assert rod.error(scenes.truths[2], last.contrast_of(cs.Phantom(disks[2:]))) < 1e-12
+
+    scenes.save(path := tmp_path / "set.nc")
+    stored = xarray.load_dataset(path)
+    np.testing.assert_allclose(stored.error.isel(method=0), scenes.scores[name]["error"])
+    stored.isel(scene=[2, 0]).to_netcdf(tmp_path / "some.nc")
+    again = cs.Dataset.load(tmp_path / "some.nc")
+    assert again.grid == grid and again.converged[name].all()
+    np.testing.assert_array_equal(again.images[name], scenes.images[name][[2, 0]])
+    np.testing.assert_array_equal(again.truths, scenes.truths[[2, 0]])
+    for field in ("frequencies", "receivers", "scattered", "incident", "mask"):
+        np.testing.assert_array_equal(
+            *(getattr(d, field) for d in (again.measurements[0], scenes.measurements[2]))
+        )
+    with pytest.raises(cs.InputError, match="exists"):
+        scenes.save(path)
+    with pytest.raises(cs.InputError, match=r"Dataset\.load"):
+        cs.load(path)
+
+
+def test_measured_scenes_in_a_tank_need_no_truths(tmp_path):
+    scenes = [tank.data(seed=seed, enclosure=0.1) for seed in range(2)]
+    cs.Dataset(tank.GRID, scenes).save(tmp_path / "set.nc")
+    again = cs.Dataset.load(tmp_path / "set.nc")
+    assert again.measurements[1].enclosure == 0.1 and (again.grid.inside == tank.GRID.inside).all()
+    assert (
+        rod.error(
+            again.measurements[1].background.relative(tank.BAND), tank.LIQUID.relative(tank.BAND)
+        )
+        < 1e-9
+    )
+    with pytest.raises(cs.InputError, match="no truths"):
+        _ = again.scores
