@@ -38,6 +38,7 @@ from jaxccsi.scene.measurements import Measurements
 from jaxccsi.scene.phantoms import Phantom
 from jaxccsi.scene.shapes import Disk, Sphere
 from jaxccsi.solvers import polak_ribiere
+from jaxccsi.solvers.implicit import solve
 from jaxccsi.solvers.method import Method
 from jaxccsi.solvers.presets import cc_csi, gauss_newton
 from jaxccsi.solvers.steps import contrast_step, source_step

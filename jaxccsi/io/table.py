@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxccsi.base.errors import InputError
-from jaxccsi.base.version import NEWEST_VERSION, known_version
+from jaxccsi.base.version import known_version
 from jaxccsi.io import rows
 from jaxccsi.io.columns import Columns
 from jaxccsi.io.fresnel import stated_polarization
@@ -240,7 +240,6 @@ def write(data: Measurements, path: Path) -> None:
             columns[name] = np.broadcast_to(values, data.frequencies.shape)[frequency]
     if data.enclosure:
         constants["enclosure_m"] = float(data.enclosure)
-    constants["format_version"] = NEWEST_VERSION
     if data.source_type != "line":
         constants["source_type"] = data.source_type
     if data.antenna_model:

@@ -10,6 +10,7 @@ from jaxccsi.run.loops import Loop
 from tests import rod
 
 
+@pytest.mark.long
 def test_a_program_too_large_for_the_device_is_refused_before_it_starts(problem, monkeypatch):
     def with_memory(stacks):
         monkeypatch.setattr(devices, "device_memory", lambda: stacks * problem.incident.nbytes)

@@ -182,7 +182,7 @@ def test_a_checkpoint_knows_the_keywords_of_a_stage(problem, tmp_path):
 
     run(1.0)
     run(1.0, resume=True)
-    with pytest.raises(cs.InputError, match="keywords was"):
+    with pytest.raises(cs.InputError, match=r'was .*"value": 1.0.*is now .*"value": 2.0'):
         run(2.0, resume=True)
 
 

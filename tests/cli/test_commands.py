@@ -89,7 +89,7 @@ def test_simulate(command, how):
         ([*INVERT, "--cell", "10 furlongs"], "--cell=1.5mm"),
         ([*INVERT, "--domain=-1,1,-1,1m"], "lies inside the domain"),
         ([*INVERT, "--domain=1,2,3mm"], "Cannot read --domain"),
-        ([*INVERT, "--method", "magic"], "auto, cc-csi, mr-csi, csi"),
+        ([*INVERT, "--method", "magic"], "auto, gauss-newton, cc-csi"),
         ([*INVERT, "--permittivity-bounds", "3,1"], "lowest, highest"),
         ([*INVERT, "--known", "rod.toml"], "fdfd"),
         ([*INVERT, "--resume"], "no checkpoint"),

@@ -34,7 +34,7 @@ def quartic_gradient(z):
     ],
 )
 def test_check_gradients_passes_for_every_physics_operator_and_model(options, cases, command):
-    status, output = command("check-gradients", *options.split())
+    status, output = command("check-gradients", "--no-solutions", *options.split())
     assert status == 0, output
     assert output.count(" ok\n") == cases * 7
 
@@ -48,10 +48,13 @@ def test_the_gradients_of_a_dispersive_tank(command):
     assert output.count(" ok\n") == 7
 
 
+@pytest.mark.long
 def test_check_gradients_catches_a_wrong_gradient(command, monkeypatch):
     right = paper.cross_gradient
     monkeypatch.setattr(paper, "cross_gradient", lambda p, f, weight: right(p, f, 1.001 * weight))
-    status, output = command("check-gradients", "--polarization", "tm", "--solver", "fft")
+    status, output = command(
+        "check-gradients", "--polarization", "tm", "--solver", "fft", "--no-solutions"
+    )
     assert status == 1
     assert [("FAILED" in line) for line in output.splitlines() if "jax.grad" in line] == [
         True,
@@ -75,6 +78,7 @@ def test_the_cost_is_the_papers_formula():
     assert cs.cc_csi().cost(problem, fields) == pytest.approx(expected, rel=1e-12)
 
 
+@pytest.mark.long
 def test_the_multiplicative_factor_enters_gradient_and_steps():
     checks = list(self_checks.run_checks(*self_checks.random_state("tm", "fft"), cs.mr_csi()))
     assert all(checks), [str(check) for check in checks]

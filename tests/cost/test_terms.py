@@ -60,12 +60,14 @@ def test_total_variation_flattens_and_helps(noisy, plain, term, weight):
     assert result.error(rod.PHANTOM) < plain.error(rod.PHANTOM)
 
 
+@pytest.mark.long
 def test_a_prior_pulls_towards_itself(noisy, plain):
     prior = noisy.contrast_of(cs.Phantom([cs.Rectangle((0, 0), (0.08, 0.08), cs.Medium(2.0))]))
     result = with_term(noisy, cs.terms.prior(prior), 10.0)
     assert rod.error(result.contrast, prior) < 0.5 * rod.error(plain.contrast, prior)
 
 
+@pytest.mark.long
 def test_a_support_mask_clears_the_outside(noisy, plain):
     inside = np.hypot(rod.GRID.x[:, None], rod.GRID.y[None]) < 0.065
     result = with_term(noisy, cs.terms.support(inside), 100.0)

@@ -14,7 +14,7 @@ import jaxccsi as cs
 from jaxccsi.base import devices
 from jaxccsi.base.arrays import energy
 from jaxccsi.cli.self_checks import random_state
-from jaxccsi.forward import helmholtz, splitting
+from jaxccsi.forward import fdfd, helmholtz, splitting
 from jaxccsi.forward.convolution import Convolution
 from jaxccsi.forward.operators import LowRank
 from jaxccsi.physics.polarizations import PHYSICS, TE
@@ -35,7 +35,7 @@ def test_phi_meets_its_tolerance(tolerance, radius, count):
     mixing, patterns = map(np.asarray, problem.receivers.factors(problem.mask.shape))
     compressed = mixing[0] @ patterns[0].reshape(mixing.shape[-1], -1)
     assert np.linalg.norm(compressed - exact, 2) < 5 * tolerance * np.linalg.norm(exact, 2)
-    assert mixing.shape[-1] < min(count, 80)
+    assert np.any(mixing[0], axis=0).sum() < min(count, 80)  # the rest is padding
 
 
 def test_convolution_is_the_greens_function_and_does_not_wrap():
@@ -50,10 +50,13 @@ def test_convolution_is_the_greens_function_and_does_not_wrap():
 
 
 @pytest.mark.parametrize("polarization", ["tm", "te"])
-def test_the_gpu_form_of_the_convolution_equals_the_cpu_form(polarization):
+def test_the_gpu_form_of_the_convolution_equals_the_cpu_form(polarization, monkeypatch):
     problem, fields = random_state(polarization, "fft")
-    at_once = jax.jit(type(problem.green)._at_once)(problem.green, fields.sources)
-    assert rod.error(at_once, problem.green(fields.sources)) < 1e-13
+    green = problem.green
+    arguments = fields.sources, green.kernel, green.permittivities
+    monkeypatch.setattr(devices, "CACHED_VALUES", 100)  # so that a CPU takes this stack in pieces
+    in_pieces = devices.map_fields(green._apply, *arguments)
+    assert rod.error(jax.vmap(green._apply)(*arguments), in_pieces) < 1e-13
 
 
 def test_edge_average_has_its_transpose():
@@ -109,12 +112,12 @@ def test_the_sparse_solve_does_without_jaxs_experimental_callback(monkeypatch):
 
 def test_factors_are_freed_with_the_problem():
     gc.collect()
-    before = len(devices._entries)
+    before = len(fdfd._entries)
     problem, fields = random_state("tm", "fdfd")
-    assert len(devices._entries) > before
+    assert len(fdfd._entries) > before
     del problem, fields
     gc.collect()
-    assert len(devices._entries) == before
+    assert len(fdfd._entries) == before
 
 
 def test_double_precision_needs_x64():

@@ -93,7 +93,7 @@ def test_another_band_and_other_antennas_compile_nothing(medium):
         expected = cs.simulate(problem, problem.contrast(25.0)).scattered
         assert rod.error(predicted(problem, problem.instrument), expected) < 1e-4
     assert len(traces) == 1
-    assert all(np.result_type(leaf).kind in "bfc" for leaf in jax.tree.leaves(problem))  # no keys
+    assert all(np.asarray(leaf).dtype.kind in "bfc" for leaf in jax.tree.leaves(problem))  # no keys
 
 
 @pytest.mark.parametrize("data", [rod.data("te"), tank.data()], ids=["te", "tank"])

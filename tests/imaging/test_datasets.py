@@ -56,7 +56,7 @@ def test_misuse_of_a_stack_names_the_remedy(problem):
     with pytest.raises(cs.InputError, match="Problem 1 differs from the first in its grid"):
         cs.stack([problem, cs.Problem.from_measurements(rod.data(), cs.Grid.square(0.2, 10))])
     for use in (cs.solve, cs.invert):
-        with pytest.raises(cs.InputError, match="jax.vmap"):
+        with pytest.raises(cs.InputError, match=r"jax\.vmap"):
             use(cs.stack([problem, problem]), cs.csi())
 
 

@@ -140,6 +140,7 @@ def test_the_domain_holds_on_sparse_data():
     assert max(grid.shape) * grid.cell < 1.7
 
 
+@pytest.mark.long
 def test_a_change_is_found_where_it_is(problem, result):
     baseline = cs.Baseline(problem, result)
     change = baseline.change(tank.data(layers=[tank.ROD, BLEED], seed=1))

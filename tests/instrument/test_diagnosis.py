@@ -69,6 +69,7 @@ def test_a_total_field_alone_tells_its_convention():
         cs.Problem.from_measurements(alone, rod.GRID)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("calibration", [None, cs.Known("hankel")])
 @pytest.mark.filterwarnings("ignore:The data have no incident field")
 def test_a_scattered_field_alone_tells_its_convention(calibration):
@@ -85,6 +86,7 @@ def test_a_huge_array_that_nothing_confirms_is_not_searched():
         cs.choose_grid(data)
 
 
+@pytest.mark.long
 def test_swapped_fields_are_named(tmp_path, command):
     for data, grid in ((rod.data(), rod.GRID), (tank.data(), tank.GRID)):
         with pytest.raises(cs.InputError, match="scans seem to be swapped"):
@@ -122,6 +124,7 @@ def test_named_amplitudes(name, polarization):
     assert model_error(scattered_only(name, polarization), calibration=cs.Known(name)) < 0.08
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["hankel", "green", "current"])
 def test_the_usual_amplitudes_are_recognized(name, tmp_path, command):
     cs.write(scattered_only(name), tmp_path / "rod.csv")

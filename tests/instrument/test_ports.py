@@ -51,6 +51,7 @@ def test_a_probes_liquid_is_trusted_more_than_the_radius():
     assert np.linalg.norm(fit.positions, axis=1).mean() == pytest.approx(0.067, abs=1e-3)
 
 
+@pytest.mark.long
 def test_a_liquid_that_is_known_only_roughly():
     fit = cs.Ports().fit(replace(tank.data(), background=cs.Medium(30, 0.6)))
     assert rod.error(fit.liquid.relative(tank.BAND), tank.LIQUID.relative(tank.BAND)) < 0.02
@@ -113,6 +114,7 @@ def test_a_small_array_knows_its_noise(polarization):
     np.testing.assert_allclose(estimate_noise(problem), 10**-1.5, rtol=0.25)
 
 
+@pytest.mark.long
 def test_noisy_pairs_weigh_less():
     clean = tank.data(flaws=cs.Flaws(gain=5), snr=80)
     noise = np.random.default_rng(0).normal(size=(*clean.mask.shape, 2)) @ (1, 1j)

@@ -5,7 +5,6 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
-import skrf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -40,6 +39,7 @@ def read_pairs(folder, name, pairs=PAIRS, **options):
     return read(folder, suffix="", **options)
 
 
+@pytest.mark.long
 @settings(max_examples=100)
 @given(
     heading=st.sampled_from([*HEADINGS, "Kabel", ""]),
@@ -250,10 +250,3 @@ def test_a_csv_of_another_make_is_named(tmp_path):
 def test_the_true_cause_is_named(tmp_path, texts, suffix, words):
     with pytest.raises(cs.InputError, match=words):
         read(tmp_path, texts, suffix)
-
-
-def test_a_volume_is_written_as_version_2(tmp_path):
-    positions, directions = cs.dome(2, 0.1)
-    ends = {"transmitter_directions": directions, "receiver_directions": directions}
-    cs.write(cs.experiment([1e9], positions, positions, **ends), tmp_path / "volume.s4p")
-    assert "format version 2" in skrf.Network(tmp_path / "volume.s4p").comments

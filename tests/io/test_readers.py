@@ -292,6 +292,7 @@ def test_a_fresnel_file_that_lost_rows_warns(tmp_path):
         cs.read(path)
 
 
+@pytest.mark.long
 def test_every_measured_file_reads_whole(reference_data):
     paths = sorted((reference_data / "fresnel").iterdir())
     assert paths

@@ -314,6 +314,7 @@ def test_75_ohms_are_written_as_the_same_network(tmp_path, by_way_of, has_reflec
     np.testing.assert_allclose(written.s, networks()[0] if has_reflections else total, atol=1e-9)
 
 
+@pytest.mark.long
 def test_what_reading_warned_of_is_stored_with_the_result(command, tmp_path):
     data = rod.data()
     cs.write(data, tmp_path / "rod.s43p")

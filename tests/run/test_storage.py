@@ -123,7 +123,7 @@ def test_a_kill_during_a_write_leaves_the_previous_checkpoint(problem, start, tm
     rod.invert(problem, cs.cc_csi(), 5, checkpoint=path)
     script = """
 import os, signal, pathlib
-from jaxccsi.results import checkpoints
+from jaxccsi.run import checkpoints
 def dying(path, content):
     write(path, content[: len(content) // 2])
     os.kill(os.getpid(), signal.SIGKILL)
@@ -149,7 +149,7 @@ def test_the_result_file_opens_in_other_tools(problem, tmp_path):
             file.permittivity.sel(x=0.015, y=-0.025, method="nearest") == result.permittivity[7, 11]
         )
         assert (file.format_version, file.package_version, file.method) == (
-            2,
+            4,
             cs.__version__,
             "cc-csi",
         )

@@ -22,7 +22,7 @@ def test_its_steps_find_the_rod_and_carry_the_fields_of_a_forward_solve(problem)
     solved = cs.simulate(problem, contrast)
     assert rod.error(state.fields.total_field, solved.total_field) < 2e-3
     expected = cs.terms.data()(problem, solved.fields(contrast))
-    assert costs[0] == costs[1] == pytest.approx(expected, rel=0.05)
+    assert costs.tolist() == pytest.approx([float(expected)] * 2 + [1], rel=0.05)
 
 
 @pytest.mark.long

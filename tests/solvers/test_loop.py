@@ -212,11 +212,20 @@ def test_the_table_of_transformations(name, solver):
 @pytest.mark.parametrize(
     ("function", "remedy"),
     [
-        (lambda p, x: rod.invert(p.with_scattered(x * p.scattered), cs.csi(), 1), "Use iterate"),
-        (lambda p, x: rod.invert(p, cs.csi(cs.Bounds((1.0, 2 * x))), 1), "Use iterate"),
-        (lambda p, x: rod.invert(p, cs.csi().with_prox(lambda _, c: x * c), 1), "Use iterate"),
-        (lambda p, x: rod.invert(p, cs.auto(cs.Bounds((1.0, 2 * x)))), "Use iterate"),
-        (lambda p, x: cs.minimize(p, optax.sgd(x), iterations=1, noise=x / 9), "Use iterate"),
+        (
+            lambda p, x: rod.invert(p.with_scattered(x * p.scattered), cs.csi(), 1),
+            "Use solve, iterate",
+        ),
+        (lambda p, x: rod.invert(p, cs.csi(cs.Bounds((1.0, 2 * x))), 1), "Use solve, iterate"),
+        (
+            lambda p, x: rod.invert(p, cs.csi().with_prox(lambda _, c: x * c), 1),
+            "Use solve, iterate",
+        ),
+        (lambda p, x: rod.invert(p, cs.auto(cs.Bounds((1.0, 2 * x)))), "Use solve, iterate"),
+        (
+            lambda p, x: cs.minimize(p, optax.sgd(x), iterations=1, noise=x / 9),
+            "Use solve, iterate",
+        ),
         (lambda p, x: cs.experiment([1e9], cs.ring(3, x), cs.ring(3, 2.0)), "with_instrument"),
         (
             lambda p, x: p.contrast_of(cs.Phantom([cs.Disk((0, 0), x, cs.Medium(2))])),

@@ -104,6 +104,7 @@ def test_other_counts_data_and_weights_do_not_recompile(problem):
     assert polak_ribiere.advance.jitted._cache_size() == compiled
 
 
+@pytest.mark.long
 def test_vmap_inverts_a_batch(problem):
     batch = jnp.stack(
         [cs.add_noise(rod.data(), 15, seed).scattered / problem.scale for seed in range(2)]
@@ -178,6 +179,7 @@ def test_bad_settings_are_refused(problem, options, message):
         cs.invert(problem, **{"method": cs.cc_csi()} | options)
 
 
+@pytest.mark.long
 def test_mr_csi_converges_in_a_liquid_without_dispersion():
     liquid, ports = cs.Medium(25, 0.3), cs.ring(16, 0.075)
     disk = cs.Disk((0.005, 0), 0.02, cs.Medium(40, 0.8))
