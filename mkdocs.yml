@@ -60,6 +60,8 @@ nav:
       - guides/extending.md
       - guides/cluster.md
   - Recipes:
+      - recipes/training-set.md
+      - recipes/learned-regularizer.md
       - recipes/denoiser.md
       - recipes/learned-prox.md
       - recipes/convergence.md
@@ -79,7 +81,6 @@ nav:
       - reference/formats.md
       - reference/numerics.md
       - reference/accuracy.md
-      - reference/rules.md
       - reference/performance.md
       - reference/reproduction.md
       - reference/architecture.md

@@ -36,26 +36,26 @@ def reference(folder: Path, data: Path) -> None:
     def run(name: str, *options: object) -> tuple[cs.Result, str, str]:
         return command(folder, Path(name).stem, "invert", data / name, *options)
 
-    header("Data", "Found", "Verdict", "Yardsticks", "GB")
-    result, *costs = run("crosshole/disk.npz", "--background", "6,0.001")
-    row("Two boreholes", f"error {result.error(DISK):.2f}", verdict(result), *costs)
+    header("Data", "Found", "Verdict")
+    result, *_ = run("crosshole/disk.npz", "--background", "6,0.001")
+    row("Two boreholes", f"error {result.error(DISK):.2f}", verdict(result))
     tm = "--polarization", "tm"
-    result, *costs = run("antennas/short_dipoles.csv", *tm, "--background", "25,0.45")
+    result, *_ = run("antennas/short_dipoles.csv", *tm, "--background", "25,0.45")
     found = f"error {result.error(LIMB):.2f}; {empty_tank(result)}"
-    row("Short dipoles", found, verdict(result), *costs)
+    row("Short dipoles", found, verdict(result))
     empty, ports = (data / f"antennas/wires.{end}" for end in ("empty.s20p", "ports.csv"))
-    result, *costs = run("antennas/wires.s20p", *tm, "--empty", empty, "--antennas", ports)
+    result, *_ = run("antennas/wires.s20p", *tm, "--empty", empty, "--antennas", ports)
     sizes = gaussian_filter(np.abs(result.contrast.T), 2)
     peaks = _points(result)[np.argsort(-sizes * (sizes == maximum_filter(sizes, 7)), None)[:3]]
     worst = np.linalg.norm(RODS[:, None] - peaks, axis=-1).min(axis=1).max()
     found = f"rods within {1e3 * worst:.0f} mm, misfit {result.assessment.evidence['misfit']:.0%}"
-    row("Coupled wires", f"{found}; {empty_tank(result)}", verdict(result), *costs)
+    row("Coupled wires", f"{found}; {empty_tank(result)}", verdict(result))
     for name, place in TUMOURS.items():
         turned = "--baseline", data / f"galway/{name}_p036.npz"
-        result, *costs = run(f"galway/{name}_p000.npz", *turned, "--background", "8,0")
+        result, *_ = run(f"galway/{name}_p000.npz", *turned, "--background", "8,0")
         distance, clutter = focus_figures(result, place)
         found = f"peak {1e3 * distance:.1f} mm from the tumour, clutter {clutter:.2f}"
-        row(f"Breast {name}, measured", found, "places only", *costs)
+        row(f"Breast {name}, measured", found, "places only")
 
 
 def _points(image: cs.Image) -> np.ndarray:

@@ -37,14 +37,14 @@ def matched(result: cs.Result, truth: cs.Phantom) -> np.ndarray:
 
 
 def reference(folder: Path, data: Path) -> None:
-    header("Data", "Error", "Permittivity, within a radius of", "Yardsticks in all")
+    header("Data", "Error", "Permittivity, within a radius of")
     for name, phantom in TANKS.items():
-        result, cost, _ = command(folder, f"{name}-regions", *tank_command(data, name), "--regions")
-        row(name, f"{result.error(phantom):.2f}", _found(result), cost)
+        result, *_ = command(folder, f"{name}-regions", *tank_command(data, name), "--regions")
+        row(name, f"{result.error(phantom):.2f}", _found(result))
     for name in ("FoamDielExtTM", "FoamDielExtTE", "FoamTwinDielTM", "FoamTwinDielTE"):
         (path,) = data.glob(f"fresnel/{name}.*")
-        result, cost, _ = command(folder, f"{name}-regions", "invert", path, "--regions")
-        row(name, "", _found(result), cost)
+        result, *_ = command(folder, f"{name}-regions", "invert", path, "--regions")
+        row(name, "", _found(result))
 
 
 def seeded(folder: Path, seeds: range) -> None:

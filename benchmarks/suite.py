@@ -24,7 +24,7 @@ from jaxccsi.base.resources import usable_cores
 from jaxccsi.trust.verdict import Evidence
 
 ROOT = Path(__file__).parents[1]
-Changes = tuple[str, ...]  # each as "methods.priors.EDGES = 300"
+Changes = tuple[str, ...]  # each as "imaging.descent.EDGES = 300"
 
 
 class Outcome(NamedTuple):

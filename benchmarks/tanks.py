@@ -65,17 +65,15 @@ def tank_command(data: Path, name: str) -> list[object]:
 
 
 def reference(folder: Path, data: Path) -> None:
-    header("Data", "Found", "Verdict", "Yardsticks", "GB")
+    header("Data", "Found", "Verdict")
     for name, phantom in TANKS.items():
-        result, *costs = command(folder, name, *tank_command(data, name))
-        row(name, f"error {result.error(phantom):.2f}", verdict(result), *costs)
+        result, *_ = command(folder, name, *tank_command(data, name))
+        row(name, f"error {result.error(phantom):.2f}", verdict(result))
     before = data / "tanks/head_before.csv"
-    result, *costs = command(
-        folder, "stroke", *tank_command(data, "head_after"), "--baseline", before
-    )
+    result, *_ = command(folder, "stroke", *tank_command(data, "head_after"), "--baseline", before)
     distance, clutter = bleed_figures(result)
     found = f"peak {1e3 * distance:.1f} mm from the bleed, clutter {clutter:.2f}"
-    row("head_after against head_before", found, verdict(result), *costs)
+    row("head_after against head_before", found, verdict(result))
     files = (
         data / "osmi/rod.s12p",
         "--empty",
@@ -83,13 +81,13 @@ def reference(folder: Path, data: Path) -> None:
         "--antennas",
         data / "osmi/ports.csv",
     )
-    result, *costs = command(
+    result, *_ = command(
         folder, "osmi", "invert", *files, "--polarization", "tm", "--background", "52,0.55"
     )
     distance, lowest, departure = rod_figures(result)
     found = f"ε_r {lowest:.0f}, {1e3 * distance:.1f} mm from the rod; "
     found += f"within {departure:.0f} of the liquid beyond 28 mm"
-    row("osmi, measured", found, verdict(result), *costs)
+    row("osmi, measured", found, verdict(result))
 
     reading = {
         "polarization": "tm",

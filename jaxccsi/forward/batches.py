@@ -94,13 +94,8 @@ def _padded(values: Any, axis: int, length: int) -> np.ndarray:
 def _with_one_rank(problems: list[Problem]) -> list[Problem]:
     factors = list(map(phi_factors, problems))
     rank = max(mixing.shape[-1] for mixing, _ in factors)
-    operators = (
-        LowRank(_padded(mixing, 2, rank), _padded(rows, 1, rank)) for mixing, rows in factors
-    )  # type: ignore[arg-type]
-    return [
-        replace(p, receivers=jax.device_put(phi))
-        for p, phi in zip(problems, operators, strict=True)
-    ]
+    padded = jax.device_put([(_padded(m, 2, rank), _padded(rows, 1, rank)) for m, rows in factors])
+    return [replace(p, receivers=LowRank(*phi)) for p, phi in zip(problems, padded, strict=True)]
 
 
 def _with_one_convolution(problems: list[Problem]) -> list[Problem]:

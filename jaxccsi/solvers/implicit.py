@@ -216,7 +216,8 @@ def _shift(
     residual: Vector, problem: Problem, method: Method, at: Root, converged: Array
 ) -> Vector:
     """Zero, with the derivative that keeps the ``residual`` as it is."""
-    return jnp.zeros_like(residual)
+    # The factor gives it the same batch axes as its derivative has, which JAX requires.
+    return converged * jnp.zeros_like(residual)
 
 
 @_shift.defjvp
@@ -224,7 +225,7 @@ def _shift_derivative(
     arguments: tuple[Any, ...], changes: tuple[Any, ...]
 ) -> tuple[Vector, Vector]:
     residual, problem, method, at, converged = arguments
-    zeros = _once_only(residual)
+    zeros = converged * _once_only(residual)
     # Both products come by reverse mode, which is all that the sparse solver has.
     pull_back = jax.vjp(partial(at.residual, problem, method), zeros)[1]
     push_forward = jax.vjp(lambda vector: pull_back(vector)[0], zeros)[1]

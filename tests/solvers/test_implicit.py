@@ -61,6 +61,16 @@ def test_gradients_agree_with_finite_differences(small, name, has_prox):
     assert np.isfinite(solution.contrast).all() and np.isnan(gradient[:4]).all()
 
 
+def test_the_gradient_of_a_batch_can_be_traced(small):
+    """``docs/recipes/learned-regularizer.md`` runs one."""
+
+    def size(weight):
+        method = cs.csi().with_term(cs.terms.tikhonov(), weight)
+        return jax.vmap(lambda p: cs.solve(p, method).contrast)(cs.stack([small] * 2)).real.sum()
+
+    assert jax.eval_shape(jax.grad(size), 0.1).shape == ()
+
+
 def test_an_adjoint_that_does_not_converge_gives_nan(monkeypatch):
     from jaxccsi.solvers import implicit
 
