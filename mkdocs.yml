@@ -48,6 +48,7 @@ nav:
   - How-to guides:
       - guides/own-data.md
       - guides/tank.md
+      - guides/faults.md
       - guides/regions.md
       - guides/change.md
       - guides/boreholes.md

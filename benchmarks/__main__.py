@@ -10,6 +10,7 @@ from benchmarks import (
     forward,
     gallery,
     host,
+    imperfect,
     instruments,
     peers,
     reading,
@@ -29,6 +30,7 @@ BENCHMARKS = {
         given.output, chosen_cases(), given.commits or [None], tuple(given.set)
     ),
     "instruments": lambda: instruments.table(cases.SEEDS[given.seeds]),
+    "imperfect": lambda: imperfect.table(given.output, data()),
     "batches": lambda: batches.table(range(1000, 1256)[given.only]),
     "derivatives": lambda: derivatives.table(given.only),
     "waits": lambda: waits.first_runs(given.output, data(), given.only),
@@ -77,7 +79,8 @@ parser.add_argument(
 )
 parser.add_argument("--quick", action="store_true", help="suite: the part for daily use")
 parser.add_argument(
-    "--group", help="suite: measured, tank, contrast, air, dense, ground, volume, few, located"
+    "--group",
+    help="suite: measured, tank, contrast, air, dense, ground, volume, few, located, faulty",
 )
 parser.add_argument("--seeds", choices=cases.SEEDS, default="development", help="suite: which set")
 parser.add_argument(

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jaxccsi as cs
-from benchmarks import boreholes, scenes
+from benchmarks import boreholes, faults, scenes
 from benchmarks.tanks import TANKS
 from benchmarks.volumes import SCENES
 
@@ -49,6 +49,18 @@ def all_cases(data: Path | None, seeds: str) -> Iterator[Case]:
     ):
         for index, seed in enumerate(range(SEEDS[seeds], SEEDS[seeds] + count)):
             yield Case(group, f"{group}-{seed}", partial(make, seed), index < quick, domain)
+    # Each scene once as it is, and then with a fault of each kind.
+    for index, make in enumerate((scenes.random_tank, scenes.random_tank, scenes.random_phantom)):
+        seed = SEEDS[seeds] + index
+        for fault in (None, *faults.FAULTS):
+            name = f"{fault.__name__ if fault else 'sound'}-{seed}"
+            is_quick = index == 0 and fault in (faults.port_drift, faults.glitches)
+            yield Case("faulty", name, partial(_with_fault, make, fault, seed), is_quick)
+
+
+def _with_fault(make: Callable[[int], Scene], fault: faults.Fault | None, seed: int) -> Scene:
+    truth, data = make(seed)
+    return truth, faults.spoiled(data, fault, seed) if fault else data
 
 
 def _from_files(data: Path) -> Iterator[Case]:

@@ -54,6 +54,7 @@ from .run.result import Interrupted as Interrupted
 from .run.result import Result as Result
 from .run.result import load as load
 from .run.result import write as write
+from .run.series import Series as Series
 from .run.stop import Discrepancy as Discrepancy
 from .run.stop import Rule as Rule
 from .run.stop import Stagnation as Stagnation

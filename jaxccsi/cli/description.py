@@ -37,7 +37,7 @@ def describe(data: Measurements, always_fit: bool = False) -> PortFit | None:
     if data.enclosure:
         rows["Wall"] = f"metal, of radius {data.enclosure:g} m"
     table(rows.items())
-    if not data.has_pattern:
+    if not data.gives_values:
         return None
     require_right_unit(data)
     try:

@@ -69,8 +69,12 @@ def plot(
     """Draw the figure of a result."""
     from jaxccsi.run.figure_files import is_figure_of
 
-    loaded, cuts = cs.load(result), values.slices(slices or [])
     outputs, figure = Outputs(overwrite), output or result.with_suffix(".png")
+    if _kind(result) == "series":
+        outputs.claim(figure)
+        cs.Series.load(result).plot(figure, overwrite=outputs.may_replace(figure))
+        return say(f"Wrote {figure}")
+    loaded, cuts = cs.load(result), values.slices(slices or [])
     outputs.claim(figure, is_own=None if output else partial(is_figure_of, loaded))
     loaded.plot(figure, overwrite=outputs.may_replace(figure), slices=cuts)
     say(f"Wrote {figure}")
@@ -119,8 +123,12 @@ def _shortened(setting: str, width: int = 72) -> str:
 
 
 def _holds_result(path: Path) -> bool:
+    return _kind(path) != "measurements"
+
+
+def _kind(path: Path) -> str:
     from jaxccsi.base.files import reading
     from jaxccsi.io import netcdf
 
     with reading(path, "NetCDF file"):
-        return path.suffix.lower() == ".nc" and netcdf.kind(path) != "measurements"
+        return netcdf.kind(path) if path.suffix.lower() == ".nc" else "measurements"

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import jaxccsi as cs
 from jaxccsi.cli import process, values
-from jaxccsi.cli.job import Job, Outputs
+from jaxccsi.cli.job import Job, Outputs, Overview
 from jaxccsi.cli.options import KNOWN, SOLVER, NoCache, Overwrite, argument, flag, option
 from jaxccsi.cli.output import note
 from jaxccsi.cli.process import keep_compiled_programs
@@ -112,6 +112,10 @@ def invert(
             "a complex number such as 0.5-2j. Recognized if left out.",
         ),
     ] = None,
+    feed_delay: Annotated[
+        str | None,
+        model("TIME", "For focusing: each feed's, one way, as in 200ps. Fitted if left out."),
+    ] = None,
     known: Annotated[str | None, model("PHANTOM", KNOWN)] = None,
     permittivity_bounds: Annotated[str, model("LOW,HIGH", "Relative (default 1,inf).")] = "1,inf",
     conductivity_bounds: Annotated[str, model("LOW,HIGH", "In S/m (default 0,inf).")] = "0,inf",
@@ -160,7 +164,7 @@ def invert(
 
     from jaxccsi.base.files import about
     from jaxccsi.base.progress import shown
-    from jaxccsi.imaging.grids import manageable
+    from jaxccsi.instrument.sweeps import manageable
 
     regions, listed = bool(regions or materials or start), materials.split(",") if materials else []
     jobs = _jobs(data, output, bool(baseline), Outputs(overwrite), resume)
@@ -175,20 +179,25 @@ def invert(
     with shown(not quiet):
         measurements = reading.read(baseline or data[0])
     extent, size = values.domain(domain, measurements.dimension), values.length(cell, "--cell")
-    if method.lower() == "focus" or not measurements.has_pattern:
+    if method.lower() == "focus" or not measurements.gives_values:
         _require_no_values(
             method, truth=truth, known=known, point_spread=point_spread, regions=regions
         )
+        delay = values.duration(feed_delay, "--feed-delay") if feed_delay else None
         frames = [reading.read_like(measurements, path) for path in data if baseline]
         for job in jobs:
             job.claim()
         for index, (job, path) in enumerate(zip(jobs, data, strict=True)):
             scans = (frames[index], measurements) if baseline else (measurements,)
             with about(path), shown(not quiet):
-                places = cs.focus(*scans, domain=extent, cell=size)
+                places = cs.focus(*scans, domain=extent, cell=size, delay=delay)
             job.write(places, path.name)
         return
-    measurements = manageable(measurements)
+    if feed_delay:
+        raise cs.InputError(
+            "--feed-delay is for focusing. An inversion finds it from the direct wave."
+        )
+    sweep, measurements = measurements, manageable(measurements)
     position = point_spread and values.position(
         point_spread, "--point-spread", measurements.dimension
     )
@@ -209,7 +218,7 @@ def invert(
     }
     if baseline:  # find out now, not after its inversion
         for path in data:
-            reading.read_like(measurements, path)
+            reading.read_like(sweep, path)
     bounds = values.bounds(permittivity_bounds, conductivity_bounds)
     solving = {
         "method": values.method(method, bounds),
@@ -226,6 +235,7 @@ def invert(
     }
     for job in jobs:
         job.claim(regions and not baseline, resumed)
+    overview = Overview.beside(jobs) if len(jobs) > 1 else None
     with shown(not quiet):
         with about(baseline or data[0]):
             grid = cs.choose_grid(measurements, extent, size)
@@ -243,9 +253,12 @@ def invert(
         if baseline or position:
             linearized = cs.Baseline(problem, result, noise=noise)
         spread = {"point_spread": linearized.point_spread(position)} if position else {}
+        images = []
         for job, path in zip(jobs, data, strict=True):
-            image = linearized.change(reading.read_like(measurements, path)) if baseline else result
-            job.write(replace(image, **spread), path.name, target)  # type: ignore[arg-type]
+            images.append(linearized.change(reading.read_like(sweep, path)) if baseline else result)
+            job.write(replace(images[-1], **spread), path.name, target)  # type: ignore[arg-type]
+        if overview:
+            overview.write(cs.Series.of(result, images, [path.stem for path in data]))
 
 
 def _require_no_values(method: str, **options: object) -> None:
@@ -255,7 +268,7 @@ def _require_no_values(method: str, **options: object) -> None:
     if asked:
         raise cs.InputError(
             f"{asked[0]} needs values, and focusing shows only places. It is all that antennas "
-            "without directions allow. Leave that option out, or give the directions."
+            "without directions allow, or reflections alone. Leave that option out."
         )
 
 

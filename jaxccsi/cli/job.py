@@ -179,6 +179,29 @@ class Job:
         )
 
 
+@dataclass(frozen=True)
+class Overview:
+    """The file and the figure of a whole series."""
+
+    paths: tuple[Path, Path]
+    outputs: Outputs
+
+    @classmethod
+    def beside(cls, jobs: list[Job]) -> "Overview":
+        """Claim them, under a name that no frame has."""
+        name, stems = "series", {job.output.stem.lower() for job in jobs}
+        while name in stems:
+            name += "_all"
+        paths = jobs[0].output.with_name(f"{name}.nc"), jobs[0].output.with_name(f"{name}.png")
+        jobs[0].outputs.claim(*paths)
+        return cls(paths, jobs[0].outputs)
+
+    def write(self, series: "cs.Series") -> None:
+        for store, path in zip((series.save, series.plot), self.paths, strict=True):
+            store(path, overwrite=self.outputs.may_replace(path))
+        say(f"Wrote {' and '.join(map(str, self.paths))}")
+
+
 def _ran_out_of_time(result: "cs.Result") -> bool:
     return result.stop_cause is cs.Cause.RULE and "time limit" in result.stop_reason
 

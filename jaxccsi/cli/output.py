@@ -56,6 +56,8 @@ def summary(result: "cs.Result") -> None:
         )
     if (change := result.permittivity_change) is not None:
         rows["Change"] = f"{span(change)} in permittivity, most at {_peak(result, abs(change))}"
+        if (deviation := result.permittivity_change_std) is not None:
+            rows["Change"] += f", give or take {deviation.flat[abs(change).argmax()]:.2g}"
     if str(result.settings.get("calibration")).lower().startswith("estimated"):
         rows["Sources"] = "their strengths were estimated with the image, from the total field"
     table(rows.items())
@@ -73,12 +75,16 @@ def summary(result: "cs.Result") -> None:
     say()
     table([("GHz", "misfit", "noise"), *fits])
     say()
+    for finding in assessment.findings:
+        say(finding)
     if assessment.likely_false:
         say("Do not trust this image: it does not explain the data.")
     elif assessment.uncertain:
-        say("This image is uncertain: the evidence for it is weak or mixed.")
+        say("This image is uncertain.")
     else:
         say(f"No sign of a false solution{', but see the warnings' * bool(assessment.warnings)}.")
+    for doubt in assessment.doubts:
+        say(f"- {doubt}")
 
 
 def _places(result: "cs.Result") -> None:
@@ -89,6 +95,8 @@ def _places(result: "cs.Result") -> None:
         rows["Coherence"] = f"{percent(result.assessment.evidence['coherence'])} at the peak"
     table(rows.items())
     say()
+    for text in result.assessment.remarks if result.assessment else ():
+        say(text)
     say(PLACES_ONLY)
 
 

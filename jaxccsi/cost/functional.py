@@ -46,7 +46,7 @@ class Cost:
     def at(
         cls, problem: Problem, fields: Fields, terms: tuple[Term, ...], by_hand: bool = False
     ) -> Cost:
-        if problem.strengths:  # frozen like η^D, where they minimize the data and the cross term
+        if problem.drift:  # frozen like η^D, where they minimize the data and the cross term
             induced = problem.material(fields.contrast)(fields.total_field)
             problem = problem.with_strengths_for(fields.received, problem.radiate(induced))
         return cls(problem, fields, terms, tuple(t.hold(problem, fields) for t in terms), by_hand)

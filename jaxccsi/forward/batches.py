@@ -64,7 +64,7 @@ def _kind(problem: Problem) -> dict[str, Any]:
         "precision": problem.incident.dtype.name,
         "material model": "subcell" if problem.subcell else "paper",
         "contrast's shape": problem.shapes.contrast.shape,
-        "calibration": "estimated" if problem.strengths else "known",
+        "calibration": "estimated" if problem.drift else "known",
     }
 
 

@@ -23,7 +23,7 @@ from jaxccsi.forward.operators import LowRank, Mixing, Operator, Patterns
 from jaxccsi.forward.problem import Mask, Problem, Readings
 from jaxccsi.forward.sharding import Placement
 from jaxccsi.forward.simulation import simulate
-from jaxccsi.instrument.strengths import Absorption, Strengths
+from jaxccsi.instrument.drift import Absorption, Drift
 from jaxccsi.physics import staggered
 from jaxccsi.scene.measurements import Samples
 
@@ -132,7 +132,7 @@ class Jacobian(eqx.Module):
     patterns: Planes
     rows: Float[Array, "frequency _part site"]  # their transpose, which a CPU would take each time
     mixing: Mixing
-    absorption: Absorption | None  # by the sources' strengths, if they are estimated
+    absorption: Absorption | None  # by the gains, if they are estimated
     nodes: tuple[int, ...] = eqx.field(static=True)  # the shape of one field
 
     real_linear: ClassVar[bool] = True
@@ -145,9 +145,9 @@ class Jacobian(eqx.Module):
         fields, patterns = (_on_sites(stack, directions) for stack in (field, receiver_fields))
         planes = _planes(fields), _planes(1j * fields), _planes(patterns)
         rows, absorption = lax.optimization_barrier(planes[-1].mT), None
-        if readings.strengths:
+        if readings.drift:
             predicted = LowRank(mixing, receiver_fields)(unknowns.material(contrast)(incident))
-            absorption = readings.strengths.about(readings.scattered, readings.observed(predicted))
+            absorption = readings.drift.about(readings.scattered, readings.observed(predicted))
         slope = jax.linearize(values, contrast)[1]
         return cls(unknowns, readings, slope, *planes, rows, mixing, absorption, field.shape[2:])
 
@@ -191,7 +191,7 @@ class DenseJacobian(NamedTuple):
     patterns: Complex[np.ndarray, "frequency site rank"]
     frames: Complex[np.ndarray, "frequency source receiver row"]
     triangles: Complex[np.ndarray, "frequency source row rank"]
-    absorption: Absorption | None
+    absorbed: Complex[np.ndarray, "frequency datum gain"] | None  # by the gains that are estimated
 
     @classmethod
     def of(
@@ -204,18 +204,21 @@ class DenseJacobian(NamedTuple):
         is_coupled: bool = False,
     ) -> DenseJacobian:
         """About a ``field`` that gives the ``scattered`` data. Coupling adds the cells' sites."""
-        strengths = readings.strengths
-        absorption = (
-            gathered(_about(strengths, readings.scattered, scattered)) if strengths else None
-        )
         mask, weights, mixing = gathered((readings.mask, readings.weights, mixing))
-        observed = (mask if weights is None else mask * weights)[..., None] * mixing[:, None]
+        factors, absorption = mask if weights is None else mask * weights, None
+        if readings.drift:
+            absorption = gathered(_about(readings.drift, readings.scattered, scattered))
+            factors = factors * absorption.factors
+        frames, triangles = np.linalg.qr(
+            (factors[..., None] * mixing[:, None]).astype(np.complex64)
+        )
+        absorbed = absorption.in_frames(frames).astype(np.complex64) if absorption else None
         directions = _diagonals(field.ndim - 3, np.dtype(np.float32)) if is_coupled else None
         sent, received = (
             np.ascontiguousarray(_on_sites(stack, directions), np.complex64)
             for stack in gathered((field, patterns))
         )
-        return cls(sent, received, *np.linalg.qr(observed.astype(np.complex64)), absorption)
+        return cls(sent, received, frames, triangles, absorbed)
 
     def products(
         self,
@@ -234,16 +237,19 @@ class DenseJacobian(NamedTuple):
         return np.moveaxis(np.array(products), 1, -1)
 
     def rows(self, products: Products) -> Rows:
-        """The matrix, less what a change of the sources' strengths would take up."""
+        """The matrix, less what a change of the gains would take up."""
         rows = self.triangles @ products
-        return self.absorption.of_rows(rows, self.frames) if self.absorption else rows
+        if self.absorbed is None:
+            return rows
+        flat = rows.reshape(*self.absorbed.shape[:2], -1)
+        return (flat - self.absorbed @ (self.absorbed.conj().mT @ flat)).reshape(rows.shape)
 
     def framed(self, data: Samples) -> Rows:
         """Data as the rows count them."""
         return np.einsum("fsrk,fsr->fsk", self.frames.conj(), data)
 
 
-_about = ShortProgram(Strengths.about)
+_about = ShortProgram(Drift.about)
 
 
 def _exactly(unknowns: Unknowns, _: Contrast) -> tuple[Directions | None, Callable[..., Sites]]:
@@ -322,7 +328,7 @@ def linearize(problem: Problem, contrast: Contrast, *, tolerance: float | None =
         contrast: χ as an (x, y) or (x, y, z) array.
         tolerance: Of the forward solves, as in ``simulate``.
     """
-    problem, contrast = replace(problem, strengths=None), problem.checked(contrast)
+    problem, contrast = replace(problem, drift=None), problem.checked(contrast)
     mixing, excitations = phi_factors(problem)
     field = simulate(problem, contrast, tolerance=tolerance).total_field
     # With Φ's singular vectors as incident fields, the total fields are the receivers' patterns.

@@ -40,8 +40,8 @@ from jaxccsi.forward.operators import Diagonal, Operator
 from jaxccsi.forward.setup import Assembly, Setup, from_dense
 from jaxccsi.forward.sharding import Placement, Shard
 from jaxccsi.instrument.calibration import Calibration, Estimated, Known
+from jaxccsi.instrument.drift import Drift, Freedom
 from jaxccsi.instrument.ports import PortFit, Ports
-from jaxccsi.instrument.strengths import Strengths
 from jaxccsi.physics.antennas import Instrument
 from jaxccsi.physics.polarizations import PHYSICS, Physics
 from jaxccsi.scene.grid import Grid
@@ -63,15 +63,15 @@ class Readings(NamedTuple):
     scattered: Data
     mask: Mask
     weights: Float[Array, "frequency source receiver"] | None
-    strengths: Strengths | None
+    drift: Drift | None
 
     def observed(self, data: Data) -> Data:
         """Data of all pairs, masked and weighted as ``scattered`` is."""
         return jnp.where(self.mask, data if self.weights is None else self.weights * data, 0)
 
     def recorded(self, data: Data) -> Data:
-        """A prediction for sources of unit strength, at the strengths that fit best."""
-        return self.strengths.recorded(self.scattered, data) if self.strengths else data
+        """A prediction for the calibrated instrument, with the gains that fit best."""
+        return self.drift.recorded(self.scattered, data) if self.drift else data
 
     def frequency_weights(self) -> Weights:
         """They give all frequencies an equal share of a total power of 1."""
@@ -113,7 +113,7 @@ class Problem(eqx.Module):
         cell_phase: That of the shortest wave in the background, across one cell.
         inside: The unknown cells, if the grid has a region.
         subcell: Whether the material model is the second-order one.
-        model, antennas, custom_operators, strengths, origin: Internal. Use the two class methods.
+        model, antennas, custom_operators, drift, origin: Internal. Use the two class methods.
     """
 
     green: Operator
@@ -134,7 +134,7 @@ class Problem(eqx.Module):
     subcell: bool = eqx.field(default=False, static=True)
     antennas: AntennaArray | None = None
     custom_operators: str = eqx.field(default="", static=True)  # what a user's G and Φ trace to
-    strengths: Strengths | None = None  # if those of the sources are estimated with the image
+    drift: Drift | None = None  # if gains are estimated with the image
     origin: HostOnly = eqx.field(default_factory=HostOnly)  # the Setup, for the result's records
 
     @classmethod
@@ -202,13 +202,10 @@ class Problem(eqx.Module):
             "cell_phase": (wavenumber * grid.cell).astype(real_dtype(dtype)),
             "inside": grid.inside if grid.region else None,
         }
-        antennas = strengths = None
+        antennas = None
         if assembly.instrument:
             antennas = AntennaArray.of(data, assembly.instrument, grid, not setup.background.shapes)
-        if setup.estimated and setup.direct is not None:
-            direct = jax.device_put((setup.direct / assembly.scale).astype(dtype))
-            strengths = Strengths(direct, setup.estimated.per_source)
-        return cls(
+        problem = cls(
             green=placement.operator(green) if placement else green,
             receivers=placement.operator(receivers) if placement else receivers,
             incident=incident,
@@ -219,10 +216,12 @@ class Problem(eqx.Module):
             polarization=data.polarization,
             subcell=setup.subcell and setup.physics.is_vector,
             antennas=antennas,
-            strengths=strengths,
             origin=HostOnly(setup if antennas else None),
             **jax.device_put(arrays),
         )
+        if setup.freedom is None or setup.direct is None:
+            return problem
+        return replace(problem, drift=drift_of(problem, setup.direct, setup.freedom))
 
     @classmethod
     @untraceable("Building a problem", REBUILD)
@@ -302,8 +301,8 @@ class Problem(eqx.Module):
             self.incident.dtype,
             weights=None if self.weights is None else np.asarray(self.weights, float),
             subcell=self.subcell,
-            estimated=Estimated(self.strengths.per_source) if self.strengths else None,
-            direct=self.as_measured(self.strengths.direct) if self.strengths else None,
+            estimated=Estimated(bool(self.drift.sources.all())) if self.drift else None,
+            direct=self.as_measured(self.drift.direct) if self.drift else None,
         )
 
     @property
@@ -340,7 +339,7 @@ class Problem(eqx.Module):
 
     @property
     def readings(self) -> Readings:
-        return Readings(self.scattered, self.mask, self.weights, self.strengths)
+        return Readings(self.scattered, self.mask, self.weights, self.drift)
 
     def with_scattered(self, scattered: Inexact[Array, "..."]) -> Problem:
         """The problem for other ``scattered`` data, in the units of its own. Works under vmap."""
@@ -359,10 +358,10 @@ class Problem(eqx.Module):
         Each is scattered data, as from ``simulate``. Unless the strengths are ``Estimated``, this
         changes nothing. The solvers do it for every term, before each update.
         """
-        if self.strengths is None:
+        if self.drift is None:
             return self
         return replace(
-            self, scattered=self.strengths.left_over(self.scattered, *predictions), strengths=None
+            self, scattered=self.drift.left_over(self.scattered, *predictions), drift=None
         )
 
     def with_operators(
@@ -411,7 +410,7 @@ class Problem(eqx.Module):
                 along with their positions.
         """
         antennas = self._movable_antennas
-        if self.strengths:
+        if self.drift:
             raise InputError(
                 "The direct wave that was taken from these data would not follow the antennas. "
                 "Build a new problem for the other ones."
@@ -441,7 +440,7 @@ class Problem(eqx.Module):
             scattered=shard(self.scattered),
             mask=shard(self.mask),
             weights=shard(self.weights, "edge"),
-            strengths=shard(self.strengths),
+            drift=shard(self.drift),
             illumination=(shard if placement.axis == 0 else replicate)(self.illumination),
             frequencies=repeat(self.frequencies),
             model=replicate(model),
@@ -539,6 +538,13 @@ class Problem(eqx.Module):
                 "This is a stack of problems. Map over it, as in "
                 "jax.vmap(lambda problem: cs.solve(problem, method))(batch)."
             )
+
+
+def drift_of(problem: Problem, direct: Samples, freedom: Freedom) -> Drift:
+    mask, weights = gathered((problem.mask, problem.weights))
+    direct = mask * direct / float(problem.scale) * (1 if weights is None else weights)
+    drift = Drift(direct.astype(problem.scattered.dtype), *freedom.flags(mask.shape))  # type: ignore[arg-type]
+    return jax.device_put(drift)
 
 
 def _illumination(incident: Stack) -> Float[Array, "frequency 1 component *node"]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -30,6 +30,8 @@ from jaxccsi.forward.sharding import AXES, Shard
 from jaxccsi.instrument import calibration
 from jaxccsi.instrument.calibration import Calibration, Estimated, Model
 from jaxccsi.instrument.diagnosis import act_on_doubts, diagnose, require_right_unit
+from jaxccsi.instrument.drift import Freedom
+from jaxccsi.instrument.faults import Faults, Scan
 from jaxccsi.instrument.ports import PortFit, Ports, fitted_ports
 from jaxccsi.instrument.stations import with_model
 from jaxccsi.instrument.weights import noise_weights
@@ -75,7 +77,8 @@ class Setup:
     subcell: bool = False
     shard: Shard = Shard.NO
     estimated: Estimated | None = None  # the strengths, if ``calibration`` only starts them
-    direct: Samples | None = None  # what was then taken from the total field
+    direct: Samples | None = None  # what was taken from the total field, if gains are estimated
+    faulty: Freedom | None = None  # the gains that have changed since the calibration
 
     def __post_init__(self) -> None:
         require_choice("solver", self.solver, ("fft", "fdfd"))
@@ -144,6 +147,33 @@ class Setup:
     @property
     def physics(self) -> Physics:
         return PHYSICS[self.data.polarization]
+
+    @property
+    def freedom(self) -> Freedom | None:
+        """The gains that are fitted with the image."""
+        if self.faulty is not None or not self.estimated:
+            return self.faulty
+        return Freedom(frozenset(range(len(self.data.transmitters) * self.estimated.per_source)))
+
+    @cached_property
+    def scan(self) -> Scan:
+        """Without an empty scan, the direct wave is that of the model."""
+        data, direct = self.data, self.direct
+        if direct is None and data.incident is not None:
+            direct = data.incident / echo_factors(data)
+        elif direct is None:
+            model = cache(partial(direct_field, data))
+            amplitudes = calibration.calibrate(data, self.calibration, model)
+            direct = amplitudes[..., [amplitudes.shape[-1] // 2]] * model(0) / echo_factors(data)
+        return Scan(data, data.mask * direct, self.weights, self.freedom, self.ports)
+
+    def mended(self, faults: Faults) -> Setup:
+        scan = self.scan
+        data = faults.mended(scan)
+        weights = noise_weights(data, self.ports) if self.ports else self.weights
+        changed = {"direct": scan.direct, "faulty": faults.freedom, "weights": weights}
+        mended = replace(self, data=data, **changed)  # type: ignore[arg-type]
+        return mended.at(data.frequencies[data.mask.any(axis=(1, 2))])
 
     def isolated(self, grid: Grid) -> Setup:
         """With the target's echo alone in its data, as the operators model it. Call it once."""

@@ -65,7 +65,7 @@ class Prediction(NamedTuple):
     """A simulation, as the solvers and the verdict compare it with the measurements."""
 
     simulation: Simulation
-    data: Data  # at the sources' strengths that fit best, if those are estimated
+    data: Data  # with the gains that fit best, if those are estimated
     equation: Equation  # for further solves in the same contrast
 
     @property
@@ -106,6 +106,17 @@ def fields_of(
     arguments = problem.receivers, problem.readings, equation.material, solution, tolerance
     simulation, data = _observe(*arguments)
     return Fields(simulation.sources, field, data, contrast)
+
+
+def echo_of(problem: Problem, prediction: Prediction) -> Samples:
+    """At every pair, measured or not, in the units of the calibrated measurements."""
+    received = _received(problem.receivers, prediction.simulation.sources)
+    return float(problem.scale) * np.asarray(gathered(received), complex)
+
+
+@ShortProgram
+def _received(receivers: Operator, sources: Stack) -> Data:
+    return receivers(sources)
 
 
 @ShortProgram

@@ -7,6 +7,7 @@ from jaxccsi.imaging.descent import EXCESS, ContrastSource, GaussNewton, Pipelin
 from jaxccsi.imaging.estimate import Stage
 from jaxccsi.imaging.filling import Fill, MaterialScan
 from jaxccsi.imaging.refinement import Refine
+from jaxccsi.imaging.repair import Repairing
 from jaxccsi.imaging.search import (
     AtLowest,
     ByBackground,
@@ -32,7 +33,8 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
     """Invert with no settings, from low frequencies and a coarse grid upward.
 
     In each band it tries one start after another, the cheapest first, until Gauss-Newton brings the
-    misfit down to the noise and the instrument's errors.
+    misfit down to the noise and the instrument's errors. If the image then shows that the scan
+    has faults, or that the domain misses an object, it allows for that and begins again.
 
     Args:
         bounds: On the permittivity and the conductivity.
@@ -84,4 +86,5 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
         refine=COARSE,
         afresh=ByBackground(afresh, in_liquid),
     )
-    return Pipeline([search, FINE, final], name="auto")
+    trial = replace(descent, steps=6, tolerance=0.02, discrepancy=None)
+    return Repairing([search, FINE, final], name="auto", trial=trial)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,43 +16,51 @@ from scipy import linalg
 
 from jaxccsi.base.arrays import Contrast, Data, Maps, expanded, ratio
 from jaxccsi.base.errors import InputError, QualityWarning
-from jaxccsi.base.gaussian import Gaussian
 from jaxccsi.base.progress import doing
 from jaxccsi.forward.jacobian import Jacobian, Linearization, ReceiverFields
-from jaxccsi.forward.problem import Problem, Readings
+from jaxccsi.forward.problem import Problem, Readings, drift_of
 from jaxccsi.forward.sharding import Shard
 from jaxccsi.forward.simulation import Levels, overall, predict
-from jaxccsi.imaging.grids import manageable
 from jaxccsi.imaging.inversion import invert
+from jaxccsi.instrument.calibration import Pairs
+from jaxccsi.instrument.drift import Drift, Freedom
 from jaxccsi.instrument.empty_tank import relative_norms
-from jaxccsi.instrument.gains import fit_gains
+from jaxccsi.instrument.faults import Faults, Scan, examine, fitted, jammed, widest
+from jaxccsi.instrument.findings import findings
+from jaxccsi.instrument.flaws import add_noise
 from jaxccsi.instrument.stations import with_model
+from jaxccsi.instrument.sweeps import manageable, smoothed
 from jaxccsi.physics.spreading import echo_factors, flattened
 from jaxccsi.run.record import Assessment, Verdict
 from jaxccsi.run.result import Result
+from jaxccsi.run.series import Series
 from jaxccsi.scene.grid import mesh
+from jaxccsi.scene.image import Image
+from jaxccsi.scene.materials import complex_permittivity, split_permittivity
 from jaxccsi.scene.measurements import Measurements, Samples, require_alike
 from jaxccsi.trust.noise import ALIKE, estimate_noise
 
-DRIFT = 3.0  # times the noise; two sweeps of the empty tank that differ by more are not alike
 UNKNOWN_NOISE = 0.02
 LINEAR_ERROR = 0.1  # of the change in the data, which the baseline's image and one step cannot get
 LARGEST_CHANGE, POOR_FIT = 0.3, 0.5  # of the baseline's scattered field; of the change in it
-FAINT_CHANGE = 0.1  # of the scattered field: the one for which a point's spread is worked out
-
+TYPICAL_CHANGE = 0.05  # of the scattered field; the one smoothing for all frames suits it
+NOISE_PROBES = 48  # they give a deviation to a tenth
+REFILLS = 3  # of the values that were set aside, with what the change predicts for them
 
 MOST_VECTORS = 480
-CAUTION = 5  # times the likeliest weight, which presumes a random change and leaves clutter
+CAUTION = 5  # times the weight that would suit a random change, which leaves clutter
 EVENING = 0.5  # the power of each cell's sensitivity that is divided out; 1 would even it fully
-WEIGHTS = np.geomspace(1e-7, 10, 65)  # to try, relative to the largest eigenvalue
+
+Layers = Float[np.ndarray, " 2 *pixel"]  # the permittivity and the conductivity
 
 
 class Baseline:
     """A measurement against which later ones are imaged, each in milliseconds.
 
     The data are linearized about the baseline's image, so whatever the instrument and that image
-    get wrong mostly cancels. A change of over 30 % of the scattered field is too large for that,
-    and gets a whole inversion.
+    get wrong mostly cancels. The ports' gains may drift. All frames get the same smoothing, so the
+    image of a change is linear in it. A change of over 30 % of the scattered field is too large
+    for that, and gets a whole inversion.
 
     Args:
         before: The baseline's measurements, or a problem of them.
@@ -79,28 +87,39 @@ class Baseline:
             # One process alone may go on with the series.
             else Problem.from_setup(replace(setup, is_new=False, shard=Shard.NO), self.result.grid)
         )
-        problem = replace(problem, subcell=problem.physics.is_vector and setup.solver == "fft")
-        self._setup, self._problem = setup, problem
+        self._setup, subcell = setup, problem.physics.is_vector and setup.solver == "fft"
+        noise = options.get("noise") or overall(self._noise_levels(problem))
+        self._noise = max(noise, 1e-4) if np.isfinite(noise) else UNKNOWN_NOISE
+        # A frame's gains act on the total field as it was measured, whatever the image explains.
+        self._total = setup.scan.total
+        self._freedom = setup.freedom or widest(setup.data.mask) or Freedom()
+        if setup.estimated:  # without an empty scan, the receivers' gains would swallow a change
+            self._freedom = (widest(setup.data.mask) or Freedom())._replace(receivers=frozenset())
+        self._problem = problem = replace(problem, subcell=subcell)
         self._contrast = problem.model.of(self.result.relative)
         with doing("Linearizing about the baseline"):
             prediction, receivers = predict(problem, self._contrast), ReceiverFields.of(problem)
             field = prediction.field
             patterns = receivers.patterns(prediction.equation, field)
-            point = Linearization.of(problem, self._contrast, field, receivers.mixing, patterns)
-            self._inverse = LinearInverse.of(_linearized(point))
-        noise = options.get("noise") or overall(estimate_noise(problem))
-        self._noise = max(noise, 1e-4) if np.isfinite(noise) else UNKNOWN_NOISE
+            steady = replace(problem, drift=None)
+            point = Linearization.of(steady, self._contrast, field, receivers.mixing, patterns)
+            jacobian = _linearized(point, drift_of(problem, self._total, self._freedom))
+            self._inverse = LinearInverse.of(
+                jacobian, np.hypot(self._noise / TYPICAL_CHANGE, LINEAR_ERROR)
+            )
+            self._deviations = self._noise_in_the_image()
 
     def change(self, frame: Measurements) -> Result:
         """The image of ``frame``, with ``permittivity_change`` and ``conductivity_change``.
 
         Its assessment compares the change in the data with what the change in the image explains.
         """
-        started, problem = time.monotonic(), self._problem
-        measured, noise = self._difference(frame)
-        weights = 1.0 if self._setup.weights is None else self._setup.weights
-        data = (weights * measured / float(problem.scale)).astype(problem.scattered.dtype)
-        sizes = relative_norms(data, np.asarray(problem.scattered))
+        started, problem, scan = time.monotonic(), self._problem, self._scan(frame)
+        faults = examine(scan, 0 * scan.direct)
+        data, sizes = self._without_drift(scan, faults.kept)
+        if (is_jammed := jammed(sizes / np.hypot(1, sizes))).any():
+            faults = faults.without(is_jammed)
+            data, sizes = self._without_drift(scan, faults.kept)
         if overall(sizes) > LARGEST_CHANGE:
             warnings.warn(
                 f"The change is {overall(sizes):.0%} of the scattered field, which is too much for "
@@ -109,24 +128,42 @@ class Baseline:
                 stacklevel=2,
             )
             later = invert(problem.with_scattered(problem.scattered + data), progress=False)
-            return self._with_change(later, frame, started)
-        weight = self._inverse.likeliest_weight(
-            data, np.hypot(noise, LINEAR_ERROR * overall(sizes))
-        )
-        change, predicted = jax.device_get(self._inverse(data, weight))
-        image = problem.image(np.asarray(self._contrast) + change)
-        assessment = self._assess(measured, problem.as_measured(predicted), sizes, noise)
+            return self._with_change(later, _combined(later, self.result), frame, started)
+        for _ in range(1 if np.array_equal(faults.kept, self._setup.data.mask) else REFILLS + 1):
+            change, predicted = jax.device_get(self._inverse(data))
+            data = np.where(faults.kept, data, predicted)
+        measured, predicted = problem.as_measured(data), problem.as_measured(predicted)
+        if not faults.is_like(
+            Faults.none(scan)
+        ):  # a change that is not yet imaged can pass for one
+            echo = problem.as_measured(_whole(self._inverse.jacobian, change))
+            faults = examine(scan, echo, replace(faults, freedom=None))
+        assessment = self._assess(measured, predicted, sizes, tuple(findings(scan, faults)))
         for message in assessment.warnings:
             warnings.warn(message, QualityWarning, stacklevel=2)
+        image = problem.image(np.asarray(self._contrast) + change)
         later = replace(self.result, **vars(image), assessment=assessment)
-        return self._with_change(later, frame, started)
+        return self._with_change(later, self._deviations, frame, started)
 
-    def _with_change(self, later: Result, frame: Measurements, started: float) -> Result:
-        before = self._problem.image(self._contrast)
+    def series(self, frames: Iterable[Measurements], names: Sequence[str] | None = None) -> Series:
+        """The change of each of the ``frames``. Their ``names`` are by default their numbers."""
+        changes = [self.change(frame) for frame in frames]
+        return Series.of(self.result, changes, names or [str(n) for n in range(len(changes))])
+
+    def _with_change(
+        self, later: Result, deviations: Layers, frame: Measurements, started: float
+    ) -> Result:
+        changes = _layers(later) - _layers(self._problem.image(self._contrast))
+        # The error of one linear step also leaks from the permittivity into the conductivity.
+        frequency = self._setup.spectrum.reference
+        errors = LINEAR_ERROR * np.abs(complex_permittivity(*changes, frequency))
+        deviations = np.hypot(deviations, split_permittivity(errors * (1 - 1j), frequency))
         return replace(
             later,
-            permittivity_change=later.permittivity - before.permittivity,
-            conductivity_change=later.conductivity - before.conductivity,
+            permittivity_change=changes[0],
+            conductivity_change=changes[1],
+            permittivity_change_std=deviations[0],
+            conductivity_change_std=deviations[1],
             seconds=self.result.seconds + time.monotonic() - started,
             settings=self.result.settings,
             stop_reason=self.result.stop_reason,
@@ -135,6 +172,20 @@ class Baseline:
             fields=None,
             regions=None,
         )
+
+    def _noise_levels(self, problem: Problem) -> Levels:
+        """The baseline's own faults are no noise, and its inversion has allowed for them."""
+        assessment = self.result.assessment
+        return assessment.noise if assessment and assessment.findings else estimate_noise(problem)
+
+    def _noise_in_the_image(self) -> Layers:
+        problem, rng = self._problem, np.random.default_rng(0)
+        scattered, empty = np.asarray(problem.scattered), _layers(problem.image(problem.model.zero))
+        images = []
+        for seed in rng.integers(2**31, size=NOISE_PROBES):
+            noise = add_noise(scattered, -20 * np.log10(self._noise), int(seed)) - scattered
+            images.append(_layers(problem.image(np.asarray(self._inverse(noise)[0]))) - empty)
+        return np.sqrt(np.mean(np.square(images), axis=0))
 
     def point_spread(self, position: Sequence[float]) -> Float[np.ndarray, "*pixel"]:
         """How a small change in permittivity at ``position``, in m, would appear; 1 at its peak."""
@@ -149,59 +200,86 @@ class Baseline:
         maps = np.zeros(np.shape(self._inverse.scale), self._inverse.scale.dtype)
         maps[0].flat[distances.argmin()] = 1
         data = self._inverse.jacobian(problem.model.join(jnp.asarray(maps)))
-        change, _ = self._inverse(data, self._inverse.weight_for(FAINT_CHANGE, self._noise))
+        change, _ = self._inverse(data)
         spread = np.asarray(problem.model.maps(change)[0], float).T
         return spread / np.abs(spread).max()
 
-    def _difference(self, frame: Measurements) -> tuple[Samples, float]:
-        """The calibrated change in the data, and its noise relative to the baseline's field."""
+    def _scan(self, frame: Measurements) -> Scan:
+        """The calibrated change in the data, with the baseline's total field as its direct wave.
+
+        Only total fields are compared, so that no empty scan adds its noise or its drift.
+        """
         ports, before = self._setup.ports, self._setup.data
-        frame = require_alike(ports.data if ports and ports.data else before, frame)
+        frame = require_alike(ports.data if ports and ports.data else before, smoothed(frame))
         if ports:
             frame = ports.apply(frame)
         elif before.spreads:
             frame = with_model(frame, frame.antenna_model or "short-dipole")
-        factors = echo_factors(before)
-        mask, of_two = before.mask & frame.mask, np.sqrt(2) * self._noise
-        if (direct := self._setup.direct) is not None and frame.total is not None:
-            return mask * (frame.total / factors - direct - before.scattered), of_two
-        if frame.total_only:
+        if frame.total is not None and (
+            before.incident is not None or self._setup.direct is not None
+        ):
+            change = frame.total / echo_factors(before) - self._total
+        elif frame.total_only:
             raise InputError(
-                "This scan has only a total field, and the baseline's sources were calibrated. "
-                "Give it an incident field, or use the calibration 'estimated'."
+                "This scan has only a total field, and the baseline has only a scattered one. "
+                "Give both alike."
             )
-        frame = flattened(frame)
-        if frame.incident is None or before.incident is None:
-            return mask * (frame.scattered - before.scattered), of_two
-        drift = mask * (frame.incident - before.incident) / factors
-        if overall(relative_norms(drift, before.scattered)) < DRIFT * self._noise:
-            totals = mask * (frame.scattered - before.scattered) + drift
-            return totals, self._noise  # no empty sweep adds its noise
-        gains = fit_gains(frame.incident, before.incident, 1.0 * mask).pairs
-        scattered = frame.scattered / np.where(gains != 0, gains, np.inf)
-        return mask * (scattered - before.scattered), of_two
+        else:
+            change = flattened(frame).scattered - before.scattered
+        data = replace(before, scattered=change, mask=before.mask & frame.mask)
+        return Scan(data, self._total, self._setup.weights)
+
+    def _without_drift(self, scan: Scan, kept: Pairs) -> tuple[Data, Levels]:
+        """In the problem's units, and its size against the baseline's scattered field."""
+        weights, problem = kept * (1.0 if scan.weights is None else scan.weights), self._problem
+        gains = fitted(scan.total, scan.direct, weights**2, self._freedom).gains.pairs
+        change = scan.total / np.where(kept & (gains != 0), gains, np.inf) - scan.direct
+        data = (weights * change / float(problem.scale)).astype(problem.scattered.dtype)
+        return data, relative_norms(data, np.asarray(problem.scattered))
 
     def _assess(
-        self, measured: Samples, predicted: Samples, sizes: Levels, noise: float
+        self, measured: Samples, predicted: Samples, sizes: Levels, found: tuple[str, ...]
     ) -> Assessment:
-        left = relative_norms(measured - predicted, self._setup.data.scattered)
+        left, noise = relative_norms(measured - predicted, self._setup.data.scattered), self._noise
         size, doubts = overall(sizes), []
-        if overall(left) > np.hypot(ALIKE * noise, POOR_FIT * size):
+        if overall(left) > np.hypot(ALIKE * np.sqrt(2) * noise, POOR_FIT * size):
             doubts.append(
                 f"The change is uncertain: it is {size:.0%} of the scattered field, and one linear "
                 f"step leaves {overall(left):.0%}. Invert the later data by themselves, or check "
                 "that nothing else has moved."
             )
         if (baseline := self.result.assessment) and baseline.verdict is not Verdict.PLAUSIBLE:
-            doubts.append("The change is uncertain, since the baseline's own image is in doubt.")
+            cause = " ".join(baseline.doubts or baseline.warnings)
+            doubts.append(
+                f"The change is uncertain, since the baseline's own image is in doubt. {cause}"
+            )
         evidence = {"misfit": overall(left), "noise": noise, "change": size}
-        levels, mask = np.full(len(left), noise), np.asarray(self._problem.mask)
-        return Assessment(
-            left, levels, measured, predicted, mask, False, tuple(doubts), bool(doubts), evidence
-        )
+        fit = left, np.full(len(left), noise), measured, predicted, np.asarray(self._problem.mask)
+        return Assessment(*fit, False, tuple(doubts), bool(doubts), evidence, tuple(doubts), found)
 
 
-_linearized = jax.jit(Jacobian.at)
+def _layers(image: Image) -> Layers:
+    return np.array([image.permittivity, image.conductivity])
+
+
+def _combined(*results: Result) -> Layers:
+    """The deviations of the difference between two whole images, as far as they have any."""
+    deviations = (
+        [r.permittivity_std, r.conductivity_std] for r in results if r.permittivity_std is not None
+    )
+    return np.sqrt(sum((np.square(pair) for pair in deviations), 0 * _layers(results[0])))  # type: ignore[arg-type]
+
+
+@jax.jit
+def _whole(jacobian: Jacobian, change: Contrast) -> Data:
+    """With the part that the gains take up."""
+    return replace(jacobian, absorption=None)(change)
+
+
+@jax.jit
+def _linearized(point: Linearization, drift: Drift) -> Jacobian:
+    silence = jnp.zeros_like(drift.direct)
+    return replace(Jacobian.at(point), absorption=drift.about(silence, silence))
 
 
 class LinearInverse(NamedTuple):
@@ -211,10 +289,11 @@ class LinearInverse(NamedTuple):
     scale: Maps  # S²
     vectors: Float[np.ndarray, "datum vector"]
     values: Float[np.ndarray, " vector"]
+    weight: float  # λ
 
     @classmethod
-    def of(cls, jacobian: Jacobian) -> LinearInverse:
-        """By Nyström's approximation, from products with random vectors."""
+    def of(cls, jacobian: Jacobian, error: float) -> LinearInverse:
+        """For data of this relative ``error``. It uses Nyström's approximation."""
         readings, scale = jacobian.readings, _scale(jacobian)
         live = np.flatnonzero(np.repeat(np.asarray(readings.mask).ravel(), 2))
         probes = np.zeros((min(MOST_VECTORS, len(live)), 2 * readings.mask.size), scale.dtype)
@@ -224,40 +303,22 @@ class LinearInverse(NamedTuple):
         images = np.array(
             [_as_real(_normal(jacobian, scale, _as_data(p, readings))) for p in probes], float
         )
-        shift = 1e-6 * np.linalg.norm(images, 2)
+        core = probes @ images.T
+        # Rounding leaves some of its eigenvalues below zero.
+        shift = max(1e-6 * np.linalg.norm(images, 2), -2 * linalg.eigvalsh(core + core.T)[0])
         images += shift * probes
         core = probes @ images.T
         root = linalg.solve_triangular(
             linalg.cholesky((core + core.T) / 2, lower=True), images, lower=True
         )
         vectors, sizes, _ = linalg.svd(root.T, full_matrices=False)
-        return cls(
-            jacobian, scale, vectors.astype(scale.dtype), (sizes**2 - shift).clip(min=1e-9 * shift)
-        )
+        values = (sizes**2 - shift).clip(min=1e-9 * shift)
+        weight = CAUTION * error**2 * values.sum() / len(live)
+        return cls(jacobian, scale, vectors.astype(scale.dtype), values, float(weight))
 
-    def likeliest_weight(self, data: Data, noise: float) -> float:
-        """From the λ under which ``data`` are most probable, given their relative noise."""
-        shares, weights = self._weighted(data) @ self.vectors, self.values[0] * WEIGHTS
-        variance = self._variance(noise)
-        evidence = [self._posterior(shares, weight, variance).log_evidence for weight in weights]
-        return float(CAUTION * weights[np.argmax(evidence)])
-
-    def _posterior(
-        self, shares: Float[np.ndarray, " vector"], weight: float, variance: float
-    ) -> Gaussian:
-        """Of the data without their noise, along the eigenvectors."""
-        deviations = np.sqrt(variance * self.values / weight)
-        return Gaussian.posterior(np.full(len(shares), 1 / variance), shares / variance, deviations)
-
-    def weight_for(self, signal: float, noise: float) -> float:
-        """The λ that suits data of this norm."""
-        return float(self._variance(noise) * self.values.sum() / signal**2)
-
-    def __call__(self, data: Data, weight: float) -> tuple[Contrast, Data]:
+    def __call__(self, data: Data) -> tuple[Contrast, Data]:
         """The change, and the data that it explains."""
-        shares = (
-            self._posterior(self._weighted(data) @ self.vectors, weight, 1.0).mean / self.values
-        )
+        shares = self._weighted(data) @ self.vectors / (self.values + self.weight)
         dual = _as_data(self.vectors @ shares.astype(self.vectors.dtype), self.jacobian.readings)
         return _expand(self.jacobian, self.scale, dual)
 
@@ -265,9 +326,6 @@ class LinearInverse(NamedTuple):
         return _as_real(np.asarray(_weights(self.jacobian.readings)) * np.asarray(data)).astype(
             self.vectors.dtype
         )
-
-    def _variance(self, noise: float) -> float:
-        return noise**2 / (2 * np.asarray(self.jacobian.readings.mask).sum())
 
 
 _weights = jax.jit(Readings.frequency_weights)

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Complex, PyTree
 from numpy.typing import ArrayLike
 from scipy.ndimage import map_coordinates
 
-from jaxccsi.base.arrays import Contrast
+from jaxccsi.base.arrays import Contrast, Stack
 from jaxccsi.base.errors import InputError, require_choice
 from jaxccsi.base.signals import Signals
 from jaxccsi.forward.problem import Problem
@@ -30,7 +30,7 @@ from jaxccsi.scene.image import Image
 from jaxccsi.scene.measurements import Measurements
 from jaxccsi.solvers.method import Method
 from jaxccsi.trust.noise import estimate_noise, unexplainable
-from jaxccsi.trust.verdict import custom_data_terms, custom_misfit
+from jaxccsi.trust.verdict import Inspection, custom_data_terms, custom_misfit
 
 
 class Adapt(StrEnum):
@@ -75,6 +75,7 @@ class Estimate:
         disagreements: The distances to other images that fit the data about as well.
         method: The ``Method`` that made the image, if one did. The verdict heeds its data terms.
         sharp: Internal. What ``Regions`` found, or why it found none.
+        inspection: Internal. What ``Repairing`` found wrong with the scan or the domain.
     """
 
     problem: Problem
@@ -88,6 +89,7 @@ class Estimate:
     disagreements: tuple[float, ...] = ()
     method: Method | None = None
     sharp: Sharp | str | None = None
+    inspection: Inspection | None = None
 
     @property
     def contrast(self) -> Contrast | None:
@@ -187,6 +189,48 @@ class Run(Driver):
         super().__init__(options, journal, signals)
         self._noise: dict[tuple[Grid, tuple[float, ...]], Levels] = {}
         self._errors: dict[tuple[Grid, tuple[float, ...]], Levels] = {}
+        self._end: tuple[Image | None, Estimate] | None = None
+        self._predicted: tuple[Estimate, Prediction] | None = None
+
+    def forget(self) -> None:
+        """Internal. The data have changed."""
+        self._noise.clear()
+        self._errors.clear()
+
+    def at_the_end(self, estimate: Estimate) -> Estimate:
+        """Internal. On the result's grid, with all frequencies."""
+        if not (
+            self._end and self._end[0] is estimate.image and self._end[1].given is estimate.given
+        ):
+            self._end = estimate.image, estimate.on(estimate.final_grid, estimate.given.frequencies)
+        moved = self._end[1]
+        return replace(
+            estimate, problem=moved.problem, image=moved.image, known_misfit=moved.known_misfit
+        )
+
+    def extras(self, estimate: Estimate) -> dict[str, Any]:
+        """Internal. Those of the last loop, unless another attempt, grid or band has won."""
+        live, segments = self._journal.live, self._journal.segments
+        if live and live.loop.problem is estimate.problem and segments[-1].image is estimate.image:
+            return live.loop.extras(live.state)
+        return {}
+
+    def prediction(
+        self, estimate: Estimate, is_repeatable: bool = False, guess: Stack | None = None
+    ) -> Prediction:
+        """Internal. It starts from the last loop's fields, unless it ``is_repeatable``."""
+        last = self._predicted[0] if self._predicted else None
+        if is_repeatable or not (
+            last and last.problem is estimate.problem and last.image is estimate.image
+        ):
+            fields = None if is_repeatable else self.extras(estimate).get("fields")
+            contrast = estimate.contrast
+            assert contrast is not None
+            self._predicted = None  # frees its fields
+            guess = fields.total_field if fields else guess
+            self._predicted = estimate, predict(estimate.problem, contrast, guess)
+        assert self._predicted
+        return self._predicted[1]
 
     @property
     def given_noise(self) -> float | None:

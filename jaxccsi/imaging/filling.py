@@ -126,7 +126,7 @@ class Trials:
         sources = evenly(self.problem.mask.shape[1], SOURCES)
         stacks = {
             name: getattr(self.problem, name)
-            for name in ("incident", "scattered", "mask", "weights", "strengths")
+            for name in ("incident", "scattered", "mask", "weights", "drift")
         }
         stacks = jax.tree.map(lambda stack: stack[:, sources], gathered(stacks))
         stacks["incident"][FREQUENCIES:] = 0  # which spares their solves

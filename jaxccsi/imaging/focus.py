@@ -2,11 +2,12 @@
 
 import time
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from scipy.spatial.distance import cdist
 
 from jaxccsi.base.errors import InputError, QualityWarning
@@ -15,6 +16,8 @@ from jaxccsi.base.progress import doing
 from jaxccsi.base.resources import require_memory
 from jaxccsi.imaging.grids import between
 from jaxccsi.imaging.localization import room
+from jaxccsi.instrument.faults import Scan, examine
+from jaxccsi.instrument.findings import findings
 from jaxccsi.run.record import PLACES_ONLY, Assessment
 from jaxccsi.run.result import Result
 from jaxccsi.scene.grid import Domain, Grid, Region, bounding_box, corners_of, mesh
@@ -29,7 +32,11 @@ BY_CHANCE = 8
 CELLS_PER_WAVELENGTH, MOST_CELLS = 16, 600_000
 BEYOND_THE_ANTENNAS = 0.1  # of the array's radius, on a side where it has none
 PATHS_PER_WAVELENGTH = 64  # at which each pair's echo is tabulated
+COARSE_PER_WAVELENGTH, ZOOMS = 4, 5  # of the search for the feeds' delay
+BETTER_FOCUS = 1.05  # the factor by which a delay must raise the peak
 PIECE = 200_000  # values that a core works on at a time
+
+Point = Float[np.ndarray, " axis"]
 
 
 def focus(
@@ -38,6 +45,7 @@ def focus(
     *,
     domain: Domain | Region | None = None,
     cell: float | None = None,
+    delay: float | None = None,
 ) -> Result:
     """Show where echoes come from, as ``result.indicator``. It tells places, and not materials.
 
@@ -46,21 +54,25 @@ def focus(
 
     Args:
         data: The measurements.
-        baseline: Another scan, to subtract. Without it, the data need an incident field.
+        baseline: Another scan, to subtract. Without it, the data need an incident field, unless
+            they are reflections alone. Then their mean over the antennas is subtracted.
         domain: As in ``choose_grid``; by default the room within the antennas.
         cell: In m; by default a sixteenth of the shortest wavelength.
+        delay: Of each antenna's feed, one way, in s. By default it is fitted.
     """
-    started, echoes = time.monotonic(), _difference(data, baseline)
+    if delay is not None and not np.isfinite(delay):
+        raise InputError(f"Give the feeds' delay in seconds, not {delay}.")
+    started, (echoes, found) = time.monotonic(), _difference(data, baseline)
     grid, frequencies = focus_grid(echoes, domain, cell), echoes.frequencies
     with doing("Focusing"):
+        if delay is None and (delay := feed_delay(echoes, grid)):
+            found.append(f"Each feed delays by {1e12 * delay:.0f} ps, which was removed.")
+        echoes = _advanced(echoes, delay)
         indicator, peak, coherence = focused(echoes, grid)
-    predicted, doubts = point_echo(echoes, peak), []
-    if coherence < min(BY_CHANCE / echoes.mask.any(axis=0).sum(), 0.5):
-        doubts.append(
-            f"The echoes hardly focus: at the peak their coherence is {coherence:.0%}, as by "
-            "chance. Check the background's permittivity, the positions and the convention."
-        )
-        warnings.warn(doubts[0], QualityWarning, stacklevel=2)
+    predicted, doubts = point_echo(echoes, peak), tuple(_doubts(echoes, grid, peak, coherence))
+    for doubt in doubts:
+        warnings.warn(doubt, QualityWarning, stacklevel=2)
+    evidence = {"coherence": coherence, "feed_delay": delay}
     left, whole = (
         np.linalg.norm(field, axis=(1, 2))
         for field in (echoes.scattered - predicted, echoes.scattered)
@@ -86,16 +98,53 @@ def focus(
             "background_permittivity": liquid.permittivity,
             "background_conductivity": liquid.conductivity,
         },
-        assessment=Assessment(*fit, False, (PLACES_ONLY, *doubts), True, {"coherence": coherence}),
+        assessment=Assessment(
+            *fit, False, (PLACES_ONLY, *doubts), True, evidence, doubts, tuple(found)
+        ),
         reference_frequency=reference,
         indicator=indicator.T,
         notes=(*data.notes, *(baseline.notes if baseline else ())),
     )
 
 
-def _difference(data: Measurements, baseline: Measurements | None) -> Measurements:
+def _doubts(data: Measurements, grid: Grid, peak: Point, coherence: float) -> Iterator[str]:
+    pairs = _pairs(data)
+    if data.is_reciprocal:  # a pair and its mirror image always agree
+        pairs = np.triu(pairs | pairs.T)
+    if coherence < min(BY_CHANCE / pairs.sum(), 0.5):
+        yield (
+            f"The echoes hardly focus: at the peak their coherence is {coherence:.0%}, as by "
+            "chance. Check the background's permittivity, the positions and the convention."
+        )
+    elif not grid.contains(peak + grid.cell * np.vstack([axes := np.eye(len(peak)), -axes])).all():
+        yield (
+            "The echoes do not focus within the domain: the peak lies on its edge. Enlarge the "
+            "domain, or check the background's permittivity and the feeds' delay."
+        )
+
+
+def _pairs(data: Measurements) -> Bool[np.ndarray, "source receiver"]:
+    """An antenna's own reflection drowns an echo, so it counts only if there is nothing else."""
+    return data.mask.any(axis=0) & (data.has_only_reflections | ~data.coincident)
+
+
+def _advanced(data: Measurements, delay: float) -> Measurements:
+    turns = np.exp(4j * np.pi * delay * data.frequencies)[:, None, None]
+    return replace(data, scattered=turns * data.scattered)
+
+
+def _difference(
+    data: Measurements, baseline: Measurements | None
+) -> tuple[Measurements, list[str]]:
+    """The echoes, and what was done to them."""
+    found = []
     if data.source_type == "plane":
         raise InputError("Focusing needs the sources' positions. Invert plane waves with auto.")
+    if baseline is None and data.total_only and data.has_only_reflections:
+        count = data.mask.sum(axis=(1, 2), keepdims=True).clip(min=1)
+        mean = data.scattered.sum(axis=(1, 2), keepdims=True) / count
+        data = replace(data, scattered=data.scattered - mean, total_only=False)
+        found.append("The mean reflection was subtracted, and with it any echo from the centre.")
     if baseline is None and data.total_only:
         raise InputError(
             "In a total field alone, the direct waves drown any echo. Give another scan to "
@@ -110,9 +159,12 @@ def _difference(data: Measurements, baseline: Measurements | None) -> Measuremen
             fields = [data.scattered, baseline.scattered]
         difference = {"scattered": np.subtract(*fields), "mask": data.mask & baseline.mask}
         data = replace(data, incident=None, total_only=False, **difference)
-    if not (data.scattered * ~data.coincident).any():
+        if baseline.total is not None and np.any(data.scattered):
+            faults = examine(scan := Scan(data, baseline.total))
+            data, found = faults.mended(scan), list(findings(scan, faults))
+    if not (data.scattered * _pairs(data)).any():
         raise InputError("The two scans are the same, so there is no echo. Check their files.")
-    return data
+    return data, found
 
 
 class Focus(NamedTuple):
@@ -143,29 +195,104 @@ def focus_grid(data: Measurements, domain: Domain | Region | None, cell: float |
 
 def focused(data: Measurements, grid: Grid) -> Focus:
     """Delay and sum, with each echo's spreading undone, times the echoes' coherence."""
-    sources, receivers = np.nonzero((data.mask & ~data.coincident).any(axis=0))
     points = mesh(*grid.axes)[grid.inside]
-    wavenumbers = data.background.wavenumber(data.frequencies).real
-    step = 2 * np.pi / wavenumbers[-1] / PATHS_PER_WAVELENGTH
-    longest = 2 * np.linalg.norm(np.ptp(np.vstack([points, data.antennas]), axis=0))
-    paths = np.arange(0, longest + step, step)
-    echoes = np.exp(1j * np.outer(paths, wavenumbers)) @ data.scattered[:, sources, receivers]
-    echoes = (echoes / np.abs(echoes).max()).astype(np.complex64)
-
-    def sums(some: Points) -> Float[np.ndarray, "2 point"]:
-        out, back = _legs(data, some)
-        out, back = out[:, sources], back[:, receivers]
-        values = np.take_along_axis(echoes, np.rint((out + back) / step).astype(int), axis=0)
-        weights = (out * back).clip(min=grid.cell**2) ** ((data.dimension - 1) / 2)
-        weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-        return np.array([np.abs((weights * values).sum(axis=1)), np.linalg.norm(values, axis=1)])
-
-    pieces = np.array_split(points, 1 + len(points) * len(sources) // PIECE)
-    matched, whole = np.hstack(on_all_cores(sums, zip(pieces)))
-    agreement = matched / whole.clip(min=1e-30)
-    indicator, best = np.zeros(grid.shape), np.argmax(values := matched * agreement)
+    values, coherences = Echoes.of(data, grid).at(points)
+    indicator, best = np.zeros(grid.shape), np.argmax(values)
     indicator[grid.inside] = values / values[best]
-    return Focus(indicator, points[best], float(agreement[best] ** 2))
+    return Focus(indicator, points[best], float(coherences[best]))
+
+
+def feed_delay(data: Measurements, grid: Grid) -> float:
+    """The one that focuses best, or 0 unless it does so clearly better than none."""
+    wavenumbers = data.background.wavenumber(data.frequencies).real
+    if len(wavenumbers) < 3:
+        return 0.0
+    step = max(1, int(2 * np.pi / wavenumbers[-1] / COARSE_PER_WAVELENGTH / grid.cell))
+    some = (slice(step // 2, None, step),) * data.dimension
+    points = mesh(*grid.axes)[some][grid.inside[some]]
+    if not len(points):
+        return 0.0
+    # The strongest echo has travelled some path within the domain, and twice through a feed.
+    resolution, period = 1 / np.ptp(data.frequencies), 1 / np.median(np.diff(data.frequencies))
+    times = np.arange(-resolution, period - resolution, resolution / 8)
+    pulses = (
+        np.exp(2j * np.pi * np.outer(times, data.frequencies)) @ data.scattered[:, _pairs(data)]
+    )
+    arrival, (out, back) = times[np.linalg.norm(pulses, axis=1).argmax()], _legs(data, points)
+    slowness = wavenumbers[-1] / (2 * np.pi * data.frequencies[-1])
+    earliest, latest = (slowness * (end(out) + end(back)) for end in (np.min, np.max))
+    delays = (
+        np.arange(
+            max(arrival - latest, -resolution), arrival - earliest + resolution, resolution / 4
+        )
+        / 2
+    )
+    echoes = Echoes.of(data, grid, max(delays, default=0), min(delays, default=0))
+
+    def best(delays: Float[np.ndarray, " delay"], is_free: bool) -> tuple[float, float]:
+        values = np.array([echoes.at(points, delay)[0] for delay in delays])
+        row, column = np.unravel_index(values.argmax(), values.shape)
+        place, delay, spacing = points[column], delays[row], step * grid.cell
+        for zoom in 0.5 ** np.arange(1, ZOOMS + 1):
+            near = place + zoom * spacing * mesh(*[np.arange(-2, 3)] * len(place)).reshape(
+                -1, len(place)
+            )
+            near = near[grid.contains(near)]
+            delays = delay + zoom * resolution / 8 * np.arange(-2 * is_free, 2 * is_free + 1)
+            values = np.array([echoes.at(near, delay)[0] for delay in delays])
+            row, column = np.unravel_index(values.argmax(), values.shape)
+            place, delay = near[column], delays[row]
+        return values.max(), float(delay)
+
+    (plain, _), (value, delay) = best(np.zeros(1), False), best(np.append(delays, 0), True)
+    return delay if value > BETTER_FOCUS * plain else 0.0
+
+
+class Echoes(NamedTuple):
+    """Each pair's echo, tabulated against the length of its path."""
+
+    data: Measurements
+    table: Complex[np.ndarray, "path pair"]
+    step: float
+    shortest: float
+    speed: float
+    cell: float
+
+    @classmethod
+    def of(
+        cls, data: Measurements, grid: Grid, latest: float = 0.0, earliest: float = 0.0
+    ) -> "Echoes":
+        """For feeds whose delay lies between the ``earliest`` and the ``latest``."""
+        wavenumbers = data.background.wavenumber(data.frequencies).real
+        step = 2 * np.pi / wavenumbers[-1] / PATHS_PER_WAVELENGTH
+        speed = 2 * np.pi * data.frequencies[-1] / wavenumbers[-1]
+        corners = np.vstack([corners_of(grid.domain), data.antennas])
+        longest = 2 * np.linalg.norm(np.ptp(corners, axis=0)) + 2 * speed * max(latest, 0)
+        paths = np.arange(2 * speed * min(earliest, 0), longest + step, step)
+        table = np.exp(1j * np.outer(paths, wavenumbers)) @ data.scattered[:, _pairs(data)]
+        table = (table / np.abs(table).max()).astype(np.complex64)
+        return cls(data, table, step, paths[0], speed, grid.cell)
+
+    def at(self, points: Points, delay: float = 0.0) -> Float[np.ndarray, "2 point"]:
+        """The indicator before it is scaled, and the coherence."""
+        sources, receivers = np.nonzero(_pairs(self.data))
+        offset = float(2 * self.speed * delay - self.shortest)
+
+        def sums(some: Points) -> Float[np.ndarray, "2 point"]:
+            out, back = _legs(self.data, some)
+            out, back = out[:, sources], back[:, receivers]
+            rows = (
+                np.rint((out + back + offset) / self.step).astype(int).clip(0, len(self.table) - 1)
+            )
+            values = np.take_along_axis(self.table, rows, axis=0)
+            weights = (out * back).clip(min=self.cell**2) ** ((self.data.dimension - 1) / 2)
+            weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+            matched = np.abs((weights * values).sum(axis=1))
+            agreement = matched / np.linalg.norm(values, axis=1).clip(min=1e-30)
+            return np.array([matched * agreement, agreement**2])
+
+        pieces = np.array_split(points, 1 + len(points) * len(sources) // PIECE)
+        return np.hstack(on_all_cores(sums, zip(pieces)))
 
 
 def point_echo(

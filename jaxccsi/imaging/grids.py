@@ -1,18 +1,19 @@
 """Choose a domain and a cell size from the data alone."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.spatial import ConvexHull, HalfspaceIntersection, KDTree, QhullError
 
-from jaxccsi.base.errors import collected_notes, warn_about_data
 from jaxccsi.base.resources import require_memory
 from jaxccsi.forward.setup import STACKS_AT_PEAK, is_within_wall
 from jaxccsi.imaging.localization import locate, room, surrounds
 from jaxccsi.instrument.calibration import Estimated
 from jaxccsi.instrument.diagnosis import require_right_unit, require_searchable
+from jaxccsi.instrument.faults import Scan, examine
 from jaxccsi.instrument.ports import fitted_ports, is_switched
 from jaxccsi.instrument.stations import ROUGHLY_ROUND
 from jaxccsi.physics.antennas import direct_field
@@ -34,7 +35,6 @@ from jaxccsi.trust.features import FEWEST_CELLS_PER_WAVELENGTH
 
 CELLS_PER_WAVELENGTH = {2: 15, 3: 8}  # by dimension
 CELLS_PER_SIDE = {2: (40, 128), 3: (20, 40)}
-DENSE_SWEEP, KEPT_OF_A_SWEEP = 64, 9
 WIDEST_TANK = 8  # wavelengths at the lowest frequency
 # Few shapes, so that runs share their compiled programs, and ones that suit the FFT.
 STANDARD_COUNTS = {
@@ -70,20 +70,36 @@ def choose_grid(
         _require_room(data, (-half, half) * data.dimension, cell)
     if domain is None and (ports := fitted_ports(data)):
         data = ports.apply(data)
-    extent: Any = domain
     if domain is None:
-        box, region = _domain(data)
-    else:
-        box, region = (extent.bounds, extent) if hasattr(extent, "covers") else (extent, None)
-    if cell is None:
-        side, wavelength = longer_side(box), data.background.wavelength(data.frequencies[-1])
-        cells = np.ceil(side / wavelength * CELLS_PER_WAVELENGTH[data.dimension])
-        cell = min(
-            side / np.clip(cells, *CELLS_PER_SIDE[data.dimension]),
-            wavelength / FEWEST_CELLS_PER_WAVELENGTH,
-        )
-    if domain is not None:
-        return Grid.covering(extent, cell)
+        return relocated(data, cell)
+    extent: Any = domain
+    return Grid.covering(
+        extent, _usual_cell(data, getattr(extent, "bounds", extent)) if cell is None else cell
+    )
+
+
+def relocated(data: Measurements, cell: float | None) -> Grid:
+    """For data whose ports need no more calibration."""
+    return _fitted(data, *_domain(data), cell)
+
+
+def enclosing(data: Measurements, boxes: Sequence[Domain], cell: float | None) -> Grid:
+    box, region = bounding_box(np.vstack([corners_of(box) for box in boxes])), room(data)
+    is_within = region.covers(mesh(*corners_of(box).T)).all()
+    return _fitted(data, box, None if is_within else region, cell)
+
+
+def _usual_cell(data: Measurements, box: Domain) -> float:
+    side, wavelength = longer_side(box), data.background.wavelength(data.frequencies[-1])
+    cells = np.ceil(side / wavelength * CELLS_PER_WAVELENGTH[data.dimension])
+    return min(
+        side / np.clip(cells, *CELLS_PER_SIDE[data.dimension]),
+        wavelength / FEWEST_CELLS_PER_WAVELENGTH,
+    )
+
+
+def _fitted(data: Measurements, box: Domain, region: Region | None, cell: float | None) -> Grid:
+    cell = _usual_cell(data, box) if cell is None else cell
     _require_room(data, box, cell)
     while (
         isinstance(region, Round)
@@ -120,6 +136,9 @@ def _domain(data: Measurements) -> tuple[Domain, Region | None]:
         unit = direct_field(data)
         echo = data.scattered - Estimated(per_source=True)(data, lambda order: unit) * unit
         data = replace(data, scattered=echo, total_only=False)
+    elif data.incident is not None:
+        scan = Scan(data, data.incident)
+        data = examine(scan).mended(scan)
     box = locate(data)
     if region.covers(mesh(*corners_of(box).T)).all() or not is_small:
         return box, None
@@ -155,18 +174,6 @@ def standard(domain: Domain, cell: float, may_grow: bool) -> tuple[Domain, float
         sides = cell * counts[np.searchsorted(counts, np.ptp(corners, axis=0) / cell - 1e-6)]
         domain = bounding_box(corners.mean(axis=0) + np.outer([-0.5, 0.5], sides))
     return domain, cell
-
-
-def manageable(data: Measurements) -> Measurements:
-    """An analyser's sweep has far more points than an image needs, or than memory holds."""
-    if len(data.frequencies) <= DENSE_SWEEP:
-        return data
-    with collected_notes() as notes:
-        warn_about_data(
-            f"Of the {len(data.frequencies)} frequencies, {KEPT_OF_A_SWEEP} evenly spread ones are "
-            "used. Choose others with --frequencies, or with select()."
-        )
-    return data.thinned(KEPT_OF_A_SWEEP).with_notes(notes)
 
 
 def between(data: Measurements) -> Outline | None:

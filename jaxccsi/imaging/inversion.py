@@ -7,7 +7,6 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -28,16 +27,17 @@ from jaxccsi.base.progress import doing, shown
 from jaxccsi.base.signals import Signalled, Signals
 from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.sharding import AXES, Shard
-from jaxccsi.forward.simulation import misfit, predict
+from jaxccsi.forward.simulation import misfit
 from jaxccsi.imaging.auto import auto
 from jaxccsi.imaging.classics import PRESETS
 from jaxccsi.imaging.descent import ContrastSource, GaussNewton, Pipeline
 from jaxccsi.imaging.estimate import Adapt, Estimate, Run, Sharp, Stage, resample
 from jaxccsi.imaging.focus import focus
-from jaxccsi.imaging.grids import choose_grid, manageable
+from jaxccsi.imaging.grids import choose_grid
 from jaxccsi.imaging.regions import Regions
 from jaxccsi.imaging.trials import with_recognized_sources
 from jaxccsi.instrument.calibration import Presumed
+from jaxccsi.instrument.sweeps import manageable
 from jaxccsi.run import resuming
 from jaxccsi.run.driver import Options
 from jaxccsi.run.journal import Journal
@@ -84,7 +84,7 @@ def invert(
 
     Args:
         problem: A problem, or measurements for which a grid is then chosen. Those from antennas of
-            unknown pattern go to ``focus``.
+            unknown pattern, and reflections alone, go to ``focus``.
         method: A ``Method``, or a stage such as ``auto``, the default.
         iterations: A method runs this many, unless it converges or a rule stops it; CC-CSI and its
             kin 2048 by default.
@@ -107,7 +107,7 @@ def invert(
         overwrite: Let the first checkpoint replace a file that is there already.
     """
     require_unforked()
-    if isinstance(problem, Measurements) and not (problem.has_pattern or method or regions):
+    if isinstance(problem, Measurements) and not (problem.gives_values or method or regions):
         with shown(progress):
             return focus(problem)
     if isinstance(problem, Measurements):
@@ -239,25 +239,23 @@ def _initial_image(problem: Problem, initial: Contrast | Image | Phantom | None)
 def conclude(
     estimate: Estimate, run: Run, journal: Journal, assess: bool, uncertainty: bool
 ) -> Result:
-    estimate = estimate.on(estimate.final_grid, estimate.given.frequencies)
+    estimate = run.at_the_end(estimate)
     problem, image, contrast = estimate.problem, estimate.image, estimate.contrast
     if image is None or contrast is None:
         raise InputError(
             "These stages made no image. Include a ContrastSource or a GaussNewton stage."
         )
-    # The last loop's state belongs to the result only if no other attempt, grid or band won.
-    extras: dict[str, Any] = {}
-    live = journal.live
-    if live and live.loop.problem is problem and journal.segments[-1].image is image:
-        extras = live.loop.extras(live.state)
+    extras = run.extras(estimate)
     patterns = extras.pop("patterns", None)
-    journal.live = live = None  # frees the search directions before the forward solve
+    journal.live = None  # frees the search directions before the forward solve
     sharp = estimate.sharp if isinstance(estimate.sharp, Sharp) else None
     sharp = sharp if sharp and sharp.image is image else None  # unless a later stage changed it
     if assess or uncertainty:
         guess = extras["fields"].total_field if "fields" in extras else None
         is_known = sharp and sharp.problem is problem
-        prediction = sharp.prediction if sharp and is_known else predict(problem, contrast, guess)
+        prediction = (
+            sharp.prediction if sharp and is_known else run.prediction(estimate, guess=guess)
+        )
         fit = Fit(
             misfit(problem, prediction.data), run.noise_levels(problem), run.error_levels(problem)
         )
@@ -282,7 +280,7 @@ def conclude(
                 "conductivity_std": deviations.conductivity,
             }
     if assess:
-        evidence = fit, deviations, estimate.disagreements
+        evidence = fit, deviations, estimate.disagreements, estimate.inspection
         extras["assessment"] = verdict.assess(problem, prediction, image, *evidence)
         for message in extras["assessment"].warnings:
             warnings.warn(message, QualityWarning, stacklevel=5)

@@ -7,7 +7,7 @@ a variance, shared by all sources and frequencies, and points that the data do n
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 from scipy.linalg import lapack
 
 from jaxccsi.base.errors import InputError
@@ -15,7 +15,7 @@ from jaxccsi.base.parallel import on_all_cores, serial_blas
 from jaxccsi.base.progress import doing
 from jaxccsi.instrument.stations import middle
 from jaxccsi.physics.antennas import Instrument, Space
-from jaxccsi.scene.grid import Domain, Round, bounding_box, corners_of, longer_side, mesh
+from jaxccsi.scene.grid import Domain, Grid, Round, bounding_box, corners_of, longer_side, mesh
 from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.measurements import Measurements, evenly, require_signal
 
@@ -28,6 +28,7 @@ MARGIN = {2: 0.08, 3: 0.2}  # of the longer side; the few points of a volume mis
 ROOM = 0.9  # of the way from the centre to the nearest antenna
 NEAREST = 0.2  # of the furthest antenna's distance; with one nearer, they surround nothing
 MOST_RECEIVERS = 90
+MANY_RECEIVERS = 30  # among fewer, a faulty one cannot be told from a target
 MOST_FREQUENCIES = 3
 ROUNDS = 25
 NOISE_FLOOR = 0.05  # keeps faint echoes of a real chamber from counting as targets
@@ -36,6 +37,13 @@ FADED = 1e-5  # of that variance; a point that falls below it is dropped
 # Of the reach, at each closer search. Few receivers would otherwise leave a domain far too wide.
 SHRINKING = 0.7
 HOPELESS = 50.0  # a loss of log-likelihood that a smaller region will not win back
+SHARED = 3  # times one source's receivers; with more in all, the sources have their own
+MAP_POINTS_PER_SIDE, MAP_FREQUENCIES = {2: 100, 3: 24}, 2
+# A source outside the domain must explain this share of what an image leaves, and so many times
+# what it would by chance.
+LEAST_SHARE, SIGNIFICANT = 0.1, 8.0
+
+Indices = Int[np.ndarray, " _index"]
 
 
 class View(NamedTuple):
@@ -45,6 +53,15 @@ class View(NamedTuple):
 
     def at(self, points: Bool[np.ndarray, " point"]) -> "View":
         return self._replace(phi=self.phi.compress(points, axis=-1))
+
+    def with_faults(self) -> "View":
+        """With a point that each receiver alone hears, or a faulty one would attract the box."""
+        count, components, _ = self.phi.shape
+        alone = (
+            np.eye(count, dtype=np.float32)[:, None].repeat(components, axis=1)
+            * (count / components) ** 0.5
+        )
+        return self._replace(phi=np.concatenate([self.phi, alone], axis=-1))
 
 
 def surrounds(data: Measurements) -> bool:
@@ -76,12 +93,19 @@ def locate(data: Measurements) -> Domain:
     wavelengths = np.array([data.background.wavelength(f) for f in data.frequencies])
     centre = np.array(region.centre)
     half = min(region.radius, wavelengths[0] * count / POINTS_PER_WAVELENGTH / 2)
+    if (
+        half < region.radius / 2
+    ):  # the first look covers too little of the room to be left to chance
+        echoes = EchoMap.of(data)
+        peak = echoes.points[echoes.shares.argmax()]
+        centre = peak if np.abs(peak - centre).max() > half / 2 else centre
     for _ in range(LOOKS[data.dimension]):
         axis, spacing = np.linspace(-half, half, count, retstep=True)
         points = centre + mesh(*[axis] * data.dimension).reshape(-1, data.dimension)
         points = points[region.covers(points)]
         usable = max(1, np.sum(wavelengths >= POINTS_PER_WAVELENGTH * spacing))
-        views = on_all_cores(_view, ((data, n, points) for n in evenly(usable, MOST_FREQUENCIES)))
+        groups = _groups(data, evenly(usable, MOST_FREQUENCIES))
+        views = on_all_cores(_view, ((data, *group, points) for group in groups))
         box = bounding_box(_needed(views, points, wavelengths[usable - 1]))
         margin = (
             MARGIN[data.dimension] * longer_side(box) + wavelengths[usable - 1] / 5 + spacing / 2
@@ -89,6 +113,63 @@ def locate(data: Measurements) -> Domain:
         box = tuple((box + margin * np.tile([-1, 1], data.dimension)).tolist())
         centre, half = corners_of(box).mean(axis=0), min(half, NEXT_LOOK / 2 * longer_side(box))
     return box
+
+
+class EchoMap(NamedTuple):
+    """The share of the data that a source at each point of the room would explain by itself."""
+
+    points: Points
+    shares: Float[np.ndarray, " point"]  # beyond what it explains of noise
+    chance: float  # their deviation for noise
+    wavelength: float
+
+    @classmethod
+    @serial_blas()
+    def of(cls, data: Measurements) -> "EchoMap":
+        region, count = room(data), MAP_POINTS_PER_SIDE[data.dimension]
+        live = np.flatnonzero(data.scattered.any(axis=(1, 2)))
+        wavelengths = np.array([data.background.wavelength(f) for f in data.frequencies[live]])
+        spacing = wavelengths / POINTS_PER_WAVELENGTH
+        half = min(region.radius, spacing[0] * count / 2)
+        usable = max(1, np.sum(spacing * count / 2 >= half))
+        axis = np.linspace(
+            -half, half, min(count, max(16, int(2 * half / spacing[usable - 1] * 1.5)))
+        )
+        points = region.centre + mesh(*[axis] * data.dimension).reshape(-1, data.dimension)
+        points = points[np.linalg.norm(points - region.centre, axis=1) <= half]
+        groups = _groups(data, live[evenly(usable, MAP_FREQUENCIES)])
+
+        def explained(some: Points) -> Float[np.ndarray, "3 point"]:
+            return sum(_explained(_view(data, *group, some)) for group in groups)  # type: ignore[return-value]
+
+        powers, fitted, values = np.hstack(on_all_cores(explained, zip(np.array_split(points, 4))))
+        shares = (powers - fitted) / (values - fitted).clip(min=1)
+        return cls(points, shares, float(np.sqrt(fitted[0]) / values[0]), wavelengths[usable - 1])
+
+
+def _explained(view: View) -> Float[np.ndarray, "3 point"]:
+    """The power that each point explains, and the counts of its unknowns and of the data."""
+    flat = view.phi.reshape(len(view.phi), -1)
+    overlaps = np.abs(view.values.astype(np.complex64).conj() @ flat) ** 2
+    norms = view.mask.astype(np.float32) @ np.abs(flat) ** 2
+    powers = np.sum(overlaps / norms.clip(min=1e-30), axis=0).reshape(view.phi.shape[1:])
+    counts = len(view.mask) * len(powers), view.mask.sum()
+    return np.array(np.broadcast_arrays(powers.sum(axis=0), *counts))
+
+
+def beyond(left: Measurements, grid: Grid) -> Domain | None:
+    """The box of a source outside the grid, if one stands out in what an image has ``left``."""
+    if not surrounds(left) or not left.scattered.any():
+        return None
+    echoes = EchoMap.of(left)
+    is_outside = ~grid.contains(echoes.points, grid.cell)
+    outer, inner = (echoes.shares.max(initial=0, where=side) for side in (is_outside, ~is_outside))
+    if outer < max(LEAST_SHARE, SIGNIFICANT * echoes.chance, inner):
+        return None
+    peak = echoes.points[np.argmax(is_outside * echoes.shares)]
+    is_near = np.linalg.norm(echoes.points - peak, axis=1) < 2 * echoes.wavelength
+    box = bounding_box(echoes.points[is_outside & is_near & (echoes.shares > outer / 2)])
+    return tuple((box + echoes.wavelength / 2 * np.tile([-1, 1], left.dimension)).tolist())
 
 
 def _needed(views: list[View], points: Points, wavelength: float) -> Points:
@@ -127,7 +208,11 @@ class Learned(NamedTuple):
 
 def _learn(views: list[View]) -> Learned:
     noises, costs, count = np.full(len(views), 0.1), np.zeros(len(views)), views[0].phi.shape[-1]
-    variances, live = np.full(count, 1 / count), np.arange(count)
+    receivers = {len(view.phi) for view in views}
+    if len(receivers) == 1 and min(receivers) >= MANY_RECEIVERS:
+        views = [view.with_faults() for view in views]
+    live = np.arange(views[0].phi.shape[-1])
+    variances = np.full(len(live), 1 / count)
     for _ in range(ROUNDS):
         alive, (wanted, expected) = variances[live], np.zeros((2, len(live)))
         for index, view in enumerate(views):
@@ -137,17 +222,34 @@ def _learn(views: list[View]) -> Learned:
         stays = (variances[live] > FADED * variances.max()) | (wanted > expected)
         if stays.mean() < 0.9:
             live, views = live[stays], [view.at(stays) for view in views]
+    variances = variances[:count]
     found = variances >= FAINTEST * variances.max()
     return Learned(variances, found, costs.sum() + np.log(count) * found.sum())
 
 
-def _view(data: Measurements, index: int, points: Points) -> View:
+def _groups(data: Measurements, frequencies: Indices) -> list[tuple[int, Indices]]:
+    """The sources that share a view. Those with receivers of their own get one each."""
+    groups = []
+    for index in frequencies:
+        live = np.flatnonzero(data.scattered[index].any(axis=1))
+        sources = live[evenly(len(live), MOST_SOURCES)]
+        mask = data.mask[index, sources]
+        receivers = mask.any(axis=0).sum()
+        are_apart = receivers > max(MOST_RECEIVERS, SHARED * np.median(mask.sum(axis=1)))
+        groups += [(index, some) for some in (sources[:, None] if are_apart else [sources])]
+    return [(index, sources) for index, sources in groups if len(sources)]
+
+
+def _view(data: Measurements, index: int, sources: Indices, points: Points) -> View:
     """Φ and the data at one frequency, thinned and scaled to unit mean power."""
-    live = np.flatnonzero(data.scattered[index].any(axis=1))
-    sources = live[evenly(len(live), MOST_SOURCES)]
     measured = np.flatnonzero(data.mask[index, sources].any(axis=0))
     receivers = measured[evenly(len(measured), MOST_RECEIVERS)]
-    phi = Space.of(data)[index].sensed(Instrument.of(data), points)[:, receivers].swapaxes(0, 1)
+    whole = Instrument.of(data)
+    some = whole._replace(
+        receivers=whole.receivers[receivers],
+        receiver_directions=whole.receiver_directions[receivers],
+    )
+    phi = Space.of(data)[index].sensed(some, points).swapaxes(0, 1)
     phi /= np.sqrt(np.sum(np.abs(phi) ** 2, axis=(0, 1)) / len(phi))
     values, mask = (
         array[index][np.ix_(sources, receivers)] for array in (data.scattered, data.mask)

@@ -100,7 +100,7 @@ def _require_documented_order(data: Measurements, others: dict[str, Measurements
         least = min(misfits.values())
         orders = {o: reading for o, reading in orders.items() if not misfits[o] > CLEARLY * least}
     fitting = list(orders)
-    if len(orders) > 1 and DOCUMENTED in orders and data.has_pattern:
+    if len(orders) > 1 and DOCUMENTED in orders and data.gives_values:
         from jaxccsi.imaging.trials import orders_that_fit  # it loads JAX
 
         fitting = orders_that_fit(orders)

@@ -32,6 +32,9 @@ from jaxccsi.trust.noise import model_error
 from jaxccsi.trust.verdict import Evidence
 
 LEEWAY = 1.25  # of the squared misfit; pixels also fit some of the noise and of the model's errors
+# Of the model's error, which does not average out. It shifts each contrast by about this share,
+# as Fresnel's targets show when they are fitted in different bands.
+SYSTEMATIC_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -126,7 +129,10 @@ class Regions:
             return "no region stands out from the background"
         if is_graded(fit, errors):
             return "a smoothly graded material explains the data about as well, or better"
-        regions, deviations = reported(fit, noise, grid_error / 2 * problem.physics.is_vector)
+        unexplained = np.sqrt(max(after**2 - np.nan_to_num(overall(noise)) ** 2, 0))
+        systematic = SYSTEMATIC_SHARE * max(model_error(problem, noise), unexplained)
+        bias = np.hypot(grid_error / 2 * problem.physics.is_vector, systematic)
+        regions, deviations = reported(fit, noise, bias)
         sharp = problem.image(problem.contrast_of(regions.phantom))
         return Sharp(sharp, regions, deviations, problem, fit.linearized.prediction)
 

@@ -101,7 +101,7 @@ def act_on_doubts(doubts: Iterable[str], data: Measurements, is_default: bool = 
 
 def gain_free_misfit(data: Measurements) -> float:
     """Of the incident field by ideal sources with any gains, in either time convention."""
-    if data.incident is None or not data.has_pattern:
+    if data.incident is None or not data.gives_values:
         return 1.0
     few = data.thinned(4)
     unit, pairs = direct_field(few), few.mask & ~few.coincident

@@ -24,6 +24,10 @@ class Gains(NamedTuple):
     sending: Complex[np.ndarray, "frequency source"]
     sensing: Complex[np.ndarray, "frequency receiver"]
 
+    @classmethod
+    def ones(cls, shape: tuple[int, ...]) -> Gains:
+        return cls(*(np.ones((shape[0], count), complex) for count in shape[1:]))
+
     @property
     def pairs(self) -> Samples:
         return self.sending[:, :, None] * self.sensing[:, None]
@@ -32,7 +36,7 @@ class Gains(NamedTuple):
 def fit_gains(measured: Samples, model: Samples, weights: Weights, per_port: bool = True) -> Gains:
     """``weights`` are inverse variances. Without ``per_port``, each frequency has one factor."""
     products, powers = weights * measured * model.conj(), weights * np.abs(model) ** 2
-    a, b = (np.ones((len(model), count), complex) for count in model.shape[1:])
+    a, b = Gains.ones(model.shape)
     if not per_port:
         return Gains(a * _quotient(products.sum(axis=(1, 2)), powers.sum(axis=(1, 2)))[:, None], b)
     for _ in range(ALTERNATIONS):

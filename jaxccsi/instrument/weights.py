@@ -40,10 +40,10 @@ def noise_weights(
             levels = np.where(levels > 0, levels, np.median(levels[levels > 0]))
             best = cost, levels[:, None, None] * floor + drift * direct
     assert best is not None
-    deviations = np.where(data.mask, np.sqrt(best[1]), np.nan)
-    weights = np.nan_to_num(
-        np.nanmedian(deviations, axis=(1, 2), keepdims=True) / deviations, nan=1
-    )
+    weights = np.ones(data.mask.shape)
+    for row, variances, mask in zip(weights, best[1], data.mask, strict=True):
+        if mask.any():
+            row[mask] = np.median(np.sqrt(variances[mask])) / np.sqrt(variances[mask])
     low, high = np.quantile(weights[data.mask], [0.1, 0.9])
     return weights.clip(1e-3, LARGEST_WEIGHT) if high > WORTHWHILE * low else None
 

@@ -123,6 +123,9 @@ def _ascends(numbers: Int[np.ndarray, " row"], name: str) -> bool:
 def pair_files(folder: Path, ports: int) -> dict[Pair, Path]:
     """By the numbers in their names."""
     paths = [p for p in sorted(folder.iterdir()) if p.is_file() and not p.name.startswith(".")]
+    suffixes = list(map(touchstone_suffix, paths))
+    if ".s1p" in suffixes and ".s2p" not in suffixes:
+        return _reflection_files([p for p in paths if touchstone_suffix(p) == ".s1p"])
     paths = [p for p in paths if touchstone_suffix(p) == ".s2p"] or [*filter(analysers.kind, paths)]
     if not paths:
         raise InputError("This folder has no .s2p file. Name a file, or a folder of antenna pairs.")
@@ -151,6 +154,20 @@ def pair_files(folder: Path, ports: int) -> dict[Pair, Path]:
     return files
 
 
+def _reflection_files(paths: list[Path]) -> dict[Pair, Path]:
+    """One for each place of an antenna, as on a turntable, by the last number in its name."""
+    files: dict[Pair, Path] = {}
+    for path in paths:
+        numbers = re.findall("[0-9]+", re.split(r"(?i)[._]s1p", path.stem)[0])
+        if not numbers or (pair := (int(numbers[-1]),) * 2) in files:
+            raise InputError(
+                f"{path.name} does not tell its position apart. End each name in the number of "
+                "its row in the table of antennas, as in position7.s1p."
+            )
+        files[pair[0], pair[1]] = path
+    return files
+
+
 def first_number(pairs: Collection[Pair], ports: int, in_table: int | None) -> int:
     """Whether the names count from 0 or from 1, given how the table of antennas does."""
     lowest, highest = min(map(min, pairs)), max(map(max, pairs))
@@ -158,7 +175,7 @@ def first_number(pairs: Collection[Pair], ports: int, in_table: int | None) -> i
     if not possible:
         raise InputError(
             f"Its names go from port {lowest} to {highest}, but there are {ports} antenna "
-            "positions. Give one per port, and end each name in its two ports."
+            "positions. Give one per port, and end each name in the numbers of its ports."
         )
     if len(possible) == 1:
         return possible[0]

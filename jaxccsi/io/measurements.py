@@ -161,7 +161,10 @@ def _checked(data: Measurements) -> Measurements:
             "Check that the one was measured with the target and the other without."
         )
     for field in (data.scattered, data.total):
-        if field is not None and np.abs(field.imag).max() <= 1e-9 * np.abs(field.real).max():
+        values = data.scattered[:0] if field is None else field[data.mask]
+        # A constant is no magnitude, but the baseline of a simulation.
+        is_varying = values.size and np.ptp(values.real) > 0
+        if is_varying and np.abs(values.imag).max() <= 1e-9 * np.abs(values.real).max():
             raise InputError(
                 "Its fields are real numbers, with no phase. Give complex ones, or for traces "
                 f"the array time_s. {table.PHASELESS}"

@@ -72,10 +72,7 @@ def without_unmeasured(data: Measurements) -> Measurements:
         # Crossed dipoles may hear nothing of each other directly, and yet hear the target.
         measured = (data.total != 0) & ((data.incident != 0) | (data.dimension == 3))
     if (measured := measured & data.mask).any() and not (measured & ~data.coincident).any():
-        raise InputError(
-            "It holds only reflections: each antenna hears itself, and no other. jaxccsi images "
-            "from the transmission between different antennas, so measure those pairs too."
-        )
+        return replace(data, mask=measured)  # they are all that there is, and can be focused
     reflections = data.reflections
     if data.incident is not None and np.all(
         (itself := measured & data.coincident).sum(axis=-1) == 1

@@ -226,6 +226,8 @@ def _read_folder(folder: Path, named: dict[Pair, Path], ports: int, first: int) 
 
 def _read_pair(path: Path) -> Sweep:
     pair = _read_file(path, 2)
+    if touchstone_suffix(path) == ".s1p":  # the one antenna is at both ends
+        return pair.reordered(np.array([0, 0]))
     if pair.matrices.shape[1] != 2:
         raise InputError(f"{path} has not two ports. Keep only the antenna pairs in its folder.")
     # If only the analyser's second port sent, that one was on the antenna that the name calls tx.

@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from jaxccsi.base.errors import InputError, warn_about_data
@@ -19,6 +20,7 @@ ABOVE_NOISE = 5.0
 FAINTEST = 0.1  # of the peak; below it, what a cut trace leaks would count
 SHOULDER = 0.8  # of the peak
 MOST_FREQUENCIES = 6
+BASELINE_DEGREE, BASELINE_ROUNDS = 6, 10
 
 
 def spectra(
@@ -34,9 +36,11 @@ def spectra(
     if not all(np.isfinite(trace).all() for trace in traces.values()):
         raise InputError("Its traces have infinite values. Correct them, or mask those pairs.")
     fade = np.sin(np.pi / 2 * np.linspace(1 / TAPER, 0, len(times)).clip(max=1)) ** 2
-    tapered = {  # without the recorder's offset
-        kind: (trace.real - np.median(trace.real, axis=0)) * fade[:, None, None] * pairs
-        for kind, trace in traces.items()
+    centred = {
+        kind: (trace.real - np.median(trace.real, axis=0)) * pairs for kind, trace in traces.items()
+    }
+    tapered = {
+        kind: _without_baseline(trace) * fade[:, None, None] for kind, trace in centred.items()
     }
     if not (first := next(iter(tapered.values()))).any():
         raise InputError("It has no whole trace that varies. Check the traces, and their mask.")
@@ -46,6 +50,44 @@ def spectra(
     waves = step * np.exp(-2j * np.pi * np.outer(frequencies, times))
     fields = {kind: np.tensordot(waves, trace, 1) for kind, trace in tapered.items()}
     return frequencies, fields, np.repeat(pairs[None], len(frequencies), axis=0)
+
+
+def _without_baseline(
+    traces: Float[np.ndarray, "time source receiver"],
+) -> Float[np.ndarray, "time source receiver"]:
+    """A radar's receiver recovers slowly from the first arrival, which would pass for a low band.
+
+    A robust fit ignores the pulses. Traces without such a baseline stay as they are.
+    """
+    values = traces.reshape(len(traces), -1).astype(float)
+    polynomials = legendre.legvander(np.linspace(-1, 1, len(values)), BASELINE_DEGREE)
+    # All traces share a few shapes. With more freedom, each would lose some of its own low band.
+    rough = _robust_fit(polynomials, values)
+    shapes, sizes, _ = np.linalg.svd(rough - rough.mean(axis=0), full_matrices=False)
+    shapes = shapes[:, :BASELINE_DEGREE][:, sizes[:BASELINE_DEGREE] > FAINTEST * sizes[0]]
+    baselines = _robust_fit(np.column_stack([np.ones(len(values)), shapes]), values)
+    before, after = (
+        np.linalg.norm(np.fft.rfft(part, axis=0)[1:], axis=1)
+        for part in (values, values - baselines)
+    )
+    has_baseline = before[0] > max(3 * after[0], FAINTEST / 2 * after.max())
+    return traces - baselines.reshape(traces.shape) if has_baseline else traces
+
+
+def _robust_fit(
+    basis: Float[np.ndarray, "time shape"], values: Float[np.ndarray, "time trace"]
+) -> Float[np.ndarray, "time trace"]:
+    products, weights = (
+        (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1),
+        np.ones_like(values),
+    )
+    for _ in range(BASELINE_ROUNDS):
+        normals = (weights.T @ products).reshape(-1, *[basis.shape[1]] * 2)
+        fit = basis @ np.linalg.solve(normals, ((weights * values).T @ basis)[..., None])[..., 0].T
+        sizes = np.abs(values - fit)
+        usual = np.maximum(2 * np.median(sizes, axis=0), 1e-3 * sizes.max(axis=0)).clip(min=1e-30)
+        weights = 1 / (1 + (sizes / usual) ** 2)
+    return fit
 
 
 def _step(times: Float[np.ndarray, " time"]) -> float:

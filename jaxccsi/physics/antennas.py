@@ -71,6 +71,11 @@ class Space:
                 "These antennas have no directions, so their fields cannot be modelled, and no "
                 "values can be had. Give the directions, or find the target's place with focus."
             )
+        if data.has_only_reflections:
+            raise InputError(
+                "These data hold only reflections, from which no values can be had. Measure "
+                "between different antennas too, or find the target's place with focus."
+            )
         physics, felt = PHYSICS[data.polarization], wave_medium(data).wavenumber(data.frequencies)
         direct = data.spreads * data.background.wavenumber(data.frequencies)
         return [

@@ -52,7 +52,7 @@ class Numbers(NamedTuple):
 def reported(fit: Fit, noise: Levels, bias: float) -> tuple[RegionFit, tuple[Pixels, Pixels]]:
     """Also the deviations of each cell's permittivity and conductivity.
 
-    ``bias`` is the share of a region's contrast that the grid may cost it.
+    ``bias`` is the share of a region's contrast that the grid and the model may cost it.
     """
     body, solver = fit.body, fit.linearized.solver
     material_model, spectrum, shape = (

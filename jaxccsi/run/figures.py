@@ -1,7 +1,9 @@
 """The figures of a result and of a calibration."""
 
 import io
-from collections.abc import Callable, Mapping
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +49,12 @@ STYLES = {
     "point_spread": Style("Point spread", "of its peak", "RdBu_r", True),
     "indicator": Style("Where echoes come from", "indicator (no unit)", "bone_r"),
 }
-VERDICTS = {Verdict.FALSE: " · LIKELY A FALSE SOLUTION", Verdict.UNCERTAIN: " · UNCERTAIN"}
+VERDICTS = {
+    Verdict.PLAUSIBLE: "plausible",
+    Verdict.UNCERTAIN: "UNCERTAIN",
+    Verdict.FALSE: "LIKELY A FALSE SOLUTION",
+}
+LINE_HEIGHT, LETTERS_PER_INCH, MOST_LINES = 0.18, 14, 12  # of the remarks below a figure
 
 
 SURFACE_LEVEL = 0.45  # of the peak contrast
@@ -103,8 +110,10 @@ def draw_result(figure: Figure, result: Record, slices: Mapping[str, float]) -> 
     if result.indicator is not None:
         return _draw_places(figure, result, slices)
     height = SLICE_HEIGHT * len(names) if is_volume else MAP_HEIGHT * -(-len(names) // 2)
-    figure.set_size_inches(WIDTH * (1.4 if is_volume else 1), height + PANEL_HEIGHT)
-    upper, lower = figure.subfigures(2, height_ratios=(height, PANEL_HEIGHT), squeeze=False)[:, 0]
+    sheet = above_remarks(
+        figure, _remarks(result), WIDTH * (1.4 if is_volume else 1), height + PANEL_HEIGHT
+    )
+    upper, lower = sheet.subfigures(2, height_ratios=(height, PANEL_HEIGHT), squeeze=False)[:, 0]
     columns = 3 if result.assessment else 1
     if is_volume:
         figure.set_layout_engine("constrained")
@@ -120,7 +129,7 @@ def draw_result(figure: Figure, result: Record, slices: Mapping[str, float]) -> 
     if result.assessment:
         comparison(row[1], result.assessment, result.frequencies)
         fit(row[2], result.assessment, result.frequencies)
-        title += VERDICTS.get(result.assessment.verdict, "")
+        title += f" · {VERDICTS[result.assessment.verdict]}"
     top = {} if is_volume else {"y": 1 - 0.05 / figure.get_figheight()}
     # A file's name is text, never mathematics.
     figure.suptitle(drawable(title), parse_math=False, usetex=False, **top)
@@ -129,13 +138,32 @@ def draw_result(figure: Figure, result: Record, slices: Mapping[str, float]) -> 
 def _draw_places(figure: Figure, result: Record, slices: Mapping[str, float]) -> None:
     figure.set_layout_engine("constrained")
     if result.grid.z is None:
-        figure.set_size_inches(0.7 * WIDTH, 1.3 * MAP_HEIGHT)
-        _draw_layer(figure.add_subplot(), result, "indicator")
+        sheet = above_remarks(figure, _remarks(result), 0.7 * WIDTH, 1.3 * MAP_HEIGHT)
+        _draw_layer(sheet.add_subplot(), result, "indicator")
     else:
-        figure.set_size_inches(1.4 * WIDTH, 1.4 * SLICE_HEIGHT)
-        _draw_volume(figure, result, ["indicator"], slices)
+        sheet = above_remarks(figure, _remarks(result), 1.4 * WIDTH, 1.4 * SLICE_HEIGHT)
+        _draw_volume(sheet, result, ["indicator"], slices)
     title = f"{drawable(_title(result))}\nPLACES, NOT MATERIALS"
     figure.suptitle(title, parse_math=False, usetex=False)
+
+
+def above_remarks(
+    figure: Figure, remarks: Sequence[str], width: float, height: float
+) -> Figure | SubFigure:
+    """Write what was found and what is doubted at the bottom. Returns the room above that."""
+    wrap = partial(textwrap.wrap, width=int(LETTERS_PER_INCH * width))
+    lines = [drawable(line) for remark in remarks for line in wrap(remark)][:MOST_LINES]
+    strip = LINE_HEIGHT * (len(lines) + 1) * bool(lines)
+    figure.set_size_inches(width, height + strip)
+    if not lines:
+        return figure
+    above, below = figure.subfigures(2, height_ratios=(height, strip), squeeze=False)[:, 0]
+    below.text(0.02, 0.5, "\n".join(lines), va="center", fontsize=9, parse_math=False, usetex=False)
+    return above
+
+
+def _remarks(result: Record) -> tuple[str, ...]:
+    return result.assessment.remarks if result.assessment else ()
 
 
 def _title(result: Record) -> str:
@@ -250,7 +278,7 @@ def fit(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> None:
 def drawable(text: str) -> str:
     """Keep to what the default font has: Latin, Greek, Cyrillic and dashes."""
     return "".join(
-        c if c.isprintable() and (ord(c) < 0x500 or c in "–—") else "?" for c in text[:200]
+        c if c.isprintable() and (ord(c) < 0x500 or c in "–—−") else "?" for c in text[:200]
     )
 
 

@@ -27,6 +27,8 @@ def upgraded(root: Group) -> Group:
     """``format_version`` stays, to tell where the contents came from."""
     if root.attributes.get("kind") == "dataset":
         raise InputError("It holds a whole data set. Open it in Python, with Dataset.load().")
+    if root.attributes.get("kind") == "series":
+        raise InputError("It holds a whole series. Open it in Python, with Series.load().")
     if root.attributes.get("kind") not in ("result", "checkpoint"):
         raise InputError(
             "It holds no result. Make one with 'jaxccsi invert', or open measurements with read()."

@@ -32,6 +32,8 @@ LAYERS = {  # the optional ones, with their units
     "conductivity_std": "S/m",
     "permittivity_change": "1",
     "conductivity_change": "S/m",
+    "permittivity_change_std": "1",
+    "conductivity_change_std": "S/m",
     "point_spread": "1",
     "indicator": "1",
 }
@@ -106,7 +108,7 @@ class Verdict(StrEnum):
     """Whether to trust an image. The values are stored in files."""
 
     PLAUSIBLE = "plausible"  # all the evidence agrees with it
-    UNCERTAIN = "uncertain"  # the evidence is weak, or mixed
+    UNCERTAIN = "uncertain"  # some of it does not
     FALSE = "false"  # it does not explain the data, and the instrument is not to blame
 
 
@@ -119,7 +121,9 @@ class Assessment:
             do not tell it.
         measured, predicted, mask: The calibrated scattered field, as (frequency, source, receiver).
         likely_false: Whether the ``verdict`` is ``FALSE``.
-        warnings: Each doubt, in words.
+        warnings: What was warned of.
+        doubts: Why the image is not plausible, each with its evidence and a remedy.
+        findings: The faults of the scan that were allowed for, such as a drift.
         uncertain: Whether the ``verdict`` is ``UNCERTAIN``.
         evidence: The figures behind the verdict, by name.
     """
@@ -133,6 +137,13 @@ class Assessment:
     warnings: tuple[str, ...]
     uncertain: bool = False
     evidence: dict[str, float] = field(default_factory=dict)
+    doubts: tuple[str, ...] = ()
+    findings: tuple[str, ...] = ()
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """Internal."""
+        return *self.findings, *self.doubts
 
     @property
     def verdict(self) -> Verdict:
@@ -167,6 +178,8 @@ class Record(Image):
     indicator: Pixels | None = None
     regions: RegionFit | None = None
     notes: tuple[str, ...] = ()
+    permittivity_change_std: Pixels | None = None
+    conductivity_change_std: Pixels | None = None
 
     @property
     def run_name(self) -> str:

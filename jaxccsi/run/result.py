@@ -41,6 +41,7 @@ class Result(Record):
         calibration: What was fitted to the empty tank, if anything.
         permittivity_std, conductivity_std: One standard deviation, if it was estimated.
         permittivity_change, conductivity_change: Since a ``Baseline``.
+        permittivity_change_std, conductivity_change_std: One standard deviation of those.
         point_spread: If one was asked for.
         indicator: From ``focus``: where something is, from 0 to 1. The permittivity and the
             conductivity are then only the background's, and files leave them out.

@@ -35,6 +35,7 @@ PORT_DIMENSIONS = {
     "misfit_before": ("port_frequency",),
     "misfit": ("port_frequency",),
 }
+REMARKS = ("doubts", "findings")
 PORT_TEXTS = ("findings", "doubts", "swaps")
 
 
@@ -65,13 +66,13 @@ def image_to_group(image: Image) -> Group:
 
 
 def image_from_group(group: Group) -> Image:
-    layers, dispersion = (_pixels(group, name) for name in ("permittivity", "conductivity")), None
+    layers, dispersion = (pixels_of(group, name) for name in ("permittivity", "conductivity")), None
     if "dispersion_map" in group.variables:
         dispersion = Dispersion(
             float(group.attributes["reference_frequency_hz"]),
             group.arranged("table_frequency", "table_frequency"),
             group.arranged("dispersion_curve", "curve", "table_frequency"),
-            _pixels(group, "dispersion_map", "curve"),
+            pixels_of(group, "dispersion_map", "curve"),
             group.attributes.pop("dispersion_known_curves", 1),
         )
     return Image(grid_from_group(group), *layers, dispersion=dispersion)
@@ -82,7 +83,7 @@ def _axes(group: Group) -> str:
     return "xyz" if np.ndim(group.variables.get("z", 0)) else "xy"
 
 
-def _pixels(group: Group, name: str, *leading: str) -> np.ndarray:
+def pixels_of(group: Group, name: str, *leading: str) -> np.ndarray:
     """A map with its axes ascending, however the file has been turned."""
     axes = _axes(group)[::-1]
     orders = (np.argsort(group.arranged(axis, axis)) for axis in axes)
@@ -106,7 +107,7 @@ def grid_from_group(group: Group) -> Grid:
         candidates.insert(0, Grid.from_corner(corner[: len(shape)], stated, shape))
     for grid in candidates:
         if np.allclose(np.concatenate(grid.axes), np.concatenate(axes), rtol=0, atol=1e-3 * cell):
-            inside = _pixels(group, "inside").T > 0 if "inside" in group.variables else None
+            inside = pixels_of(group, "inside").T > 0 if "inside" in group.variables else None
             return grid if inside is None or not inside.any() else grid.masked(inside)
     raise InputError("Its x and y are not one even step apart. Crop or thin both axes alike.")
 
@@ -149,6 +150,9 @@ def to_group(result: Record) -> Group:
             "evidence": json.dumps(assessment.evidence),
             "warnings": json.dumps(assessment.warnings),
         }
+        for name in REMARKS:
+            if texts := getattr(assessment, name):
+                group.attributes[name] = json.dumps(texts, ensure_ascii=False)
         for name in ("misfit", "noise"):
             group.add(name, getattr(assessment, name), "frequency")
         for name in ("measured", "predicted", "mask"):
@@ -173,14 +177,17 @@ def from_group(group: Group) -> Record:
             uncertain=attributes.pop("verdict", "") == Verdict.UNCERTAIN,
             evidence=json.loads(attributes.pop("evidence", "{}")),
             warnings=tuple(json.loads(attributes.pop("warnings"))),
+            **{name: tuple(json.loads(attributes.pop(name, "[]"))) for name in REMARKS},
         )
-    optional: dict[str, Any] = {name: _pixels(group, name) for name in LAYERS if name in variables}
+    optional: dict[str, Any] = {
+        name: pixels_of(group, name) for name in LAYERS if name in variables
+    }
     if "region" in variables:
-        optional["regions"] = region_fit.fetch(group, _pixels(group, "region"))
+        optional["regions"] = region_fit.fetch(group, pixels_of(group, "region"))
     return Record(
         **vars(image),
         frequencies=group.arranged("frequency", "frequency"),
-        background=_pixels(group, "background"),
+        background=pixels_of(group, "background"),
         cost=group.arranged("cost", "iteration"),
         history=_histories(group),
         stage=group.arranged("stage", "iteration"),
@@ -229,6 +236,11 @@ def _export_vtk(result: Record, path: Path) -> None:
             _vtk_number("likely_false", int(assessment.likely_false)),
             _vtk_texts("verdict", [assessment.verdict.value]),
             _vtk_texts("warnings", [*assessment.warnings, *result.notes]),
+            *(
+                _vtk_texts(name, list(getattr(assessment, name)))
+                for name in REMARKS
+                if getattr(assessment, name)
+            ),
         ]
     field_data = "\n".join(["<FieldData>", *arrays, "</FieldData>", "<Piece"])
     try:

@@ -137,6 +137,16 @@ class Measurements:
         return self.dimension == 2 or self.transmitter_directions is not None
 
     @property
+    def has_only_reflections(self) -> bool:
+        """Whether each antenna hears itself alone, as one on a turntable does."""
+        return bool(self.mask.any() and not (self.mask & ~self.coincident).any())
+
+    @property
+    def gives_values(self) -> bool:
+        """Whether materials can be had from these data, and not only places."""
+        return self.has_pattern and not self.has_only_reflections
+
+    @property
     def spreads(self) -> bool:
         """Whether the waves of these 2-D data spread in 3-D."""
         return self.antenna_model not in (None, "line")

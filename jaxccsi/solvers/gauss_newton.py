@@ -271,7 +271,7 @@ def _halfway(problem: Problem, method: Method, proposal: Proposal, last: Trial) 
 def _judged(
     problem: Problem, method: Method, proposal: Proposal, last: Trial, fields: Fields
 ) -> Trial:
-    problem = replace(problem, strengths=None)
+    problem = replace(problem, drift=None)
     cost = Cost(problem, fields, _terms(method), proposal.held, False)(fields)
     length, is_accepted = last.length / 2, cost < proposal.acceptable
     return Trial(length, cost, is_accepted, ~is_accepted & (length / 2 > SHORTEST_STEP))
@@ -338,7 +338,7 @@ def _terms(method: Method) -> tuple[Term, ...]:
 
 
 def _cost(problem: Problem, method: Method, fields: Fields) -> Cost:
-    return Cost.at(replace(problem, strengths=None), fields, _terms(method))
+    return Cost.at(replace(problem, drift=None), fields, _terms(method))
 
 
 def _converging_tolerance(problem: Problem, progress: Progress) -> Scalar:

@@ -188,14 +188,14 @@ class Method(eqx.Module):
 
     def frozen_at(self, problem: Problem, fields: Fields) -> Cost:
         """The cost in a ``problem`` as a function, with its frozen weights taken at ``fields``."""
-        if self.newton:  # its predictions have the sources' strengths in them already
-            return Cost.at(replace(problem, strengths=None), fields, self.terms)
+        if self.newton:  # its predictions have the gains in them already
+            return Cost.at(replace(problem, drift=None), fields, self.terms)
         return Cost.at(problem, fields, self.terms, by_hand=self.gradients == "hand")
 
     def constrained(self, problem: Problem, contrast: Contrast) -> Contrast:
         for prox in self.proxes:
             contrast = problem.checked(
-                prox(replace(problem, strengths=None), contrast), "result of the prox"
+                prox(replace(problem, drift=None), contrast), "result of the prox"
             )
         return self.bounds.clip(problem, contrast)
 
@@ -216,7 +216,7 @@ class Method(eqx.Module):
     def traced(self, problem: Problem) -> Method:
         """The method with each of the user's functions as it traces now, in this problem."""
         contrast, parametrization = problem.shapes.contrast, self.parametrization
-        problem = replace(problem, strengths=None)  # as terms and proxes get it
+        problem = replace(problem, drift=None)  # as terms and proxes get it
         if parametrization:
             start, subject = self.first_parameters(problem), "The contrast function"
             function = Traced.of(parametrization.function, start, subject=subject)

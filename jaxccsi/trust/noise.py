@@ -86,8 +86,8 @@ def _beyond_the_range(problem: Problem) -> Levels:
         np.asarray(problem.mask),
         problem.as_measured(problem.scattered),
     ]
-    if problem.strengths:
-        arrays.append(problem.as_measured(problem.strengths.direct))
+    if problem.drift:
+        arrays.append(problem.as_measured(problem.drift.direct))
     return np.array(on_all_cores(_unreached, zip(*arrays, strict=True)))
 
 
@@ -151,7 +151,8 @@ def model_error(problem: Problem, noise: Levels) -> float:
 def unexplainable(problem: Problem, noise: Levels) -> Levels:
     """The misfit that even the true image would have: the noise, and the instrument's errors."""
     # What is left of a direct wave of unknown strength would pass for an error.
-    asymmetric = np.nan if problem.strengths else UNSEEN_ERRORS * nonreciprocity(problem)
+    is_estimated = (setup := problem.setup) and setup.estimated
+    asymmetric = np.nan if is_estimated else UNSEEN_ERRORS * nonreciprocity(problem)
     broken = np.nan_to_num(np.fmax(noise, asymmetric))
     return np.hypot(broken, model_error(problem, noise))
 

@@ -16,6 +16,7 @@ from jaxccsi.forward.operators import Operator
 from jaxccsi.forward.problem import Fields, Problem
 from jaxccsi.forward.simulation import PREDICTION_TOLERANCE, Levels, Prediction, overall
 from jaxccsi.run.record import Assessment
+from jaxccsi.scene.grid import Domain, corners_of
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.measurements import gigahertz
 from jaxccsi.solvers.method import Method
@@ -44,6 +45,26 @@ POORLY_SEEN, MOST_UNSEEN = 0.42, 0.55
 OVERFITTED = 1.2
 DISAGREEING = 0.5  # the distance between two images that fit alike
 NOISIEST = 0.6
+HALF = 0.5  # an image that leaves or sets aside more of the data is never plausible
+NO_SIGNAL = 0.85  # the share of noise, and of misfit, in data without a target
+
+
+class Inspection(NamedTuple):
+    """What was found wrong with the scan, and with the domain."""
+
+    findings: tuple[str, ...] = ()
+    outside: Domain | None = None  # the box of a source that the domain misses
+    set_aside: float = 0.0  # the share of the data
+
+    def doubts(self) -> Iterator[str]:
+        if self.outside:
+            place = ", ".join(f"{1e3 * x:z.0f}" for x in corners_of(self.outside).mean(axis=0))
+            yield (
+                f"Some of what it leaves unexplained comes from about ({place}) mm, outside the "
+                "domain. Enlarge the domain."
+            )
+        if self.set_aside > HALF:
+            yield f"{self.set_aside:.0%} of the data had to be set aside. Repeat the scan."
 
 
 class Evidence(NamedTuple):
@@ -73,27 +94,64 @@ class Evidence(NamedTuple):
         excuse = HIDDEN_ERRORS * self.systematic if self.misfit < NO_FIT else 0
         return not math.isfinite(self.misfit) or self.excess > math.hypot(FALSE_EXCESS, excuse)
 
+    @property
+    def has_no_target(self) -> bool:
+        return min(self.noise, self.misfit) > NO_SIGNAL
+
     def doubts(self) -> Iterator[str]:
+        """Each with its evidence, and with a remedy."""
+        if self.has_no_target:
+            yield (
+                f"The data show no target: {min(self.noise, 1):.0%} of the scattered field is "
+                "noise. Check that one scan is with the target and one without, or average more."
+            )
+            return
         if self.excess > max(SUSPECT_EXCESS, SUSPECT_SHARE * self.unexplainable):
             yield (
-                f"it misses the data by {self.misfit:.1%}, where the noise and the instrument's "
-                f"errors account for {self.unexplainable:.1%}"
+                f"It misses the data by {self.misfit:.1%}, where the noise and the instrument's "
+                f"errors account for {self.unexplainable:.1%}. Add lower frequencies, or check the "
+                "background, the antennas' positions and the bounds."
+            )
+        elif self.misfit > HALF:
+            is_noise = self.noise > self.systematic
+            yield (
+                f"It leaves {self.misfit:.0%} of the data unexplained, mostly as "
+                + (
+                    "noise. Average more sweeps, or leave out the noisiest frequencies."
+                    if is_noise
+                    else "errors of the instrument. Check its cables, and repeat both scans."
+                )
             )
         if self.systematic > ROUGH_MODEL:
-            yield f"the model fits the instrument only to {self.unexplainable:.0%}"
+            yield (
+                f"The model fits the instrument only to {self.unexplainable:.0%}. Check the "
+                "antennas' positions and their model, or calibrate on a reference cylinder."
+            )
         fitted = max(self.misfit, self.unexplainable)
         if self.held_out > math.hypot(OVERFITTED * fitted, SUSPECT_EXCESS):
-            yield f"it would miss a source that was held out of the fit by {self.held_out:.0%}"
+            yield (
+                f"It would miss a source that was held out of the fit by {self.held_out:.0%}. "
+                "More sources would confirm it."
+            )
         are_scarce = self.unseen > POORLY_SEEN or self.held_out > OVERFITTED * self.misfit
         if self.deviation > (LOOSE_IF_SCARCE if are_scarce else LOOSE_IMAGE):
-            yield f"the data are too few or too poor, and leave {self.deviation:.0%} of it open"
+            kind = "few" if are_scarce else "poor"
+            yield f"The data are too {kind}, and leave {self.deviation:.0%} of it open. " + (
+                "More antennas, a wider band or tighter bounds would help."
+                if are_scarce
+                else "Less noise, a closer calibration or tighter bounds would help."
+            )
         if self.unseen > (MOST_UNSEEN if math.isfinite(self.deviation) else POORLY_SEEN):
             yield (
-                "the antennas are too few or too one-sided, or their waves too long, and miss "
-                f"{self.unseen:.0%} of a typical target, so that many images would fit"
+                "The antennas are too few or too one-sided, or their waves too long, and miss "
+                f"{self.unseen:.0%} of a typical target, so that many images would fit. "
+                "Add antennas on other sides, or higher frequencies."
             )
         if self.disagreement > DISAGREEING:
-            yield "another start led to a different image that fits about as well"
+            yield (
+                f"Another start led to an image that differs by {self.disagreement:.0%}, and fits "
+                "about as well. Lower frequencies or tighter bounds would decide between them."
+            )
 
 
 class Fit(NamedTuple):
@@ -123,6 +181,7 @@ def assess(
     fit: Fit,
     deviations: Posterior | None = None,
     disagreements: Sequence[float] = (),
+    inspection: Inspection | None = None,
 ) -> Assessment:
     """Mere doubts warn only with ``deviations``."""
     levels, noise, errors, _ = fit
@@ -135,11 +194,12 @@ def assess(
     )
     if features.has_metal(problem, image):  # no data can fix its values, only its outline
         evidence = evidence._replace(deviation=math.nan)
-    doubts, warnings = list(evidence.doubts()), []
+    is_inspected, inspection = inspection is not None, inspection or Inspection()
+    doubts, warnings = [*inspection.doubts(), *evidence.doubts()], []
     if features.is_too_dense(problem, image):
         doubts.append(
-            f"its permittivity reaches {image.permittivity.max():.0f}, which unless there is metal "
-            "in the tank is the mark of a false solution"
+            f"Its permittivity reaches {image.permittivity.max():.0f}, which unless there is metal "
+            "in the tank is the mark of a false solution. Bound it, or add lower frequencies."
         )
     if evidence.is_false:
         against = f", against {overall(noise):.0%} of noise" * bool(np.isfinite(noise).all())
@@ -148,18 +208,15 @@ def assess(
             f"{against}. Try more iterations, the method auto, lower frequencies or a larger "
             "domain, and check the calibration, the polarization and the bounds."
         )
-    elif doubts and deviations:
-        warnings.append(
-            f"This image is uncertain: {'; and '.join(doubts)}. More antennas, a wider band "
-            "or tighter bounds would help to confirm it."
-        )
+    elif doubts and (deviations or evidence.has_no_target):
+        warnings.append(f"This image is uncertain. {' '.join(doubts)}")
     elif (poor := levels**2 - errors**2 > POOR_FREQUENCY**2).any():
         frequencies = gigahertz(np.array(problem.frequencies)[poor])
         warnings.append(
             f"The image does not explain the data at {frequencies}. "
             "Check those data, or leave them out."
         )
-    if overall(noise) > NOISIEST:
+    if overall(noise) > NOISIEST and not is_inspected:
         warnings.append(
             f"{min(overall(noise), 1):.0%} of the data cannot come from inside the domain. "
             "Either they are mostly noise, or the target lies outside: "
@@ -175,7 +232,15 @@ def assess(
     figures = {name: value for name, value in evidence._asdict().items() if math.isfinite(value)}
     verdict = evidence.is_false, tuple(warnings), bool(doubts) and not evidence.is_false
     return Assessment(
-        levels, noise, measured, predicted, np.asarray(problem.mask), *verdict, figures
+        levels,
+        noise,
+        measured,
+        predicted,
+        np.asarray(problem.mask),
+        *verdict,
+        figures,
+        tuple(doubts),
+        inspection.findings,
     )
 
 

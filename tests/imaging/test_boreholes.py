@@ -68,7 +68,7 @@ def test_the_strengths_are_eliminated_exactly():
     truth = problem.contrast_of(cs.Phantom([BODY]))
     assert rod.error(predict(problem, truth).data, problem.scattered) < 0.06
 
-    direct, contrast = problem.strengths.direct, 0.5 * truth
+    direct, contrast = problem.drift.direct, 0.5 * truth
 
     def projected(contrast):
         model, total = direct + cs.simulate(problem, contrast).scattered, direct + problem.scattered
@@ -139,3 +139,12 @@ def test_the_domain_lies_between_the_boreholes():
 def test_a_site_from_finite_differences_in_time():
     site, data = boreholes.random_site(0)
     assert cs.invert(data, progress=False).error(site) < 0.35
+
+
+@pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
+def test_a_slow_baseline_changes_neither_the_band_nor_the_spectra(tmp_path):
+    wavelets = np.gradient(pulses()[0], axis=0)
+    sag = np.abs(wavelets).max() / 4 * np.exp(-TIMES / 5e-8)[:, None, None]
+    clean, sagging = (cs.read(saved(tmp_path / "a.npz", TIMES, wavelets + s)) for s in (0, sag))
+    assert np.array_equal(sagging.frequencies, clean.frequencies)
+    assert rod.error(sagging.scattered, clean.scattered) < 0.01

@@ -14,7 +14,6 @@ import jaxccsi as cs
 from benchmarks.scenes import random_tank
 from benchmarks.tanks import TANKS, bleed_figures, rod_figures
 from jaxccsi.cli import values
-from jaxccsi.imaging.grids import manageable
 from jaxccsi.trust import features
 from tests import rod, tank
 
@@ -115,12 +114,6 @@ def test_regions():
     assert triangle.contains(np.array([(0.2, 0.2), (0.8, 0.8)])).tolist() == [True, False]
     chosen = cs.choose_grid(tank.data())
     assert 0.06 < chosen.region.radius < 0.07
-
-
-def test_a_dense_sweep_is_thinned():
-    sweep = cs.experiment(np.linspace(1e9, 2e9, 201), tank.PORTS[:3], tank.PORTS[4:7])
-    with pytest.warns(cs.QualityWarning, match="Of the 201 frequencies, 9"):
-        assert manageable(sweep).frequencies[[0, 4, 8]].tolist() == [1e9, 1.5e9, 2e9]
 
 
 def test_enlarging_is_advised_only_where_there_is_room():

@@ -88,3 +88,36 @@ def test_a_long_step_names_itself_in_a_log(monkeypatch, capsys):
         while "[Waiting]: iteration 7/40, cost 0.25" not in log:
             log += capsys.readouterr().err
             assert time.monotonic() < deadline
+
+
+def delayed(data, seconds):
+    turns = np.exp(-4j * np.pi * seconds * data.frequencies)[:, None, None]
+    return replace(data, scattered=turns * data.scattered)
+
+
+def test_the_feeds_delay_is_fitted_or_taken():
+    after, before = (delayed(scan, 3e-10) for scan in scans())
+    with pytest.warns(cs.QualityWarning, match="focus"):
+        assert (
+            antennas.focus_figures(cs.focus(after, before, cell=0.004, delay=0), PLACE)[0] > 0.015
+        )
+    fitted, given = (cs.focus(after, before, cell=0.004, delay=delay) for delay in (None, 3e-10))
+    assert fitted.assessment.evidence["feed_delay"] == pytest.approx(3e-10, rel=0.1)
+    assert max(antennas.focus_figures(result, PLACE)[0] for result in (fitted, given)) < 0.005
+    assert "Each feed delays" in fitted.assessment.findings[0] and not given.assessment.remarks
+
+
+def test_one_antenna_on_a_turntable(command, tmp_path):
+    """Its own reflection is a hundred times the echo."""
+    band, places = np.linspace(2e9, 6e9, 21), cs.ring(24, 0.1)
+    paths = 2 * np.linalg.norm(places - (0.03, -0.02), axis=1) + 0.06
+    reflections = 0.3j + 0.003 * np.exp(-2j * np.pi * np.outer(band, paths) / 299792458)
+    (tmp_path / "scan").mkdir()
+    for number, sweep in enumerate(reflections.T, 1):
+        rows = np.column_stack([band, sweep.real, sweep.imag])
+        np.savetxt(f"scan/position{number}.s1p", rows, header="Hz S RI R 50")
+    np.savetxt("ports.csv", places, delimiter=",", header="x_m,y_m", comments="")
+    options = "--antennas", "ports.csv", "--empty", "none", "--polarization", "tm"
+    status, output = command("invert", "scan", *options)
+    assert status == 0 and "mean reflection was subtracted" in output, output
+    assert antennas.focus_figures(cs.load("scan.nc"), (0.03, -0.02))[0] < 0.005

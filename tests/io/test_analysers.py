@@ -240,7 +240,6 @@ def test_a_csv_of_another_make_is_named(tmp_path):
 @pytest.mark.parametrize(
     ("texts", "suffix", "words"),
     [
-        ([text_of(own * np.eye(4)) for own in SWEEPS], ".s4p", "only reflections"),
         ([text_of(TOTAL)] * 2, ".s30000p", "too short for 30000 ports"),
         ([text_of(TOTAL)] * 2, ".txt", r"Touchstone data.*\.s16p"),
         (["! jaxccsi format version 9.\n" + text_of(TOTAL)] * 2, ".s4p", "version 9.*Upgrade"),

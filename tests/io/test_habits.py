@@ -83,10 +83,10 @@ def test_other_columns_and_arrays_make_no_difference(tmp_path):
     assert_same(cs.read(tmp_path / "data.npz"), SWITCHED)
 
 
-def test_reflections_may_be_nan_but_are_not_enough(tmp_path):
+def test_reflections_may_be_nan_and_alone_give_no_values(tmp_path):
     reflections = [[1e9, *port, *port, 1, 2, 3, 4] for port in SWITCHED.transmitters]
     with pytest.raises(cs.InputError, match="only reflections"):
-        read_lines(tmp_path, lines(HEADER.split(","), reflections))
+        cs.choose_grid(read_lines(tmp_path, lines(HEADER.split(","), reflections)))
     rows = [*rows_of(SWITCHED), *(row[:5] + [np.nan] * 4 for row in reflections)]
     assert_same(read_lines(tmp_path, lines(HEADER.split(","), rows)), SWITCHED)
 

@@ -156,7 +156,7 @@ def test_reciprocity_shows_the_instruments_errors_whatever_the_target():
         (Evidence(0.03, 0.03, 0.03, 0.03, 0.25, unseen=0.5), False, "open"),
         (Evidence(0.03, 0.03, 0.03, unseen=0.5), False, "one-sided"),
         (Evidence(0.03, 0.03, 0.03, 0.03, 0.1, unseen=0.9), False, "one-sided"),
-        (Evidence(0.03, 0.03, 0.03, disagreement=0.9), False, "another start"),
+        (Evidence(0.03, 0.03, 0.03, disagreement=0.9), False, "Another start"),
         (Evidence(np.nan, 0.03, 0.03), True, None),
     ],
 )
