@@ -1,8 +1,9 @@
 """Work on several threads, and in several processes."""
 
 import io
+import operator
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
@@ -42,6 +43,15 @@ def on_another_thread(job: Callable[[], Any], after: float = 0.0) -> Iterator[No
 def on_all_cores(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
     with serial_blas(), ThreadPoolExecutor(usable_cores()) as pool:
         return list(pool.map(_inheriting(lambda job: function(*job)), jobs))
+
+
+def at_once(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+    """Several processes must make their calls in one order, so they take them in turn."""
+    return (
+        [job() for job in jobs]
+        if jax.process_count() > 1
+        else on_all_cores(operator.call, zip(jobs))
+    )
 
 
 @contextmanager

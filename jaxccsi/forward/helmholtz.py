@@ -45,10 +45,10 @@ class Helmholtz:
     window: np.ndarray
 
 
-def stretch(places: Float[np.ndarray, " n"], count: int, phase: float) -> Complex[np.ndarray, " n"]:
+def stretch(places: Float[Any, " n"], count: int, phase: Any) -> Complex[Any, " n"]:
     """The PML's complex factor on lengths, at ``places`` along an axis of ``count`` cells."""
     peak = (PML_ORDER + 1) * PML_LOG_REFLECTION / (2 * PML_CELLS * phase)
-    depth = (np.abs(places - count / 2) - count / 2) / PML_CELLS + 1
+    depth = (abs(places - count / 2) - count / 2) / PML_CELLS + 1
     return 1 - 1j * peak * depth.clip(min=0) ** PML_ORDER
 
 

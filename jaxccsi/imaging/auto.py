@@ -11,6 +11,7 @@ from jaxccsi.imaging.repair import Repairing
 from jaxccsi.imaging.search import (
     AtLowest,
     ByBackground,
+    ByDimension,
     ByInstrument,
     FirstToFit,
     FrequencyContinuation,
@@ -18,8 +19,8 @@ from jaxccsi.imaging.search import (
 )
 from jaxccsi.solvers.presets import cc_csi
 
-COARSE = Refine(6.0, cells_per_side=(32, 80), standard=True)
 FINE = Refine(10.0, cells_per_side=(48, 128), final=True, frequencies=9, standard=True)
+COARSE = Refine(6.0, cells_per_side=(32, 80), standard=True, later=FINE)
 OUTLINING = 128  # CC-CSI iterations; with fewer, one-sided arrays end in false images
 # Between bands a rough descent will do, since the next band moves the minimum anyway.
 DESCENT = GaussNewton(15, tolerance=0.04, discrepancy=1.05, rough=True)
@@ -62,10 +63,15 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
     from_outline = descent_after(at_lowest(outline))
     from_scan = descent_after(at_lowest(outline, MaterialScan(compared)))
     refilled = FromBest(descent_after(Fill(), COARSE))
-    in_air = ByInstrument(
-        precise=first_to_fit(from_outline, from_scan, refilled),
-        rough=first_to_fit(from_outline, refilled),
-    )
+
+    def after_trying(*starts: Stage) -> Stage:
+        return ByInstrument(
+            precise=first_to_fit(*starts, from_outline, from_scan, refilled),
+            rough=first_to_fit(from_outline, refilled),
+        )
+
+    # In a volume the outline costs as much as a whole descent, which often does without it.
+    in_air = ByDimension(plane=after_trying(), volume=after_trying(descent))
     # Loss damps the multiple scattering, so in a liquid a descent from nothing often succeeds.
     in_liquid = first_to_fit(descent, descent_after(at_lowest(outline), Fill()), from_scan)
 

@@ -36,6 +36,7 @@ THOROUGH = Accuracy(rounds=3, inner_steps=50, per_misfit=1 / 50, tolerance=3e-4)
 # about this many edges' worth of variation.
 EDGES = 250
 EXCESS = 0.05  # the misfit beyond the noise that a coarse grid accounts for
+PROVISIONAL = 0.025  # the same for a band whose image the next one will move anyway
 # Most targets in air have little loss, and a false conductivity would otherwise take up errors.
 MOST_LOSS_WEIGHT = 40.0
 # Smoothing for a larger error of the ports' model flattens the target more than the clutter.
@@ -210,8 +211,10 @@ class GaussNewton:
         problem, rules = estimate.problem, []
         if self.discrepancy:
             is_lasting = self.adaptive and estimate.has_final_cells
-            grid_error = features.grid_error(problem, image) if is_lasting else 0.0
-            rules.append(MisfitAtMost(self.discrepancy, grid_error))
+            level = features.grid_error(problem, image) if is_lasting else 0.0
+            if self.rough and problem.band[-1] < estimate.given.band[-1]:
+                level = max(level, PROVISIONAL)
+            rules.append(MisfitAtMost(self.discrepancy, level))
         if self.sharpen:  # a closer fit would distort the image to make up for its coarse cells
             level = overall(features.grid_errors(problem, image))
             rules.append(MisfitAtMost(0, level, "the misfit is as low as these cells allow"))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -25,12 +26,14 @@ from jaxccsi.run.loops import Loop, loop_of
 from jaxccsi.run.record import Cause, Pixels, Segment
 from jaxccsi.run.region_fit import RegionFit
 from jaxccsi.run.stop import MisfitAtMost, Rule
-from jaxccsi.scene.grid import Grid
+from jaxccsi.scene.grid import Grid, corners_of
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.measurements import Measurements
 from jaxccsi.solvers.method import Method
 from jaxccsi.trust.noise import estimate_noise, unexplainable
 from jaxccsi.trust.verdict import Inspection, custom_data_terms, custom_misfit
+
+SLACK = 0.1  # of its side, by which rounding to standard counts may enlarge a domain
 
 
 class Adapt(StrEnum):
@@ -178,6 +181,30 @@ class Estimate:
         return setup
 
 
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """The noise and the instrument's errors in a problem, each worked out when it is needed."""
+
+    problem: Problem
+    given_noise: float | None
+
+    @cached_property
+    def noise(self) -> Levels:
+        if self.given_noise is None:
+            return estimate_noise(self.problem)
+        return np.full(len(self.problem.band), float(self.given_noise))
+
+    @cached_property
+    def errors(self) -> Levels:
+        return unexplainable(self.problem, self.noise)
+
+    def covers(self, problem: Problem) -> bool:
+        (low, high), corners = corners_of(self.problem.grid.domain), corners_of(problem.grid.domain)
+        slack = SLACK * (high - low).max()
+        is_within = np.all((corners >= low - slack) & (corners <= high + slack))
+        return bool(is_within and set(problem.band) <= set(self.problem.band))
+
+
 class Run(Driver):
     """What a stage may ask of the inversion that it is part of.
 
@@ -187,15 +214,13 @@ class Run(Driver):
 
     def __init__(self, options: Options, journal: Journal, signals: Signals) -> None:
         super().__init__(options, journal, signals)
-        self._noise: dict[tuple[Grid, tuple[float, ...]], Levels] = {}
-        self._errors: dict[tuple[Grid, tuple[float, ...]], Levels] = {}
+        self._measured: list[Measured] = []
         self._end: tuple[Image | None, Estimate] | None = None
         self._predicted: tuple[Estimate, Prediction] | None = None
 
     def forget(self) -> None:
         """Internal. The data have changed."""
-        self._noise.clear()
-        self._errors.clear()
+        self._measured.clear()
 
     def at_the_end(self, estimate: Estimate) -> Estimate:
         """Internal. On the result's grid, with all frequencies."""
@@ -240,15 +265,21 @@ class Run(Driver):
         """The noise at each frequency of a ``problem``, relative to its data; NaN if unknown."""
         if self.given_noise is not None:
             return np.full(len(problem.band), float(self.given_noise))
-        if (key := (problem.grid, problem.band)) not in self._noise:
-            self._noise[key] = estimate_noise(problem)
-        return self._noise[key]
+        measured = self._measured_for(problem)
+        return measured.noise[np.isin(measured.problem.band, problem.band)]
 
     def error_levels(self, problem: Problem) -> Levels:
         """The same for a ``problem``, together with the instrument's errors; 0 if unknown."""
-        if (key := (problem.grid, problem.band)) not in self._errors:
-            self._errors[key] = unexplainable(problem, self.noise_levels(problem))
-        return self._errors[key]
+        measured = self._measured_for(problem)
+        return measured.errors[np.isin(measured.problem.band, problem.band)]
+
+    def _measured_for(self, problem: Problem) -> Measured:
+        """Those of a wider domain serve, and do not depend on how well it has been trimmed."""
+        for measured in self._measured:
+            if measured.covers(problem):
+                return measured
+        self._measured.append(Measured(problem, self.given_noise))
+        return self._measured[-1]
 
     def descend(
         self,
@@ -262,7 +293,14 @@ class Run(Driver):
         if method.newton and method.newton.damping is not None:
             # Without a penalty, only an early end keeps it from fitting the noise.
             rules, tolerance = [*rules, MisfitAtMost(1.05)], 0.02
-        loop = loop_of(estimate.problem, method, estimate.contrast, self.shard, tolerance)
+        noise = partial(self.noise_levels, estimate.problem)
+        levels = (
+            rule.level(lambda: overall(noise())) for rule in rules if isinstance(rule, MisfitAtMost)
+        )
+        enough = float(np.fmax.reduce([0.0, *levels]))
+        loop = loop_of(
+            estimate.problem, method, estimate.contrast, self.shard, tolerance, iterations
+        )
         return estimate.after(self.iterate(loop, max(iterations, 1), rules), method)
 
     def _misfit(self, loop: Loop, state: PyTree, segment: Segment) -> float:

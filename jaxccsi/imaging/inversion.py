@@ -23,6 +23,7 @@ from jaxccsi.base.errors import (
     untraceable,
 )
 from jaxccsi.base.files import require_writable
+from jaxccsi.base.parallel import at_once
 from jaxccsi.base.progress import doing, shown
 from jaxccsi.base.signals import Signalled, Signals
 from jaxccsi.forward.problem import Problem
@@ -51,7 +52,7 @@ from jaxccsi.scene.phantoms import Phantom
 from jaxccsi.solvers.method import Method
 from jaxccsi.solvers.presets import gauss_newton
 from jaxccsi.trust import verdict
-from jaxccsi.trust.deviations import posterior
+from jaxccsi.trust.deviations import posterior, unseen_share
 from jaxccsi.trust.verdict import Fit, custom_data_terms, custom_misfit
 
 
@@ -271,16 +272,20 @@ def conclude(
                 stacklevel=5,
             )
         is_wanted = uncertainty and not fit.is_of_other_data
-        deviations = (
-            posterior(problem, image, prediction, fit.noise, patterns) if is_wanted else None
-        )
+        jobs = [
+            lambda: (
+                posterior(problem, image, prediction, fit.noise, patterns) if is_wanted else None
+            ),
+            lambda: unseen_share(problem) if assess else np.nan,
+        ]
+        deviations, unseen = at_once(jobs)
         if deviations:
             extras |= {
                 "permittivity_std": deviations.permittivity,
                 "conductivity_std": deviations.conductivity,
             }
     if assess:
-        evidence = fit, deviations, estimate.disagreements, estimate.inspection
+        evidence = fit, unseen, deviations, estimate.disagreements, estimate.inspection
         extras["assessment"] = verdict.assess(problem, prediction, image, *evidence)
         for message in extras["assessment"].warnings:
             warnings.warn(message, QualityWarning, stacklevel=5)

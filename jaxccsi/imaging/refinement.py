@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +23,7 @@ SIMILAR_VOLUME = 0.55  # nor is trimming the domain to more than this share
 WIDENING, MARGIN = 0.12, 0.06
 # Times the background. Beside metal, a faint neighbour would otherwise look empty and be cut off.
 PEAK_CAP = 2
+WORTH_COMPILING = 70_000  # values of a stack in TM; vector fields take longer to compile
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,8 @@ class Refine:
         final: Use the user's cell size, which otherwise is only the finest.
         frequencies: Go on with this many of the data's frequencies, evenly spread.
         standard: Round the counts up to a short list, so that runs share compiled programs.
+        later: The next ``Refine``. Once all frequencies are in use, its grid is taken at once if
+            the further work costs less than compiling for one more grid.
     """
 
     cells_per_wavelength: float = 7.0
@@ -42,12 +47,23 @@ class Refine:
     final: bool = False
     frequencies: int | None = None
     standard: bool = False
+    later: Refine | None = None
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         band, available = estimate.problem.band, estimate.data.frequencies
         if self.frequencies is not None:
             band = tuple(available[evenly(len(available), self.frequencies)].tolist())
-        return estimate.on(self.grid(estimate, band[-1]), band)
+        return estimate.on(self.for_band(estimate, band), band)
+
+    def for_band(self, estimate: Estimate, band: Sequence[float]) -> Grid:
+        """Internal."""
+        grid, data = self.grid(estimate, band[-1]), estimate.data
+        if self.later is None or len(band) < len(data.frequencies):
+            return grid
+        finer, physics = self.later.grid(estimate, band[-1]), estimate.problem.physics
+        more = math.prod(physics.field_shape(finer)) - math.prod(physics.field_shape(grid))
+        budget = WORTH_COMPILING * len(physics.offsets) ** 2
+        return finer if more * len(band) * len(data.transmitters) < budget else grid
 
     def grid(self, estimate: Estimate, frequency: float) -> Grid:
         present, requested = estimate.problem.grid, estimate.given.grid

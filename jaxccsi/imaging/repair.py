@@ -26,6 +26,7 @@ from jaxccsi.scene.image import Image
 from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.materials import VACUUM
 from jaxccsi.scene.measurements import Samples
+from jaxccsi.trust.noise import ALIKE
 from jaxccsi.trust.verdict import Inspection
 
 MOST_PASSES = 5
@@ -87,6 +88,8 @@ class Repairing(Pipeline):
         # Smoothing alone would take many steps to remove what mimics a drift.
         contrast = np.asarray(plain.contrast)
         cleared = plain.with_contrast((contrast.T * (1 - nearness).T).T)
+        if cleared.misfit() < ALIKE * plain.misfit():  # those cells explain nothing
+            return None
         scan, rows = (
             setup.at(problem.frequencies).scan,
             np.isin(setup.data.frequencies, problem.band),

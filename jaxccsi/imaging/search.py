@@ -105,7 +105,7 @@ class FrequencyContinuation:
 
         def on_lowest(count: int, estimate: Estimate) -> Estimate:
             band = tuple(frequencies[evenly(count, self.most)].tolist())
-            return estimate.on(self.refine.grid(estimate, band[-1]) if self.refine else None, band)
+            return estimate.on(self.refine.for_band(estimate, band) if self.refine else None, band)
 
         count = 0
         while count < len(frequencies) and not run.ended:
@@ -136,7 +136,7 @@ class AtLowest:
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         band = estimate.problem.band
         estimate = self.stage(estimate.on(self.refine.grid(estimate, band[0]), band[:1]), run)
-        return estimate if run.ended else estimate.on(self.refine.grid(estimate, band[-1]), band)
+        return estimate if run.ended else estimate.on(self.refine.for_band(estimate, band), band)
 
 
 @dataclass(frozen=True)
@@ -149,6 +149,17 @@ class ByBackground:
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         stage = self.in_air if features.is_in_air(estimate.problem) else self.in_liquid
         return stage(estimate, run)
+
+
+@dataclass(frozen=True)
+class ByDimension:
+    """Run one stage on a ``plane``, and another on a ``volume``."""
+
+    plane: Stage
+    volume: Stage
+
+    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
+        return (self.volume if estimate.problem.grid.z is not None else self.plane)(estimate, run)
 
 
 @dataclass(frozen=True)

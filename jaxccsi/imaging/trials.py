@@ -154,7 +154,7 @@ def _trials(setup: Setup, grid: Grid) -> dict[str, Trial]:
         trial = problem.with_scattered(np.asarray(problem.scattered) / amplitudes[:, None, None])
         state = polak_ribiere.init(trial, method)
         for _ in range(TRIAL_ITERATIONS // LONGEST_CHUNK):
-            state, _ = polak_ribiere.advance(trial, method, state, LONGEST_CHUNK)
+            state, _ = polak_ribiere.advance_briefly(trial, method, state, LONGEST_CHUNK)
         # The cross error alone, since a contrast that is clipped to zero has no state error.
         fitted = trial.with_strengths_for(state.fields.received)
         cost = float(cross()(fitted, state.fields)) / len(data.frequencies)

@@ -22,7 +22,7 @@ from jaxccsi.forward.simulation import Levels, overall
 from jaxccsi.run.journal import Journal, Live
 from jaxccsi.run.loops import Loop
 from jaxccsi.run.record import Cause, Segment, Stop
-from jaxccsi.run.stop import Rule, Status, period
+from jaxccsi.run.stop import MisfitAtMost, Rule, Status, TimeLimit, period
 from jaxccsi.scene.image import Image
 
 CHUNK_SECONDS, LONGEST_SECONDS = 1.0, 2.0
@@ -106,18 +106,23 @@ class Driver(ABC):
         return self._journal.live
 
     def _drive(self, segment: Segment, limit: int, rules: Sequence[Rule]) -> Stop:
-        stride = self._live.loop.stride
+        loop = self._live.loop
         # Rules are asked at fixed iterations, so that the machine's speed changes no result.
-        watched = self._options.monitor_every or stride
-        periods = [stride, watched, *filter(None, map(period, rules))]
+        watched = self._options.monitor_every or loop.stride
+        periods = [loop.longest_chunk, *filter(None, map(period, rules))]
+        if self._options.monitor or any(
+            not isinstance(rule, MisfitAtMost | TimeLimit) for rule in rules
+        ):
+            periods.append(watched)
         pace, compiled = 0.0, False  # seconds per iteration; the first chunk does not tell
         with doing(segment.label, limit) as report:
             while not (segment.done and (stop := self._stop(segment, limit, rules))):
                 self._pause(segment)
                 in_time = chunk_length(pace) if pace else 1
                 count = min(in_time, limit - segment.done, *(n - segment.done % n for n in periods))
-                before = time.monotonic()
+                before, done = time.monotonic(), segment.done
                 self._advance(segment, count)
+                count = segment.done - done
                 pace, compiled = compiled * self._agree(time.monotonic() - before) / count, True
                 if segment.done % watched == 0:
                     self._observe(segment)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -13,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxccsi.base.arrays import Contrast, Stack
-from jaxccsi.base.devices import compiling
+from jaxccsi.base.arrays import Contrast, HostOnly, Stack
+from jaxccsi.base.devices import compiling, is_in_host_memory
 from jaxccsi.base.errors import InputError
 from jaxccsi.base.parallel import gathered
 from jaxccsi.base.resources import require_memory
@@ -30,6 +31,7 @@ from jaxccsi.solvers.loop import unknowns_of
 from jaxccsi.solvers.method import Accuracy, Method, Newton
 from jaxccsi.solvers.steps import Conjugate
 
+BRIEF = 1.2e7  # values of a stack times iterations, which take about as long as compiling
 ONE_STEP = "the method has only one step"
 PATTERNS_AT_PEAK, FIELDS_AT_PEAK = 14, 6  # arrays of each size that a Gauss-Newton step holds
 
@@ -47,7 +49,8 @@ class Loop:
     method: Method | None = None  # whose cost it minimizes
     functions: str = ""  # a digest of the user's, by which a checkpoint knows them
     stride: int = 1  # the most steps between two looks at the image
-    # Several steps as one program, which reuses the memory of the state that it is given.
+    longest_chunk: int = 1
+    # Several steps as one program, which may end early, and reuse the memory of its state.
     steps: Callable[[PyTree, int], tuple[PyTree, Any]] | None = None
 
     def advance(self, state: PyTree, count: int) -> tuple[PyTree, Records]:
@@ -85,9 +88,18 @@ def _in_place_of(leaf: Any, array: np.ndarray) -> Any:
 
 
 def loop_of(
-    problem: Problem, method: Method, start: Contrast | None, shard: Shard, tolerance: float = 0.0
+    problem: Problem,
+    method: Method,
+    start: Contrast | None,
+    shard: Shard,
+    tolerance: float = 0.0,
+    iterations: float = math.inf,
+    enough: float = 0.0,
 ) -> Loop:
-    """Gauss-Newton ends at a step that gains less than the ``tolerance``."""
+    """Gauss-Newton ends at a step that gains less than the ``tolerance``.
+
+    The most ``iterations``, and the misfit that will be low ``enough``, only tell how best to run.
+    """
     placement = _placement(problem, method, shard)
     whole = replace(
         problem, green=local_operator(problem.green), receivers=local_operator(problem.receivers)
@@ -150,14 +162,33 @@ def loop_of(
 
         names = [*(f"{n}_term" if n == "misfit" else n for n in method.names), "misfit"]
         finished = partial(_reason_to_stop, method, tolerance)
-        return Loop(problem, method.name, names, first_step, step, finished=finished, **common)
+        loop = Loop(problem, method.name, names, first_step, step, finished=finished, **common)
+        if is_in_host_memory(placed.incident):  # where threads do better than one program
+            return loop
+        limits = tolerance, enough
+
+        def steps(state: gauss_newton.State, count: int) -> tuple[gauss_newton.State, Records]:
+            state = state._replace(equation=HostOnly())
+            state, records, done = gauss_newton.advance(placed, traced, state, count, *limits)
+            return state, gathered(records)[: int(done)]
+
+        def init_alone() -> gauss_newton.State:
+            state = gauss_newton.init(placed, traced, *unknowns())._replace(equation=HostOnly())
+            with compiling(gauss_newton.advance.compiler(placed, traced, state, 1, *limits), job):
+                return state
+
+        longest = 1 if method.is_direct else gauss_newton.LONGEST_CHUNK
+        return replace(loop, init=init_alone, steps=steps, longest_chunk=longest)
+
+    is_brief = iterations * problem.incident.size < BRIEF
+    advance = polak_ribiere.advance_briefly if is_brief else polak_ribiere.advance
 
     def init() -> polak_ribiere.State:
         blank = jax.eval_shape(polak_ribiere.init, placed, traced)
         layout = placement and _layout(placement, blank)
         if layout:
             blank = jax.tree.map(lambda leaf, where: leaf.update(sharding=where), blank, layout)
-        with compiling(polak_ribiere.advance.compiler(placed, traced, blank, 1), job):
+        with compiling(advance.compiler(placed, traced, blank, 1), job):
             return jax.device_put(polak_ribiere.init(placed, traced, *unknowns()), layout)
 
     return Loop(
@@ -168,7 +199,8 @@ def loop_of(
         partial(polak_ribiere.step, placed, traced),
         finished=lambda _: ONE_STEP if method.is_direct else None,
         stride=polak_ribiere.LONGEST_CHUNK,
-        steps=partial(polak_ribiere.advance, placed, traced),
+        longest_chunk=polak_ribiere.LONGEST_CHUNK,
+        steps=partial(advance, placed, traced),
         **common,
     )
 
@@ -207,6 +239,6 @@ def _reason_to_stop(method: Method, tolerance: float, state: gauss_newton.State)
         return ONE_STEP
     if progress.failures > 1:
         return "no Gauss-Newton step lowered the cost further"
-    if not progress.failures and progress.gain < tolerance:
+    if gauss_newton.has_settled(progress, tolerance):
         return f"a Gauss-Newton step lowered the cost by less than {100 * tolerance:g} %"
     return None

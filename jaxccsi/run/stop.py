@@ -114,5 +114,7 @@ class MisfitAtMost:
     reason: str = "the misfit reached the noise level"
 
     def __call__(self, status: Status) -> str | None:
-        noise = self.noise_factor and self.noise_factor * status.noise()
-        return self.reason if status.misfit() <= math.hypot(noise, self.floor) else None
+        return self.reason if status.misfit() <= self.level(status.noise) else None
+
+    def level(self, noise: Callable[[], float]) -> float:
+        return math.hypot(self.noise_factor and self.noise_factor * noise(), self.floor)

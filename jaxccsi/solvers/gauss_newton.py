@@ -1,8 +1,9 @@
 """Gauss-Newton on the contrast alone, with bounds and a line search.
 
 Forward solves eliminate the fields, and the Jacobian comes by reciprocity, so the inner iterations
-need no solve. ``init`` and ``step`` are pure. Called outside of a trace, they run as a few compiled
-programs with forward solves between them, which then may use the host's preconditioners.
+need no solve. ``init`` and ``step`` are pure, and ``advance`` makes one program of many steps.
+Called outside of a trace, they run as a few programs with forward solves between them, which threads
+then share among a CPU's cores.
 
 A prox P enters as one more term, which draws the contrast to P of the last one (regularization by
 denoising). The image is P of the contrast.
@@ -18,7 +19,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PyTree
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxccsi.base.arrays import (
     Contrast,
@@ -51,6 +53,7 @@ from jaxccsi.solvers.method import LOOSE, Accuracy, Costs, Method, Newton, recor
 from jaxccsi.solvers.steps import as_vector
 from jaxccsi.solvers.subproblem import Subproblem, Unknown
 
+LONGEST_CHUNK = 16
 SHORTEST_STEP = 0.2
 CAUTIOUS_STEPS = 2  # of each round, after a failure: clipping can turn a long step uphill
 DAMPED = Accuracy(rounds=2, inner_steps=40)  # without a penalty, there is nothing to reweight
@@ -139,6 +142,34 @@ def step(problem: Problem, method: Method, state: State) -> tuple[State, Costs]:
     before_prox = moved if method.proxes else None
     state = State(image, before_prox, parameters, patterns, progress, equation_there)
     return state, _costs(shared, method, image)
+
+
+@Program
+def advance(
+    problem: Problem, method: Method, state: State, count: int, tolerance: float, enough: float
+) -> tuple[State, Float[Array, "step value"], Int[Array, ""]]:
+    """Up to LONGEST_CHUNK steps as one program, their costs and misfits, and how many it took.
+
+    It ends early at a step that gains less than the ``tolerance``, or whose misfit is low ``enough``.
+    """
+
+    def goes_on(carry: tuple[State, Array, Array]) -> Bool[Array, ""]:
+        state, records, done = carry
+        is_over = has_settled(state.progress, tolerance) | (records[done - 1, -1] <= enough)
+        return (done == 0) | ((done < count) & ~is_over)
+
+    def one_more(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        state, costs = step(problem, method, carry[0])
+        weights = problem.readings.frequency_weights()
+        misfit = root(energy(weights * data_error(problem, state.fields)))
+        return state, carry[1].at[carry[2]].set(jnp.append(costs, misfit)), carry[2] + 1
+
+    records = jnp.zeros((LONGEST_CHUNK, len(method.terms) + 2), problem.illumination.dtype)
+    return lax.while_loop(goes_on, one_more, (state, records, jnp.int32(0)))
+
+
+def has_settled(progress: Progress, tolerance: float) -> Bool[Array, ""]:
+    return (progress.failures > 1) | ((progress.failures == 0) & (progress.gain < tolerance))
 
 
 def compiler(problem: Problem, method: Method) -> Callable[[], Any]:

@@ -178,8 +178,7 @@ def update_contrast(method: Method, cost: Cost, state: State) -> State:
     return state._replace(fields=fields, contrast_search=search, parameters=parameters)
 
 
-@partial(Program, donate_argnames="state")
-def advance(
+def _advance(
     problem: Problem, method: Method, state: State, count: int
 ) -> tuple[State, Float[Array, "iteration value"]]:
     """Run up to LONGEST_CHUNK iterations, without recompiling for their number.
@@ -194,6 +193,12 @@ def advance(
     records = jnp.zeros((LONGEST_CHUNK + 1, len(method.terms) + 1), problem.illumination.dtype)
     state, records = lax.fori_loop(0, count, body, (state, records))
     return state, records.at[count].set(record(method.frozen_at(problem, state.fields)))[1:]
+
+
+advance = Program(_advance, donate_argnames="state")
+advance_briefly = Program(
+    _advance, level=1, donate_argnames="state"
+)  # it compiles in half the time
 
 
 def _has_closed_form(method: Method, cost: Cost) -> bool:

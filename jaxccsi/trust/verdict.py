@@ -21,7 +21,7 @@ from jaxccsi.scene.image import Image
 from jaxccsi.scene.measurements import gigahertz
 from jaxccsi.solvers.method import Method
 from jaxccsi.trust import features
-from jaxccsi.trust.deviations import Posterior, unseen_share
+from jaxccsi.trust.deviations import Posterior
 from jaxccsi.trust.features import FEWEST_CELLS_PER_WAVELENGTH
 from jaxccsi.trust.noise import ALIKE
 
@@ -179,6 +179,7 @@ def assess(
     prediction: Prediction,
     image: Image,
     fit: Fit,
+    unseen: float,
     deviations: Posterior | None = None,
     disagreements: Sequence[float] = (),
     inspection: Inspection | None = None,
@@ -190,7 +191,7 @@ def assess(
     evidence = evidence._replace(
         disagreement=max(disagreements, default=math.nan),
         grid_error=features.grid_error(problem, image),
-        unseen=unseen_share(problem),
+        unseen=unseen,
     )
     if features.has_metal(problem, image):  # no data can fix its values, only its outline
         evidence = evidence._replace(deviation=math.nan)

@@ -7,7 +7,7 @@ import pytest
 
 import jaxccsi as cs
 from jaxccsi.cli.self_checks import random_state
-from jaxccsi.forward.equation import cocr
+from jaxccsi.forward.krylov import cocr
 from tests import rod
 
 LAYERS = [
