@@ -299,7 +299,7 @@ class Run(Driver):
         )
         enough = float(np.fmax.reduce([0.0, *levels]))
         loop = loop_of(
-            estimate.problem, method, estimate.contrast, self.shard, tolerance, iterations
+            estimate.problem, method, estimate.contrast, self.shard, tolerance, iterations, enough
         )
         return estimate.after(self.iterate(loop, max(iterations, 1), rules), method)
 

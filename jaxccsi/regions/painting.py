@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -80,11 +81,13 @@ class Edge(NamedTuple):
     gains: Float[np.ndarray, "layer piece"]  # of each layer's share, as the part grows there
 
 
-class Painting(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Painting:
     grid: Grid
     body: Body
     fine: Float[np.ndarray, "layer x y"]
     edges: list[Edge]
+    _shares: dict[Sites, Shares] = field(default_factory=dict)
 
     @classmethod
     def of(cls, body: Body, grid: Grid) -> Painting:
@@ -106,9 +109,12 @@ class Painting(NamedTuple):
         return cls(grid, body, fine, edges)
 
     def shares(self, sites: Sites) -> Shares:
-        x, y = (_averaging(sites, axis, self.fine.shape[1 + axis]) for axis in (0, 1))
-        parts = (x @ self.fine[1:] @ y.T).reshape(len(self.fine) - 1, len(x) * len(y))
-        return np.vstack([1 - parts.sum(axis=0), parts])
+        if sites not in self._shares:
+            x, y = (_averaging(sites, axis, self.fine.shape[1 + axis]) for axis in (0, 1))
+            parts = [(y @ (x @ layer).T).T.ravel() for layer in self.fine[1:]]
+            parts = np.reshape(parts, (len(parts), math.prod(sites.shape))).astype(np.float32)  # type: ignore[assignment]
+            self._shares[sites] = np.vstack([1 - np.sum(parts, axis=0), parts])
+        return self._shares[sites]
 
     def directions(self, sites: Sites) -> Complex[np.ndarray, " site"]:
         """n², with n the complex normal of the interfaces nearby; shorter where they disagree."""
@@ -135,5 +141,5 @@ class Painting(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def _averaging(sites: Sites, axis: int, squares: int) -> Float[np.ndarray, "_site _square"]:
-    return sites.weights(axis, np.arange(squares) + 0.5) / FINE
+def _averaging(sites: Sites, axis: int, squares: int) -> sparse.csr_array:
+    return sparse.csr_array(sites.weights(axis, np.arange(squares) + 0.5) / FINE)

@@ -1,6 +1,7 @@
 """Change a body's parts, one move at a time, for as long as the evidence grows."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from operator import attrgetter
@@ -17,6 +18,9 @@ from jaxccsi.regions.painting import FINE, Sites
 from jaxccsi.regions.segmentation import outline
 
 MOST_MOVES, FINALISTS = 12, 2
+# Of all moves that are tried, each counted as its parts times the sites. Only a search from a false
+# image in TE comes near it, and would take ten minutes to end no better.
+MOST_WORK = 8_000_000
 FIRST_STEPS, FINAL_STEPS = 4, 10  # the steps that every move gets, and then the best few
 WORTHWHILE, HOPELESS = 2.0, 300.0  # a gain in the evidence; a loss after the first steps
 EVIDENCE = attrgetter("evidence")
@@ -30,10 +34,16 @@ NEAR = 4.0  # deviations, within which a known material is worth a try
 
 
 def improved(fit: Fit, errors: Errors, wavelength: float) -> Fit:
-    fit = settle(fit, errors, FINAL_STEPS)
+    fit, budget = settle(fit, errors, FINAL_STEPS), MOST_WORK
+    sites = sum(math.prod(entry.sites.shape) for entry in fit.linearized.entries)
     for _ in range(MOST_MOVES):
-        outcomes = (_better(fit, errors, list(family)) for family in moves(fit, errors, wavelength))
-        if (better := next(filter(None, outcomes), None)) is None:
+        better, cost = None, sites * len(fit.body.parts)
+        for family in moves(fit, errors, wavelength):
+            starts = list(itertools.islice(family, budget // cost))
+            budget -= cost * len(starts)
+            if better := _better(fit, errors, starts):
+                break
+        if better is None:
             break
         fit = better
     return settle(fit, errors, 3 * FINAL_STEPS)  # a layer's thickness and material settle slowly

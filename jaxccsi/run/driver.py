@@ -22,7 +22,7 @@ from jaxccsi.forward.simulation import Levels, overall
 from jaxccsi.run.journal import Journal, Live
 from jaxccsi.run.loops import Loop
 from jaxccsi.run.record import Cause, Segment, Stop
-from jaxccsi.run.stop import MisfitAtMost, Rule, Status, TimeLimit, period
+from jaxccsi.run.stop import Rule, Status, period
 from jaxccsi.scene.image import Image
 
 CHUNK_SECONDS, LONGEST_SECONDS = 1.0, 2.0
@@ -110,10 +110,7 @@ class Driver(ABC):
         # Rules are asked at fixed iterations, so that the machine's speed changes no result.
         watched = self._options.monitor_every or loop.stride
         periods = [loop.longest_chunk, *filter(None, map(period, rules))]
-        if self._options.monitor or any(
-            not isinstance(rule, MisfitAtMost | TimeLimit) for rule in rules
-        ):
-            periods.append(watched)
+        periods += [watched] * bool(self._options.monitor)
         pace, compiled = 0.0, False  # seconds per iteration; the first chunk does not tell
         with doing(segment.label, limit) as report:
             while not (segment.done and (stop := self._stop(segment, limit, rules))):

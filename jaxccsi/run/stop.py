@@ -113,6 +113,8 @@ class MisfitAtMost:
     floor: float = 0.0  # an error of the model, to allow for as well
     reason: str = "the misfit reached the noise level"
 
+    every = None  # that solver pauses at the step which meets it
+
     def __call__(self, status: Status) -> str | None:
         return self.reason if status.misfit() <= self.level(status.noise) else None
 

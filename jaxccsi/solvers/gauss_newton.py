@@ -2,8 +2,8 @@
 
 Forward solves eliminate the fields, and the Jacobian comes by reciprocity, so the inner iterations
 need no solve. ``init`` and ``step`` are pure, and ``advance`` makes one program of many steps.
-Called outside of a trace, they run as a few programs with forward solves between them, which threads
-then share among a CPU's cores.
+Outside of a trace, a step is a few programs with forward solves between them, which threads share
+among a CPU's cores.
 
 A prox P enters as one more term, which draws the contrast to P of the last one (regularization by
 denoising). The image is P of the contrast.
@@ -150,7 +150,7 @@ def advance(
 ) -> tuple[State, Float[Array, "step value"], Int[Array, ""]]:
     """Up to LONGEST_CHUNK steps as one program, their costs and misfits, and how many it took.
 
-    It ends early at a step that gains less than the ``tolerance``, or whose misfit is low ``enough``.
+    It ends at a step that gains less than the ``tolerance``, or whose misfit is low ``enough``.
     """
 
     def goes_on(carry: tuple[State, Array, Array]) -> Bool[Array, ""]:

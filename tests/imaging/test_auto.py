@@ -84,7 +84,7 @@ def test_doubtful_images_get_a_warning(problem, shape, words):
         contrast, noise = problem.contrast_of(phantom), np.zeros(2)
         prediction, image = predict(problem, contrast), problem.image(contrast)
         fit = verdict.Fit(misfit(problem, prediction.data), noise, noise)
-        return " ".join(verdict.assess(problem, prediction, image, fit).warnings)
+        return " ".join(verdict.assess(problem, prediction, image, fit, np.nan).warnings)
 
     assert words in warnings(cs.Phantom([shape]))
     assert not warnings(rod.PHANTOM)

@@ -102,7 +102,7 @@ def test_a_patch_denser_than_water_is_doubted_and_passed_over():
     image = problem.image(dense := problem.model.zero + 200)
     levels = misfit(problem, (prediction := predict(problem, dense)).data)
     assert (
-        assess(problem, prediction, image, Fit(0 * levels, levels, levels)).verdict
+        assess(problem, prediction, image, Fit(0 * levels, levels, levels), np.nan).verdict
         is cs.Verdict.UNCERTAIN
     )
 
