@@ -22,9 +22,13 @@ def cylinders(seed: int) -> cs.Phantom:
     return cs.Phantom(disks)
 
 
-def table(seeds: range) -> None:
+def scenes_of(seeds: range) -> cs.Dataset:
     phantoms = [cylinders(seed) for seed in seeds]
-    scenes = cs.Dataset.simulate(phantoms, EXPERIMENT, GRID, SNR, progress=False)
+    return cs.Dataset.simulate(phantoms, EXPERIMENT, GRID, SNR, progress=False)
+
+
+def table(seeds: range) -> None:
+    scenes = scenes_of(seeds)
     method, batch = cs.gauss_newton(), scenes.problems()
     header("How", "Compile (s)", "Scenes a second", "Mean error", "Mean SSIM", "Converged")
 

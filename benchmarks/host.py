@@ -18,14 +18,14 @@ from benchmarks import scenes
 from benchmarks.cases import TWIN_BAND
 from benchmarks.report import header, row
 from benchmarks.speed import isolated
-from jaxccsi.forward import stencil
 
 PARTS = {
     "XLA": "jaxccsi.base.devices.Program.__call__",
     "Locating": "jaxccsi.imaging.grids.locate",
     "Set-up": "jaxccsi.forward.problem.Problem.from_setup",
-    "Noise": "jaxccsi.run.driver.Run.error_levels",
+    "Noise": "jaxccsi.imaging.estimate.Run.error_levels",
     "Receivers' fields": "jaxccsi.forward.jacobian.ReceiverFields.of",
+    "Faults": "jaxccsi.imaging.repair._examined",
     "Verdict": "jaxccsi.imaging.inversion.conclude",
 }
 
@@ -45,7 +45,6 @@ def shares(data: Path) -> None:
 def _measure(data: cs.Measurements) -> list[float]:
     """On one core, so that no two parts overlap. A part's time leaves out the parts within it."""
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    stencil.MOST_NODES = 0  # a GPU takes Krylov's steps
     cs.invert(data, progress=False)
     seconds, within = Counter[str](), ["outside"]
 

@@ -1,5 +1,6 @@
 """Forward solves beside other open solvers, at equal accuracy against the exact series."""
 
+import os
 import time
 import timeit
 from collections.abc import Callable
@@ -13,20 +14,54 @@ import jaxccsi as cs
 from benchmarks.report import header, row
 from jaxccsi.cli.process import use_cores
 
+DISK, DISK_GRID = cs.Disk((0, 0), 0.3, cs.Medium(2.0)), cs.Grid.square(1.0, 96)
+
 
 def deepinv() -> None:
     """The data of a disk three wavelengths wide, and the gradient of their energy."""
+    use_cores()
+    own = {f'jaxccsi, `shard="{shard}"`': _ours(shard) for shard in ("no", "sources")}
+    _table({"deepinv": _deepinvs()} | own)
+
+
+def seconds_of_disk(solver: str) -> float:
+    return (_deepinvs() if solver == "deepinv" else _ours("no"))[0]
+
+
+def _exact() -> cs.Measurements:
+    return cs.exact_cylinder(DISK, cs.experiment([1.53e9], cs.ring(12, 3.0, 7), cs.ring(32, 3.0)))
+
+
+def _ours(shard: str) -> tuple[float, float]:
+    problem = cs.Problem.from_measurements(exact := _exact(), DISK_GRID, shard=shard)
+
+    def energy(contrast: jax.Array, problem: cs.Problem) -> tuple[jax.Array, jax.Array]:
+        data = cs.simulate(problem, contrast, tolerance=3e-3).scattered
+        return jnp.sum(jnp.abs(data) ** 2), data
+
+    gradient, point = (
+        jax.jit(jax.grad(energy, has_aux=True)),
+        problem.contrast_of(cs.Phantom([DISK])),
+    )
+    return _timed(lambda: jax.block_until_ready(gradient(point, problem))[1], exact)
+
+
+def _deepinvs() -> tuple[float, float]:
     import torch
     from deepinv.physics import Scattering
 
-    use_cores()
-    disk, grid, frequency = cs.Disk((0, 0), 0.3, cs.Medium(2.0)), cs.Grid.square(1.0, 96), 1.53e9
-    exact = cs.exact_cylinder(
-        disk, cs.experiment([frequency], cs.ring(12, 3.0, 7), cs.ring(32, 3.0))
+    exact, device = (
+        _exact(),
+        "cpu"
+        if os.environ.get("JAX_PLATFORMS") == "cpu" or not torch.cuda.is_available()
+        else "cuda",
     )
-    contrast = cs.Phantom([disk]).image(grid).permittivity - 1
-    antennas = [torch.tensor(points.T).float() for points in (exact.receivers, exact.transmitters)]
-    wavenumber = float(cs.Medium().wavenumber(frequency).real)
+    contrast = cs.Phantom([DISK]).image(DISK_GRID).permittivity[None, None] - 1
+    antennas = [
+        torch.tensor(points.T, device=device).float()
+        for points in (exact.receivers, exact.transmitters)
+    ]
+    wavenumber = float(cs.Medium().wavenumber(exact.frequencies[0]).real)
 
     class Centred(Scattering):
         """Version 0.5.0 spaces its pixels by 1/95 but gives them a width of 1/96, which alone
@@ -35,35 +70,23 @@ def deepinv() -> None:
         def get_img_grid(self, device: Any, dtype: Any) -> tuple[Any, ...]:
             return tuple(axis * 95 / 96 for axis in super().get_img_grid(device, dtype))
 
-    def theirs(tolerance: float) -> tuple[float, float]:
-        config = Scattering.SolverConfig(tol=tolerance)
-        physics = Centred(96, *antennas, wavenumber, config, dtype=torch.complex64)
+    def timed(tolerance: float) -> tuple[float, float]:
+        config, place = (
+            Scattering.SolverConfig(tol=tolerance),
+            {"device": device, "dtype": torch.complex64},
+        )
+        physics = Centred(96, *antennas, wavenumber, config, **place)
 
         def run() -> np.ndarray:
-            image = torch.tensor(contrast[None, None], dtype=torch.complex64, requires_grad=True)
-            data = physics.A(image)
+            data = physics.A(torch.tensor(contrast, requires_grad=True, **place))
             data.abs().square().sum().backward()
-            return data.detach().numpy().conj()
+            return data.detach().cpu().numpy().conj()
 
         return _timed(run, exact)
 
-    def ours(shard: str) -> tuple[float, float]:
-        problem = cs.Problem.from_measurements(exact, grid, shard=shard)
-
-        def energy(contrast: jax.Array, problem: cs.Problem) -> tuple[jax.Array, jax.Array]:
-            data = cs.simulate(problem, contrast, tolerance=3e-3).scattered
-            return jnp.sum(jnp.abs(data) ** 2), data
-
-        gradient, point = (
-            jax.jit(jax.grad(energy, has_aux=True)),
-            problem.contrast_of(cs.Phantom([disk])),
-        )
-        return _timed(lambda: jax.block_until_ready(gradient(point, problem))[1], exact)
-
-    own = {f'jaxccsi, `shard="{shard}"`': ours(shard) for shard in ("no", "sources")}
     # Its other solvers fail in 0.5.0. Of its tolerances, the loosest that costs little accuracy.
-    trials = [theirs(tolerance) for tolerance in (1e-3, 5e-4, 3e-4, 2e-4, 1e-4)]
-    _table({"deepinv": min(trial for trial in trials if trial[1] < 1.1 * trials[-1][1])} | own)
+    trials = [timed(tolerance) for tolerance in (1e-3, 5e-4, 3e-4, 2e-4, 1e-4)]
+    return min(trial for trial in trials if trial[1] < 1.1 * trials[-1][1])
 
 
 def macromax() -> None:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -72,19 +73,35 @@ def command(
         )
         environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
         environment["XDG_CACHE_HOME"] = str(folder.absolute() / "runs" / f"cache-{cache}")
+        environment["JAX_LOG_COMPILES"] = "1"
         line = [sys.executable, "-m", "jaxccsi", *map(str, (*arguments, *options))]
         start, peak = time.perf_counter(), 0
-        with psutil.Popen(line, env=environment, stdout=subprocess.DEVNULL) as process:
+        with (
+            path.with_suffix(".log").open("w") as log,
+            psutil.Popen(line, env=environment, stdout=subprocess.DEVNULL, stderr=log) as process,
+        ):
             while process.poll() is None:
                 with suppress(psutil.Error):
                     peak = max(peak, process.memory_info().rss)
                 time.sleep(0.05)
         if process.returncode:
-            sys.exit(f"{name} failed.")
+            sys.exit(f"{name} failed; see {log.name}.")
         elapsed, unit = time.perf_counter() - start, (unit + yardstick()) / 2
-        record.write_text(json.dumps([elapsed / unit, peak / 1e9]))
-    yardsticks, gigabytes = json.loads(record.read_text())
+        record.write_text(json.dumps([elapsed / unit, peak / 1e9, elapsed]))
+    yardsticks, gigabytes, _ = json.loads(record.read_text())
     return cs.load(path), f"{yardsticks:.{digits}f}", f"{gigabytes:.1f}"
+
+
+def seconds_of(folder: Path, name: str) -> float:
+    return json.loads((folder / "runs" / f"{name}.json").read_text())[-1]
+
+
+def compilations(folder: Path, name: str) -> tuple[int, int]:
+    """Of a command that has run: of the solvers' loops, one for each shape, and of all programs."""
+    names = re.findall(
+        r"Finished XLA compilation of jit\((\w+)", (folder / "runs" / f"{name}.log").read_text()
+    )
+    return sum(name in ("propose", "advance", "_advance") for name in names), len(names)
 
 
 def verdict(result: cs.Result) -> str:

@@ -82,7 +82,7 @@ def ratios(chosen: slice) -> None:
         return sorted(timings, key=lambda timing: timing.iteration)[RUNS // 2]
 
     def timed_once(job: Job) -> Timing:
-        before, timing = yardstick(), isolated(_time_loop, job)
+        before, timing = yardstick(), isolated(time_loop, job)
         return replace(timing, iteration=2 * timing.iteration / (before + yardstick()))
 
     paper = timed(Job())
@@ -135,7 +135,7 @@ def against_numpy() -> None:
 def volumes() -> None:
     header("Cells", "Sources", "Frequencies", "Iteration (s)", "Peak memory (GB)")
     for cells in (16, 32, 64):
-        timing = isolated(_time_loop, VolumeJob(cells=cells, sources=48, frequencies=3))
+        timing = isolated(time_loop, VolumeJob(cells=cells, sources=48, frequencies=3))
         row(f"{cells}³", 48, 3, f"{timing.iteration:.2g}", f"{timing.gigabytes:.1f}")
 
 
@@ -150,7 +150,7 @@ def seconds(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def _time_loop(job: Job) -> Timing:
+def time_loop(job: Job) -> Timing:
     jax.config.update("jax_enable_x64", job.precision == "double")
     if job.as_command:
         use_cores()

@@ -73,7 +73,9 @@ ShortProgram = partial(Program, level=0)  # for one that runs for less time than
 
 def device_memory() -> float | None:
     """The bytes that JAX may use on each device; None on a CPU."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    device = jax.default_device.value or jax.local_devices()[0]
+    device = jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+    return (device.memory_stats() or {}).get("bytes_limit")
 
 
 def require_device_memory(compiled: Any, job: str) -> None:

@@ -75,10 +75,10 @@ def _blas() -> ThreadpoolController:
 
 
 def _inheriting(function: Callable[..., Any]) -> Callable[..., Any]:
-    x64, context = jax.enable_x64.value, copy_context()
+    x64, device, context = jax.enable_x64.value, jax.default_device.value, copy_context()
 
     def run(*arguments: Any) -> Any:
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), jax.default_device(device):
             return context.copy().run(function, *arguments)
 
     return run

@@ -2,7 +2,7 @@
 
 from jaxccsi.base.errors import InputError
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 
 NEWEST_VERSION = 4  # of the file formats; every file that is written states it

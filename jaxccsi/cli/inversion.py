@@ -258,7 +258,7 @@ def invert(
             images.append(linearized.change(reading.read_like(sweep, path)) if baseline else result)
             job.write(replace(images[-1], **spread), path.name, target)  # type: ignore[arg-type]
         if overview:
-            overview.write(cs.Series.of(result, images, [path.stem for path in data]))
+            overview.write(result, images, [path.stem for path in data])
 
 
 def _require_no_values(method: str, **options: object) -> None:

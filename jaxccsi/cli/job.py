@@ -196,7 +196,11 @@ class Overview:
         jobs[0].outputs.claim(*paths)
         return cls(paths, jobs[0].outputs)
 
-    def write(self, series: "cs.Series") -> None:
+    def write(self, baseline: "cs.Result", frames: list["cs.Result"], names: list[str]) -> None:
+        """Not for a run that is to be resumed, which could not know these files for its own."""
+        if _ran_out_of_time(baseline):
+            return
+        series = cs.Series.of(baseline, frames, names)
         for store, path in zip((series.save, series.plot), self.paths, strict=True):
             store(path, overwrite=self.outputs.may_replace(path))
         say(f"Wrote {' and '.join(map(str, self.paths))}")

@@ -81,9 +81,13 @@ class Baseline:
             before = Problem.from_measurements(before, self.result.grid)
         if (setup := before.setup) is None:
             raise InputError("A baseline needs a problem that was made from measurements.")
+        if lacks_some := set(self.result.frequencies) < set(before.band):  # they were jammed
+            setup = setup.at(self.result.frequencies)
         problem = (
             before
-            if before.grid == self.result.grid and before.incident.is_fully_addressable
+            if not lacks_some
+            and before.grid == self.result.grid
+            and before.incident.is_fully_addressable
             # One process alone may go on with the series.
             else Problem.from_setup(replace(setup, is_new=False, shard=Shard.NO), self.result.grid)
         )
@@ -156,7 +160,7 @@ class Baseline:
         changes = _layers(later) - _layers(self._problem.image(self._contrast))
         # The error of one linear step also leaks from the permittivity into the conductivity.
         frequency = self._setup.spectrum.reference
-        errors = LINEAR_ERROR * np.abs(complex_permittivity(*changes, frequency))
+        errors = LINEAR_ERROR * np.abs(complex_permittivity(changes[0], changes[1], frequency))
         deviations = np.hypot(deviations, split_permittivity(errors * (1 - 1j), frequency))
         return replace(
             later,
@@ -184,7 +188,7 @@ class Baseline:
         images = []
         for seed in rng.integers(2**31, size=NOISE_PROBES):
             noise = add_noise(scattered, -20 * np.log10(self._noise), int(seed)) - scattered
-            images.append(_layers(problem.image(np.asarray(self._inverse(noise)[0]))) - empty)
+            images.append(_layers(problem.image(jax.device_get(self._inverse(noise)[0]))) - empty)
         return np.sqrt(np.mean(np.square(images), axis=0))
 
     def point_spread(self, position: Sequence[float]) -> Float[np.ndarray, "*pixel"]:
@@ -212,7 +216,7 @@ class Baseline:
         ports, before = self._setup.ports, self._setup.data
         frame = require_alike(ports.data if ports and ports.data else before, smoothed(frame))
         if ports:
-            frame = ports.apply(frame)
+            frame = ports.apply(frame.select(before.frequencies))
         elif before.spreads:
             frame = with_model(frame, frame.antenna_model or "short-dipole")
         if frame.total is not None and (
@@ -229,7 +233,7 @@ class Baseline:
         data = replace(before, scattered=change, mask=before.mask & frame.mask)
         return Scan(data, self._total, self._setup.weights)
 
-    def _without_drift(self, scan: Scan, kept: Pairs) -> tuple[Data, Levels]:
+    def _without_drift(self, scan: Scan, kept: Pairs) -> tuple[Any, Levels]:
         """In the problem's units, and its size against the baseline's scattered field."""
         weights, problem = kept * (1.0 if scan.weights is None else scan.weights), self._problem
         gains = fitted(scan.total, scan.direct, weights**2, self._freedom).gains.pairs
@@ -264,10 +268,11 @@ def _layers(image: Image) -> Layers:
 
 def _combined(*results: Result) -> Layers:
     """The deviations of the difference between two whole images, as far as they have any."""
-    deviations = (
-        [r.permittivity_std, r.conductivity_std] for r in results if r.permittivity_std is not None
-    )
-    return np.sqrt(sum((np.square(pair) for pair in deviations), 0 * _layers(results[0])))  # type: ignore[arg-type]
+    variances = np.zeros_like(_layers(results[0]))
+    for result in results:
+        if result.permittivity_std is not None:
+            variances += np.array([result.permittivity_std, result.conductivity_std]) ** 2
+    return np.sqrt(variances)
 
 
 @jax.jit

@@ -65,8 +65,11 @@ def focus(
     started, (echoes, found) = time.monotonic(), _difference(data, baseline)
     grid, frequencies = focus_grid(echoes, domain, cell), echoes.frequencies
     with doing("Focusing"):
-        if delay is None and (delay := feed_delay(echoes, grid)):
-            found.append(f"Each feed delays by {1e12 * delay:.0f} ps, which was removed.")
+        if delay is None:
+            delay = feed_delay(echoes, grid)
+            found += [f"Each feed delays by {1e12 * delay:.0f} ps, which was removed."] * bool(
+                delay
+            )
         echoes = _advanced(echoes, delay)
         indicator, peak, coherence = focused(echoes, grid)
     predicted, doubts = point_echo(echoes, peak), tuple(_doubts(echoes, grid, peak, coherence))

@@ -99,7 +99,7 @@ def examine(scan: Scan, echo: Samples | None = None, known: Faults | None = None
     The gains and the useless frequencies that are ``known`` stay so.
     """
     data, is_blind = scan.data, echo is None
-    live = (known.kept if known else data.mask).any(axis=(1, 2), keepdims=True)
+    live = np.asarray((known.kept if known else data.mask).any(axis=(1, 2), keepdims=True))
     pairs = live & data.mask & ~data.coincident
     if (most := widest(pairs)) is None or (is_blind and scan.given):
         return Faults.none(scan).without(~live.ravel())

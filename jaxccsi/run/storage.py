@@ -170,14 +170,17 @@ def from_group(group: Group) -> Record:
     image, assessment = image_from_group(group), None
     if "misfit" in variables:
         assessment = Assessment(
-            **{name: group.arranged(name, "frequency") for name in ("misfit", "noise")},
-            **{name: group.arranged(name, *STACKED) for name in ("measured", "predicted")},
+            misfit=group.arranged("misfit", "frequency"),
+            noise=group.arranged("noise", "frequency"),
+            measured=group.arranged("measured", *STACKED),
+            predicted=group.arranged("predicted", *STACKED),
             mask=group.arranged("mask", *STACKED).astype(bool),
             likely_false=bool(attributes.pop("likely_false")),
             uncertain=attributes.pop("verdict", "") == Verdict.UNCERTAIN,
             evidence=json.loads(attributes.pop("evidence", "{}")),
             warnings=tuple(json.loads(attributes.pop("warnings"))),
-            **{name: tuple(json.loads(attributes.pop(name, "[]"))) for name in REMARKS},
+            doubts=tuple(json.loads(attributes.pop("doubts", "[]"))),
+            findings=tuple(json.loads(attributes.pop("findings", "[]"))),
         )
     optional: dict[str, Any] = {
         name: pixels_of(group, name) for name in LAYERS if name in variables

@@ -68,8 +68,12 @@ class Outline:
     def covers(self, points: Positions) -> Bool[np.ndarray, "*point"]:
         from matplotlib.path import Path
 
-        inside = Path(np.array(self.vertices)).contains_points(points.reshape(-1, 2))
-        return inside.reshape(points.shape[:-1])
+        low, high = corners_of(self.bounds)
+        inside = np.asarray(np.all((points >= low) & (points <= high), axis=-1))
+        inside[inside] = Path(np.array(self.vertices)).contains_points(
+            points[inside].reshape(-1, 2)
+        )
+        return inside
 
     def __str__(self) -> str:
         return f"a polygon of {len(self.vertices)} vertices"

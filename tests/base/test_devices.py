@@ -5,7 +5,9 @@ import pytest
 
 import jaxccsi as cs
 from jaxccsi.base import devices
+from jaxccsi.base.parallel import on_all_cores
 from jaxccsi.cli import self_checks
+from jaxccsi.run import driver, loops
 from jaxccsi.run.loops import Loop
 from tests import rod
 
@@ -47,3 +49,27 @@ def test_check_device_notices_a_difference(command, monkeypatch):
     monkeypatch.setattr(self_checks, "JOBS", {"drift": (lambda *_: next(drifting), 1e-3)})
     status, output = command(*options)
     assert status == 1 and "FAILED" in output
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("options", [{"tolerance": 0.3}, {"tolerance": 0, "discrepancy": 1.5}])
+def test_a_descent_in_chunks_takes_the_same_steps_and_returns_once_for_each(options, monkeypatch):
+    problem = cs.Problem.from_measurements(cs.add_noise(rod.data(), 25), rod.GRID)
+    stage, advance, chunks = cs.stages.GaussNewton(**options), Loop.advance, []
+    expected = rod.invert(problem, stage)
+
+    def counted(*arguments):
+        chunks.append(advance(*arguments))
+        return chunks[-1]
+
+    monkeypatch.setattr(Loop, "advance", counted)
+    monkeypatch.setattr(loops, "is_in_host_memory", lambda _: False)
+    monkeypatch.setattr(driver, "chunk_length", lambda pace: 100)
+    found = rod.invert(problem, stage)
+    assert found.stop_reason == expected.stop_reason and len(found.cost) == len(expected.cost) < 12
+    assert len(chunks) <= 3 and rod.error(found.contrast, expected.contrast) < 1e-3
+
+
+def test_threads_work_on_the_device_that_was_chosen():
+    with jax.default_device(device := jax.devices("cpu")[-1]):
+        assert on_all_cores(lambda: jax.default_device.value, [()]) == [device]

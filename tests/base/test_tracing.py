@@ -102,7 +102,7 @@ def test_a_term_follows_its_arrays_without_recompiling(problem, is_module, monke
         monkeypatch.setitem(globals(), "TARGET", jnp.full(rod.GRID.shape, target, float))
         result = rod.invert(problem, pulling(Pull(TARGET)) if is_module else method, 5)
         assert result.contrast == pytest.approx(target, abs=1e-2)
-        compiled.add(polak_ribiere.advance.jitted._cache_size())
+        compiled.add(polak_ribiere.advance_briefly.tuned._cache_size())
     assert len(compiled) == 1
 
 

@@ -9,7 +9,7 @@ import pytest
 import jaxccsi as cs
 from jaxccsi.base.resources import usable_cores
 from jaxccsi.imaging.classics import PRESETS
-from jaxccsi.solvers import polak_ribiere
+from jaxccsi.solvers import gauss_newton, polak_ribiere
 from tests import rod, tank
 
 
@@ -121,7 +121,7 @@ def test_every_program_of_auto_lowers_for_cuda_in_full_precision_without_the_hos
     for program, *arguments in (
         (polak_ribiere.init.jitted, paper, method),
         (polak_ribiere.advance.jitted, paper, method, first, 1),
-        (jax.jit(cs.step), problem, newton, state),
+        (gauss_newton.advance.jitted, problem, newton, state, 1, 0.0, 0.0),
         (jax.jit(solved), problem, contrast),
         (jax.jit(solved), large, large.model.zero),
     ):

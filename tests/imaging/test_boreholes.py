@@ -9,9 +9,8 @@ import pytest
 
 import jaxccsi as cs
 from benchmarks import boreholes
-from jaxccsi.forward.jacobian import Jacobian
+from jaxccsi.forward.jacobian import Jacobian, Linearization
 from jaxccsi.forward.simulation import predict
-from jaxccsi.scene.layouts import Point
 from tests import rod
 
 GROUND = cs.Medium(6, 0.002)
@@ -79,7 +78,9 @@ def test_the_strengths_are_eliminated_exactly():
     whole = cs.linearize(problem, contrast)
     mixing, excitations = problem.receivers.factors(problem.mask.shape)
     patterns = equation.solve(excitations, excitations, 1e-10, 600).field
-    absorption = Jacobian.at(Point.of(problem, contrast, field, mixing, patterns)).absorption
+    absorption = Jacobian.at(
+        Linearization.of(problem, contrast, field, mixing, patterns)
+    ).absorption
     by_hand = whole.adjoint(absorption.adjoint(predicted - problem.scattered))
     assert rod.error(by_hand, jax.grad(projected)(contrast).conj()) < 1e-4
 

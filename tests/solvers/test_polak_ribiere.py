@@ -98,10 +98,10 @@ def test_bounds_hold(problem):
 
 def test_other_counts_data_and_weights_do_not_recompile(problem):
     rod.invert(problem, cs.cc_csi(), 2)
-    compiled = polak_ribiere.advance.jitted._cache_size()
+    compiled = polak_ribiere.advance_briefly.tuned._cache_size()
     other = cs.Problem.from_measurements(cs.add_noise(rod.data(), 20), rod.GRID)
     rod.invert(other, cs.cc_csi().with_weight("cross", 0.5), 77)
-    assert polak_ribiere.advance.jitted._cache_size() == compiled
+    assert polak_ribiere.advance_briefly.tuned._cache_size() == compiled > 0
 
 
 @pytest.mark.long
