@@ -12,6 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+import h5py
 import numpy as np
 
 import jaxccsi as cs
@@ -24,6 +25,7 @@ from jaxccsi.base.resources import usable_cores
 from jaxccsi.trust.verdict import Evidence
 
 ROOT = Path(__file__).parents[1]
+MEASUREMENTS_VERSION = 3  # the last that changed their files; so marked, older commits open them
 Changes = tuple[str, ...]  # each as "imaging.descent.EDGES = 300"
 
 
@@ -83,6 +85,8 @@ def prepared(folder: Path, case: Case) -> cs.Phantom | None:
         folder.mkdir(parents=True, exist_ok=True)
         truth, data = case.make()
         cs.write(data, folder / f"{case.name}.nc", overwrite=True)
+        with h5py.File(folder / f"{case.name}.nc", "r+") as file:
+            file.attrs["format_version"] = MEASUREMENTS_VERSION
         path.write_bytes(pickle.dumps(truth))
     return pickle.loads(path.read_bytes())
 

@@ -11,7 +11,6 @@ from jaxccsi.imaging.repair import Repairing
 from jaxccsi.imaging.search import (
     AtLowest,
     ByBackground,
-    ByDimension,
     ByInstrument,
     FirstToFit,
     FrequencyContinuation,
@@ -48,7 +47,8 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
         replace(settings, bounds=bounds, adaptive=True, material="subcell")
         for settings in (DESCENT, COMPARED, FINAL)
     )
-    # CC-CSI at the lowest frequency finds a target's outline, even where it misses the inside.
+    # CC-CSI at the lowest frequency finds a target's outline, even where it misses the inside. A
+    # descent from nothing is quicker in a volume, but leaves a ball hollow.
     outline = ContrastSource(cc_csi(bounds), OUTLINING, material="paper")
 
     def descent_after(*stages: Stage) -> Stage:
@@ -64,14 +64,10 @@ def auto(bounds: Bounds = PHYSICAL) -> Pipeline:
     from_scan = descent_after(at_lowest(outline, MaterialScan(compared)))
     refilled = FromBest(descent_after(Fill(), COARSE))
 
-    def after_trying(*starts: Stage) -> Stage:
-        return ByInstrument(
-            precise=first_to_fit(*starts, from_outline, from_scan, refilled),
-            rough=first_to_fit(from_outline, refilled),
-        )
-
-    # In a volume the outline costs as much as a whole descent, which often does without it.
-    in_air = ByDimension(plane=after_trying(), volume=after_trying(descent))
+    in_air = ByInstrument(
+        precise=first_to_fit(from_outline, from_scan, refilled),
+        rough=first_to_fit(from_outline, refilled),
+    )
     # Loss damps the multiple scattering, so in a liquid a descent from nothing often succeeds.
     in_liquid = first_to_fit(descent, descent_after(at_lowest(outline), Fill()), from_scan)
 

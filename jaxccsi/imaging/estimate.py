@@ -202,7 +202,8 @@ class Measured:
         (low, high), corners = corners_of(self.problem.grid.domain), corners_of(problem.grid.domain)
         slack = SLACK * (high - low).max()
         is_within = np.all((corners >= low - slack) & (corners <= high + slack))
-        return bool(is_within and set(problem.band) <= set(self.problem.band))
+        is_similar = np.prod(np.ptp(corners, axis=0) / (high - low)) > 1 / 2
+        return bool(is_within and is_similar and set(problem.band) <= set(self.problem.band))
 
 
 class Run(Driver):
@@ -274,7 +275,7 @@ class Run(Driver):
         return measured.errors[np.isin(measured.problem.band, problem.band)]
 
     def _measured_for(self, problem: Problem) -> Measured:
-        """Those of a wider domain serve, and do not depend on how well it has been trimmed."""
+        """The cells make no difference to them, nor does a somewhat wider domain."""
         for measured in self._measured:
             if measured.covers(problem):
                 return measured

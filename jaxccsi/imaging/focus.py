@@ -237,7 +237,7 @@ def feed_delay(data: Measurements, grid: Grid) -> float:
         row, column = np.unravel_index(values.argmax(), values.shape)
         place, delay, spacing = points[column], delays[row], step * grid.cell
         for zoom in 0.5 ** np.arange(1, ZOOMS + 1):
-            near = place + zoom * spacing * mesh(*[np.arange(-2, 3)] * len(place)).reshape(
+            near = place + zoom * spacing * mesh(*[np.arange(-2.0, 3)] * len(place)).reshape(
                 -1, len(place)
             )
             near = near[grid.contains(near)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
+from jaxccsi.base.errors import InputError
 from jaxccsi.base.progress import doing
 from jaxccsi.forward.problem import Problem, drift_of
 from jaxccsi.forward.setup import Setup
@@ -31,7 +33,9 @@ from jaxccsi.trust.verdict import Inspection
 
 MOST_PASSES = 5
 WIDER_GAIN = 0.9  # of the misfit, to which a wider domain must lower it in order to stay
-NEAR = 0.12, 0.25  # of the domain's width
+# Of the domain's width. Cells nearer to an antenna than the first can mimic a change of its gain,
+# and those beyond the second cannot.
+NEAR = 0.12, 0.25
 SIMPLER = 0.1  # by which gains must lower the logarithm of Gauss-Newton's cost
 
 
@@ -196,7 +200,8 @@ def _restarted(start: Estimate, setup: Setup, run: Run) -> Estimate:
         and was_located
         and not (setup.background.shapes or setup.estimated)
     ):
-        grid = relocated(setup.data, None if start.adapt.frees_cell else grid.cell)
+        with suppress(InputError):  # these antennas cannot locate, so the domain was given
+            grid = relocated(setup.data, None if start.adapt.frees_cell else grid.cell)
     return _on(start, setup, grid, run)
 
 

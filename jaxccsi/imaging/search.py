@@ -152,17 +152,6 @@ class ByBackground:
 
 
 @dataclass(frozen=True)
-class ByDimension:
-    """Run one stage on a ``plane``, and another on a ``volume``."""
-
-    plane: Stage
-    volume: Stage
-
-    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        return (self.volume if estimate.problem.grid.z is not None else self.plane)(estimate, run)
-
-
-@dataclass(frozen=True)
 class ByInstrument:
     """Run one stage on ``precise`` data, and another on those of a ``rough`` instrument."""
 

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxccsi.instrument.faults import Faults, Scan, middle_gain
-from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.measurements import gigahertz
 
 PortGains = Complex[np.ndarray, "frequency port"]
@@ -101,7 +100,7 @@ def _band(frequencies: Float[np.ndarray, " frequency"]) -> str:
     return gigahertz([float(f"{frequency:.4g}") for frequency in frequencies])
 
 
-def _check(position: Points) -> str:
+def _check(position: Float[np.ndarray, " axis"]) -> str:
     return f"Check the antenna at ({', '.join(f'{1e3 * x:z.1f}' for x in position)}) mm."
 
 

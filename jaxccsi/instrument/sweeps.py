@@ -69,7 +69,7 @@ def _fitted(band: Band, values: Sweeps, mask: Bool[np.ndarray, "frequency pair"]
     for delays in _delays(band, values / level):
         turns = level * np.exp(-2j * np.pi * np.outer(band, delays))
         terms = basis.T @ _without_spikes(values / turns, mask)
-        if count := _needed(np.mean(np.abs(terms) ** 2, axis=1)):
+        if count := _needed(np.mean(np.abs(terms) ** 2, axis=1), are_chosen=len(delays) > 1):
             # A delay of its own is one more term for each pair.
             fits.append((count + (len(delays) > 1), turns * (basis[:, :count] @ terms[:count])))
     return min(fits, key=lambda fit: fit[0])[1] if fits else None
@@ -98,8 +98,9 @@ def _without_spikes(values: Sweeps, mask: Bool[np.ndarray, "frequency pair"]) ->
     return np.where(~mask | (distances > np.maximum(SPIKE * usual, size / 2)), middle, values)
 
 
-def _needed(powers: Float[np.ndarray, " term"]) -> int:
+def _needed(powers: Float[np.ndarray, " term"], are_chosen: bool) -> int:
     """How many terms stand above the noise; 0 if the upper half does not hold noise alone."""
     floor = np.median(powers[-len(powers) // 4 :])
+    clearly = CLEARLY_SMOOTH * (3 if are_chosen else 1)  # each pair's best delay favours some noise
     count = 1 + np.flatnonzero(powers > ABOVE_NOISE * floor).max(initial=-1)
-    return int(count) if powers.max() > CLEARLY_SMOOTH * floor and count <= len(powers) / 2 else 0
+    return int(count) if powers.max() > clearly * floor and count <= len(powers) / 2 else 0

@@ -203,7 +203,8 @@ def propose(
         )
     useful_steps = jnp.where(progress.failures > 0, CAUTIOUS_STEPS, steps)
     limits = None if method.parametrization else method.bounds.box(problem, newton.ceiling)
-    target = subproblem.minimum(limits, rounds, steps, useful_steps, newton.damping)
+    settles = accuracy is None and newton.damping is None
+    target = subproblem.minimum(limits, rounds, steps, useful_steps, newton.damping, settles)
 
     maps = subproblem.maps + subproblem.to_maps(target - subproblem.start)
     change = root(

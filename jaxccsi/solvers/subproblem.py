@@ -77,12 +77,21 @@ class Subproblem:
         self.is_quadratic = all(self._is_quadratic(term, held) for term, held, _ in self.terms)
 
     def minimum(
-        self, limits: Limits | None, rounds: Any, steps: Any, useful_steps: Any, damping: Any = None
+        self,
+        limits: Limits | None,
+        rounds: Any,
+        steps: Any,
+        useful_steps: Any,
+        damping: Any = None,
+        settles: bool = False,
     ) -> Unknown:
         """Of each round's ``steps``, only the first ``useful_steps`` move.
 
         A round's first pass goes to the bounds, and the others along a search direction. Both share
         one copy of the Jacobian and its adjoint, which halves the time to compile.
+
+        Clipping a round's result can return to the very start, short of the minimum. If it
+        ``settles``, the last round holds every cell that is at a bound, which rules that out.
         """
         weight = 0.0 if damping is None else damping * self._curvature_along_gradient() / 2
         data_curvatures = self._data_curvatures()
@@ -110,6 +119,9 @@ class Subproblem:
             def new_scale() -> Unknown:
                 curvatures = self._curvatures(change, stiffness, data_curvatures + 2 * weight)
                 free = ~limits.blocks(point, -gradient) if limits else jnp.ones_like(point, bool)
+                if limits and settles:
+                    is_last = index // (steps + 1) == rounds - 1
+                    free &= ~(is_last & limits.blocks(point, gradient))
                 return ratio(free.astype(point.dtype), curvatures)
 
             scale = lax.cond(is_first, new_scale, lambda: search.scale)

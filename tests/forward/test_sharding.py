@@ -42,12 +42,12 @@ def test_the_command_shares_a_large_problem_among_the_cores(start, tmp_path):
     script = """
 import sys
 from jaxccsi.cli import main
-from jaxccsi.runtime import sharding
-layout = sharding.Placement.layout
-def spy(self, tree):
-    print(self.stacks.mesh.size, "devices")
-    return layout(self, tree)
-sharding.Placement.layout = spy
+from jaxccsi.run import loops
+layout = loops._layout
+def spy(placement, state):
+    print(placement.stacks.mesh.size, "devices")
+    return layout(placement, state)
+loops._layout = spy
 main(sys.argv[1:])
 """
     grid = cs.Grid.square(0.2, 160)

@@ -66,7 +66,7 @@ def test_jit_vmap_and_grad_get_the_same_solve_without_the_host():
     (energies, steps), slopes = program(scales)
     assert steps[1] == energy(scales[1])[1] <= 6
     assert slopes[1] == pytest.approx(
-        (energies[2] - energies[0]) / (scales[2] - scales[0]), rel=0.03
+        float((energies[2] - energies[0]) / (scales[2] - scales[0])), rel=0.03
     )
     assert "callback" not in program.lower(scales).as_text()
 

@@ -88,9 +88,9 @@ def test_the_command_finds_a_layer_and_its_scene_goes_back_in(command):
     assert status == 0, output
     exact = cs.exact_cylinder(LIMB, tank.experiment())
     assert rod.error(cs.read("again_tm.nc").scattered, exact.scattered * exact.mask) < 0.05
-    known = "--known sharp.regions.toml --solver fdfd --method csi --iterations 1 --cell 5mm"
-    status, output = command("invert", "again_tm.nc", *known.split(), "--domain", "circle:40mm")
-    assert status == 0 and "taken as at 1 GHz" in output, output
+    options = "--truth sharp.regions.toml --method csi --iterations 1 --cell 5mm"
+    status, output = command("invert", "again_tm.nc", *options.split(), "--domain", "circle:40mm")
+    assert status == 0 and "Error against the true image" in output, output
 
 
 @pytest.mark.long

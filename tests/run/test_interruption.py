@@ -117,9 +117,9 @@ main()
 def test_an_early_ctrl_c_ends_the_command_cleanly(start, tmp_path, delay):
     cs.write(rod.data(), tmp_path / "data.nc")
     script = """
-from jaxccsi.cli import devices, main
-use_cores = devices.use_cores
-devices.use_cores = lambda: (print("running", flush=True), use_cores())
+from jaxccsi.cli import main, process
+use_cores = process.use_cores
+process.use_cores = lambda: (print("running", flush=True), use_cores())
 main()
 """
     process = start("-c", script, *COMMAND[2:], "--method", "csi", "--iterations", 10**8)

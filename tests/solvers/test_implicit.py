@@ -25,7 +25,7 @@ def loss_of(problem, name, has_prox):
     def loss(x, **options):
         moved = instrument._replace(receivers=instrument.receivers.at[9, 0].add(0.02 * x[1]))
         changed = problem.with_instrument(moved).with_scattered(problem.scattered + x[0] * change)
-        method = getattr(cs, name)(cs.Bounds((1, 1.95 + 0.1 * x[4])))
+        method = getattr(cs, name)(cs.Bounds((1, 1.8 + 0.1 * x[4])))
         method = method.with_term(cs.terms.total_variation(0.05), 0.01 * (1 + x[2]))
         method = method.with_term(lambda p, f: f.contrast - x[3] * truth, 1e-4, residual=True)
         if has_prox:
@@ -51,10 +51,12 @@ def test_gradients_agree_with_finite_differences(small, name, has_prox):
     evaluate = jax.jit(jax.value_and_grad(lambda x, most: loss(x, max_steps=most), has_aux=True))
     (_, solution), gradient = evaluate(jnp.zeros(6), 50_000)
     assert solution.converged
-    assert has_prox or {0.0, 0.95} <= set(np.round(solution.contrast.real, 9).ravel().tolist())
+    assert has_prox or {0.0, 0.8} <= set(np.round(solution.contrast.real, 9).ravel().tolist())
     for index, step in enumerate(1e-4 * np.eye(6)[: 5 + has_prox]):
         after, before = (evaluate(sign * step, 50_000)[0][0] for sign in (1, -1))
-        assert gradient[index] == pytest.approx((after - before) / 2e-4, rel=0.01, abs=1e-7), index
+        assert gradient[index] == pytest.approx(float(after - before) / 2e-4, rel=0.01, abs=1e-7), (
+            index
+        )
 
     (_, solution), gradient = evaluate(jnp.zeros(6), 2)
     assert not solution.converged and solution.steps == 2

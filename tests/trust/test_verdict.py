@@ -85,7 +85,7 @@ def test_a_persistent_search_goes_on_and_mends_its_best(problem):
 
 
 def test_a_search_gives_up_on_a_rough_instrument(problem, monkeypatch):
-    monkeypatch.setattr("jaxccsi.imaging.estimate.unexplainable", lambda *_: np.array([0.2]))
+    monkeypatch.setattr("jaxccsi.imaging.estimate.unexplainable", lambda *_: np.full(2, 0.2))
     attempts = [offering(1, 0.5), offering(2, 0.495), offering(3, 0.1)]
     assert rod.invert(problem, FirstToFit(attempts, 0.05, persist=True)).permittivity.max() == 3
 
