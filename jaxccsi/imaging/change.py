@@ -48,7 +48,7 @@ NOISE_PROBES = 48  # they give a deviation to a tenth
 REFILLS = 3  # of the values that were set aside, with what the change predicts for them
 
 MOST_VECTORS = 480
-CAUTION = 5  # times the weight that would suit a random change, which leaves clutter
+CAUTION = 1.5  # times the weight that would suit a random change, which leaves clutter
 EVENING = 0.5  # the power of each cell's sensitivity that is divided out; 1 would even it fully
 
 Layers = Float[np.ndarray, " 2 *pixel"]  # the permittivity and the conductivity
@@ -131,7 +131,14 @@ class Baseline:
                 QualityWarning,
                 stacklevel=2,
             )
-            later = invert(problem.with_scattered(problem.scattered + data), progress=False)
+            # The gains took up part of so large a change, so that inversion must find its own.
+            whole = replace(
+                self._setup.data,
+                scattered=self._setup.data.scattered + scan.data.scattered,
+                mask=scan.data.mask,
+            )
+            setup = replace(self._setup, data=whole, is_new=False)
+            later = invert(Problem.from_setup(setup, problem.grid), progress=False)
             return self._with_change(later, _combined(later, self.result), frame, started)
         for _ in range(1 if np.array_equal(faults.kept, self._setup.data.mask) else REFILLS + 1):
             change, predicted = jax.device_get(self._inverse(data))

@@ -74,7 +74,8 @@ def test_the_strengths_are_eliminated_exactly():
         overlap = jnp.abs(jnp.sum(model.conj() * total, axis=(1, 2))) ** 2
         return -jnp.sum(overlap / jnp.sum(jnp.abs(model) ** 2, axis=(1, 2))) / 2
 
-    field, predicted, _, equation = predict(problem, contrast, tolerance=1e-10)
+    simulation, predicted, equation = predict(problem, contrast, tolerance=1e-10)
+    field = simulation.total_field
     whole = cs.linearize(problem, contrast)
     mixing, excitations = problem.receivers.factors(problem.mask.shape)
     patterns = equation.solve(excitations, excitations, 1e-10, 600).field

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray
+from matplotlib.text import Text
 
 import jaxccsi as cs
 from benchmarks import faults, imperfect
@@ -80,10 +81,7 @@ def test_a_drift_is_told_in_the_summary_and_the_file(sound, command):
     assert result.error(tank.PHANTOM) < sound.error(tank.PHANTOM) + 0.03
     assert len(result.assessment.findings) == 1
     assert "drifted by 1.0°" in xarray.load_dataset("scan.nc").attrs["findings"]
-    texts = [
-        text.get_text()
-        for text in result.plot("again.png").findobj(lambda a: hasattr(a, "get_text"))
-    ]
+    texts = [text.get_text() for text in result.plot("again.png").findobj(Text)]
     assert any("drifted" in text for text in texts) and any("plausible" in text for text in texts)
 
 
