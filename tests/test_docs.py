@@ -16,6 +16,19 @@ from tests import pages, rod
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+IN_CI = [
+    "1_first_inversion",
+    "change",
+    "denoiser",
+    "extending",
+    "learned-regularizer",
+    "python",
+    "training-set",
+]
+
+
+def slow_unless_in_ci(path):
+    return pytest.param(path, marks=() if path.stem in IN_CI else pytest.mark.longest)
 
 
 def test_the_reference_names_every_export():
@@ -43,7 +56,7 @@ def test_the_benchmarks_baseline_gives_the_same_iterates():
 @pytest.mark.parametrize(
     "page",
     [
-        page
+        slow_unless_in_ci(page)
         for page in PAGES
         if page.parent.name in ("docs", "guides", "recipes") and pages.blocks(page)
     ],
@@ -61,7 +74,9 @@ def is_still_shown(released):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "page", sorted(ROOT.glob("tests/release_0_3/*.md")), ids=lambda page: page.name
+    "page",
+    [slow_unless_in_ci(page) for page in sorted(ROOT.glob("tests/release_0_3/*.md"))],
+    ids=lambda page: page.name,
 )
 def test_the_examples_of_release_0_3_still_run(page, start):
     """Never edit that folder: it holds the examples as the release's manual had them."""
@@ -72,7 +87,9 @@ def test_the_examples_of_release_0_3_still_run(page, start):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
+    "path",
+    [slow_unless_in_ci(path) for path in sorted((ROOT / "notebooks").glob("*.ipynb"))],
+    ids=lambda path: path.stem,
 )
 def test_notebooks_run_and_draw(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)

@@ -20,6 +20,7 @@ def test_a_folder_is_private_only_if_nobody_else_can_change_it(tmp_path, parent,
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_the_command_keeps_its_programs_and_survives_their_damage(start, tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     cs.write(rod.data(), tmp_path / "rod.nc")

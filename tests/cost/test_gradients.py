@@ -24,6 +24,7 @@ def quartic_gradient(z):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 @pytest.mark.parametrize(
     ("options", "cases"),
     [
@@ -162,6 +163,7 @@ def test_line_search_stays_put_on_a_flat_line():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_gradient_through_the_inversion_to_a_weight(problem):
     truth = problem.contrast_of(rod.PHANTOM)
 

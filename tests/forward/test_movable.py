@@ -164,6 +164,7 @@ SITES = {
 
 
 @pytest.mark.long
+@pytest.mark.longest
 @pytest.mark.parametrize("site", ["ground", pytest.param("wall", marks=pytest.mark.longest)])
 def test_layers_that_another_solver_simulated(site, reference_data):
     layer, grid, *targets = SITES[site]

@@ -138,6 +138,7 @@ def test_impossible_grids_are_refused(grid, message):
         cs.Problem.from_measurements(rod.data(), grid)
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="cores cannot be chosen here")
 def test_fdfd_does_not_hang_on_one_core(start):
     script = """

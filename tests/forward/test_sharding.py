@@ -67,6 +67,7 @@ def free_address():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_two_processes_each_set_up_their_own_share(start):
     address, settings = free_address(), {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
     processes = [
@@ -79,6 +80,7 @@ def test_two_processes_each_set_up_their_own_share(start):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 @pytest.mark.parametrize(("name", "iterations", "limit"), [("cc-csi", 40, 1e-6), ("dbim", 3, 0.02)])
 def test_two_processes_give_the_one_device_result(
     name, iterations, limit, problem, start, tmp_path
@@ -137,6 +139,7 @@ def calls_the_host(program):
     return re.search("callback|stablehlo.(send|recv)", program)
 
 
+@pytest.mark.long
 def test_dispersive_maps_are_solved_for_without_lapack():
     """Its batches hang when two CPU devices run them at once."""
     problem = cs.Problem.from_measurements(tank.data(), tank.GRID)

@@ -22,6 +22,7 @@ def errors_per_frequency(simulated, exact):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("solver", "polarization", "limit", "order"),
     [

@@ -103,6 +103,7 @@ def test_auto_widens_a_domain_that_cuts_the_target():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_the_warning_fires_on_mr_csis_failure(reference_data):
     data = austria(reference_data, 1, "tm", [3e8, 4e8, 5e8])
     problem = cs.Problem.from_measurements(data, cs.Grid.square(2.4, 48), precision="single")
@@ -113,6 +114,7 @@ def test_the_warning_fires_on_mr_csis_failure(reference_data):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 @pytest.mark.parametrize(
     ("case", "polarization", "band", "limit"),
     [
@@ -128,6 +130,7 @@ def test_auto_on_austria(reference_data, case, polarization, band, limit):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_auto_on_the_papers_measured_case(reference_data, command):
     status, output = command(
         "invert", reference_data / "fresnel/FoamTwinDielTM.exp", "--frequencies", "7,8,9,10GHz"
@@ -139,6 +142,7 @@ def test_auto_on_the_papers_measured_case(reference_data, command):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_demo(command):
     status, output = command("demo")
     assert status == 0, output

@@ -55,6 +55,7 @@ def test_sound_data_get_no_finding(sound):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
@@ -102,6 +103,7 @@ def test_a_given_domain_that_misses_an_object_is_doubted():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 @pytest.mark.parametrize(
     "name",
     [

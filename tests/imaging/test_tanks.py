@@ -153,6 +153,7 @@ def test_a_change_is_found_where_it_is(problem, result):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_a_change_too_large_for_one_step_gets_a_whole_inversion(problem, result):
     grown = replace(tank.ROD, radius=0.028)
     with pytest.warns(cs.QualityWarning, match="too much for one linear step"):
@@ -236,6 +237,7 @@ def test_bad_input_is_named(options, words, command, tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 @pytest.mark.parametrize(
     ("polarization", "method", "limit"),
     [("te", "cc_csi", 0.5), ("tm", "mr_csi", 0.25), ("tm", "csi", 0.5)],
@@ -258,18 +260,21 @@ def invert_tank(command, folder, name, *options):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 @pytest.mark.parametrize(("name", "limit"), [("arm", 0.30), ("breast", 0.35)])
 def test_tanks_from_an_independent_solver(name, limit, command, reference_data):
     assert invert_tank(command, reference_data, name).error(TANKS[name]) < limit
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_a_graded_body_in_water_which_no_single_filling_finds():
     phantom, data = random_tank(42, "graded")
     assert cs.invert(data, progress=False).error(phantom) < 0.15
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_a_stroke(command, reference_data):
     options = "--enclosure", "135mm", "--baseline", reference_data / "tanks/head_before.csv"
     result = invert_tank(command, reference_data, "head_after", *options)
@@ -278,6 +283,7 @@ def test_a_stroke(command, reference_data):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_a_measured_tank(command, reference_data):
     folder = reference_data / "osmi"
     files = (

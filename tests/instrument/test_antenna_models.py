@@ -38,12 +38,14 @@ def test_the_empty_tank_chooses_the_model():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_short_dipoles_from_an_exact_series(reference_data):
     path, liquid = reference_data / "antennas/short_dipoles.csv", antennas.LIMB.background
     result = cs.invert(cs.read(path, polarization="tm", background=liquid), progress=False)
     assert result.error(antennas.LIMB) <= 0.15 and result.calibration.misfit.max() < 0.05
 
 
+@pytest.mark.long
 def test_coupled_wires_from_another_solver(reference_data):
     folder = reference_data / "antennas"
     files = {"empty": folder / "wires.empty.s20p", "antennas": folder / "wires.ports.csv"}

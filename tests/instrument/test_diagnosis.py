@@ -70,6 +70,7 @@ def test_a_total_field_alone_tells_its_convention():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 @pytest.mark.parametrize("calibration", [None, cs.Known("hankel")])
 @pytest.mark.filterwarnings("ignore:The data have no incident field")
 def test_a_scattered_field_alone_tells_its_convention(calibration):
@@ -87,6 +88,7 @@ def test_a_huge_array_that_nothing_confirms_is_not_searched():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_swapped_fields_are_named(tmp_path, command):
     for data, grid in ((rod.data(), rod.GRID), (tank.data(), tank.GRID)):
         with pytest.raises(cs.InputError, match="scans seem to be swapped"):
@@ -125,6 +127,7 @@ def test_named_amplitudes(name, polarization):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 @pytest.mark.parametrize("name", ["hankel", "green", "current"])
 def test_the_usual_amplitudes_are_recognized(name, tmp_path, command):
     cs.write(scattered_only(name), tmp_path / "rod.csv")

@@ -29,6 +29,7 @@ def test_calibrated_data_are_those_of_ideal_antennas(polarization, enclosure):
     assert "radius" not in str(fit) and "liquid" not in str(fit) and not fit.doubts
 
 
+@pytest.mark.long
 def test_only_what_is_there_is_fitted():
     assert cs.Ports().fit(tank.data(flaws=cs.Flaws(0, 0, 0))).findings == (
         "one gain for all ports",
@@ -37,6 +38,7 @@ def test_only_what_is_there_is_fitted():
     assert fitted_ports(cs.add_noise(rod.data(), 30)) is None
 
 
+@pytest.mark.long
 def test_the_effective_radius():
     fit = cs.Ports().fit(tank.data(flaws=cs.Flaws(radius=-0.012)))
     assert np.linalg.norm(fit.positions, axis=1).mean() == pytest.approx(0.063, abs=5e-4)
@@ -52,6 +54,7 @@ def test_a_probes_liquid_is_trusted_more_than_the_radius():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_a_liquid_that_is_known_only_roughly():
     fit = cs.Ports().fit(replace(tank.data(), background=cs.Medium(30, 0.6)))
     assert rod.error(fit.liquid.relative(tank.BAND), tank.LIQUID.relative(tank.BAND)) < 0.02
@@ -72,6 +75,7 @@ def test_one_silent_pair_does_not_steer_the_fit():
     assert rod.error(corrected.scattered, cs.exact_cylinder(tank.ROD, corrected).scattered) < 0.2
 
 
+@pytest.mark.longest
 @pytest.mark.parametrize(
     ("count", "pairs"), [(16, [(2, 3)]), (16, [(1, 9)]), (16, [(2, 3), (9, 10)]), (8, [(1, 4)])]
 )
@@ -93,11 +97,12 @@ def test_swapped_ports_are_named_and_put_back(count, pairs):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_mix_ups_show_through_the_ports():
     data = tank.data()
     with pytest.raises(cs.InputError, match="opposite time convention"):
         cs.Problem.from_measurements(data.conjugated(), tank.GRID)
-    with pytest.warns(cs.QualityWarning, match="seem to be swapped"):
+    with pytest.raises(cs.InputError, match="seem to be swapped"):
         cs.Problem.from_measurements(
             replace(data, incident=data.total, scattered=-data.scattered), tank.GRID
         )

@@ -174,6 +174,7 @@ def test_the_result_file_opens_in_other_tools(problem, tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 @pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
 @pytest.mark.parametrize("solver", ["fft", pytest.param("fdfd", marks=pytest.mark.longest)])
 def test_a_hundred_inversions_do_not_grow_the_process(solver):

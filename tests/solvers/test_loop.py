@@ -22,6 +22,7 @@ def stepped(problem, method, count, start=None, between=lambda state: state):
     return state, np.array(records)
 
 
+@pytest.mark.long
 def test_steps_are_the_iterations_of_invert_from_any_start(problem):
     method, start = cs.cc_csi(), 0.5 * problem.contrast_of(rod.PHANTOM)
     for own in (None, start):
@@ -80,6 +81,7 @@ def field_curvature(problem, fields, direction):
     return jnp.sum(jnp.abs(direction.total_field) ** 2, axis=(2, 3, 4))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("by_hand", "passes"),
     [
@@ -127,6 +129,7 @@ def test_cells_as_parameters_give_the_papers_iterates_in_any_unit(problem):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 @pytest.mark.parametrize("precision", ["single", "double"])
 def test_a_disk_in_si_units_is_found_and_resumed(precision, tmp_path):
     problem = cs.Problem.from_measurements(rod.data(), rod.GRID, precision=precision)
@@ -156,6 +159,7 @@ def with_numbers(numbers):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_grad_and_vmap_reach_every_number_of_a_method(problem):
     def loss(numbers):
         fields, _ = cs.iterate(problem, with_numbers(numbers), 3)
@@ -277,6 +281,7 @@ def test_noise_on_arrays_is_that_on_measurements_and_can_be_traced():
     assert slope(20.0) == pytest.approx(-np.log(10) / 200 * np.linalg.norm(data.scattered))
 
 
+@pytest.mark.long
 def test_traced_numbers_keep_single_precision_in_a_dispersive_tank():
     problem = cs.Problem.from_measurements(tank.data(), tank.GRID, precision="single")
     shapes = jax.eval_shape(lambda own: cs.iterate(problem, with_numbers(own), 2), jnp.ones(8))

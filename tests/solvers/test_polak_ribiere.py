@@ -52,6 +52,7 @@ def test_mr_csi_beats_csi_on_an_easy_noisy_case():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 @pytest.mark.parametrize("polarization", ["tm", "te"])
 def test_both_operators_give_one_image(polarization):
     grid = cs.Grid.square(0.2, 40)  # 30 cells per wavelength at 2 GHz
@@ -76,6 +77,7 @@ def test_single_precision_neither_drifts_nor_differs(problem):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scale", [1e-30, 1e30j])
 def test_the_scale_of_the_fields_does_not_matter(scale):
     data = rod.data()
@@ -118,6 +120,7 @@ def test_vmap_inverts_a_batch(problem):
         np.testing.assert_allclose(cost, alone.cost)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("polarization", ["tm", "te"])
 def test_the_step_lowers_for_cuda_without_callbacks_or_pieces(polarization):
     def lowered(solver, platform):

@@ -195,6 +195,7 @@ def test_an_empty_margin_does_not_count_as_open():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_auto_recovers_a_high_contrast_and_knows_how_well():
     from benchmarks.scenes import coverage, small_austria
 
@@ -244,6 +245,7 @@ def test_even_a_perfect_fit_is_doubted_if_the_data_are_too_few(ports, verdict):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 @pytest.mark.parametrize("count", [pytest.param(2, marks=pytest.mark.longest), 4])
 def test_two_cylinders_among_few_antennas_are_uncertain(count):
     rods = [
