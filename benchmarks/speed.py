@@ -38,7 +38,6 @@ class Job:
     cells: int = 110
     sources: int = 18
     frequencies: int = 4
-    as_command: bool = True
 
     def data(self) -> cs.Measurements:
         frequencies = 1e9 * np.arange(11 - self.frequencies, 11)
@@ -90,7 +89,6 @@ def ratios(chosen: slice) -> None:
     header("What", "Ratio", "Peak memory (GB)")
     rows = [
         ("A CC-CSI iteration in TM, from the command", Job()),
-        ("The same from Python, with no settings", Job(as_command=False)),
         ("In TE", Job("te")),
         ("In TM with `fdfd`", Job(solver="fdfd")),
         ("Ten times the sources", Job(sources=180)),
@@ -152,8 +150,7 @@ def seconds(work: Callable[[], Any]) -> tuple[float, Any]:
 
 def time_loop(job: Job) -> Timing:
     jax.config.update("jax_enable_x64", job.precision == "double")
-    if job.as_command:
-        use_cores()
+    use_cores()
     data = job.data()
     setup, problem = seconds(lambda: job.problem(data))
     loop = loop_of(problem, cs.cc_csi(gradients=job.gradients), None, Shard.AUTO)
