@@ -26,7 +26,7 @@ from jaxccsi.instrument.calibration import Pairs
 from jaxccsi.instrument.drift import Drift, Freedom
 from jaxccsi.instrument.empty_tank import relative_norms
 from jaxccsi.instrument.faults import Faults, Scan, examine, fitted, jammed, widest
-from jaxccsi.instrument.findings import findings
+from jaxccsi.instrument.findings import NOTABLE, findings
 from jaxccsi.instrument.flaws import add_noise
 from jaxccsi.instrument.stations import with_model
 from jaxccsi.instrument.sweeps import manageable, smoothed
@@ -144,11 +144,8 @@ class Baseline:
             change, predicted = jax.device_get(self._inverse(data))
             data = np.where(faults.kept, data, predicted)
         measured, predicted = problem.as_measured(data), problem.as_measured(predicted)
-        if not faults.is_like(
-            Faults.none(scan)
-        ):  # a change that is not yet imaged can pass for one
-            echo = problem.as_measured(_whole(self._inverse.jacobian, change))
-            faults = examine(scan, echo, replace(faults, freedom=None))
+        if not faults.is_like(Faults.none(scan)):
+            faults = self._examined_again(scan, faults, change)
         assessment = self._assess(measured, predicted, sizes, tuple(findings(scan, faults)))
         for message in assessment.warnings:
             warnings.warn(message, QualityWarning, stacklevel=2)
@@ -160,6 +157,16 @@ class Baseline:
         """The change of each of the ``frames``. Their ``names`` are by default their numbers."""
         changes = [self.change(frame) for frame in frames]
         return Series.of(self.result, changes, names or [str(n) for n in range(len(changes))])
+
+    def _examined_again(self, scan: Scan, faults: Faults, change: Contrast) -> Faults:
+        """A change that is not yet imaged can pass for a fault.
+
+        The image's own errors resemble gains too, so only a drift above all of them is notable.
+        """
+        echo = self._problem.as_measured(_whole(self._inverse.jacobian, change))
+        faults = examine(scan, echo, replace(faults, freedom=None))
+        error = LINEAR_ERROR * np.linalg.norm(faults.weights * echo) / np.sqrt(faults.kept.sum())
+        return replace(faults, weights=faults.weights * np.sqrt(NOTABLE / (1 + error**2)))
 
     def _with_change(
         self, later: Result, deviations: Layers, frame: Measurements, started: float

@@ -25,6 +25,9 @@ MOST_TERMS = 80
 # Powers of the polynomial's terms, against that of the highest ones. A term counts from the first.
 # Unless the strongest reaches the second, the points are too far apart to tell an echo from noise.
 ABOVE_NOISE, CLEARLY_SMOOTH = 2.0, 10.0
+# What a fit drops is an echo if its power at one delay exceeds both these multiples: of its own
+# median over the delays, which noise never does, and of the strongest echo's.
+DROPPED_ECHO = (30.0, 0.1)
 SPIKE = 6.0  # times a point's usual distance from the median of its neighbours
 
 
@@ -72,20 +75,33 @@ def _fitted(band: Band, values: Sweeps, mask: Bool[np.ndarray, "frequency pair"]
         if count := _needed(np.mean(np.abs(terms) ** 2, axis=1), are_chosen=len(delays) > 1):
             # A delay of its own is one more term for each pair.
             fits.append((count + (len(delays) > 1), turns * (basis[:, :count] @ terms[:count])))
-    return min(fits, key=lambda fit: fit[0])[1] if fits else None
+    if not fits:
+        return None
+    fit = min(fits, key=lambda fit: fit[0])[1]
+    return None if _drops_echoes(band, values / level, mask * (values - fit) / level) else fit
+
+
+def _drops_echoes(band: Band, values: Sweeps, dropped: Sweeps) -> bool:
+    whole, rest = _echo_powers(band, values), _echo_powers(band, dropped)
+    limits = DROPPED_ECHO[0] * np.median(rest, axis=0), DROPPED_ECHO[1] * whole.max(axis=0)
+    return bool(np.mean(rest.max(axis=0) > np.maximum(*limits)) > 0.5)
 
 
 def _delays(band: Band, values: Sweeps) -> tuple[Float[np.ndarray, " _pair"], ...]:
     """One for all pairs, and one for each, as cables of unequal length need."""
+    powers = _echo_powers(band, values)
+    delays = np.fft.fftfreq(len(powers), np.ptp(band) / (len(band) - 1))
+    return delays[[powers.sum(axis=1).argmax()]], delays[powers.argmax(axis=0)]
+
+
+def _echo_powers(band: Band, values: Sweeps) -> Float[np.ndarray, "delay pair"]:
     clipped = values / np.maximum(
         1, np.abs(values) / (3 * np.median(np.abs(values), axis=0) + 1e-300)
     )
     even = np.rint((band - band[0]) / np.ptp(band) * (len(band) - 1)).astype(int)
     spread = np.zeros_like(clipped)
     spread[even] = clipped
-    powers = np.abs(np.fft.ifft(spread, 4 * len(band), axis=0)) ** 2
-    delays = np.fft.fftfreq(len(powers), np.ptp(band) / (len(band) - 1))
-    return delays[[powers.sum(axis=1).argmax()]], delays[powers.argmax(axis=0)]
+    return np.abs(np.fft.ifft(spread, 4 * len(band), axis=0)) ** 2
 
 
 def _without_spikes(values: Sweeps, mask: Bool[np.ndarray, "frequency pair"]) -> Sweeps:

@@ -61,4 +61,4 @@ def draw(
         labels = [drawable(names[frame][-16:]) for frame in labelled]
         axes.set_xticks(labelled, labels, rotation=30, ha="right", parse_math=False)
         axes.set(title=f"{STYLES[name].title}, within the outline", ylabel=STYLES[name].label)
-        axes.legend(fontsize="small")
+        axes.legend(fontsize="small", loc="upper left")

@@ -105,13 +105,10 @@ def _solve(
         fields = state.fields
         return Solution(fields.contrast, fields, jnp.array(True), jnp.int32(1), state.parameters)
     constants = lax.stop_gradient((problem, method))
-    state, converged, steps = _converge(
-        *constants, *lax.stop_gradient((start, tolerance)), max_steps
-    )
-    at = Root.at(*constants, state)
+    at, converged, steps = _converge(*constants, *lax.stop_gradient((start, tolerance)), max_steps)
     shift = _shift(at.residual(problem, method, at.no_shift), *constants, at, converged)
     fields, parameters = solver.solution(
-        problem, method, state, at.unknowns(problem, method, shift)
+        problem, method, at.state, at.unknowns(problem, method, shift)
     )
     return Solution(fields.contrast, fields, converged, steps, parameters)
 
@@ -123,7 +120,7 @@ def _converge(
     start: tuple[Stack | None, Contrast | None],
     tolerance: Scalar,
     max_steps: Int[Array, ""],
-) -> tuple[State, Bool[Array, ""], Int[Array, ""]]:
+) -> tuple[Root, Bool[Array, ""], Int[Array, ""]]:
     precision = problem.illumination.dtype.itemsize
     tolerance = jnp.maximum(tolerance, FINEST_TOLERANCE[precision])
 
@@ -158,7 +155,7 @@ def _converge(
     state, distance, steps = lax.while_loop(
         goes_on, newton_step if method.newton else iterations, first
     )
-    return state, distance <= tolerance, steps
+    return Root.at(problem, method, state), distance <= tolerance, steps
 
 
 class Root(NamedTuple):

@@ -96,17 +96,19 @@ def test_a_long_step_names_itself_in_a_log(monkeypatch, capsys):
 def delayed(data, seconds):
     turns = np.exp(-4j * np.pi * seconds * data.frequencies)[:, None, None]
     is_above = data.transmitters[:, 2] > 0  # under a cap, a delay looks like depth
-    return replace(data, scattered=turns * data.scattered, mask=np.outer(is_above, is_above))
+    return replace(
+        data, scattered=turns * data.scattered, mask=data.mask & np.outer(is_above, is_above)
+    )
 
 
 def test_the_feeds_delay_is_fitted_or_taken():
-    after, before = (delayed(scan, 3e-10) for scan in scans())
+    after, before = (delayed(scan, 2e-10) for scan in scans())
     with warnings.catch_warnings(action="ignore"):
         assert (
             antennas.focus_figures(cs.focus(after, before, cell=0.004, delay=0), PLACE)[0] > 0.015
         )
-    fitted, given = (cs.focus(after, before, cell=0.004, delay=delay) for delay in (None, 3e-10))
-    assert fitted.assessment.evidence["feed_delay"] == pytest.approx(3e-10, rel=0.1)
+    fitted, given = (cs.focus(after, before, cell=0.004, delay=delay) for delay in (None, 2e-10))
+    assert fitted.assessment.evidence["feed_delay"] == pytest.approx(2e-10, rel=0.1)
     assert max(antennas.focus_figures(result, PLACE)[0] for result in (fitted, given)) < 0.005
     assert "Each feed delays" in fitted.assessment.findings[0] and not given.assessment.remarks
 
