@@ -9,7 +9,7 @@ The real and the imaginary part go separately, since XLA multiplies real matrice
 from __future__ import annotations
 
 import math
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -132,18 +132,20 @@ def _inverse(matrices: Matrices) -> Matrices:
 
 
 def to_modes(values: Complex[Array, "..."], bases: Bases) -> Complex[Array, "..."]:
-    steps = list(enumerate(bases, -len(bases)))
-    return lax.complex(*map(partial(_multiplied, steps), (values.real, values.imag)))
+    """The last axis goes first. The other products then have long rows, which a CPU is quick at."""
+    return _multiplied(list(enumerate(bases, -len(bases)))[::-1], values)
 
 
 def from_modes(modes: Complex[Array, "..."], bases: Bases) -> Complex[Array, "..."]:
     """The transpose of ``to_modes``."""
-    steps = [(axis, basis.T) for axis, basis in enumerate(bases, -len(bases))][::-1]
-    return lax.complex(*map(partial(_multiplied, steps), (modes.real, modes.imag)))
+    return _multiplied([(axis, basis.T) for axis, basis in enumerate(bases, -len(bases))], modes)
 
 
-def _multiplied(steps: list[tuple[int, Array]], part: Float[Array, "..."]) -> Float[Array, "..."]:
+def _multiplied(
+    steps: list[tuple[int, Array]], values: Complex[Array, "..."]
+) -> Complex[Array, "..."]:
     """Each axis stays in its place, so that nothing is transposed."""
+    part = jnp.stack([values.real, values.imag])
     for axis, matrix in steps:
         if axis == -1:
             part = contract("...n,nm->...m", part, matrix)
@@ -152,4 +154,4 @@ def _multiplied(steps: list[tuple[int, Array]], part: Float[Array, "..."]) -> Fl
         matrices = jnp.broadcast_to(matrix.T, (math.prod(before), *matrix.T.shape))
         part = contract("bmn,bnk->bmk", matrices, part.reshape(len(matrices), len(matrix), -1))
         part = part.reshape(*before, -1, *after)
-    return part
+    return lax.complex(*part)

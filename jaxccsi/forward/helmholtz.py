@@ -45,10 +45,12 @@ class Helmholtz:
     window: np.ndarray
 
 
-def stretch(places: Float[Any, " n"], count: int, phase: Any) -> Complex[Any, " n"]:
+def stretch(
+    places: Float[Any, " n"], count: int, phase: Any, cells: int = PML_CELLS
+) -> Complex[Any, " n"]:
     """The PML's complex factor on lengths, at ``places`` along an axis of ``count`` cells."""
-    peak = (PML_ORDER + 1) * PML_LOG_REFLECTION / (2 * PML_CELLS * phase)
-    depth = (abs(places - count / 2) - count / 2) / PML_CELLS + 1
+    peak = (PML_ORDER + 1) * PML_LOG_REFLECTION / (2 * cells * phase)
+    depth = (abs(places - count / 2) - count / 2) / cells + 1
     return 1 - 1j * peak * depth.clip(min=0) ** PML_ORDER
 
 

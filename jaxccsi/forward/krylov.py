@@ -7,7 +7,7 @@ per step behaves like unrestarted GMRES. A preconditioner without that symmetry 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -19,6 +19,8 @@ Map = Callable[[Stack], Stack]
 Coefficients = Complex[Array, "frequency source"]
 
 CYCLES = 4  # restarts from the true residual, which rounding separates from the recurrence's
+# In so few steps, rounding stays far below so loose a tolerance, and the result needs no check.
+FEW_STEPS, LOOSE_TOLERANCE = 24, 1e-3
 REMEMBERED = 3  # of the directions of ``gcr``
 
 
@@ -94,24 +96,22 @@ def cocr(
         field = s.field + expanded(alpha, right) * direction
         return _Search(field, residual, direction, image, product, error(residual), s.steps + 1)
 
-    def cycle(carry: tuple[int, _Search]) -> tuple[int, _Search]:
-        count, s = carry
-        most = jnp.where(s.steps < patience, patience, max_steps)
-        s = lax.while_loop(lambda s: unfinished(s, 0.8 * tolerance, most), iterate, s)
+    def cycle(carry: tuple[int, Array, _Search]) -> tuple[int, Array, _Search]:
+        """It starts from the true residual, and tells whether its own may be trusted."""
+        count, _, s = carry
         residual = paired(right - s.field + green(material(s.field)))
-        return count + 1, s._replace(
-            residual=residual, product=0 * s.product, error=error(residual)
-        )
+        start = s._replace(residual=residual, product=0 * s.product, error=error(residual))
+        most = jnp.where(s.steps < patience, patience, max_steps)
+        most *= unfinished(start, tolerance, max_steps) & (count < CYCLES)
+        s = lax.while_loop(lambda s: unfinished(s, 0.8 * tolerance, most), iterate, start)
+        is_easy = (s.steps <= FEW_STEPS) & (tolerance >= LOOSE_TOLERANCE)
+        is_over = (s.steps == start.steps) | is_easy & ~unfinished(s, tolerance, max_steps)
+        return count + 1, is_over, s
 
-    # The first cycle has nothing to iterate, and only finds the residual of the guess.
     zeros, nothing = jnp.zeros_like(right), 0 * weights
     pair = _Pair(zeros, zeros)
     start = _Search(guess, pair, zeros, pair, nothing.astype(right.dtype), nothing, jnp.int32(0))
-    _, end = lax.while_loop(
-        lambda c: (c[0] == 0) | unfinished(c[1], tolerance, max_steps) & (c[0] <= CYCLES),
-        cycle,
-        (0, start),
-    )
+    *_, end = lax.while_loop(lambda carry: ~carry[1], cycle, (0, jnp.array(False), start))
     return FieldSolution(_completed(end.field, end.residual, induced), end.error, end.steps)
 
 
@@ -126,7 +126,7 @@ class _Refinement(NamedTuple):
 def gcr(
     green: Map,
     material: Map,
-    inverse: Callable[[Stack, Bool[Array, ""]], Stack],
+    inverse: Map,
     weights: Float[Array, "frequency 1 component *node"],
     right: Stack,
     guess: Stack,
@@ -135,7 +135,7 @@ def gcr(
 ) -> FieldSolution:
     """Generalized conjugate residuals, for an ``inverse`` so good that a few steps will do.
 
-    It is told whether its result is needed. The ``weights`` of the norm are about |χ|².
+    The ``weights`` of the norm are about |χ|².
     """
     induced = material(right)
     scale = ratio(1, energy(induced, keep=2))
@@ -143,25 +143,33 @@ def gcr(
     def overlap(a: Stack, b: Stack) -> Stack:
         return expanded(_dot(weights * a.conj(), b), right)
 
-    def iterate(s: _Refinement) -> _Refinement:
-        """The first pass only finds the residual of the guess."""
-        is_moving = s.steps >= 0
-        direction = inverse(s.residual.field, is_moving)
-        field = s.field + direction
-        residual = right - field + green(material(field))
-        image = is_moving * (s.residual.field - residual)
+    def left_by(field: Stack) -> Stack:
+        return right - field + green(material(field))
+
+    def combined(s: _Refinement, direction: Stack, residual: Stack) -> tuple[Stack, Stack, Any]:
+        image = s.residual.field - residual
         for earlier, its_image in s.history:
             share = overlap(its_image, image)
             direction, image = direction - share * earlier, image - share * its_image
         size = ratio(1, root(overlap(image, image).real))
         direction, image = size * direction, size * image
         length = overlap(image, s.residual.field)
-        residual = jnp.where(is_moving, s.residual.field - length * image, residual)
-        sources, history = material(residual), ((direction, image), *s.history[:-1])
-        error = jnp.sqrt(scale * energy(sources, keep=2))
-        return _Refinement(
-            s.field + length * direction, _Pair(residual, sources), history, error, s.steps + 1
+        history = ((direction, image), *s.history[:-1])
+        return s.field + length * direction, s.residual.field - length * image, history
+
+    def iterate(s: _Refinement) -> _Refinement:
+        """The first pass only finds the residual of the guess."""
+        is_moving = s.steps >= 0
+        direction = lax.cond(is_moving, inverse, jnp.zeros_like, s.residual.field)
+        residual = left_by(s.field + direction)
+        field, residual, history = lax.cond(
+            is_moving,
+            lambda: combined(s, direction, residual),
+            lambda: (s.field, residual, s.history),
         )
+        sources = material(residual)
+        error = jnp.sqrt(scale * energy(sources, keep=2))
+        return _Refinement(field, _Pair(residual, sources), history, error, s.steps + 1)
 
     def unfinished(s: _Refinement) -> Bool[Array, ""]:
         return jnp.any(s.error > tolerance) & (s.steps < max_steps) & (max_steps > 0)

@@ -15,13 +15,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxccsi.base.arrays import Stack
-from jaxccsi.forward.helmholtz import PML_CELLS, stretch
+from jaxccsi.forward.helmholtz import stretch
 from jaxccsi.forward.tridiagonal import BlockLU, Planes
 from jaxccsi.physics import staggered
 
 Fields = Complex[Array, "_source component _u _v"]
 Diagonal = Complex[Array, "component u v"]
 Coupling = Complex[Array, "1 x y"] | None
+PML_CELLS = 4  # it reflects about as much as the stencil errs anyway
 STEPS_WORTH = 35  # Krylov steps, which cost as much as the factors and their solves
 STATIC_MODES = 5  # of the charges on its surface, which even a tiny target has
 FEWEST_NODES = 24**2  # with fewer, any number of steps takes less than compiling the factors
@@ -62,11 +63,11 @@ class Factors(NamedTuple):
         lus = jax.vmap(lambda system: BlockLU.of(system.operator, system.plane, is_needed))(systems)
         return cls(systems, lus, is_needed)
 
-    def solve(self, right: Stack, is_needed: Array) -> Stack:
+    def solve(self, right: Stack) -> Stack:
         """Nearly (I − G χ)⁻¹ b."""
 
         def solve(system: Electric | Magnetic, lu: BlockLU, right: Fields) -> Fields:
-            return system.field(right, lu.solve(system.excitation(right), is_needed))
+            return system.field(right, lu.solve(system.excitation(right)))
 
         return jax.vmap(solve)(self.systems, self.lus, right)
 
@@ -156,7 +157,7 @@ class Magnetic(NamedTuple):
 def _stretches(count: int, wave: Array) -> tuple[Array, Array]:
     """At the cells' centres, and at their edges."""
     edges = jnp.arange(count + 1, dtype=wave.dtype)
-    return stretch(edges[:-1] + 0.5, count, wave), stretch(edges, count, wave)
+    return stretch(edges[:-1] + 0.5, count, wave, PML_CELLS), stretch(edges, count, wave, PML_CELLS)
 
 
 def _padded(values: Array) -> Array:

@@ -20,7 +20,7 @@ Bands = Complex[Array, "3 _node"]  # of a tridiagonal block: below, on and above
 
 
 class BlockLU(NamedTuple):
-    """The lines run along the shorter axis. Unless ``is_used`` is set, no loop takes a step."""
+    """The lines run along the shorter axis."""
 
     bands: Complex[Array, "line 3 3 node"]  # to the line before, itself and the next
     inverses: Complex[Array, "line node node"]  # transposed
@@ -29,7 +29,10 @@ class BlockLU(NamedTuple):
     def of(
         cls, operator: Callable[[Planes], Planes], like: Complex[Array, "_x _y"], is_used: Array
     ) -> BlockLU:
-        """Of an ``operator`` on planes ``like`` this one, which reaches to the nearest nodes."""
+        """Of an ``operator`` on planes ``like`` this one, which reaches to the nearest nodes.
+
+        Unless it ``is_used``, nothing is eliminated.
+        """
         bands = _coefficients(
             lambda lines: _turned(operator(_turned(lines, like)), like), _turned(like, like)
         )
@@ -45,7 +48,7 @@ class BlockLU(NamedTuple):
         first = jnp.zeros((count, nodes, nodes), like.dtype), 0 * unit
         return cls(bands, lax.fori_loop(0, is_used * count, eliminate, first)[0])
 
-    def solve(self, right: Planes, is_used: Array) -> Planes:
+    def solve(self, right: Planes) -> Planes:
         count = len(self.bands)
 
         def sweep(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -62,7 +65,7 @@ class BlockLU(NamedTuple):
             return lines.at[line].set(last), last
 
         lines = _turned(right, right).swapaxes(0, 1)
-        lines, _ = lax.fori_loop(0, is_used * (2 * count - 1), sweep, (lines, 0 * lines[0]))
+        lines, _ = lax.fori_loop(0, 2 * count - 1, sweep, (lines, 0 * lines[0]))
         return _turned(lines.swapaxes(0, 1), right)
 
 
