@@ -27,9 +27,9 @@ from jaxccsi.trust.noise import ALIKE, ROUGH_INSTRUMENT, instrument_error
 LARGE_STACK = 1_500_000  # values, beyond which thoroughness would take minutes
 COSTLY_STEPS = 4  # the most on such a problem; later ones hardly change the image
 # Far from the minimum, a closer solve only overshoots.
-ROUGH = LOOSE._replace(rounds=2, inner_steps=8)
+ROUGH = LOOSE._replace(inner_steps=18, period=9)
 # Small inclusions only appear once the last descent solves its linear problems closely.
-THOROUGH = Accuracy(rounds=3, inner_steps=50, per_misfit=1 / 50, tolerance=3e-4)
+THOROUGH = Accuracy(inner_steps=150, per_misfit=1 / 50, tolerance=3e-4, period=50)
 
 
 # Noise averages out, so more data need less smoothing. However many there are, noise is fitted by

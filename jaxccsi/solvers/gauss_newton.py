@@ -55,8 +55,8 @@ from jaxccsi.solvers.subproblem import Subproblem, Unknown
 
 LONGEST_CHUNK = 16
 SHORTEST_STEP = 0.2
-CAUTIOUS_STEPS = 2  # of each round, after a failure: clipping can turn a long step uphill
-DAMPED = Accuracy(rounds=2, inner_steps=40)  # without a penalty, there is nothing to reweight
+CAUTIOUS_STEPS = 4  # inner steps after a failure, which keep the change short and smooth
+DAMPED = Accuracy(inner_steps=64)  # a linear problem is all there is to solve
 PROX_WEIGHT = 0.05  # of the squared relative distance to P(χ), against the squared misfit
 # A change of the contrast below the first share is too small for the line search to resolve. It is
 # taken unless the cost rises by more than the second.
@@ -193,18 +193,18 @@ def propose(
     subproblem = linearized(problem, method, state, mixing)
     cost = subproblem.cost
     misfit = root(energy(problem.readings.frequency_weights() * data_error(problem, fields)))
-    rounds, steps, *_ = DAMPED if newton.damping is not None else Accuracy()
-    tolerance = _converging_tolerance(problem, progress)
+    steps = (DAMPED if newton.damping is not None else Accuracy()).inner_steps
+    period, tolerance = Accuracy().period, _converging_tolerance(problem, progress)
     if accuracy := newton.accuracy:
-        counts = select(misfit > newton.loose_above, LOOSE[:2], accuracy[:2])
-        rounds, steps = (count.astype(int) for count in counts)
+        is_far = misfit > newton.loose_above
+        steps = jnp.where(is_far, LOOSE.inner_steps, accuracy.inner_steps).astype(int)
+        period = jnp.where(is_far, LOOSE.period, accuracy.period).astype(int)
         tolerance = jnp.maximum(accuracy.tolerance, accuracy.per_misfit * misfit).astype(
             misfit.dtype
         )
     useful_steps = jnp.where(progress.failures > 0, CAUTIOUS_STEPS, steps)
     limits = None if method.parametrization else method.bounds.box(problem, newton.ceiling)
-    settles = accuracy is None and newton.damping is None
-    target = subproblem.minimum(limits, rounds, steps, useful_steps, newton.damping, settles)
+    target = subproblem.minimum(limits, steps, useful_steps, period, newton.damping)
 
     maps = subproblem.maps + subproblem.to_maps(target - subproblem.start)
     change = root(

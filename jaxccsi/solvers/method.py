@@ -36,10 +36,12 @@ class Parametrization(NamedTuple):
 class Accuracy(NamedTuple):
     """How closely a Gauss-Newton step solves its linear problem and its fields."""
 
-    rounds: Any = 4  # of reweighting the penalty, and of choosing the cells at a bound
-    inner_steps: Any = 15  # of conjugate gradients in each round
+    inner_steps: Any = 32
     per_misfit: Any = 1 / 30  # the fields' tolerance; all that the line search must resolve
     tolerance: Any = PREDICTION_TOLERANCE  # of the fields, at the tightest
+    # Inner steps between two reweightings of the penalty. 1 converges fastest, but freezes a
+    # blurred edge into terraces if the penalty is not convex.
+    period: Any = 1
 
 
 LOOSE = Accuracy(per_misfit=1 / 10)  # the images are as good, and the solves shorter

@@ -1,8 +1,8 @@
 """The cost with the fields linearized in the contrast, which a Gauss-Newton step minimizes.
 
 The fields come from a forward solve, and the data change by J δχ. Any terms are minimized on that
-model by preconditioned conjugate gradients, in rounds. Each round holds the cells that press
-against a bound, and replaces the penalty by a quadratic above it.
+model by limited-memory BFGS within the bounds, with the penalty replaced by a quadratic above it.
+Each of its steps costs one product with J and one with its adjoint.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxccsi.base.arrays import Data, Maps, Scalar, energy, ratio, root
+from jaxccsi.base.arrays import Data, Maps, Scalar, energy, inner, ratio, root
 from jaxccsi.cost.bounds import Limits
 from jaxccsi.cost.functional import Cost
 from jaxccsi.cost.penalty import Penalty
@@ -28,6 +28,12 @@ from jaxccsi.solvers.steps import probed_diagonal
 
 # Shares of Newton's step along a direction, which overshoots where a term is far from quadratic.
 SHARES = (1.0, 0.5, 0.2, 0.05, 0.01, 0.0)
+# The data see smooth changes far better than the diagonal of their curvature tells.
+SMOOTH_GAIN = 10
+REMEMBERED = 6  # steps
+# A step is sought within this multiple of the proposed one, clipped to the bounds. From the second
+# share of that on it goes the whole way, so that cells reach their bounds exactly.
+REACH, NEARLY_WHOLE = 2, 0.8
 FIELDS = Fields._make([True, True, False, False])
 
 Unknown = Float[Array, "..."]  # the maps, or the parameters in a row
@@ -41,13 +47,51 @@ class Change(NamedTuple):
         return Change(self.maps + length * other.maps, self.data + length * other.data)
 
 
+class Memory(NamedTuple):
+    """The last steps, the newest first, and how each changed the gradient."""
+
+    steps: Float[Array, " remembered ..."]
+    rises: Float[Array, " remembered ..."]
+
+    def after(self, step: Unknown, rise: Unknown) -> Memory:
+        """A step that got nowhere shows that the older ones mislead."""
+        steps, rises = (
+            jnp.concatenate([new[None], old[:-1]])
+            for new, old in zip((step, rise), self, strict=True)
+        )
+        return Memory(step.any() * steps, rises)
+
+    def inverse(self, gradient: Unknown, scale: Unknown) -> Unknown:
+        """Nocedal's two loops, for the unknowns whose ``scale`` is not zero."""
+        is_free = scale > 0
+        rises = is_free[None] * self.rises
+        bends = inner(self.steps, rises, keep=1).clip(min=0)
+
+        def back(vector: Unknown, pair: tuple[Array, Array, Scalar]) -> tuple[Unknown, Scalar]:
+            step, rise, bend = pair
+            share = ratio(inner(step, vector), bend)
+            return vector - share * rise, share
+
+        def forth(vector: Unknown, pair: tuple[Array, ...]) -> tuple[Unknown, None]:
+            step, rise, bend, share = pair
+            return vector + (share - ratio(inner(rise, vector), bend)) * step, None
+
+        vector, shares = lax.scan(back, is_free * gradient, (self.steps, rises, bends))
+        size = jnp.where(
+            bends[0] > 0, ratio(bends[0], inner(scale * rises[0], rises[0])), 1 / REACH
+        )
+        pairs = self.steps, rises, bends, shares
+        return is_free * lax.scan(forth, size * scale * vector, pairs, reverse=True)[0]
+
+
 class Search(NamedTuple):
     point: Unknown
     change: Change  # from the start to the point
+    step: Unknown  # that led there
+    gradient: Unknown  # before that step
     stiffness: Any  # of the penalty's quadratic
     scale: Unknown  # the preconditioner; zero in the cells that press against a bound
-    gradient: Unknown
-    direction: Unknown
+    memory: Memory
 
 
 class Subproblem:
@@ -77,69 +121,60 @@ class Subproblem:
         self.is_quadratic = all(self._is_quadratic(term, held) for term, held, _ in self.terms)
 
     def minimum(
-        self,
-        limits: Limits | None,
-        rounds: Any,
-        steps: Any,
-        useful_steps: Any,
-        damping: Any = None,
-        settles: bool = False,
+        self, limits: Limits | None, steps: Any, useful_steps: Any, period: Any, damping: Any = None
     ) -> Unknown:
-        """Of each round's ``steps``, only the first ``useful_steps`` move.
+        """Of the ``steps``, only the first ``useful_steps`` move.
 
-        A round's first pass goes to the bounds, and the others along a search direction. Both share
-        one copy of the Jacobian and its adjoint, which halves the time to compile.
-
-        Clipping a round's result can return to the very start, short of the minimum. If it
-        ``settles``, the last round holds every cell that is at a bound, which rules that out.
+        Each ``period`` of them has one quadratic for the penalty, and holds one set of cells at
+        their bounds. Its last step returns within the bounds.
         """
         weight = 0.0 if damping is None else damping * self._curvature_along_gradient() / 2
-        data_curvatures = self._data_curvatures()
+        is_projected = period == 1  # then every step both descends and keeps to the bounds
+        steady = jnp.where(is_projected, SMOOTH_GAIN, 1) * self._data_curvatures()
+        steady += self._other_curvatures() + 2 * weight
+        first_stiffness = self._stiffness(self.unchanged.maps)
+        first_curvatures = self._curvatures(steady, first_stiffness)
 
         def clip(point: Unknown) -> Unknown:
             return limits.clip(point) if limits else point
 
-        def one_pass(index: Array, search: Search) -> Search:
-            number = index % (steps + 1)
-            is_first, clipped = number == 0, clip(search.point)
-            direction = jnp.where(is_first, clipped - search.point, search.direction)
-            along = self._lift(direction)
-            stiffness = lax.cond(
-                is_first,
-                lambda: self._stiffness(search.change.maps + along.maps),
-                lambda: search.stiffness,
-            )
+        def preconditioner(point: Unknown, gradient: Unknown, stiffness: Any) -> Unknown:
+            own = first_curvatures if self.is_parametrized else self._curvatures(steady, stiffness)
+            return jnp.where(limits.blocks(point, -gradient) if limits else False, 0, ratio(1, own))
+
+        def one_step(index: Array, search: Search) -> Search:
+            is_first, is_last = index % period == 0, (index + 1) % period == 0
+            only_returns = is_last & ~is_projected
+            point, change = search.point, search.change
+            stiffness = lax.cond(is_first, self._stiffness, lambda _: search.stiffness, change.maps)
             value = partial(self.value, stiffness=stiffness, damping=weight)
-            length = self._length(value, search.change, along, jnp.sum(search.gradient * direction))
-            length = jnp.where(is_first, 1, (number <= useful_steps) * length)
-            point = jnp.where(is_first, clipped, search.point + length * direction)
-            change = search.change.plus(length, along)
             gradient = self._lower(jax.grad(value)(change))
+            scale = lax.cond(
+                is_first, preconditioner, lambda *_: search.scale, point, gradient, stiffness
+            )
+            last_step = jnp.where(is_first & ~is_projected, 0, search.step)
+            memory = search.memory.after(last_step, gradient - search.gradient)
 
-            def new_scale() -> Unknown:
-                curvatures = self._curvatures(change, stiffness, data_curvatures + 2 * weight)
-                free = ~limits.blocks(point, -gradient) if limits else jnp.ones_like(point, bool)
-                if limits and settles:
-                    is_last = index // (steps + 1) == rounds - 1
-                    free &= ~(is_last & limits.blocks(point, gradient))
-                return ratio(free.astype(point.dtype), curvatures)
-
-            scale = lax.cond(is_first, new_scale, lambda: search.scale)
-            rise = jnp.sum(scale * gradient * (gradient - search.gradient))
-            memory = ratio(rise, jnp.sum(scale * search.gradient**2)).clip(min=0)
-            direction = jnp.where(is_first, 0, memory) * direction - scale * gradient
-            return Search(point, change, stiffness, scale, gradient, direction)
+            end = point - jnp.where(only_returns, 0, REACH) * memory.inverse(gradient, scale)
+            end = jnp.where(is_last, clip(end), end)
+            along = self._lift(end - point)
+            length = self._length(value, change, along, inner(gradient, end - point)).clip(min=0)
+            if limits:
+                length = jnp.where(only_returns | is_last & (length > NEARLY_WHOLE), 1, length)
+            length *= index < useful_steps
+            step, change = length * (end - point), change.plus(length, along)
+            point = jnp.where(length == 1, end, point + step)
+            return Search(point, change, step, gradient, stiffness, scale, memory)
 
         zeros = jnp.zeros_like(self.start)
-        first = Search(
-            self.start, self.unchanged, self._stiffness(0 * self.maps), zeros, zeros, zeros
-        )
-        return clip(lax.fori_loop(0, rounds * (steps + 1), one_pass, first).point)
+        memory = Memory(*jnp.zeros((2, REMEMBERED, *zeros.shape), zeros.dtype))
+        first = Search(self.start, self.unchanged, zeros, zeros, first_stiffness, zeros, memory)
+        return clip(lax.fori_loop(0, steps, one_step, first).point)
 
     def curvatures(self) -> Unknown:
         """Nearly the diagonal of the second derivative, at the start."""
-        stiffness = self._stiffness(self.unchanged.maps)
-        return self._curvatures(self.unchanged, stiffness, self._data_curvatures())
+        steady = self._data_curvatures() + self._other_curvatures()
+        return self._curvatures(steady, self._stiffness(self.unchanged.maps))
 
     def value(self, change: Change, stiffness: Any = None, damping: Any = 0.0) -> Scalar:
         total = self._terms(self._moved(change)) + jnp.sum(self.correction * change.maps)
@@ -219,15 +254,16 @@ class Subproblem:
         bends = (jnp.abs(jax.jvp(in_data, (zeros,), (zeros + part,))[1]) for part in (1, 1j))
         return self.jacobian.diagonal(root(sum(bends) / 2))  # type: ignore[arg-type]
 
-    def _curvatures(self, change: Change, stiffness: Any, others: Maps) -> Unknown:
+    def _other_curvatures(self) -> Maps:
         """A checkerboard roughly shows the curvature of terms that compare neighbours."""
         shape = self.maps.shape
         parity: Any = sum(lax.broadcasted_iota(int, shape, axis) for axis in range(len(shape))) % 2
-        in_maps = jax.grad(lambda maps: self.value(change._replace(maps=maps)))
+        in_maps = jax.grad(lambda maps: self.value(self.unchanged._replace(maps=maps)))
         checkerboard = (1 - 2 * parity).astype(self.maps.dtype)
-        curvatures = others + jnp.abs(jax.jvp(in_maps, (change.maps,), (checkerboard,))[1])
-        if self.penalty:
-            curvatures += self.penalty.curvatures(stiffness)
+        return jnp.abs(jax.jvp(in_maps, (self.unchanged.maps,), (checkerboard,))[1])
+
+    def _curvatures(self, steady: Maps, stiffness: Any) -> Unknown:
+        curvatures = steady + self.penalty.curvatures(stiffness) if self.penalty else steady
         return probed_diagonal(self._to_unknown, curvatures) if self.is_parametrized else curvatures
 
 
