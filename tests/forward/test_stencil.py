@@ -36,7 +36,7 @@ def test_the_block_lu_inverts_any_nine_point_stencil(shape):
             lambda x: jax.scipy.signal.convolve2d(weights * x, kernel[::-1, ::-1], "same")
         )(planes)
 
-    solve = jax.jit(lambda b, used: BlockLU.of(operator, b, used).solve(b[None], used)[0])
+    solve = jax.jit(lambda b, used: BlockLU.of(operator, b, used).solve(b[None])[0])
     found = np.asarray(solve(right, True))
     assert rod.error(correlate2d(weights * found, kernel.conj(), "same"), right) < 1e-9
 

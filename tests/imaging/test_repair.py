@@ -144,6 +144,7 @@ def test_a_series_is_linear_in_the_truth_despite_a_drift(command):
     changes, deviations = (series.changes[f"permittivity_change{end}"] for end in ("", "_std"))
     integrals = changes.sum(axis=(1, 2)) * series.baseline.grid.cell**2 / (np.pi * 0.008**2)
     assert integrals == pytest.approx([0, 1, 2], abs=0.2)
+    assert all("phase drifted" in own[0] and len(own) == 1 for own in series.remarks)
     inside = series.baseline.grid.inside.T
     assert 0.5 < np.std(changes[0][inside] / deviations[0][inside]) < 1.5
     assert stored.permittivity_change.dims == ("frame", "y", "x") and series.names[1] == "$1$"
