@@ -145,7 +145,7 @@ class Baseline:
             data = np.where(faults.kept, data, predicted)
         measured, predicted = problem.as_measured(data), problem.as_measured(predicted)
         if not faults.is_like(Faults.none(scan)):
-            faults = self._examined_again(scan, faults, change)
+            faults = self._examined_again(scan, faults, change, predicted)
         assessment = self._assess(measured, predicted, sizes, tuple(findings(scan, faults)))
         for message in assessment.warnings:
             warnings.warn(message, QualityWarning, stacklevel=2)
@@ -158,15 +158,17 @@ class Baseline:
         changes = [self.change(frame) for frame in frames]
         return Series.of(self.result, changes, names or [str(n) for n in range(len(changes))])
 
-    def _examined_again(self, scan: Scan, faults: Faults, change: Contrast) -> Faults:
+    def _examined_again(
+        self, scan: Scan, faults: Faults, change: Contrast, predicted: Samples
+    ) -> Faults:
         """A change that is not yet imaged can pass for a fault.
 
-        The image's own errors resemble gains too, so only a drift above all of them is notable.
+        No datum confirms the part of its echo that looks like gains, so a notable drift exceeds it.
         """
         echo = self._problem.as_measured(_whole(self._inverse.jacobian, change))
         faults = examine(scan, echo, replace(faults, freedom=None))
-        error = LINEAR_ERROR * np.linalg.norm(faults.weights * echo) / np.sqrt(faults.kept.sum())
-        return replace(faults, weights=faults.weights * np.sqrt(NOTABLE / (1 + error**2)))
+        unconfirmed = np.sum(np.abs(faults.weights * (echo - predicted)) ** 2) / faults.kept.sum()
+        return replace(faults, weights=faults.weights * np.sqrt(NOTABLE / (1 + unconfirmed)))
 
     def _with_change(
         self, later: Result, deviations: Layers, frame: Measurements, started: float

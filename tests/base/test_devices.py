@@ -7,6 +7,7 @@ import jaxccsi as cs
 from jaxccsi.base import devices
 from jaxccsi.base.parallel import on_all_cores
 from jaxccsi.cli import self_checks
+from jaxccsi.forward import equation
 from jaxccsi.run import driver, loops
 from jaxccsi.run.loops import Loop
 from tests import rod
@@ -56,6 +57,7 @@ def test_check_device_notices_a_difference(command, monkeypatch):
 def test_a_descent_in_chunks_takes_the_same_steps_and_returns_once_for_each(options, monkeypatch):
     problem = cs.Problem.from_measurements(cs.add_noise(rod.data(), 25), rod.GRID)
     stage, advance, chunks = cs.stages.GaussNewton(**options), Loop.advance, []
+    monkeypatch.setattr(equation, "is_in_host_memory", lambda _: False)  # both solve alike
     expected = rod.invert(problem, stage)
 
     def counted(*arguments):
