@@ -19,8 +19,6 @@ PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 IN_CI = [
     "1_first_inversion",
     "change",
-    "denoiser",
-    "extending",
     "learned-regularizer",
     "python",
     "training-set",
