@@ -119,7 +119,7 @@ def examine(scan: Scan, echo: Samples | None = None, known: Faults | None = None
         backward = weights * (data.angles < FORWARD)
         outliers |= _dead_ports(_robustly(total, model, backward, most).gains, live)
     else:
-        echoes = _root_mean(weights * np.abs(echo) ** 2, pairs)
+        echoes = _root_mean(weights * np.abs(robust.gains.pairs * echo) ** 2, pairs)
         outliers = _outliers(data, sizes, pairs, HARMLESS * echoes)
         outliers |= _spoilt_ports(outliers, pairs) | _dead_ports(robust.gains, live)
         outliers |= (live.sum() > 2) & (outliers.sum(axis=0) > (1 - SPOILT) * pairs.sum(axis=0))

@@ -1,5 +1,7 @@
 """From time traces to their spectra, in a band that the pulse and the noise decide."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.polynomial import legendre
@@ -35,6 +37,7 @@ def spectra(
         raise InputError("Its traces are complex. Give real ones, or frequency_hz for spectra.")
     if not all(np.isfinite(trace).all() for trace in traces.values()):
         raise InputError("Its traces have infinite values. Correct them, or mask those pairs.")
+    pairs = _without_loud_noise(traces.values(), pairs)
     fade = np.sin(np.pi / 2 * np.linspace(1 / TAPER, 0, len(times)).clip(max=1)) ** 2
     centred = {
         kind: (trace.real - np.median(trace.real, axis=0)) * pairs for kind, trace in traces.items()
@@ -50,6 +53,25 @@ def spectra(
     waves = step * np.exp(-2j * np.pi * np.outer(frequencies, times))
     fields = {kind: np.tensordot(waves, trace, 1) for kind, trace in tapered.items()}
     return frequencies, fields, np.repeat(pairs[None], len(frequencies), axis=0)
+
+
+def _without_loud_noise(
+    traces: Iterable[np.ndarray], pairs: Bool[np.ndarray, "source receiver"]
+) -> Bool[np.ndarray, "source receiver"]:
+    """One such trace would hide the low band of all others, and pass for a jammed frequency."""
+    is_loud = np.zeros_like(pairs)
+    for trace in traces if pairs.any() else ():
+        sizes = np.abs(np.fft.rfft(trace.real[:, pairs], axis=0)[1:])
+        noise = np.median(sizes[int((1 - QUIET_SHARE) * len(sizes)) :], axis=0)
+        limits = ABOVE_NOISE * np.median(noise), FAINTEST * sizes.max(axis=0)
+        is_loud[pairs] |= noise > np.maximum(*limits)
+    if count := is_loud.sum():
+        source, receiver = np.argwhere(is_loud)[0] + 1
+        warn_about_data(
+            f"Traces of mere noise were set aside: {count} of {pairs.sum()}. "
+            f"Check source {source} and receiver {receiver}."
+        )
+    return pairs & ~is_loud
 
 
 def _without_baseline(

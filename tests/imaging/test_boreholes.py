@@ -144,6 +144,17 @@ def test_a_site_from_finite_differences_in_time():
 
 
 @pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
+def test_a_trace_of_loud_noise_is_set_aside_and_leaves_the_band(tmp_path):
+    wavelets = np.gradient(pulses()[0], axis=0)
+    spoilt = wavelets.copy()
+    spoilt[:, 1, 0] = np.abs(wavelets).max() * np.random.default_rng(0).normal(size=len(TIMES))
+    clean, found = (cs.read(saved(tmp_path / "a.npz", TIMES, own)) for own in (wavelets, spoilt))
+    assert np.array_equal(found.frequencies, clean.frequencies)
+    assert np.argwhere((clean.mask != found.mask).any(axis=0)).tolist() == [[1, 0]]
+    assert "source 2 and receiver 1" in found.notes[0] and len(clean.notes) == 1
+
+
+@pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
 def test_a_slow_baseline_changes_neither_the_band_nor_the_spectra(tmp_path):
     wavelets = np.gradient(pulses()[0], axis=0)
     sag = np.abs(wavelets).max() / 4 * np.exp(-TIMES / 5e-8)[:, None, None]
