@@ -1,25 +1,35 @@
 """The derivative of a converged image, against central differences."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jaxccsi as cs
 from benchmarks.report import header, row
 
 ROD = cs.Disk((0.01, 0), 0.04, cs.Medium(2.0, 0.01))
 EXPERIMENT = cs.experiment([1e9, 2e9], cs.ring(6, 0.5), cs.ring(24, 0.5, 4))
-STEPS = {"double": 1e-3, "single": 3e-2}  # rounding would swamp a shorter one
-CASES = [(name, precision) for name in ("gauss_newton", "cc_csi") for precision in STEPS]
+STEP = 1e-3  # always taken in double precision, since rounding would swamp it in single
 
 
 def table(only: slice) -> None:
     header("Method", "Precision", "Cells at a bound", "In the weight", "In the data")
-    for name, precision in CASES[only]:
-        with jax.enable_x64(precision == "double"):
-            row(f"`{name}`", precision, *_differences(getattr(cs, name)(), STEPS[precision]))
+    for name in ("gauss_newton", "cc_csi")[only]:
+        for precision in ("double", "single"):
+            with jax.enable_x64(precision == "double"):
+                evaluate = _error_and_gradient(getattr(cs, name)())
+                (_, held), gradient = jax.device_get(evaluate(np.zeros(2)))
+                if precision == "double":
+                    rises = [evaluate(h)[0][0] - evaluate(-h)[0][0] for h in STEP * np.eye(2)]
+                    slopes = np.array(rises) / (2 * STEP)
+            gaps = (f"{100 * abs(gap):.2f} %" for gap in gradient / slopes - 1)
+            row(f"`{name}`", precision, held, *gaps)
 
 
-def _differences(method: cs.Method, step: float) -> list[str]:
+def _error_and_gradient(method: cs.Method) -> Callable[[np.ndarray], Any]:
     data = cs.add_noise(cs.exact_cylinder(ROD, EXPERIMENT), 26)
     problem = cs.Problem.from_measurements(data, cs.Grid.square(0.16, 16))
     truth = problem.contrast_of(cs.Phantom([ROD]))
@@ -32,7 +42,4 @@ def _differences(method: cs.Method, step: float) -> list[str]:
         ).contrast
         return jnp.sum(jnp.abs(image - truth) ** 2), jnp.sum(image.real == 0)
 
-    evaluate = jax.jit(jax.value_and_grad(error, has_aux=True))
-    (_, held), gradient = evaluate(jnp.zeros(2))
-    slopes = [(evaluate(h)[0][0] - evaluate(-h)[0][0]) / (2 * step) for h in step * jnp.eye(2)]
-    return [f"{held}", *(f"{100 * abs(gap):.1f} %" for gap in gradient / jnp.array(slopes) - 1)]
+    return jax.jit(jax.value_and_grad(error, has_aux=True))
