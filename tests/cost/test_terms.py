@@ -43,6 +43,7 @@ def test_a_plain_function_is_a_term(noisy, plain):
     assert smooth(noisy, result.fields) < 0.5 * smooth(noisy, plain.fields)
 
 
+@pytest.mark.long
 def test_tikhonov_shrinks(noisy, plain):
     assert np.linalg.norm(
         with_term(noisy, cs.terms.tikhonov(), 5.0).contrast
@@ -85,6 +86,7 @@ def test_huber_withstands_outliers(problem):
     assert errors[0] < 0.7 * errors[1]
 
 
+@pytest.mark.long
 def test_a_rewritten_built_in_term_gives_the_same_iterates(problem):
     own = cs.cc_csi().without_term("cross")
     own = own.with_term(

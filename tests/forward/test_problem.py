@@ -50,6 +50,7 @@ def beside_other_problems(pickled):
         return fingerprint(pickle.loads(pickled)), len(others)
 
 
+@pytest.mark.long
 def test_another_process_gets_the_problems_own_set_up(monkeypatch):
     monkeypatch.setenv("JAX_ENABLE_X64", "1")
     problem = build()

@@ -159,6 +159,7 @@ def resonant():
     return problem, problem.contrast_of(cs.Phantom([disk]))
 
 
+@pytest.mark.long
 def test_coarse_modes_shorten_the_solve_and_leave_its_solution(resonant):
     problem, contrast = resonant
     plain = problem.with_operators(green=replace(problem.green, coarse=None, stencil=None))

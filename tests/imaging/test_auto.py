@@ -21,6 +21,7 @@ def austria(reference_data, case, polarization, frequencies):
 
 
 @pytest.mark.quick
+@pytest.mark.long
 def test_gauss_newton_improves_on_cc_csi(problem):
     alone = rod.invert(problem, cs.cc_csi(), 64)
     result = rod.invert(
@@ -42,6 +43,7 @@ def test_a_poor_fit_is_tried_again_and_the_best_is_kept(problem):
 
 
 @pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
+@pytest.mark.long
 def test_auto_cut_short_still_answers_for_the_whole_problem(problem):
     result = rod.invert(problem, cs.auto(), 10, assess=True)
     assert (len(result.cost), result.grid, len(result.assessment.misfit)) == (10, rod.GRID, 2)

@@ -37,6 +37,7 @@ def test_born_is_the_tikhonov_solution(problem):
     assert rod.error(rod.invert(problem, cs.born(FREE)).contrast, real + 1j * loss) < 5e-3
 
 
+@pytest.mark.long
 def test_the_distorted_born_iteration_goes_beyond_born(problem):
     first, last = (
         rod.invert(problem, method, noise=0.01).error(rod.PHANTOM)

@@ -97,6 +97,7 @@ def test_swapped_fields_are_named(tmp_path, command):
     assert "swapped" in command("info", "rod.nc")[1]
 
 
+@pytest.mark.long
 def test_measured_data(reference_data):
     for name in ("FoamDielExtTE.txt", "FoamTwinDielTM.exp", "rectTE_8f.txt", "uTM_shaped.txt"):
         data = cs.read(reference_data / "fresnel" / name)
