@@ -41,7 +41,7 @@ def reference(folder: Path, data: Path) -> None:
     for name, phantom in TANKS.items():
         result, *_ = command(folder, f"{name}-regions", *tank_command(data, name), "--regions")
         row(name, f"{result.error(phantom):.2f}", _found(result))
-    for name in ("FoamDielExtTM", "FoamDielExtTE", "FoamTwinDielTM"):
+    for name in ("FoamDielExtTM", "FoamDielExtTE", "FoamTwinDielTM", "FoamTwinDielTE"):
         (path,) = data.glob(f"fresnel/{name}.*")
         result, *_ = command(folder, f"{name}-regions", "invert", path, "--regions")
         row(name, "", _found(result))

@@ -17,6 +17,7 @@ from jaxccsi.scene.measurements import Measurements, Samples
 
 Sweeps = Complex[np.ndarray, "frequency pair"]
 Band = Float[np.ndarray, " frequency"]
+EchoPowers = Float[np.ndarray, "delay pair"]
 
 FEWEST_POINTS = 20
 DENSE_SWEEP, KEPT_OF_A_SWEEP = 64, 9
@@ -68,8 +69,8 @@ def _fitted(band: Band, values: Sweeps, mask: Bool[np.ndarray, "frequency pair"]
     level = np.exp(trend(band))[:, None]
     places = 2 * (band - band[0]) / np.ptp(band) - 1
     basis = np.linalg.qr(legendre.legvander(places, min(len(band) * 2 // 3, MOST_TERMS)))[0]
-    fits = []
-    for delays in _delays(band, values / level):
+    fits, powers = [], _echo_powers(band, values / level)
+    for delays in _delays(band, powers):
         turns = level * np.exp(-2j * np.pi * np.outer(band, delays))
         terms = basis.T @ _without_spikes(values / turns, mask)
         if count := _needed(np.mean(np.abs(terms) ** 2, axis=1), are_chosen=len(delays) > 1):
@@ -78,23 +79,22 @@ def _fitted(band: Band, values: Sweeps, mask: Bool[np.ndarray, "frequency pair"]
     if not fits:
         return None
     fit = min(fits, key=lambda fit: fit[0])[1]
-    return None if _drops_echoes(band, values / level, mask * (values - fit) / level) else fit
+    dropped = _echo_powers(band, mask * (values - fit) / level)
+    return None if _drops_echoes(powers, dropped) else fit
 
 
-def _drops_echoes(band: Band, values: Sweeps, dropped: Sweeps) -> bool:
-    whole, rest = _echo_powers(band, values), _echo_powers(band, dropped)
+def _drops_echoes(whole: EchoPowers, rest: EchoPowers) -> bool:
     limits = DROPPED_ECHO[0] * np.median(rest, axis=0), DROPPED_ECHO[1] * whole.max(axis=0)
     return bool(np.mean(rest.max(axis=0) > np.maximum(*limits)) > 0.5)
 
 
-def _delays(band: Band, values: Sweeps) -> tuple[Float[np.ndarray, " _pair"], ...]:
+def _delays(band: Band, powers: EchoPowers) -> tuple[Float[np.ndarray, " _pair"], ...]:
     """One for all pairs, and one for each, as cables of unequal length need."""
-    powers = _echo_powers(band, values)
     delays = np.fft.fftfreq(len(powers), np.ptp(band) / (len(band) - 1))
     return delays[[powers.sum(axis=1).argmax()]], delays[powers.argmax(axis=0)]
 
 
-def _echo_powers(band: Band, values: Sweeps) -> Float[np.ndarray, "delay pair"]:
+def _echo_powers(band: Band, values: Sweeps) -> EchoPowers:
     clipped = values / np.maximum(
         1, np.abs(values) / (3 * np.median(np.abs(values), axis=0) + 1e-300)
     )

@@ -58,7 +58,7 @@ def spectra(
 def _without_loud_noise(
     traces: Iterable[np.ndarray], pairs: Bool[np.ndarray, "source receiver"]
 ) -> Bool[np.ndarray, "source receiver"]:
-    """One such trace would hide the low band of all others, and pass for a jammed frequency."""
+    """One such trace would hide the low band of all others."""
     is_loud = np.zeros_like(pairs)
     for trace in traces if pairs.any() else ():
         sizes = np.abs(np.fft.rfft(trace.real[:, pairs], axis=0)[1:])
