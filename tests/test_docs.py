@@ -16,17 +16,7 @@ from tests import pages, rod
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
-IN_CI = [
-    "1_first_inversion",
-    "change",
-    "learned-regularizer",
-    "python",
-    "training-set",
-]
-
-
-def slow_unless_in_ci(path):
-    return pytest.param(path, marks=() if path.stem in IN_CI else pytest.mark.longest)
+RELEASED = sorted(ROOT.glob("tests/release_0_4/*.md"))
 
 
 def test_the_reference_names_every_export():
@@ -54,7 +44,7 @@ def test_the_benchmarks_baseline_gives_the_same_iterates():
 @pytest.mark.parametrize(
     "page",
     [
-        slow_unless_in_ci(page)
+        page
         for page in PAGES
         if page.parent.name in ("docs", "guides", "recipes") and pages.blocks(page)
     ],
@@ -73,20 +63,18 @@ def is_still_shown(released):
 @pytest.mark.long
 @pytest.mark.parametrize(
     "page",
-    [slow_unless_in_ci(page) for page in sorted(ROOT.glob("tests/release_0_3/*.md"))],
+    [page for page in RELEASED if not is_still_shown(page)],
     ids=lambda page: page.name,
 )
-def test_the_examples_of_release_0_3_still_run(page, start):
+def test_the_examples_of_release_0_4_still_run(page, start):
     """Never edit that folder: it holds the examples as the release's manual had them."""
-    if is_still_shown(page):
-        pytest.skip("today's manual shows the same example, and runs it")
     pages.run(page, start)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize(
     "path",
-    [slow_unless_in_ci(path) for path in sorted((ROOT / "notebooks").glob("*.ipynb"))],
+    sorted((ROOT / "notebooks").glob("*.ipynb")),
     ids=lambda path: path.stem,
 )
 def test_notebooks_run_and_draw(path, tmp_path):
@@ -97,7 +85,6 @@ def test_notebooks_run_and_draw(path, tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_reproduce_quick_and_resume(command):
     status, output = command("reproduce", "--quick")
     assert status == 0, output

@@ -23,6 +23,7 @@ from jaxccsi.base.resources import usable_cores
 
 REMEDY = "Use larger cells, fewer frequencies or single precision, or --shard over more devices."
 MOST_CPU_DEVICES = 12
+BATCH_SHARE = 0.8  # of a device's memory; the rest is for building the next batch
 CACHED_VALUES = 40_000  # so many stay in a core's cache, with what a transform makes of them
 
 
@@ -78,13 +79,16 @@ def device_memory() -> float | None:
     return (device.memory_stats() or {}).get("bytes_limit")
 
 
-def require_device_memory(compiled: Any, job: str) -> None:
+def _bytes_needed(compiled: Any) -> float:
     """By the compiler's own count for one device, which includes any padding."""
-    limit, analysis = device_memory(), getattr(compiled, "memory_analysis", lambda: None)()
-    if not (limit and analysis):
-        return
+    if not (analysis := getattr(compiled, "memory_analysis", lambda: None)()):
+        return 0
     held = analysis.argument_size_in_bytes + analysis.output_size_in_bytes
-    if (needed := held - analysis.alias_size_in_bytes + analysis.temp_size_in_bytes) > limit:
+    return held - analysis.alias_size_in_bytes + analysis.temp_size_in_bytes
+
+
+def require_device_memory(compiled: Any, job: str) -> None:
+    if (limit := device_memory()) and (needed := _bytes_needed(compiled)) > limit:
         raise InputError(
             f"{job} needs {needed / 1e9:.3g} GB on each device, which has {limit / 1e9:.3g} GB "
             f"for JAX. {REMEDY}"
@@ -112,13 +116,19 @@ def core_devices() -> list[jax.Device]:
     return jax.devices() if jax.default_backend() == "cpu" and jax.process_count() == 1 else []
 
 
-def batch_size(bytes_each: float) -> int:
-    """How many problems to solve at once under ``vmap``.
+def batch_size(most: int, compiled: Callable[[int], Any], job: str) -> int:
+    """How many problems to solve at once under ``vmap``, given the program for any number.
 
     An accelerator takes as many as fit. A CPU takes one on each core: it then stays in the cache,
     and waits for no slower one.
     """
-    return max(1, int(limit / bytes_each)) if (limit := device_memory()) else 1
+    if not (limit := device_memory()):
+        return 1
+    size, room = most, BATCH_SHARE * limit
+    while (needed := _bytes_needed(program := compiled(size))) > room and size > 1:
+        size = max(1, int(size * room / needed))
+    require_device_memory(program, job)
+    return size
 
 
 def side_by_side(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
@@ -177,11 +187,13 @@ def map_volumes(function: Callable[[Array], Array], volumes: Array) -> Array:
 
 
 def map_matrices(function: Callable[[Array], Array], matrices: Array) -> Array:
-    """Linear algebra on one matrix at a time.
+    """Linear algebra on a stack of matrices; on a CPU, on one at a time.
 
     Given a batch, jaxlib's LAPACK waits for its own thread pool, and hangs if that is full.
     """
-    results = jax.vmap(sequential_vmap(function))(matrices.reshape(-1, *matrices.shape[-2:]))
+    in_turn, at_once = jax.vmap(sequential_vmap(function)), jax.vmap(function)
+    flat = matrices.reshape(-1, *matrices.shape[-2:])
+    results = lax.platform_dependent(flat, cpu=in_turn, default=at_once)
     return results.reshape(*matrices.shape[:-2], *results.shape[1:])
 
 

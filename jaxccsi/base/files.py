@@ -3,9 +3,10 @@
 import glob
 import os
 import re
+import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeVar
@@ -58,7 +59,7 @@ def require_writable(path: Path, overwrite: bool) -> None:
                     f"{path} exists. "
                     "Choose another name, or replace it with --overwrite (overwrite=True)."
                 )
-        with tempfile.TemporaryFile(dir=path.parent) as probe:
+        with tempfile.TemporaryFile(dir=path.resolve().parent) as probe:
             probe.write(b"\0")
     except OSError as error:
         raise InputError(
@@ -68,8 +69,12 @@ def require_writable(path: Path, overwrite: bool) -> None:
 
 @contextmanager
 def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
-    """Yield a scratch path, whose contents replace ``path`` in one step once they are whole."""
+    """Yield a scratch path, whose contents replace ``path`` in one step once they are whole.
+
+    A link keeps pointing to the file, and the file keeps its permissions and its group.
+    """
     require_writable(path, overwrite)
+    path = path.resolve() if path.is_symlink() else path
     prefix = f".{path.name[-100:]}.partial-"
     for stale in path.parent.glob(glob.escape(prefix) + "*"):
         owner = stale.name.removeprefix(prefix)
@@ -77,9 +82,12 @@ def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
             stale.unlink(missing_ok=True)
     scratch = path.with_name(f"{prefix}{os.getpid()}")
     try:
+        scratch.touch(0o600 if (is_old := path.exists()) else 0o666)
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
+        if is_old:
+            _inherit_access(path, scratch)
         scratch.replace(path)
     except OSError as error:
         raise InputError(
@@ -88,6 +96,19 @@ def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
         ) from None
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _inherit_access(old: Path, new: Path) -> None:
+    status = old.stat()
+    for owner in (-1, status.st_uid) if hasattr(os, "chown") else ():
+        with suppress(PermissionError):  # only root may give a file away
+            os.chown(new, owner, status.st_gid)
+    shutil.copymode(old, new)
+
+
+def storable(text: str) -> str:
+    """With escapes for what no file's text can hold: a NUL, and half of a surrogate pair."""
+    return text.replace("\0", r"\x00").encode(errors="backslashreplace").decode()
 
 
 @contextmanager

@@ -16,6 +16,9 @@ from scipy import linalg
 Vector = Float[np.ndarray, " _unknown"]
 Matrix = Float[np.ndarray, "..."]  # symmetric; a diagonal one may be given as its diagonal
 
+ROUNDING = 1e-15
+BATCH = 4_000_000  # values
+
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
@@ -78,10 +81,12 @@ class Gaussian:
 
     @cached_property
     def _factor(self) -> tuple[Matrix, bool]:
-        return linalg.cho_factor(self.precision, check_finite=False)
+        """Data far sharper than the prior leave rounding errors that exceed its precision."""
+        ridge = ROUNDING * len(self.precision) * np.diag(self.precision.diagonal())
+        return linalg.cho_factor(self.precision + ridge, check_finite=False)
 
 
 def normal_matrix(design: Float[np.ndarray, "_datum _unknown"]) -> Matrix:
-    """JᵀJ, kept positive against its rounding in single precision."""
-    normal = (design.T @ design).astype(float)
-    return normal + 1e-6 * np.diag(normal.diagonal())
+    """JᵀJ in double precision. In single, its rounding would give it negative eigenvalues."""
+    batches = (rows.astype(float) for rows in np.array_split(design, 1 + design.size // BATCH))
+    return np.asarray(sum(rows.T @ rows for rows in batches))

@@ -164,6 +164,7 @@ def invert(
 
     from jaxccsi.base.files import about
     from jaxccsi.base.progress import shown
+    from jaxccsi.imaging.inversion import may_smooth
     from jaxccsi.instrument.sweeps import manageable
 
     regions, listed = bool(regions or materials or start), materials.split(",") if materials else []
@@ -197,7 +198,9 @@ def invert(
         raise cs.InputError(
             "--feed-delay is for focusing. An inversion finds it from the direct wave."
         )
-    sweep, measurements = measurements, manageable(measurements)
+    bounds = values.bounds(permittivity_bounds, conductivity_bounds)
+    chosen_method = values.method(method, bounds)
+    sweep, measurements = measurements, manageable(measurements, may_smooth(chosen_method))
     position = point_spread and values.position(
         point_spread, "--point-spread", measurements.dimension
     )
@@ -219,9 +222,8 @@ def invert(
     if baseline:  # find out now, not after its inversion
         for path in data:
             reading.read_like(sweep, path)
-    bounds = values.bounds(permittivity_bounds, conductivity_bounds)
     solving = {
-        "method": values.method(method, bounds),
+        "method": chosen_method,
         "regions": regions
         and cs.stages.Regions(listed, values.phantom(start) if start else None, bounds),
         "iterations": iterations,
@@ -251,7 +253,7 @@ def invert(
         if (result := jobs[0].invert(problem, **solving)) is None:
             return
         if baseline or position:
-            linearized = cs.Baseline(problem, result, noise=noise)
+            linearized = cs.Baseline(problem, result, **solving)
         spread = {"point_spread": linearized.point_spread(position)} if position else {}
         images = []
         for job, path in zip(jobs, data, strict=True):

@@ -124,8 +124,7 @@ class Job:
 
     def write(self, result: "cs.Result", source: str, truth: "cs.Phantom | None" = None) -> None:
         """All files first, so that none depends on whether anybody reads what is printed."""
-        origin = {"input": source.encode(errors="replace").decode()}
-        result = replace(result, settings=result.settings | origin)
+        result = replace(result, settings=result.settings | {"input": source})
         try:
             result.save(self.output, overwrite=self.outputs.may_replace(self.output))
         except (cs.InputError, OSError) as error:

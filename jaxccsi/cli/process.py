@@ -73,6 +73,10 @@ def keep_compiled_programs() -> None:
     if not is_private(folder := folder.resolve()):
         note(f"Compiled programs are not kept, since others can write to {folder} or above it.")
         return
+    # A killed process can leave an entry without its time of use, and JAX then stores no other.
+    with suppress(OSError):
+        for entry in folder.glob("*-cache"):
+            entry.with_name(entry.name.removesuffix("cache") + "atime").touch()
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", size)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -29,7 +29,13 @@ from jaxccsi.forward.receivers import Sampled
 from jaxccsi.forward.sharding import AXES, Shard
 from jaxccsi.instrument import calibration
 from jaxccsi.instrument.calibration import Calibration, Estimated, Model
-from jaxccsi.instrument.diagnosis import act_on_doubts, diagnose, require_right_unit
+from jaxccsi.instrument.diagnosis import (
+    UNEXPLAINED,
+    act_on_doubts,
+    diagnose,
+    require_fitting_background,
+    require_right_unit,
+)
 from jaxccsi.instrument.drift import Freedom
 from jaxccsi.instrument.faults import Faults, Scan
 from jaxccsi.instrument.ports import PortFit, Ports, fitted_ports
@@ -280,7 +286,10 @@ class Setup:
         amplitudes = calibration.calibrate(self.data, self.calibration, model)
         if self.is_new and not isinstance(self.calibration, calibration.Known):
             is_default = self.calibration is calibration.DEFAULT
-            act_on_doubts(diagnose(self.data, model(0)), self.data, is_default)
+            doubts = diagnose(self.data, model(0))
+            if is_default and doubts in ([], [UNEXPLAINED]) and not self.background.shapes:
+                require_fitting_background(self.data)
+            act_on_doubts(doubts, self.data, is_default)
         scale = float(np.abs(amplitudes).max())
         return Instrument.of(self.data)._replace(amplitudes=amplitudes / scale), scale
 

@@ -21,7 +21,8 @@ from jaxccsi.forward.jacobian import Jacobian, Linearization, ReceiverFields
 from jaxccsi.forward.problem import Problem, Readings, drift_of
 from jaxccsi.forward.sharding import Shard
 from jaxccsi.forward.simulation import Levels, overall, predict
-from jaxccsi.imaging.inversion import invert
+from jaxccsi.imaging.classics import method_of
+from jaxccsi.imaging.inversion import invert, may_smooth
 from jaxccsi.instrument.calibration import Pairs
 from jaxccsi.instrument.drift import Drift, Freedom
 from jaxccsi.instrument.empty_tank import relative_norms
@@ -46,6 +47,8 @@ LARGEST_CHANGE, POOR_FIT = 0.3, 0.5  # of the baseline's scattered field; of the
 TYPICAL_CHANGE = 0.05  # of the scattered field; the one smoothing for all frames suits it
 NOISE_PROBES = 48  # they give a deviation to a tenth
 REFILLS = 3  # of the values that were set aside, with what the change predicts for them
+# The options of invert that hold for a frame which gets a whole inversion.
+SOLVING = ("method", "iterations", "stop", "initial", "noise", "shard", "uncertainty", "regions")
 
 MOST_VECTORS = 480
 CAUTION = 1.5  # times the weight that would suit a random change, which leaves clutter
@@ -65,7 +68,7 @@ class Baseline:
     Args:
         before: The baseline's measurements, or a problem of them.
         result: Its image; by default ``invert`` makes one.
-        options: For ``invert``.
+        options: For ``invert``, of the baseline and of a change that is too large.
 
     Attributes:
         result: The baseline's image.
@@ -75,7 +78,8 @@ class Baseline:
         self, before: Measurements | Problem, result: Result | None = None, **options: Any
     ) -> None:
         if isinstance(before, Measurements):
-            before = manageable(before)
+            before = manageable(before, may_smooth(options.get("method")))
+        self._options = {name: value for name, value in options.items() if name in SOLVING}
         self.result = result or invert(before, **options)
         if isinstance(before, Measurements):
             before = Problem.from_measurements(before, self.result.grid)
@@ -138,7 +142,10 @@ class Baseline:
                 mask=scan.data.mask,
             )
             setup = replace(self._setup, data=whole, is_new=False)
-            later = invert(Problem.from_setup(setup, problem.grid), progress=False)
+            options = {"method": self._options.get("method") or method_of(self.result)}
+            later = invert(
+                Problem.from_setup(setup, problem.grid), progress=False, **self._options | options
+            )
             return self._with_change(later, _combined(later, self.result), frame, started)
         for _ in range(1 if np.array_equal(faults.kept, self._setup.data.mask) else REFILLS + 1):
             change, predicted = jax.device_get(self._inverse(data))
@@ -230,7 +237,8 @@ class Baseline:
         Only total fields are compared, so that no empty scan adds its noise or its drift.
         """
         ports, before = self._setup.ports, self._setup.data
-        frame = require_alike(ports.data if ports and ports.data else before, smoothed(frame))
+        frame = smoothed(frame) if before.raw_sweep else frame
+        frame = require_alike(ports.data if ports and ports.data else before, frame)
         if ports:
             frame = ports.apply(frame.select(before.frequencies))
         elif before.spreads:

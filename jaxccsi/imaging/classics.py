@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxccsi.base.arrays import Contrast
+from jaxccsi.base.errors import InputError
 from jaxccsi.base.parallel import gathered
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.forward.jacobian import phi_factors
@@ -18,6 +21,7 @@ from jaxccsi.imaging.auto import auto
 from jaxccsi.imaging.estimate import Estimate, Run, Stage
 from jaxccsi.imaging.filling import Trials
 from jaxccsi.run.loops import ONE_STEP, Loop
+from jaxccsi.run.record import Record
 from jaxccsi.solvers.method import Method
 from jaxccsi.solvers.presets import (
     back_propagation,
@@ -112,3 +116,13 @@ PRESETS: dict[str, Callable[[Bounds], Method | Stage]] = {
     "lsm": linear_sampling,
     "back-propagation": back_propagation,
 }
+
+
+def method_of(result: Record) -> Method | Stage:
+    """The named method that made a result, with its bounds."""
+    name, settings = (str(result.settings.get(key)) for key in ("method", "method_settings"))
+    if name not in PRESETS:
+        raise InputError(f"A result cannot store the method {name!r}. Give it again, as method=...")
+    if not (found := re.search(r'"bounds": (\{.*?\})', settings)):
+        return PRESETS[name](PHYSICAL)
+    return PRESETS[name](Bounds(*map(tuple, json.loads(found[1]).values())))

@@ -27,7 +27,7 @@ from jaxccsi.io import netcdf
 from jaxccsi.io.arrays import from_arrays, to_arrays
 from jaxccsi.io.netcdf import STACKED, Group
 from jaxccsi.io.netcdf_measurements import DIMENSIONS
-from jaxccsi.run.storage import grid_from_group, grid_to_group
+from jaxccsi.run.storage import grid_from_group, grid_to_group, pixels_of
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.measurements import Measurements
 from jaxccsi.scene.phantoms import Phantom
@@ -39,7 +39,6 @@ from jaxccsi.trust.scores import score
 Contrasts = Complex[np.ndarray, " scene *cell"]
 SCENE, IMAGE, CONVERGED = "scene", "image_", "converged_"
 FINER = 2  # than the set's grid are the cells on which data are simulated
-STACKS_PER_SCENE = 60  # that a solver holds at its peak, with the receivers' fields
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,8 +112,7 @@ class Dataset:
             phantom: Phantom, setup: Measurements, seed: int
         ) -> tuple[Measurements, np.ndarray]:
             data = measure(phantom, setup, fine)
-            spectrum = Spectrum.of(data)
-            frequency = data.frequencies[0] if spectrum.is_plain else spectrum.reference
+            frequency, _ = _frequencies(data)
             relative = (
                 Phantom(phantom.shapes, data.background).image(grid, frequency).relative(frequency)
             )
@@ -152,7 +150,17 @@ class Dataset:
         """
         example = Problem.from_measurements(self.measurements[0], self.grid, **options)
         traced, name = traced_method(example, method), name or method.name
-        size = min(len(self), batch_size(STACKS_PER_SCENE * example.incident.nbytes))
+        if name in self.images:
+            raise InputError(f"This set has images called {name!r} already. Pass another name=...")
+
+        def compiled(size: int) -> Any:
+            batch = jax.tree.map(
+                lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape[1:]), leaf.dtype),
+                stack([example]),
+            )
+            return _images.compiler(batch, traced, iterations)()
+
+        size = batch_size(len(self), compiled, f"{name} on {self.grid}")
 
         def piece(first: int) -> PyTree:
             # The last piece repeats a scene, so that all pieces share one compiled program.
@@ -162,17 +170,22 @@ class Dataset:
 
         pieces = _each(f"Running {name}", piece, list(zip(range(0, len(self), size))), progress)
         images, converged = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self)], *pieces)
-        flags = {key: value for key, value in self.converged.items() if key != name}
-        flags |= {} if converged is None else {name: converged}
+        flags = {**self.converged, **({} if converged is None else {name: converged})}
         return replace(self, images={**self.images, name: images}, converged=flags)
 
     @cached_property
     def scores(self) -> dict[str, dict[str, Float[np.ndarray, " scene"]]]:
-        """For each method, the ``score`` of every scene."""
+        """For each method, the ``score`` of every scene. The error is ``Result.error``'s."""
         if self.truths is None:
             raise InputError("This set has no truths to score its images against. Give it some.")
+        backgrounds, losses = np.array([_scoring(data) for data in self.measurements]).T
+
+        def of_one(image: Array, truth: Array, background: Array, loss: Array) -> PyTree:
+            at_the_top = (values.real + 1j * loss * values.imag for values in (image, truth))
+            return score(image, truth, background) | {"error": score(*at_the_top)["error"]}
+
         return {
-            name: jax.device_get(jax.vmap(score)(images, self.truths))
+            name: jax.device_get(jax.vmap(of_one)(images, self.truths, backgrounds, losses))
             for name, images in self.images.items()
         }
 
@@ -203,13 +216,16 @@ class Dataset:
             if root.attributes.get("kind") != "dataset":
                 raise InputError("It holds no data set. Open it with load() or read().")
             grid = grid_from_group(root)
-            axes = SCENE, *"xyz"[: len(grid.shape)]
+
+            def contrasts(name: str) -> Contrasts:
+                return np.array([pixels.T for pixels in pixels_of(root, name, SCENE)])
+
             names = list(enumerate(json.loads(root.attributes["methods"])))
             return cls(
                 grid,
                 _measurements(root, Path(path)),
-                root.arranged("truth", *axes) if "truth" in root.variables else None,
-                {name: root.arranged(f"{IMAGE}{index}", *axes) for index, name in names},
+                contrasts("truth") if "truth" in root.variables else None,
+                {name: contrasts(f"{IMAGE}{index}") for index, name in names},
                 {
                     name: root.arranged(f"{CONVERGED}{index}", SCENE).astype(bool)
                     for index, name in names
@@ -229,6 +245,18 @@ def _images(batch: Problem, method: Method, iterations: int | None) -> PyTree:
         return real + 1j * sum(others[:1]), converged
 
     return jax.vmap(one)(batch)
+
+
+def _frequencies(data: Measurements) -> tuple[float, float]:
+    """That of a scene's contrasts, and that of its error."""
+    spectrum = Spectrum.of(data)
+    return tuple(data.frequencies[[0, -1]]) if spectrum.is_plain else (spectrum.reference,) * 2
+
+
+def _scoring(data: Measurements) -> tuple[complex, float]:
+    """A scene's background, and the weight of the loss in its error."""
+    given, compared = _frequencies(data)
+    return complex(data.background.relative(given)), given / compared
 
 
 def _each(what: str, function: Callable[..., Any], jobs: list[Any], progress: bool) -> list[Any]:

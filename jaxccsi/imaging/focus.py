@@ -33,7 +33,8 @@ CELLS_PER_WAVELENGTH, MOST_CELLS = 16, 600_000
 BEYOND_THE_ANTENNAS = 0.1  # of the array's radius, on a side where it has none
 PATHS_PER_WAVELENGTH = 64  # at which each pair's echo is tabulated
 COARSE_PER_WAVELENGTH, ZOOMS = 4, 5  # of the search for the feeds' delay
-BETTER_FOCUS = 1.05  # the factor by which a delay must raise the peak
+CLEAN_PULSE = 0.7  # the share of the direct waves' power that arrives at one time
+BETTER_FOCUS = 1.25  # the factor by which a delay must raise the peak
 PIECE = 200_000  # values that a core works on at a time
 
 Point = Float[np.ndarray, " axis"]
@@ -66,10 +67,14 @@ def focus(
     grid, frequencies = focus_grid(echoes, domain, cell), echoes.frequencies
     with doing("Focusing"):
         if delay is None:
-            delay = feed_delay(echoes, grid)
-            found += [f"Each feed delays by {1e12 * delay:.0f} ps, which was removed."] * bool(
-                delay
-            )
+            delay, caveat = direct_delay(baseline or data), ""
+            if delay is None:
+                delay = echo_delay(echoes, grid)
+                caveat = " Only the echoes show it, and those of a large target can look the same."
+            if delay:
+                found.append(
+                    f"Each feed delays by {1e12 * delay:.0f} ps, which was removed.{caveat}"
+                )
         echoes = _advanced(echoes, delay)
         indicator, peak, coherence = focused(echoes, grid)
     predicted, doubts = point_echo(echoes, peak), tuple(_doubts(echoes, grid, peak, coherence))
@@ -205,8 +210,34 @@ def focused(data: Measurements, grid: Grid) -> Focus:
     return Focus(indicator, points[best], float(coherences[best]))
 
 
-def feed_delay(data: Measurements, grid: Grid) -> float:
-    """The one that focuses best, or 0 unless it does so clearly better than none."""
+def direct_delay(data: Measurements) -> float | None:
+    """That of each feed, by the direct waves; None unless those are clean pulses."""
+    field, pairs = data.total if data.incident is None else data.incident, _pairs(data)
+    if field is None or data.has_only_reflections or len(data.frequencies) < 3:
+        return None
+    wavenumbers = data.background.wavenumber(data.frequencies).real
+    paths = cdist(data.transmitters, data.receivers)[pairs]
+    phases = np.angle(field[:, pairs]) + np.outer(wavenumbers, paths)
+    resolution, times = _times(data)
+    pulses = np.exp(2j * np.pi * np.outer(times, data.frequencies)) @ np.exp(1j * phases)
+    powers = np.mean(np.abs(pulses / len(phases)) ** 2, axis=1)
+    if powers.max() < CLEAN_PULSE:
+        return None
+    arrival = float(times[powers.argmax()])
+    return arrival / 2 if abs(arrival) > resolution / 8 else 0.0
+
+
+def _times(data: Measurements) -> tuple[float, Float[np.ndarray, " time"]]:
+    """The width of a pulse, and the times at which it can arrive before it repeats."""
+    resolution, period = 1 / np.ptp(data.frequencies), 1 / np.median(np.diff(data.frequencies))
+    return resolution, np.arange(-resolution, period - resolution, resolution / 16)
+
+
+def echo_delay(data: Measurements, grid: Grid) -> float:
+    """The delay that focuses best, or 0 unless it does so far better than none.
+
+    A large or dense target spreads its echo in time too, and that must not pass for the feeds.
+    """
     wavenumbers = data.background.wavenumber(data.frequencies).real
     if len(wavenumbers) < 3:
         return 0.0
@@ -216,8 +247,7 @@ def feed_delay(data: Measurements, grid: Grid) -> float:
     if not len(points):
         return 0.0
     # The strongest echo has travelled some path within the domain, and twice through a feed.
-    resolution, period = 1 / np.ptp(data.frequencies), 1 / np.median(np.diff(data.frequencies))
-    times = np.arange(-resolution, period - resolution, resolution / 8)
+    resolution, times = _times(data)
     pulses = (
         np.exp(2j * np.pi * np.outer(times, data.frequencies)) @ data.scattered[:, _pairs(data)]
     )
@@ -248,7 +278,7 @@ def feed_delay(data: Measurements, grid: Grid) -> float:
         return values.max(), float(delay)
 
     (plain, _), (value, delay) = best(np.zeros(1), False), best(np.append(delays, 0), True)
-    return delay if value > BETTER_FOCUS * plain else 0.0
+    return delay if delay > 0 and value > BETTER_FOCUS * plain else 0.0
 
 
 class Echoes(NamedTuple):

@@ -1,7 +1,6 @@
 """``invert``: from a problem and a method to a result."""
 
 import numbers
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -15,7 +14,6 @@ from jaxccsi.base.arrays import Contrast
 from jaxccsi.base.devices import REMEDY, require_unforked
 from jaxccsi.base.errors import (
     InputError,
-    QualityWarning,
     SolverError,
     choice,
     collected_notes,
@@ -23,19 +21,19 @@ from jaxccsi.base.errors import (
     untraceable,
 )
 from jaxccsi.base.files import require_writable
-from jaxccsi.base.parallel import at_once
 from jaxccsi.base.progress import doing, shown
 from jaxccsi.base.signals import Signalled, Signals
 from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.sharding import AXES, Shard
-from jaxccsi.forward.simulation import misfit
 from jaxccsi.imaging.auto import auto
 from jaxccsi.imaging.classics import PRESETS
+from jaxccsi.imaging.conclusion import conclude
 from jaxccsi.imaging.descent import ContrastSource, GaussNewton, Pipeline
-from jaxccsi.imaging.estimate import Adapt, Estimate, Run, Sharp, Stage, resample
+from jaxccsi.imaging.estimate import Adapt, Estimate, Run, Stage, resample
 from jaxccsi.imaging.focus import focus
 from jaxccsi.imaging.grids import choose_grid
 from jaxccsi.imaging.regions import Regions
+from jaxccsi.imaging.repair import Repairing
 from jaxccsi.imaging.trials import with_recognized_sources
 from jaxccsi.instrument.calibration import Presumed
 from jaxccsi.instrument.sweeps import manageable
@@ -51,9 +49,6 @@ from jaxccsi.scene.measurements import Measurements, require_signal
 from jaxccsi.scene.phantoms import Phantom
 from jaxccsi.solvers.method import Method
 from jaxccsi.solvers.presets import gauss_newton
-from jaxccsi.trust import verdict
-from jaxccsi.trust.deviations import posterior, unseen_share
-from jaxccsi.trust.verdict import Fit, custom_data_terms, custom_misfit
 
 
 @untraceable(
@@ -112,7 +107,7 @@ def invert(
         with shown(progress):
             return focus(problem)
     if isinstance(problem, Measurements):
-        problem = manageable(problem)
+        problem = manageable(problem, may_smooth(method))
         calibration = Presumed() if problem.total is None else None
         with shown(progress):
             problem = Problem.from_measurements(
@@ -157,6 +152,11 @@ def invert(
     # Not among a checkpoint's settings, so that a run can be resumed with other regions.
     further = {"regions_settings": resuming.describe(sharpen)} if sharpen else {}
     return replace(result, settings=result.settings | further)
+
+
+def may_smooth(method: Method | Stage | None) -> bool:
+    """Only ``auto`` repairs data. Any other method takes them as they are."""
+    return method is None or isinstance(method, Repairing)
 
 
 def _run(
@@ -235,65 +235,3 @@ def _initial_image(problem: Problem, initial: Contrast | Image | Phantom | None)
     if isinstance(initial, Image | Phantom):
         initial = problem.contrast_of(initial)
     return problem.image(problem.checked(initial, "initial contrast"))
-
-
-def conclude(
-    estimate: Estimate, run: Run, journal: Journal, assess: bool, uncertainty: bool
-) -> Result:
-    estimate = run.at_the_end(estimate)
-    problem, image, contrast = estimate.problem, estimate.image, estimate.contrast
-    if image is None or contrast is None:
-        raise InputError(
-            "These stages made no image. Include a ContrastSource or a GaussNewton stage."
-        )
-    extras = run.extras(estimate)
-    patterns = extras.pop("patterns", None)
-    journal.live = None  # frees the search directions before the forward solve
-    sharp = estimate.sharp if isinstance(estimate.sharp, Sharp) else None
-    sharp = sharp if sharp and sharp.image is image else None  # unless a later stage changed it
-    if assess or uncertainty:
-        guess = extras["fields"].total_field if "fields" in extras else None
-        is_known = sharp and sharp.problem is problem
-        prediction = (
-            sharp.prediction if sharp and is_known else run.prediction(estimate, guess=guess)
-        )
-        fit = Fit(
-            misfit(problem, prediction.data), run.noise_levels(problem), run.error_levels(problem)
-        )
-        by_terms = custom_misfit(
-            problem, custom_data_terms(problem, estimate.method), contrast, prediction
-        )
-        fit = fit if by_terms is None else fit.by_custom_terms(by_terms, run.given_noise)
-        if uncertainty and fit.is_of_other_data:
-            warnings.warn(
-                "The image has no deviations: they need a fit to problem.scattered, and your own "
-                "data term fits other data. Take the spread over several noise seeds instead.",
-                QualityWarning,
-                stacklevel=5,
-            )
-        is_wanted = uncertainty and not fit.is_of_other_data
-        jobs = [
-            lambda: (
-                posterior(problem, image, prediction, fit.noise, patterns) if is_wanted else None
-            ),
-            lambda: unseen_share(problem) if assess else np.nan,
-        ]
-        deviations, unseen = at_once(jobs)
-        if deviations:
-            extras |= {
-                "permittivity_std": deviations.permittivity,
-                "conductivity_std": deviations.conductivity,
-            }
-    if assess:
-        evidence = fit, unseen, deviations, estimate.disagreements, estimate.inspection
-        extras["assessment"] = verdict.assess(problem, prediction, image, *evidence)
-        for message in extras["assessment"].warnings:
-            warnings.warn(message, QualityWarning, stacklevel=5)
-    stop = run.ended or Stop(estimate.cause, estimate.reason)
-    result = journal.result(problem, image, stop)
-    if sharp:
-        layers = zip(("permittivity_std", "conductivity_std"), sharp.deviations, strict=True)
-        extras |= {"regions": sharp.regions, **dict(layers)}
-    elif isinstance(estimate.sharp, str):
-        extras["settings"] = result.settings | {"no_regions": estimate.sharp}
-    return replace(result, **extras)

@@ -19,6 +19,9 @@ from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.setup import Setup
 from jaxccsi.imaging.grids import choose_grid, clear_of
 from jaxccsi.instrument.calibration import Known, Presumed, usual_amplitudes
+from jaxccsi.instrument.diagnosis import convention_by_direct_wave
+from jaxccsi.physics.antennas import direct_field
+from jaxccsi.scene.convention import CONJUGATED, UNTOLD, Convention, convention_of
 from jaxccsi.scene.grid import Grid, longer_side
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.measurements import Measurements, evenly
@@ -36,11 +39,6 @@ WORDS = {
     "green": "the amplitude of the Green's function",
     "current": "a current of 1 A, or 1 V in TE",
 }
-CONJUGATED = (
-    "An image fits the scattered field far better when that is conjugated, so the data seem to "
-    "have the opposite time convention. For data in exp(-iωt), pass --convention minus, or "
-    "convention='minus' to read(). To insist on exp(+iωt), pass 'plus'."
-)
 
 
 class Trial(NamedTuple):
@@ -49,16 +47,15 @@ class Trial(NamedTuple):
 
 
 def with_recognized_sources(problem: Problem, checks_convention: bool) -> Problem:
-    """For a scattered field alone: the problem with the usual source that fits, if none was given.
+    """The problem with the usual source that fits, if the data have none and none was given.
 
     Raises:
         InputError: If the data have the other time convention, or do not tell their sources.
     """
-    setup = problem.setup
-    if setup is None or setup.data.incident is not None or setup.estimated:
+    if (setup := problem.setup) is None:
         return problem
     is_presumed = isinstance(setup.calibration, Presumed)
-    if not is_presumed and (setup.data.convention_stated or not checks_convention):
+    if not (is_presumed or (checks_convention and _leaves_convention_open(setup))):
         return problem
     with doing("Trying the sources' amplitude and the time convention"):
         costs = {name: trial.cost for name, trial in _trials(setup, problem.grid).items()}
@@ -66,11 +63,14 @@ def with_recognized_sources(problem: Problem, checks_convention: bool) -> Proble
             math.inf if setup.data.convention_stated else _conjugated_cost(setup, problem.grid)
         )
     unit, (best, *others) = next(iter(costs)), sorted(costs, key=costs.__getitem__)
-    if CLEARLY * conjugated < costs[best]:
+    if (found := convention_of([(costs[best], conjugated)])) is Convention.OPPOSITE:
         raise InputError(CONJUGATED)
+    is_untold = found is Convention.UNTOLD and not setup.data.convention_stated
+    if is_untold and (best == unit or not is_presumed):
+        warn_about_data(f"{UNTOLD} That one was presumed.")
     if not is_presumed:
         return problem
-    if best != unit and conjugated < CLEARLY * costs[best]:
+    if is_untold and best != unit:
         raise InputError(
             f"The data have no incident field. They fit sources that have {WORDS[best]}, but fit "
             "others as well in the opposite time convention. Pass --convention plus or minus."
@@ -97,12 +97,23 @@ def orders_that_fit(orders: dict[str, Measurements]) -> list[str]:
     trials = {order: _best_trial(data) for order, data in orders.items()}
     least, data = min(trial.cost for trial in trials.values()), next(iter(orders.values()))
     may_be_conjugated = data.total is None and not data.convention_stated
-    if may_be_conjugated and any(
-        CLEARLY * _best_trial(reading.conjugated()).cost < least for reading in orders.values()
-    ):
-        raise InputError(CONJUGATED)
+    if may_be_conjugated:
+        conjugated = min(_best_trial(reading.conjugated()).cost for reading in orders.values())
+        if convention_of([(least, conjugated)]) is Convention.OPPOSITE:
+            raise InputError(CONJUGATED)
     first, *others = (order for order, trial in trials.items() if trial.cost <= CLEARLY * least)
     return [first, *(order for order in others if _differ(trials[first], trials[order], data))]
+
+
+def _leaves_convention_open(setup: Setup) -> bool:
+    """The direct wave may be missing, or have one phase at all receivers, as in a sinogram."""
+    data = setup.data
+    if data.convention_stated or setup.estimated:
+        return False
+    if data.incident is None:
+        return True
+    is_plane = data.source_type == "plane"
+    return is_plane and convention_by_direct_wave(data, direct_field(data)) is Convention.UNTOLD
 
 
 def _conjugated_cost(setup: Setup, grid: Grid) -> float:

@@ -6,11 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Complex, Float
+from scipy import optimize
 
 from jaxccsi.base.errors import InputError, QualityWarning
 from jaxccsi.instrument.calibration import Pairs, arc, incident_misfit
 from jaxccsi.instrument.gains import fit_gains
 from jaxccsi.physics.antennas import direct_field
+from jaxccsi.scene.convention import CONJUGATED, Convention, convention_of
+from jaxccsi.scene.materials import VACUUM_PERMITTIVITY, Medium, Tabulated, split_permittivity
 from jaxccsi.scene.measurements import Measurements, Samples, gigahertz
 
 # Phases agree with a model if they scatter by less than about 35°, and disagree clearly if their
@@ -21,12 +24,9 @@ BEAM_DEGREES = 15  # horns are like ideal sources only this near their axis
 ARCS = (60, 5)  # in degrees, over which to compare the two fields; the second suits horns
 FEWEST_IN_BEAM = 5  # receivers per source; a ring's symmetry makes two or three agree anyway
 FEWEST_PHASES = 8  # to spare, since fewer may agree by chance
+HARMLESS_MISFIT = 0.01  # of the incident field, and of the background
+SCALES = np.linspace(-0.4, 0.4, 21)  # logarithms of the permittivity, against the stated one
 
-CONJUGATED = (
-    "The incident field fits far better when conjugated, so the data seem to have the "
-    "opposite time convention. For data in exp(-iωt), pass --convention minus, or "
-    "convention='minus' to read(). To insist on exp(+iωt), pass 'plus'."
-)
 SWAPPED = (
     "Ideal sources miss the incident field by {:.1%}, but the total field by only {:.1%}. "
     "The two scans seem to be swapped: the incident field is the one without the target. "
@@ -51,13 +51,7 @@ SLIPS = {
 
 def diagnose(data: Measurements, unit: Samples) -> list[str]:
     """Doubts about the data, given the field of unit sources at the receivers."""
-    # Most of a total field is the direct wave, which is enough to tell the convention.
-    if (direct := data.total if data.incident is None else data.incident) is None:
-        return []
-    usable = data.mask & ~data.coincident
-    beam = _dense_arc(data, BEAM_DEGREES)
-    given, flipped = (_scatters(field * usable, unit, beam) for field in (direct, direct.conj()))
-    if _clearly_better(flipped, given) and not _clearly_better(given, flipped):
+    if convention_by_direct_wave(data, unit) is Convention.OPPOSITE:
         return [CONJUGATED]
     if data.incident is None:
         return []
@@ -67,9 +61,56 @@ def diagnose(data: Measurements, unit: Samples) -> list[str]:
         if other < AGREEING and as_given > CLEARLY * other:
             return [SWAPPED.format(as_given, other)]
     # A directive antenna is like an ideal one only towards the target, which is all that counts.
-    ahead = _scatters(direct * usable, unit, _dense_arc(data, ARCS[0]))[1]
-    in_space = [scatter for scatter in (*given[:2], ahead) if np.isfinite(scatter)]
+    field = data.incident * (data.mask & ~data.coincident)
+    beams = (_dense_arc(data, degrees) for degrees in (BEAM_DEGREES, ARCS[0]))
+    in_space = [s for beam in beams for s in _scatters(field, unit, beam)[:2] if np.isfinite(s)]
     return [UNEXPLAINED] if min(in_space, default=0) > DISAGREEING else []
+
+
+def convention_by_direct_wave(data: Measurements, unit: Samples) -> Convention:
+    """Most of a total field is the direct wave too, which is enough to tell."""
+    if (direct := data.total if data.incident is None else data.incident) is None:
+        return Convention.UNTOLD
+    field, beam = direct * (data.mask & ~data.coincident), _dense_arc(data, BEAM_DEGREES)
+    # Twice the scatter is the squared misfit of the phasors.
+    given, conjugated = (2 * _scatters(own, unit, beam) for own in (field, field.conj()))
+    return convention_of(zip(given, conjugated, strict=True))
+
+
+def require_fitting_background(data: Measurements) -> None:
+    """Refuse a background that the incident field contradicts. Each source has its own factor."""
+    if data.incident is None:
+        return
+    few, middle = data.thinned(3), data.frequencies[len(data.frequencies) // 2]
+    stated = few.background.at(middle)
+
+    def medium(change: Float[np.ndarray, " 2"]) -> Medium:
+        """Its permittivity is scaled, and its loss tangent moved."""
+        loss = 2 * np.pi * middle * VACUUM_PERMITTIVITY * stated.permittivity * change[1]
+        return Medium(stated.permittivity * np.exp(change[0]), max(stated.conductivity + loss, 0))
+
+    def misfit(change: Float[np.ndarray, " 2"]) -> float:
+        relative = medium(change).relative(few.frequencies) - stated.relative(few.frequencies)
+        relative += few.background.relative(few.frequencies)
+        permittivity, conductivity = split_permittivity(relative, few.frequencies)
+        table = Tabulated(few.frequencies, permittivity.clip(min=0.1), conductivity.clip(min=0))
+        return _overall(incident_misfit(replace(few, background=table), degrees=180))
+
+    if (before := misfit(np.zeros(2))) < HARMLESS_MISFIT:
+        return
+    # Phases wrap, so a descent from the stated background could not find one that is far off.
+    start = min((np.array([scale, 0]) for scale in SCALES), key=misfit)
+    simplex = start + np.vstack([np.zeros(2), (SCALES[1] - SCALES[0]) / 2 * np.eye(2)])
+    options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": 1e-3, "maxfev": 40}
+    best = optimize.minimize(misfit, start, method="Nelder-Mead", options=options)
+    if CLEARLY * best.fun < before and np.linalg.norm(best.x) > HARMLESS_MISFIT:
+        found = medium(best.x)
+        raise InputError(
+            f"The incident field contradicts the background: with a permittivity of "
+            f"{stated.permittivity:.4g} and {stated.conductivity:.3g} S/m ideal sources miss it by "
+            f"{before:.0%}, and with {found.permittivity:.4g} and {found.conductivity:.3g} S/m by "
+            f"{best.fun:.1%}. Correct --background, or else the antennas' distances. {INSIST}"
+        )
 
 
 def phase_scatter(data: Measurements) -> float:
@@ -144,10 +185,6 @@ def _scatter(phasors: Complex[np.ndarray, "... member"]) -> float:
     if np.count_nonzero(phasors) - np.count_nonzero(phasors.any(axis=-1)) < FEWEST_PHASES:
         return np.nan
     return float(1 - np.abs(phasors.sum(axis=-1)).sum() / np.abs(phasors).sum())
-
-
-def _clearly_better(first: np.ndarray, second: np.ndarray) -> bool:
-    return bool(np.any((first < AGREEING) & (second > CLEARLY * first)))
 
 
 def _overall(levels: np.ndarray) -> float:

@@ -8,7 +8,8 @@ from enum import StrEnum
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Float, Int
+from scipy import sparse
 
 from jaxccsi.base.errors import InputError
 from jaxccsi.base.gaussian import Gaussian
@@ -209,41 +210,41 @@ class Trial:
             return None
 
     def _step(self, priors: Float[np.ndarray, " value"]) -> Float[np.ndarray, " value"]:
-        free, root = np.flatnonzero(priors), np.sqrt(self.weights)
-        slopes = (self.gains.pairs * self.tank.pairs)[..., None] * self._slopes(free)
-        slopes = beyond_gains(slopes, self.fitted, self.weights, Unknown.GAINS in self.unknowns)
-        design = (root[..., None] * slopes).reshape(-1, len(free))
-        residual = (root * (self.tank.measured - self.fitted)).ravel()
-        normal, gradient = (2 * (design.conj().T @ right).real for right in (design, residual))
+        free, factors = np.flatnonzero(priors), self.gains.pairs * self.tank.pairs
+        slopes = self._slopes(free).multiply(factors.reshape(-1, 1))
+        residual = (self.tank.measured - self.fitted).reshape(-1, 1)
+        changes = sparse.hstack([slopes, sparse.csr_array(residual)], format="csr")
+        products = beyond_gains(changes, self.fitted, self.weights, Unknown.GAINS in self.unknowns)
+        normal, gradient = 2 * products[:-1, :-1], 2 * products[:-1, -1]
         step = np.zeros_like(priors)
         step[free] = Gaussian.posterior(normal, gradient, priors[free], -self.values[free]).mean
         return step
 
-    def _slopes(
-        self, free: Int[np.ndarray, " column"]
-    ) -> Complex[np.ndarray, "frequency source receiver column"]:
-        """Each pair depends on two stations only, so one difference per axis and end serves all."""
+    def _slopes(self, free: Int[np.ndarray, " column"]) -> sparse.csr_array:
+        """As (datum, column). A pair depends on two stations only, so most entries are zero, and
+        one difference for each axis and end serves all.
+        """
         tank, stations = self.tank, self.tank.stations
         built, moving = tank.as_built(self.values), free[free < stations.positions.size]
         model, columns = direct_field(built), []
         if len(moving):
             instrument, spaces, size = Instrument.of(built), Space.of(built), stations.radii.max()
-            slopes = np.zeros((*model.shape, *stations.positions.shape), complex)
+            slopes = sparse.csr_array((model.size, len(moving)), dtype=complex)
             for end, index in (
                 ("transmitters", stations.sending[:, None]),
                 ("receivers", stations.sensing),
             ):
-                owner = index[..., None] == np.arange(len(stations.positions))
+                owners = built.dimension * np.broadcast_to(index, model.shape).ravel()
                 for axis, shift in enumerate(DIFFERENCE * size * np.eye(built.dimension)):
                     moved = instrument._replace(**{end: getattr(instrument, end) + shift})
                     change = np.where(tank.pairs, [s.direct(moved) for s in spaces] - model, 0)
-                    slopes[..., axis] += change[..., None] * owner / shift[axis]
-            columns.append(slopes.reshape(*model.shape, -1))
+                    places = np.arange(model.size), owners + axis
+                    slopes += sparse.csr_array((change.ravel() / shift[axis], places), slopes.shape)
+            columns.append(slopes)
         for shift in DIFFERENCE * np.eye(len(self.values))[free[len(moving) :]]:
-            columns.append(
-                (direct_field(tank.as_built(self.values + shift)) - model)[..., None] / DIFFERENCE
-            )
-        return np.concatenate(columns, axis=-1)
+            change = direct_field(tank.as_built(self.values + shift)) - model
+            columns.append(sparse.csr_array(change.reshape(-1, 1) / DIFFERENCE))
+        return sparse.hstack(columns, format="csr")
 
 
 def relative_norms(errors: Samples, values: Samples) -> Float[np.ndarray, " frequency"]:

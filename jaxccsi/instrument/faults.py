@@ -195,7 +195,7 @@ def widest(pairs: Pairs) -> Freedom | None:
         return None
     _, sources, receivers = pairs.shape
     most = _pairs_per_frequency(pairs) / PAIRS_PER_GAIN
-    has_receivers = receivers <= MOST_STATIONS and sources + receivers <= most
+    has_receivers = receivers <= max(MOST_STATIONS, sources) and sources + receivers <= most
     return Freedom(
         frozenset(range(sources if sources <= most else 0)),
         frozenset(range(receivers if has_receivers else 0)),
@@ -234,7 +234,7 @@ def _wider(fit: Fit, most: Freedom, model: Samples, weights: Weights) -> Iterato
     candidates = [present]
     overlaps, powers = weights * model.conj() * fit.errors, weights * np.abs(model) ** 2
     for end, axis in (("sources", 2), ("receivers", 1)):
-        if end == "sources" or model.shape[2] <= MOST_STATIONS:
+        if end == "sources" or model.shape[2] <= max(MOST_STATIONS, model.shape[1]):
             gains = np.abs(overlaps.sum(axis)) ** 2 / powers.sum(axis).clip(min=1e-300)
             ports = getattr(present, end) | {int(gains.sum(axis=0).argmax())}
             candidates.append(present._replace(**{end: ports}))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
+from scipy import sparse
 
 from jaxccsi.instrument.calibration import Pairs
 from jaxccsi.scene.measurements import Samples
@@ -52,18 +53,22 @@ def fit_gains(measured: Samples, model: Samples, weights: Weights, per_port: boo
 
 
 def beyond_gains(
-    changes: Complex[np.ndarray, "frequency source receiver column"],
-    fitted: Samples,
-    weights: Weights,
-    per_port: bool,
-) -> Complex[np.ndarray, "frequency source receiver column"]:
-    """The part of each change in the data that no change in the gains can mimic."""
+    changes: sparse.csr_array, fitted: Samples, weights: Weights, per_port: bool
+) -> Float[np.ndarray, "column column"]:
+    """The products of those parts of (datum, column) changes that no change of gains can mimic."""
+    f, s, r = np.indices(fitted.shape).reshape(3, -1)
+    _, sources, receivers = fitted.shape
+    ports = [s, sources + r] if per_port else [0 * s]
+    count, data = sources + receivers if per_port else 1, np.tile(np.arange(len(f)), len(ports))
+    slopes = np.tile((np.sqrt(weights) * fitted).ravel(), len(ports))
+    gains = sparse.csr_array((slopes, (data, np.ravel(f * count + ports))))
+    changes = changes.multiply(np.sqrt(weights).reshape(-1, 1)).tocsr()
+    overlaps = (gains.conj().T @ changes).toarray().reshape(len(fitted), count, -1)
     if per_port:
-        a, b = np.split(_logarithmic_steps(fitted, changes, weights), [fitted.shape[1]], axis=1)
-        return changes - fitted[..., None] * (a[:, :, None] + b[:, None])
-    overlaps = np.einsum("fsr,fsrc->fc", weights * fitted.conj(), changes)
-    common = _quotient(overlaps, np.sum(weights * np.abs(fitted) ** 2, axis=(1, 2))[:, None])
-    return changes - fitted[..., None] * common[:, None, None]
+        mimicked = np.linalg.solve(_normal(weights * np.abs(fitted) ** 2), overlaps)
+    else:
+        mimicked = _quotient(overlaps, np.sum(weights * np.abs(fitted) ** 2, (1, 2), keepdims=True))
+    return ((changes.conj().T @ changes).toarray() - sum(overlaps.conj().mT @ mimicked)).real
 
 
 def _logarithmic_steps(
@@ -72,11 +77,17 @@ def _logarithmic_steps(
     weights: Weights,
 ) -> Complex[np.ndarray, "frequency port column"]:
     powers, products = weights * np.abs(fitted) ** 2, (weights * fitted.conj())[..., None] * changes
-    (count, sources, receivers), totals = fitted.shape, [powers.sum(axis=axis) for axis in (2, 1)]
+    overlaps = np.concatenate([products.sum(axis=2), products.sum(axis=1)], axis=1)
+    return np.linalg.solve(_normal(powers), overlaps)
+
+
+def _normal(powers: Weights) -> Float[np.ndarray, "frequency port port"]:
+    """Of the least squares in the logarithms of the gains."""
+    (count, sources, receivers), totals = powers.shape, [powers.sum(axis=axis) for axis in (2, 1)]
     normal, ports = np.zeros((count, *[sources + receivers] * 2)), np.arange(sources + receivers)
     normal[:, :sources, sources:], normal[:, sources:, :sources] = powers, powers.mT
     normal[:, ports, ports] = (1 + RIDGE) * np.hstack(totals) + 1e-30
-    return np.linalg.solve(normal, np.concatenate([products.sum(axis=2), products.sum(axis=1)], 1))
+    return normal
 
 
 def _quotient(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:

@@ -13,12 +13,13 @@ from jaxccsi.base.errors import InputError
 from jaxccsi.base.progress import doing
 from jaxccsi.instrument import selection
 from jaxccsi.instrument.calibration import arc, fit
-from jaxccsi.instrument.diagnosis import CLEARLY, CONJUGATED, SWAPPED
+from jaxccsi.instrument.diagnosis import CLEARLY, SWAPPED
 from jaxccsi.instrument.empty_tank import Tank, Trial, Unknown, relative_norms
 from jaxccsi.instrument.gains import Gains
 from jaxccsi.instrument.selection import GOOD_ERROR, Swap, swapped
 from jaxccsi.instrument.stations import Stations, is_whole_network, with_model
 from jaxccsi.physics.antennas import direct_field
+from jaxccsi.scene.convention import CONJUGATED, Convention, convention_of
 from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.materials import VACUUM, Substance
 from jaxccsi.scene.measurements import Measurements, Samples, gigahertz
@@ -104,13 +105,14 @@ class PortFit:
         )
 
 
-MOST_STATIONS = 128  # more than any switch has; a turntable has no ports
+MOST_STATIONS = 128  # of receivers that do not send; more are the places of one on a turntable
 FITTED_FREQUENCIES = 6  # for the geometry, which all share
 EXACT = 1e-6
 WELL_EXPLAINED = 0.015  # a misfit of the empty tank that calls for no other explanation
 # A richer model of the antennas must lower the misfit to this share, or it would hide a faulty
 # port.
 BETTER_MODEL = 0.8
+NOTABLE_SCALE = 0.03  # a relative error of all values of an image
 WORTH_FITTING = 0.6  # times the misfit with a factor for each source
 ENDS = {"both": "", "sending": " when they send", "sensing": " when they receive"}
 POOR = (
@@ -201,8 +203,9 @@ class Ports:
                 "and were exchanged in the data. Check their cables, and the antenna table."
                 for a, b, ends in swaps
             ),
-            *filter(None, [mix_up or POOR * trial.tank.is_directive]),
         ]
+        if doubt := mix_up or (POOR if whole.is_directive else _scale_doubt(built, data, allowed)):
+            doubts.append(doubt)
         return PortFit(
             data.frequencies,
             gains.sending * ~dead[0],
@@ -258,10 +261,7 @@ def fitted_ports(
         return None
     if data.antenna_model == "coupled":
         return Ports().fit(data)
-    if (
-        len(data.receivers) > MOST_STATIONS
-        or not (data.incident * ~data.coincident).any(axis=(1, 2)).all()
-    ):
+    if not (has_ports(data) and (data.incident * ~data.coincident).any(axis=(1, 2)).all()):
         return None
     before = np.mean(_misfit_by_source(data.thinned(FITTED_FREQUENCIES)))
     if before < EXACT:
@@ -274,6 +274,11 @@ def fitted_ports(
     if all(trial.error > WORTH_FITTING * before for trial in trials):
         return None
     return found if np.mean((found := Ports().fit(data)).misfit) < GOOD_ERROR else None
+
+
+def has_ports(data: Measurements) -> bool:
+    """Whether each receiver may have a gain of its own."""
+    return len(data.receivers) <= MOST_STATIONS or is_switched(data)
 
 
 def is_switched(data: Measurements) -> bool:
@@ -308,10 +313,30 @@ def _mix_up(trial: Trial, allowed: frozenset[Unknown]) -> str | None:
     if trial.error < WELL_EXPLAINED:
         return None
     data = trial.tank.data
-    if CLEARLY * _explained(data.conjugated(), allowed).error < trial.error:
+    misfits = trial.error**2, _explained(data.conjugated(), allowed).error ** 2
+    if convention_of([misfits]) is Convention.OPPOSITE:
         return CONJUGATED
     other = _explained(replace(data, incident=data.total), allowed).error
     return SWAPPED.format(trial.error, other) if CLEARLY * other < trial.error else None
+
+
+def _scale_doubt(
+    built: Measurements, drawn: Measurements, allowed: frozenset[Unknown]
+) -> str | None:
+    """Without a wall, a smaller array and a lighter liquid give the very same waves."""
+    fitted, stated = (Stations.of(data).radii.mean() for data in (built, drawn))
+    factor, middle = (fitted / stated) ** 2, built.frequencies[len(built.frequencies) // 2]
+    if built.enclosure or Unknown.LIQUID not in allowed or abs(factor - 1) < NOTABLE_SCALE:
+        return None
+    liquid = built.background.at(middle)
+    return (
+        f"The empty tank contradicts either the antennas' radius or the background liquid. The "
+        f"radius was taken to be {1e3 * fitted:.1f} mm in place of {1e3 * stated:.1f}. If instead "
+        f"the liquid has a permittivity of {factor * liquid.permittivity:.3g} and "
+        f"{factor * liquid.conductivity:.3g} S/m, the image's values are {1 / factor - 1:+.0%} "
+        "off. Correct --background, or confirm it with --calibration ports:gains,positions,radius "
+        "(Ports(liquid=False))."
+    )
 
 
 def _findings(trial: Trial, built: Measurements) -> Iterator[str]:

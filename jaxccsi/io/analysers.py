@@ -70,9 +70,9 @@ def parse_touchstone(text: str, suffix: str) -> Network:
         text += "\n[two-port data order] 12_21"
     _require_whole_rows(text, ports)
 
-    # As version 2 and as S, so that scikit-rf neither guesses at noise data nor converts: it takes
+    # As version 2, S and RI, so that scikit-rf neither guesses at noise data nor converts: it takes
     # a falling frequency for the start of those, and scales Y, G and H as if they were Z.
-    head = f"[version] 2.0\n# {unit} s {notation} r 50\n[number of ports] {ports}\n"
+    head = f"[version] 2.0\n# {unit} s ri r 50\n[number of ports] {ports}\n"
     stream = io.StringIO(head + _PROSE.sub("", text))
     stream.name = "network.ts"
     file = skrf.io.Touchstone(stream)
@@ -88,7 +88,7 @@ def parse_touchstone(text: str, suffix: str) -> Network:
     if file.has_hfss_port_impedances:
         impedances = _solver_impedances(file.z0, impedances, bool(stated), comments)
 
-    matrices = file.s
+    matrices = _from_notation(file.s.real, file.s.imag, notation, parameter == "s")
     if parameter != "s":
         if np.isnan(matrices).any():
             raise InputError(
@@ -101,6 +101,31 @@ def parse_touchstone(text: str, suffix: str) -> Network:
     is_traveling = file.has_hfss_port_impedances and parameter == "s"
     default = "traveling" if is_traveling else "power"
     return Network(file.f, matrices, impedances, comments, waves[1] if waves else default)
+
+
+def _from_notation(first: np.ndarray, second: np.ndarray, notation: str, is_s: bool) -> np.ndarray:
+    """Complex values from their two numbers, unless those are evidently in another notation."""
+    sizes, angles = (part[np.isfinite(first + second) & (first != 0)] for part in (first, second))
+    has_degrees = 90 < np.abs(angles).max(initial=0) <= 360
+    if notation == "ma" and (sizes < 0).any():
+        evidence = f"negative magnitudes, such as {sizes.min():.3g}"
+    elif is_s and notation == "db" and sizes.size and np.abs(sizes).max() < 1:
+        evidence = "no level that is 1 dB or more from 0 dB"
+    elif (
+        is_s
+        and notation == "ri"
+        and has_degrees
+        and (sizes.max() < 0 or 0 < sizes.min() < 1 > sizes.max())
+    ):
+        evidence = "imaginary parts that look like degrees"
+    elif notation == "ri":
+        return first + 1j * second
+    else:
+        return (first if notation == "ma" else 10 ** (first / 20)) * np.exp(1j * np.radians(second))
+    raise InputError(
+        f"It says that its numbers are {notation.upper()}, but it has {evidence}. Correct that to "
+        "RI for real and imaginary parts, MA for magnitudes and angles, or DB for dB and angles."
+    )
 
 
 def _plain_numbers(text: str) -> str:
@@ -283,5 +308,5 @@ def _complex(parts: dict[str, np.ndarray]) -> np.ndarray:
         return parts["real"] + 1j * parts["imag"]
     if set(parts) not in ({"db", "deg"}, {"mag", "deg"}):
         raise ValueError(f"{' and '.join(parts)} do not make a complex S-parameter")
-    magnitude = parts["mag"] if "mag" in parts else 10 ** (parts["db"] / 20)
-    return magnitude * np.exp(1j * np.radians(parts["deg"]))
+    notation, first = ("ma", parts["mag"]) if "mag" in parts else ("db", parts["db"])
+    return _from_notation(first, parts["deg"], notation, is_s=False)

@@ -15,6 +15,7 @@ from jaxccsi.base.files import reading
 from jaxccsi.io import rows
 from jaxccsi.io.names import HERTZ
 from jaxccsi.io.text import Table, decode
+from jaxccsi.scene.convention import UNTOLD, Convention, convention_of
 from jaxccsi.scene.layouts import Points, dome, spherical_frame
 from jaxccsi.scene.materials import vacuum_wavenumber
 from jaxccsi.scene.measurements import Measurements
@@ -23,7 +24,6 @@ COLUMNS = 10
 RADIUS = 1.796
 BLIND_ANGLE = 50  # degrees on either side of the source's meridian
 TARGET_RADIUS = 0.07  # every published target fits within it
-CLEAR_GAIN = 0.05  # radians of the forward wave's phase, beyond what calibration and noise explain
 _POLARIZATION = re.compile(r"(?i)(?<![a-z])(pp|tp)$")
 
 
@@ -121,16 +121,14 @@ def _convention(data: Measurements, path: Path) -> str:
     alignment = data.transmitter_directions @ data.directions.T
     ahead = data.mask & (data.angles > 179) & (alignment > 0.9)
     spreading = np.exp(1j * vacuum_wavenumber(data.frequencies) * RADIUS)[:, None, None]
-    given_amplifies, flipped_amplifies = (
-        (spreading * field)[ahead].imag.sum() > CLEAR_GAIN * np.abs(field[ahead]).sum()
+    gains = (
+        (spreading * field)[ahead].imag.sum() / (np.abs(field[ahead]).sum() or 1)
         for field in (data.scattered, data.scattered.conj())
     )
-    if given_amplifies == flipped_amplifies:
-        raise InputError(
-            "It has no forward scattering that can tell its time convention. "
-            "Pass --convention plus or minus (convention=...)."
-        )
-    if given_amplifies:
+    given, conjugated = (max(gain, 0) ** 2 for gain in gains)
+    if (found := convention_of([(given, conjugated)])) is Convention.UNTOLD:
+        raise InputError(UNTOLD)
+    if found is Convention.OPPOSITE:
         warn_about_data(f"{path} seems to have the time factor exp(-iωt), and was conjugated.")
         return "minus"
     return "plus"

@@ -18,6 +18,7 @@ from jaxccsi.scene.measurements import Measurements
 
 SUFFIXES = (".h5", ".out")  # of versions 4 and 3
 AXES = "xyz"
+SAME_PULSE = 1e-5
 Antenna = tuple[float, ...]  # its position, and then its direction
 
 
@@ -34,6 +35,7 @@ class Trace(NamedTuple):
     source: Antenna
     receiver: Antenna
     values: Float[np.ndarray, " time"]
+    waveform: Float[np.ndarray, " _time"] | None  # of the source; version 3 does not store it
     path: Path
 
 
@@ -47,7 +49,9 @@ def files(path: Path) -> list[Path]:
             if not h5py.is_hdf5(candidate):
                 return False
             with h5py.File(candidate) as file:
-                return "gprMax" in file.attrs and "rxs" in file and "nx_ny_nz" in file.attrs
+                has_receivers = any("rxs" in grid for grid in _grids(file))
+                is_model = "gprMax" in file.attrs and _along_axes(file, "n") is not None
+                return is_model and has_receivers and not file.attrs.get("MergedOutput")
 
     return list(filter(is_shot, sorted(path.iterdir()) if path.is_dir() else [path]))
 
@@ -67,6 +71,9 @@ def read(path: Path, empty: Path | None, polarization: str | None, band: Band) -
             f"{odd.path} differs from {first.path} in its time step, its polarization or its kind "
             "of source. Simulate all of them alike."
         )
+    if empty:
+        for pair in pairs:
+            _require_same_pulse(scans["total"][pair], scans["incident"][pair])
 
     (sources, source), (receivers, receiver) = (
         rows.antennas(np.array(end).T) for end in zip(*pairs, strict=True)
@@ -97,6 +104,28 @@ def read(path: Path, empty: Path | None, polarization: str | None, band: Band) -
     )
 
 
+def _require_same_pulse(target: Trace, empty: Trace) -> None:
+    if target.waveform is None or empty.waveform is None:
+        return
+    count = min(len(target.waveform), len(empty.waveform))
+    first, second = target.waveform[:count], empty.waveform[:count]
+    if np.linalg.norm(first - second) > SAME_PULSE * np.linalg.norm(first):
+        raise InputError(
+            f"{empty.path} has another waveform than {target.path}. Simulate the empty scene with "
+            "the same #waveform."
+        )
+
+
+def _grids(file: h5py.File) -> list[h5py.Group]:
+    return [file, *file.get("subgrids", {}).values()]
+
+
+def _along_axes(grid: h5py.Group, letter: str) -> np.ndarray | None:
+    """The attribute nx_ny_nz or dx_dy_dz, which had commas in its name until 2018."""
+    names = (joint.join(letter + axis for axis in AXES) for joint in ("_", ", "))
+    return next((np.asarray(grid.attrs[name]) for name in names if name in grid.attrs), None)
+
+
 def _scan(path: Path) -> dict[tuple[Antenna, Antenna], Trace]:
     with reading(path, "folder of gprMax files"):
         found: dict[tuple[Antenna, Antenna], Trace] = {}
@@ -120,18 +149,29 @@ def _scan(path: Path) -> dict[tuple[Antenna, Antenna], Trace]:
 
 def _traces(file: h5py.File, path: Path) -> Iterator[Trace]:
     """One for each receiver and each component of E that the model has."""
-    counts, cell = np.asarray(file.attrs["nx_ny_nz"]), np.asarray(file.attrs["dx_dy_dz"], float)
+    counts, step = _along_axes(file, "n"), float(file.attrs["dt"])
+    assert counts is not None
     # A 2-D model is one cell thick in TM, and two in TE.
     polarization = {1: "tm", 2: "te"}.get(int(counts.min()), "3d")
     kept = [axis for axis in range(3) if polarization == "3d" or axis != counts.argmin()]
     components = [int(counts.argmin())] if polarization == "tm" else kept
 
+    def cell_of(group: h5py.Group) -> np.ndarray:
+        return np.asarray(_along_axes(group.parent.parent, "d"), float)
+
+    def every(*kinds: str) -> list[h5py.Group]:
+        return [own for grid in _grids(file) for k in kinds for own in grid.get(k, {}).values()]
+
+    def on_the_main_clock(samples: h5py.Dataset, group: h5py.Group) -> np.ndarray:
+        """A subgrid takes a whole number of steps for each of the main grid's."""
+        return np.asarray(samples, float)[:: round(step / group.parent.parent.attrs["dt"])]
+
     def antenna(group: h5py.Group, shift: np.ndarray, direction: np.ndarray) -> Antenna:
         """On Yee's grid, a component lies half a cell from the position that the file states."""
-        position = np.asarray(group.attrs["Position"], float) + shift * cell / 2
+        position = np.asarray(group.attrs["Position"], float) + shift * cell_of(group) / 2
         return *position[kept].round(9).tolist(), *direction[kept].tolist()
 
-    sources = [group for kind in ("srcs", "tls") for group in file.get(kind, {}).values()]
+    sources = every("srcs", "tls")
     if len(sources) != 1:
         raise InputError(f"It has {len(sources)} sources. Simulate one source in each file.")
     is_magnetic = sources[0].attrs.get("Type") == "MagneticDipole"
@@ -143,16 +183,19 @@ def _traces(file: h5py.File, path: Path) -> Iterator[Trace]:
         along = np.eye(3)[_axis_of(sources[0])]
     source = antenna(sources[0], 1 - along if is_magnetic else along, along)
     is_dipole = polarization == "te" and not is_magnetic
-    model = Model(polarization, "dipole" if is_dipole else "line", float(file.attrs["dt"]))
+    model = Model(polarization, "dipole" if is_dipole else "line", step)
+    pulse = sources[0].get("excitation/samples")
+    waveform = None if pulse is None else on_the_main_clock(pulse, sources[0])
 
-    for group in file["rxs"].values():
-        gap = np.abs(group.attrs["Position"] - sources[0].attrs["Position"]) / cell
+    for group in every("rxs"):
+        gap = np.abs(group.attrs["Position"] - sources[0].attrs["Position"]) / cell_of(sources[0])
         if gap[kept].max() < 0.5:  # the field in the source's own cell depends on the cell's size
             continue
         for axis in components:
             if (name := f"E{AXES[axis]}") in group:
                 receiver = antenna(group, np.eye(3)[axis], np.eye(3)[axis])
-                yield Trace(model, source, receiver, np.asarray(group[name], float), path)
+                values = on_the_main_clock(group[name], group)
+                yield Trace(model, source, receiver, values, waveform, path)
 
 
 def _axis_of(source: h5py.Group) -> int:

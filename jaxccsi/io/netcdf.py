@@ -17,7 +17,7 @@ import numpy as np
 from h5netcdf.legacyapi import default_fillvals
 
 from jaxccsi.base.errors import InputError, require_choice
-from jaxccsi.base.files import require_room
+from jaxccsi.base.files import require_room, storable
 from jaxccsi.base.version import __version__, known_version
 
 STACKED = ("frequency", "source", "receiver")
@@ -118,8 +118,15 @@ def kind(path: Path) -> str:
         return str(datasets["/"].attrs.get("kind", "measurements"))
 
 
+def stored_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {
+        storable(name): storable(value) if isinstance(value, str) else value
+        for name, value in attributes.items()
+    }
+
+
 def _store(group: Group, target: h5netcdf.Group) -> None:
-    target.attrs.update(group.attributes)
+    target.attrs.update(stored_attributes(group.attributes))
     for name, values in group.variables.items():
         dimensions, attributes = group.layout[name]
         for dimension, size in zip(dimensions, values.shape, strict=True):
@@ -130,7 +137,8 @@ def _store(group: Group, target: h5netcdf.Group) -> None:
         )
         for suffix, part in parts.items():
             part = part.astype(np.int8) if part.dtype == bool else part
-            target.create_variable(name + suffix, dimensions, data=part).attrs.update(attributes)
+            variable = target.create_variable(name + suffix, dimensions, data=part)
+            variable.attrs.update(stored_attributes(attributes))
     for name, child in group.groups.items():
         _store(child, target.create_group(name))
 

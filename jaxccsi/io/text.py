@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
-import charset_normalizer
+import chardet
 import numpy as np
 from jaxtyping import Float
 
@@ -36,7 +36,7 @@ _QUOTED = re.compile("'(.*)'")
 _SPACE_BEFORE_UNIT = re.compile(r" (?=[(\[])")
 # A table has too few letters to tell code pages apart, and a wrong guess can swallow the µ of a
 # unit. Names and numbers are the same in all of them, so the Western one stands for the rest.
-ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 LONGEST_ROW = 100  # lines, of which all but the first lie within quotes
 
 
@@ -44,10 +44,10 @@ def decode(path: Path, size: int | None = None) -> str:
     """The file's text, or that of its first bytes, with plain line ends, spaces and minus signs."""
     require_room(40 * (size or path.stat().st_size))
     with path.open("rb") as file:
-        guesses = charset_normalizer.from_bytes(
-            file.read(size), cp_isolation=ENCODINGS, threshold=math.inf
-        )
-    return io.StringIO(str(guesses.best()), newline=None).read().translate(_LOOKALIKES)
+        content = file.read(size)
+    found = chardet.detect(content, include_encodings=ENCODINGS, max_bytes=len(content) + 1)
+    text = content.decode(found["encoding"] or "utf-8", errors="replace")
+    return io.StringIO(text, newline=None).read().translate(_LOOKALIKES)
 
 
 def plain_name(name: str) -> str:

@@ -35,6 +35,7 @@ SAME_FREQUENCY = 1e-6  # relative; what single precision may do to one
 # A level that several values share exactly is a floor if it is a whole number of dB below the
 # first of these. Below the second, no analyser measures anything.
 HIGHEST_FLOOR_DB, DEAF_DB = -80, -180
+LOPSIDED = 0.25  # a ratio between the two directions of a pair that few ports' gains give
 
 
 SUFFIX = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
@@ -173,6 +174,7 @@ def _read_file(path: Path, ports: int) -> Sweep:
             raise InputError("It has no frequency above 0 Hz. Export the whole sweep.")
         matrices = np.nan_to_num(network.matrices[used])
         filled = np.zeros(matrices.shape, bool) if ours else _fillers(matrices)
+        filled |= _repeated_reflections(matrices * ~filled)
         # Where two segments meet, a point is measured twice.
         frequencies, first, point = np.unique(
             network.frequencies[used], return_index=True, return_inverse=True
@@ -203,6 +205,33 @@ def _fillers(matrices: Matrices) -> Bool[np.ndarray, "_frequency port port"]:
     if not (constant | np.eye(len(constant), dtype=bool)).all():
         filled |= constant & present
     return filled
+
+
+def _repeated_reflections(matrices: Matrices) -> Bool[np.ndarray, "port port"]:
+    """Some programs write a reflection again where they have no transmission."""
+    is_measured = matrices.any(axis=0) & ~np.eye(matrices.shape[1], dtype=bool)
+    own = np.diagonal(matrices, axis1=1, axis2=2)
+    copies = (own[:, :, None], own[:, None], own[:, :1, None])
+    is_copy = is_measured & np.any([(matrices == copy).all(axis=0) for copy in copies], axis=0)
+    if is_copy.any() and np.array_equal(is_copy, is_measured):
+        raise InputError(
+            "Its transmissions only repeat a reflection: the column of S21 equals that of S11 or "
+            "S22. Measure S21, and export the file again."
+        )
+    return is_copy
+
+
+def _unsent(matrices: Matrices) -> Bool[np.ndarray, "port port"]:
+    """The directions in which an analyser that sends one way has recorded mere noise.
+
+    Both directions of a pair are equal but for the ports' gains.
+    """
+    levels = np.linalg.norm(matrices, axis=0)
+    is_weaker = (levels > 0) & (levels < levels.T)
+    is_deaf = is_weaker & (levels < LOPSIDED * levels.T)
+    if 2 * is_deaf.sum() <= is_weaker.sum():  # a few are a port's fault, which is named later
+        return np.zeros_like(is_deaf)
+    return is_deaf | is_weaker & (levels * LOPSIDED < np.median(levels[is_deaf]))
 
 
 def _read_folder(folder: Path, named: dict[Pair, Path], ports: int, first: int) -> Sweep:
@@ -378,4 +407,10 @@ def _comparable(paths: list[Path], antennas: Antennas) -> list[Sweep]:
             f"{' or '.join(map(str, paths))} are fillers, such as 0 dB at 0° or a floor. "
             "They are masked as unmeasured."
         )
+    if (unsent := _unsent(sweeps[-1].matrices)).any():
+        warn_about_data(
+            f"In {empty}, {unsent.sum()} antenna pairs have mere noise in one direction, as from "
+            "an analyser that sends one way. Those values are masked as unmeasured."
+        )
+        sweeps = [replace(sweep, matrices=sweep.matrices * ~unsent) for sweep in sweeps]
     return at_one_impedance(sweeps)

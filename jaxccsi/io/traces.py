@@ -12,6 +12,7 @@ from jaxccsi.scene.measurements import Samples, evenly
 
 Band = ArrayLike | slice | None  # frequencies in Hz, those between two, or a choice from the data
 Levels = Float[np.ndarray, " _frequency"]
+Traces = Float[np.ndarray, "time source receiver"]
 
 FEWEST_SAMPLES = 16
 JITTER = 0.02  # of a step; times that were rounded on writing stay within it
@@ -23,6 +24,7 @@ FAINTEST = 0.1  # of the peak; below it, what a cut trace leaks would count
 SHOULDER = 0.8  # of the peak
 MOST_FREQUENCIES = 6
 BASELINE_DEGREE, BASELINE_ROUNDS = 6, 10
+BASELINE_LAG = 1 / 8  # of the trace, over which its slope is taken
 
 
 def spectra(
@@ -38,21 +40,40 @@ def spectra(
     if not all(np.isfinite(trace).all() for trace in traces.values()):
         raise InputError("Its traces have infinite values. Correct them, or mask those pairs.")
     pairs = _without_loud_noise(traces.values(), pairs)
-    fade = np.sin(np.pi / 2 * np.linspace(1 / TAPER, 0, len(times)).clip(max=1)) ** 2
-    centred = {
-        kind: (trace.real - np.median(trace.real, axis=0)) * pairs for kind, trace in traces.items()
-    }
-    tapered = {
-        kind: _without_baseline(trace) * fade[:, None, None] for kind, trace in centred.items()
-    }
-    if not (first := next(iter(tapered.values()))).any():
+    traces = {kind: trace.real * pairs.astype(float) for kind, trace in traces.items()}
+    if not np.ptp(next(iter(traces.values())), axis=0).any():
         raise InputError("It has no whole trace that varies. Check the traces, and their mask.")
+    slopes = {kind: _slopes(_without_baseline(trace)) for kind, trace in traces.items()}
     bins = np.fft.rfftfreq(len(times), step)[1:]
-    levels = np.linalg.norm(np.fft.rfft(first, axis=0)[1:], axis=(1, 2))
-    frequencies = _chosen(bins, levels, band)
-    waves = step * np.exp(-2j * np.pi * np.outer(frequencies, times))
-    fields = {kind: np.tensordot(waves, trace, 1) for kind, trace in tapered.items()}
+    frequencies = _chosen(bins, _pulse_levels(next(iter(slopes.values()))), band)
+    turns = -2j * np.pi * frequencies[:, None]
+    waves = step * np.exp(turns * times) / (1 - np.exp(turns * step))
+    fields = {kind: np.tensordot(waves, slope, 1) for kind, slope in slopes.items()}
     return frequencies, fields, np.repeat(pairs[None], len(frequencies), axis=0)
+
+
+def _slopes(traces: Traces) -> Traces:
+    """The differences, which fade out. A field that ends on a static step loses nothing to that."""
+    differences = np.diff(traces, axis=0)
+    # Each trace starts from its mean level in the first half of the time before its onset.
+    has_begun = np.abs(traces - traces[0]) > 2 * ABOVE_NOISE * np.median(abs(differences), axis=0)
+    onsets = np.where(has_begun.any(axis=0), has_begun.argmax(axis=0), len(traces))
+    is_quiet = np.arange(len(traces))[:, None, None] <= onsets // 2
+    first = traces[:1] - np.mean(traces, axis=0, where=is_quiet)
+    fade = np.sin(np.pi / 2 * np.linspace(1 / TAPER, 0, len(traces)).clip(max=1)) ** 2
+    return np.concatenate([first, differences]) * fade[:, None, None]
+
+
+def _levels(traces: Traces) -> Levels:
+    """The size of their spectrum, without 0 Hz."""
+    return np.linalg.norm(np.fft.rfft(traces, axis=0)[1:], axis=(1, 2))
+
+
+def _pulse_levels(slopes: Traces) -> Levels:
+    """Those of the traces, or of their slopes if a static field would outweigh every wave."""
+    differencing = 2 * np.sin(np.pi * np.fft.rfftfreq(len(slopes))[1:])
+    levels, static = _levels(slopes), np.linalg.norm(slopes.sum(axis=0)) / differencing[0]
+    return levels if 2 * static > max(levels / differencing) else levels / differencing
 
 
 def _without_loud_noise(
@@ -74,26 +95,28 @@ def _without_loud_noise(
     return pairs & ~is_loud
 
 
-def _without_baseline(
-    traces: Float[np.ndarray, "time source receiver"],
-) -> Float[np.ndarray, "time source receiver"]:
+def _without_baseline(traces: Traces) -> Traces:
     """A radar's receiver recovers slowly from the first arrival, which would pass for a low band.
 
-    A robust fit ignores the pulses. Traces without such a baseline stay as they are.
+    A robust fit ignores the pulses. It is taken only if it explains the lowest frequency, and leaves
+    the traces flatter between their pulses, as no fit to the step of a static field does.
     """
-    values = traces.reshape(len(traces), -1).astype(float)
+    values, lag = traces.reshape(len(traces), -1), int(BASELINE_LAG * len(traces))
     polynomials = legendre.legvander(np.linspace(-1, 1, len(values)), BASELINE_DEGREE)
     # All traces share a few shapes. With more freedom, each would lose some of its own low band.
     rough = _robust_fit(polynomials, values)
     shapes, sizes, _ = np.linalg.svd(rough - rough.mean(axis=0), full_matrices=False)
-    shapes = shapes[:, :BASELINE_DEGREE][:, sizes[:BASELINE_DEGREE] > FAINTEST * sizes[0]]
-    baselines = _robust_fit(np.column_stack([np.ones(len(values)), shapes]), values)
-    before, after = (
-        np.linalg.norm(np.fft.rfft(part, axis=0)[1:], axis=1)
-        for part in (values, values - baselines)
+    basis = np.column_stack([np.ones(len(values)), shapes[:, sizes > FAINTEST * sizes[0]]])
+    mended = traces - _robust_fit(basis, values).reshape(traces.shape)
+    before, after = map(_levels, (traces, mended))
+    slopes = [np.median(np.abs(own[lag:] - own[:-lag]), axis=0).sum() for own in (traces, mended)]
+    if before[0] < max(3 * after[0], FAINTEST / 2 * after.max()) or slopes[1] >= slopes[0]:
+        return traces
+    warn_about_data(
+        f"A slow baseline of up to {np.ptp(traces - mended, axis=0).max() / np.ptp(mended):.0%} "
+        "of the traces' range was removed."
     )
-    has_baseline = before[0] > max(3 * after[0], FAINTEST / 2 * after.max())
-    return traces - baselines.reshape(traces.shape) if has_baseline else traces
+    return mended
 
 
 def _robust_fit(

@@ -83,7 +83,9 @@ def hash_of(data: Measurements) -> str:
         data.transmitter_directions,
         data.receiver_directions,
     )
-    fields = data.scattered, data.incident, data.mask, data.total_only
+    # The last digits of smoothed fields depend on the machine.
+    values = [data.raw_sweep] if data.raw_sweep else [data.scattered, data.incident]
+    fields = *values, data.mask, data.total_only
     space = data.background.relative(data.frequencies), data.enclosure, data.antenna_model
     return _hash(describe([data.frequencies, data.polarization, antennas, fields, space]).encode())
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxccsi.base.errors import InputError
-from jaxccsi.base.files import reading, replacing
+from jaxccsi.base.files import reading, replacing, storable
 from jaxccsi.base.version import NEWEST_VERSION
 from jaxccsi.io import netcdf
 from jaxccsi.run import storage
@@ -56,7 +56,7 @@ class Series:
         return cls(
             Image(baseline.grid, baseline.permittivity, baseline.conductivity),
             {name: np.array([getattr(frame, name) for frame in frames]) for name in CHANGES},
-            tuple(name.encode(errors="replace").decode() for name in names),
+            tuple(map(storable, names)),
             tuple(assessment.verdict for assessment in assessments),
             tuple(assessment.remarks for assessment in assessments),
         )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxccsi.base.errors import InputError
+from jaxccsi.base.files import storable
 from jaxccsi.base.version import NEWEST_VERSION, __version__
 from jaxccsi.instrument.ports import PortFit
 from jaxccsi.io import netcdf
@@ -23,7 +24,7 @@ from jaxccsi.scene.materials import split_permittivity
 
 HISTORY_PREFIX = "history_"
 COMPLEX_PARTS = ("_re", "_im")
-UNSAFE = re.compile(r"[/\x00-\x1f\x7f]|\s$")  # a slash would make a group
+UNSAFE = re.compile(r"[/\x00-\x1f\x7f\ud800-\udfff]|\s$")  # a slash would make a group
 
 
 PORT_DIMENSIONS = {
@@ -219,7 +220,8 @@ def _export_mat(result: Record, path: Path) -> None:
     for name, values in group.variables.items():  # MATLAB's names are 63 plain characters
         name = re.sub(r"\W", "_", name, flags=re.ASCII)[:63]
         variables[f"{name[:58]}_{len(variables)}" if name in variables else name] = values
-    write_mat(variables | versions | {"attributes": group.attributes}, path)
+    attributes = netcdf.stored_attributes(group.attributes)
+    write_mat(variables | versions | {"attributes": attributes}, path)
 
 
 def _export_vtk(result: Record, path: Path) -> None:
@@ -259,7 +261,7 @@ def _vtk_number(name: str, value: int) -> str:
 
 def _vtk_texts(name: str, texts: list[str]) -> str:
     """VTK writes a text as the numbers of its bytes, and ends it with a zero."""
-    codes = " ".join(str(byte) for text in texts for byte in text.encode(errors="replace") + b"\0")
+    codes = " ".join(str(byte) for text in texts for byte in storable(text).encode() + b"\0")
     count = f'NumberOfTuples="{len(texts)}"'
     return f'<Array type="String" Name="{name}" {count} format="ascii">{codes}</Array>'
 

@@ -57,6 +57,7 @@ class Measurements:
             and without. Only the coupled model needs them.
         impedance: The reference in ohms, if the fields are S-parameters. It changes no image.
         notes: What reading warned of. A result stores them.
+        raw_sweep: Internal. If the fields were smoothed along a sweep, a hash of the measured ones.
 
     Examples:
         >>> import jaxccsi as cs
@@ -85,6 +86,7 @@ class Measurements:
     )
     impedance: float = dataclasses.field(default=USUAL_IMPEDANCE, compare=False)
     notes: tuple[str, ...] = dataclasses.field(default=(), compare=False)
+    raw_sweep: str = dataclasses.field(default="", compare=False)
 
     @untraceable("Measurements", USE_SIMULATE)
     def __post_init__(self) -> None:

@@ -21,7 +21,7 @@ from scipy.ndimage import gaussian_filter, maximum_filter, minimum_filter, zoom
 
 from jaxccsi.base.arrays import contract
 from jaxccsi.base.devices import ShortProgram
-from jaxccsi.base.gaussian import Gaussian
+from jaxccsi.base.gaussian import Gaussian, normal_matrix
 from jaxccsi.base.parallel import gathered, serial_blas
 from jaxccsi.forward.jacobian import DenseJacobian, ReceiverFields, phi_factors
 from jaxccsi.forward.operators import Patterns
@@ -92,8 +92,8 @@ def posterior(
     ratios = frequency / np.array(problem.frequencies)[:, None, None, None]
     design = np.concatenate([rows, 1j * ratios.astype(np.float32) * rows], axis=-1)
     design, residuals = (_by_source(values) for values in (design, residuals[..., None]))
-    normal, coupling = np.asarray(_gram(design), float), _prior(maps, blocks)
-    ridge = 1e-6 * np.diag((normal + coupling).diagonal())  # against rounding in single precision
+    normal, coupling = normal_matrix(design.reshape(-1, design.shape[-1])), _prior(maps, blocks)
+    ridge = 1e-6 * np.diag((normal + coupling).diagonal())  # the influence is in single precision
     covariance = Gaussian.posterior(normal + ridge, coupling=coupling).covariance
     variances = np.zeros((2, len(blocks.active)))
     variances[:, blocks.active] = covariance.diagonal().reshape(2, -1)
@@ -205,11 +205,6 @@ def _held_out(
     errors = np.linalg.solve((1 + 1e-3) * np.eye(design.shape[1]) - influence, residuals)
     powers = np.sum(errors.reshape(len(design), len(variances), -1) ** 2, axis=(0, 2))
     return float(np.sqrt(max(left_over, 0) + np.mean(powers * variances)))
-
-
-@ShortProgram
-def _gram(design: Float[Any, "source row unknown"]) -> Float[Array, "unknown unknown"]:
-    return contract("sru,srv->uv", design, design)
 
 
 @ShortProgram

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Complex, Float
 from numpy.typing import ArrayLike
 
 from jaxccsi.base.arrays import Scalar, contract, energy, root
@@ -11,18 +11,25 @@ from jaxccsi.base.errors import InputError
 
 WINDOW, WINDOW_WIDTH = 11, 1.5  # in cells
 LEVEL_FLOOR, SPREAD_FLOOR = 0.01, 0.03  # of the truth's range
+MOST_MAPS = 6  # of a dispersive contrast; no volume is so thin
+ROUNDING = 1e-4
 
 
-def score(contrast: ArrayLike | Array, truth: ArrayLike | Array) -> dict[str, Scalar]:
+def score(
+    contrast: ArrayLike | Array, truth: ArrayLike | Array, background: ArrayLike | Array = 1.0
+) -> dict[str, Scalar]:
     """The ``error``, ``ssim`` and ``psnr`` of one image. It works under ``jit`` and ``vmap``.
 
-    The error is ‖χ − χ_true‖/‖χ_true‖. The other two compare the real parts, that is the
-    permittivities, against the range of the true one. SSIM is that of Wang, Bovik, Sheikh and
-    Simoncelli (2004), with their Gaussian window of 11 cells. PSNR is in dB.
+    The error is ‖χ − χ_true‖/‖χ_true‖. The other two compare the permittivities, against the range
+    of the true one; or the losses, if the true permittivity is uniform. SSIM is that of Wang,
+    Bovik, Sheikh and Simoncelli (2004), with their Gaussian window of 11 cells. PSNR is in dB.
 
     Args:
-        contrast: χ, as an (x, y) or (x, y, z) array.
+        contrast: χ, as an (x, y) or (x, y, z) array. A real array whose last axis has up to six
+            entries holds the maps of a dispersive contrast, which is scored at its reference
+            frequency.
         truth: The true χ, as from ``problem.contrast_of``.
+        background: Its complex relative permittivity, which only SSIM depends on.
 
     Examples:
         >>> truth = jnp.eye(16)
@@ -33,18 +40,31 @@ def score(contrast: ArrayLike | Array, truth: ArrayLike | Array) -> dict[str, Sc
         raise InputError(
             "score compares two arrays, such as result.contrast and problem.contrast_of(phantom)."
         )
-    if np.shape(contrast) != np.shape(truth) or np.ndim(truth) not in (2, 3):
+    contrast, truth = _complex(jnp.asarray(contrast)), _complex(jnp.asarray(truth))
+    if contrast.shape != truth.shape or truth.ndim not in (2, 3):
         raise InputError(
             f"Give score two contrasts of one shape, (x, y) or (x, y, z), not {np.shape(contrast)} "
             f"and {np.shape(truth)}. For many images, use jax.vmap(cs.score)."
         )
-    return _score(jnp.asarray(contrast) * 1.0, jnp.asarray(truth) * 1.0)
+    return _score(contrast, truth, jnp.asarray(background, truth.dtype))
+
+
+def _complex(contrast: Array) -> Complex[Array, "..."]:
+    if jnp.iscomplexobj(contrast) or contrast.ndim < 3 or contrast.shape[-1] > MOST_MAPS:
+        return contrast + 0j
+    return contrast[..., 0] + 1j * contrast[..., 1:2].sum(axis=-1)  # the others vanish there
 
 
 @jax.jit
-def _score(contrast: Inexact[Array, "*cell"], truth: Inexact[Array, "*cell"]) -> dict[str, Scalar]:
-    found, true = contrast.real, truth.real
-    span = jnp.ptp(true)
+def _score(
+    contrast: Complex[Array, "*cell"], truth: Complex[Array, "*cell"], background: Array
+) -> dict[str, Scalar]:
+    is_uniform = jnp.ptp(truth.real) <= ROUNDING * jnp.ptp(truth.imag)
+    found, true = (
+        jnp.where(is_uniform, -relative.imag, relative.real)
+        for relative in (contrast + background, truth + background)
+    )
+    span = jnp.where(jnp.ptp(true) > 0, jnp.ptp(true), jnp.abs(truth).max())
     return {
         "error": root(energy(contrast - truth) / energy(truth)),
         "ssim": _similarity(found / span, true / span),
@@ -53,9 +73,12 @@ def _score(contrast: Inexact[Array, "*cell"], truth: Inexact[Array, "*cell"]) ->
 
 
 def _similarity(first: Float[Array, "*cell"], second: Float[Array, "*cell"]) -> Scalar:
+    level = second.mean()  # in a dense liquid, rounding would swamp the variances
+    first, second = first - level, second - level
     a, b = _local_mean(first), _local_mean(second)
     variances = _local_mean(first**2 + second**2) - a**2 - b**2
     covariance = _local_mean(first * second) - a * b
+    a, b = a + level, b + level
     levels = (2 * a * b + LEVEL_FLOOR**2) / (a**2 + b**2 + LEVEL_FLOOR**2)
     return jnp.mean(levels * (2 * covariance + SPREAD_FLOOR**2) / (variances + SPREAD_FLOOR**2))
 

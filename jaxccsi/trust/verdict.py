@@ -183,8 +183,9 @@ def assess(
     deviations: Posterior | None = None,
     disagreements: Sequence[float] = (),
     inspection: Inspection | None = None,
+    failures: Sequence[str] = (),
 ) -> Assessment:
-    """Mere doubts warn only with ``deviations``."""
+    """Mere doubts warn only with ``deviations``, or the ``failures`` of other checks."""
     levels, noise, errors, _ = fit
     further = (deviations.held_out, deviations.error) if deviations else ()
     evidence = Evidence(*map(overall, (levels, noise, errors)), *further)
@@ -196,7 +197,7 @@ def assess(
     if features.has_metal(problem, image):  # no data can fix its values, only its outline
         evidence = evidence._replace(deviation=math.nan)
     is_inspected, inspection = inspection is not None, inspection or Inspection()
-    doubts, warnings = [*inspection.doubts(), *evidence.doubts()], []
+    doubts, warnings = [*inspection.doubts(), *evidence.doubts(), *failures], []
     if features.is_too_dense(problem, image):
         doubts.append(
             f"Its permittivity reaches {image.permittivity.max():.0f}, which unless there is metal "
@@ -209,7 +210,7 @@ def assess(
             f"{against}. Try more iterations, the method auto, lower frequencies or a larger "
             "domain, and check the calibration, the polarization and the bounds."
         )
-    elif doubts and (deviations or evidence.has_no_target):
+    elif doubts and (deviations or failures or evidence.has_no_target):
         warnings.append(f"This image is uncertain. {' '.join(doubts)}")
     elif (poor := levels**2 - errors**2 > POOR_FREQUENCY**2).any():
         frequencies = gigahertz(np.array(problem.frequencies)[poor])

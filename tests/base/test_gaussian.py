@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from jaxccsi.base.gaussian import Gaussian
+from jaxccsi.base.gaussian import Gaussian, normal_matrix
 
 
 @pytest.mark.parametrize("is_diagonal", [False, True])
@@ -30,3 +30,10 @@ def test_mean_covariance_and_evidence(is_diagonal):
     )
     evidence = Gaussian.posterior(normal, design.T @ data, deviation).log_evidence
     assert evidence == pytest.approx(with_signal - without)
+
+
+def test_data_far_sharper_than_the_prior_do_not_break_the_factorization():
+    rng = np.random.default_rng(0)
+    design = (1e9 * rng.normal(size=(400, 5)) @ rng.normal(size=(5, 200))).astype(np.float32)
+    variances = Gaussian.posterior(normal_matrix(design)).covariance.diagonal()
+    assert ((variances > 0) & (variances < 1)).all()

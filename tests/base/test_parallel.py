@@ -33,7 +33,6 @@ def test_a_late_job_runs_unless_its_block_ends_first():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_two_inversions_on_two_threads_do_not_affect_each_other():
     def run(seed):
         data = tank.data(flaws=cs.Flaws(seed=seed), seed=seed)

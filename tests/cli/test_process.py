@@ -20,7 +20,6 @@ def test_a_folder_is_private_only_if_nobody_else_can_change_it(tmp_path, parent,
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_the_command_keeps_its_programs_and_survives_their_damage(start, tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     cs.write(rod.data(), tmp_path / "rod.nc")
@@ -45,3 +44,5 @@ def test_the_command_keeps_its_programs_and_survives_their_damage(start, tmp_pat
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:-9] + b"damaged!!")
     assert np.array_equal(run()[0], expected)
+    next(cache.glob("jaxccsi/*/*-atime")).unlink()
+    assert len(run("--method", "csi")[1]) > len(entries)

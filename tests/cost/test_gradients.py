@@ -24,14 +24,13 @@ def quartic_gradient(z):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 @pytest.mark.parametrize(
     ("options", "cases"),
     [
         ("", 5),
         ("--polarization te --model subcell", 1),
         ("--polarization te --solver fft --model total", 1),
-        pytest.param("--model all", 17, marks=pytest.mark.longest),
+        pytest.param("--model all", 17, marks=pytest.mark.long),
     ],
 )
 def test_check_gradients_passes_for_every_physics_operator_and_model(options, cases, command):
@@ -163,7 +162,6 @@ def test_line_search_stays_put_on_a_flat_line():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_gradient_through_the_inversion_to_a_weight(problem):
     truth = problem.contrast_of(rod.PHANTOM)
 

@@ -216,7 +216,6 @@ def test_optax_minimizes_the_same_cost_within_bounds(problem, optimizer):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_a_parametrized_cylinder_from_measured_data(reference_data):
     data = cs.read(reference_data / "fresnel/dielTM_dec8f.txt").select(
         [2e9, 5e9, 8e9], range(0, 36, 4)

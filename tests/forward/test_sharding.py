@@ -18,7 +18,7 @@ from tests import rod, tank
     "case",
     [
         "sources tm fft cc_csi",
-        pytest.param("frequencies te fft mr_csi", marks=pytest.mark.longest),
+        pytest.param("frequencies te fft mr_csi", marks=pytest.mark.long),
         "frequencies tm fdfd cc_csi",
     ],
 )
@@ -67,7 +67,6 @@ def free_address():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_two_processes_each_set_up_their_own_share(start):
     address, settings = free_address(), {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
     processes = [
@@ -80,7 +79,6 @@ def test_two_processes_each_set_up_their_own_share(start):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 @pytest.mark.parametrize(("name", "iterations", "limit"), [("cc-csi", 40, 1e-6), ("dbim", 3, 0.02)])
 def test_two_processes_give_the_one_device_result(
     name, iterations, limit, problem, start, tmp_path

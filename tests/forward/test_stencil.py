@@ -113,7 +113,6 @@ def test_poor_factors_only_cost_steps():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_the_rough_jacobian_is_near_the_exact_one_for_a_change_of_material():
     problem, contrast = scene(cs.Medium(3, 0.1))
     field = cs.simulate(problem, contrast).total_field

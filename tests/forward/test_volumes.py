@@ -219,7 +219,6 @@ def test_the_forward_solve_against_t_matrices(name, reference_data):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_spheres_on_coarse_cells_are_not_hollow(reference_data):
     data = cs.add_noise(cs.read(reference_data / "exact3d/pair.csv"), 30, seed=1)
     result = cs.invert(data, progress=False)

@@ -105,7 +105,6 @@ def test_auto_widens_a_domain_that_cuts_the_target():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_the_warning_fires_on_mr_csis_failure(reference_data):
     data = austria(reference_data, 1, "tm", [3e8, 4e8, 5e8])
     problem = cs.Problem.from_measurements(data, cs.Grid.square(2.4, 48), precision="single")
@@ -116,11 +115,10 @@ def test_the_warning_fires_on_mr_csis_failure(reference_data):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 @pytest.mark.parametrize(
     ("case", "polarization", "band", "limit"),
     [
-        pytest.param(1, "te", [3e8, 4e8, 5e8], 0.20, marks=pytest.mark.longest),
+        pytest.param(1, "te", [3e8, 4e8, 5e8], 0.20, marks=pytest.mark.long),
         (2, "tm", [1e8, 2e8], 0.35),
     ],
 )
@@ -132,7 +130,6 @@ def test_auto_on_austria(reference_data, case, polarization, band, limit):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_auto_on_the_papers_measured_case(reference_data, command):
     status, output = command(
         "invert", reference_data / "fresnel/FoamTwinDielTM.exp", "--frequencies", "7,8,9,10GHz"
@@ -144,7 +141,6 @@ def test_auto_on_the_papers_measured_case(reference_data, command):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_demo(command):
     status, output = command("demo")
     assert status == 0, output
@@ -154,7 +150,6 @@ def test_demo(command):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_the_metal_u_stays_a_conductor(reference_data):
     """At the low frequencies a dense dielectric would fit a little better."""
     data = cs.read(reference_data / "fresnel/uTM_shaped.txt")

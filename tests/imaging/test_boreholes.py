@@ -6,12 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, strategies
+from scipy.special import ndtr
 
 import jaxccsi as cs
 from benchmarks import boreholes
 from jaxccsi.forward.jacobian import Jacobian, Linearization
 from jaxccsi.forward.simulation import predict
 from tests import rod
+from tests.lots import seeds
 
 GROUND = cs.Medium(6, 0.002)
 BODY = cs.Disk((1.0, 0.1), 0.35, cs.Medium(8, 0.002))
@@ -137,7 +140,6 @@ def test_the_domain_lies_between_the_boreholes():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_a_site_from_finite_differences_in_time():
     site, data = boreholes.random_site(0)
     assert cs.invert(data, progress=False).error(site) < 0.35
@@ -161,3 +163,21 @@ def test_a_slow_baseline_changes_neither_the_band_nor_the_spectra(tmp_path):
     clean, sagging = (cs.read(saved(tmp_path / "a.npz", TIMES, wavelets + s)) for s in (0, sag))
     assert np.array_equal(sagging.frequencies, clean.frequencies)
     assert rod.error(sagging.scattered, clean.scattered) < 0.01
+    assert "slow baseline" in sagging.notes[0] and len(clean.notes) == 1
+
+
+@given(seeds, strategies.sampled_from([-1, 0, 1, 2]), strategies.sampled_from([0, 1e-3]))
+def test_sound_traces_keep_their_spectrum(tmp_path_factory, seed, order, noise):
+    """Gaussians, their derivatives, and their integral, which ends on a static step."""
+    rng, times, width = np.random.default_rng(seed), 0.5e-9 * np.arange(400), 3e-9
+    delays, sizes = rng.uniform(2e-8, 1.4e-7, (5, 9)), rng.uniform(0.2, 1, (5, 9))
+    x = (times[:, None, None] - delays) / width
+    bell = np.exp(-(x**2) / 2)
+    shape = {-1: (2 * np.pi) ** 0.5 * ndtr(x), 0: bell, 1: -x * bell, 2: (x**2 - 1) * bell}[order]
+    traces = sizes * shape + rng.normal() + noise * rng.normal(size=shape.shape)
+    path = saved(tmp_path_factory.mktemp("traces") / "a.npz", times, traces)
+    data = cs.read(path, frequencies=[3e7, 5e7, 8e7])
+    omega = 2 * np.pi * data.frequencies[:, None, None]
+    spectrum = sizes * width * np.sqrt(2 * np.pi) * (1j * omega * width) ** order
+    spectrum = spectrum * np.exp(-0.5 * (width * omega) ** 2 - 1j * omega * delays)
+    assert rod.error(data.total, spectrum) < 1e-4 + 10 * noise and data.mask.all()

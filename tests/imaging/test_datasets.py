@@ -9,6 +9,8 @@ import xarray
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import jaxccsi as cs
+from jaxccsi.base import devices
+from jaxccsi.imaging import datasets
 from tests import rod, tank
 
 
@@ -17,13 +19,54 @@ def test_scores_are_those_of_scikit_image(shape):
     rng = np.random.default_rng(0)
     truth = (rng.random(shape) > 0.7) * (1.2 - 0.1j)
     image = truth + 0.2 * rng.normal(size=shape)
-    found, pair = cs.score(image, truth), (truth.real, image.real)
+    found, pair = cs.score(image, truth), (1 + truth.real, 1 + image.real)
     wang = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": 1.2}
     assert found["ssim"] == pytest.approx(structural_similarity(*pair, **wang))
     assert found["psnr"] == pytest.approx(peak_signal_noise_ratio(*pair, data_range=1.2))
     assert found["error"] == pytest.approx(rod.error(image, truth))
     with pytest.raises(cs.InputError, match="one shape"):
         cs.score(image[1:], truth)
+
+
+def test_scores_of_a_liquid_of_maps_and_of_a_conductor():
+    truth = np.pad(np.full((8, 8), 2 - 1j), 8)
+    image = truth + 0.02 + 0.1j * np.eye(24)
+    wang = {"gaussian_weights": True, "use_sample_covariance": False}
+    expected = structural_similarity(25 + truth.real, 25 + image.real, data_range=2, **wang)
+    assert cs.score(image.astype("complex64"), truth.astype("complex64"), 25)[
+        "ssim"
+    ] == pytest.approx(expected, 1e-4)
+    maps = (np.stack([x.real, x.imag, x.real**2], axis=-1) for x in (image, truth))
+    assert cs.score(*maps) == cs.score(image, truth)
+    expected = structural_similarity(-truth.imag, -image.imag, data_range=1, **wang)
+    assert cs.score(image, 1j * truth.imag)["ssim"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("scene", [rod, tank])
+def test_a_sets_error_is_that_of_a_result(scene):
+    data = scene.data()
+    problem = cs.Problem.from_measurements(data, scene.GRID)
+    truth = problem.model.maps(problem.contrast_of(scene.PHANTOM))
+    scenes = cs.Dataset(scene.GRID, [data], np.array([truth[0] + 1j * truth[1]]))
+    scenes = scenes.solved(cs.back_propagation(), progress=False)
+    expected = rod.invert(problem, cs.back_propagation()).error(scene.PHANTOM)
+    assert scenes.scores["back-propagation"]["error"] == pytest.approx([expected], rel=1e-3)
+    with pytest.raises(cs.InputError, match="Pass another name"):
+        scenes.solved(cs.back_propagation())
+
+
+@pytest.mark.long
+def test_a_batch_is_as_large_as_the_compiler_allows(monkeypatch):
+    sizes, batch_size = [], datasets.batch_size
+    monkeypatch.setattr(datasets, "batch_size", lambda *a: sizes.append(batch_size(*a)) or 1)
+    scenes = cs.Dataset(rod.GRID, [rod.data()] * 6)
+    for limit in (1e9, 1.2e6):
+        monkeypatch.setattr(devices, "device_memory", lambda limit=limit: limit)
+        scenes.solved(cs.back_propagation(), progress=False)
+    assert sizes[0] == 6 > sizes[1]
+    monkeypatch.setattr(devices, "device_memory", lambda: 1e4)
+    with pytest.raises(cs.InputError, match="GB on each device"):
+        scenes.solved(cs.back_propagation(), progress=False)
 
 
 def test_the_error_of_a_result_against_a_phantom_an_image_and_an_array(problem):
@@ -61,7 +104,7 @@ def test_misuse_of_a_stack_names_the_remedy(problem):
 
 
 def test_a_whole_set_goes_through_one_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxccsi.imaging.datasets.batch_size", lambda _: 2)  # the last is padded
+    monkeypatch.setattr("jaxccsi.imaging.datasets.batch_size", lambda *_: 2)  # the last is padded
     disks = [replace(rod.DISK, radius=radius) for radius in (0.02, 0.03, 0.04)]
     setups = [
         cs.experiment([f], cs.ring(3, 0.5), cs.ring(16, r))
@@ -85,7 +128,9 @@ def test_a_whole_set_goes_through_one_file(tmp_path, monkeypatch):
     scenes.save(path := tmp_path / "set.nc")
     stored = xarray.load_dataset(path)
     np.testing.assert_allclose(stored.error.isel(method=0), scenes.scores[name]["error"])
-    stored.isel(scene=[2, 0]).to_netcdf(tmp_path / "some.nc")
+    stored.isel(scene=[2, 0], x=slice(None, None, -1)).transpose("y", ...).to_netcdf(
+        tmp_path / "some.nc"
+    )
     again = cs.Dataset.load(tmp_path / "some.nc")
     assert again.grid == grid and again.converged[name].all()
     np.testing.assert_array_equal(again.images[name], scenes.images[name][[2, 0]])

@@ -55,7 +55,6 @@ def test_sound_data_get_no_finding(sound):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
@@ -103,13 +102,12 @@ def test_a_given_domain_that_misses_an_object_is_doubted():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 @pytest.mark.parametrize(
     "name",
     [
         "faint_second_tm.csv",
         "far_tm.csv",
-        pytest.param("wide_faint.npz", marks=pytest.mark.longest),
+        pytest.param("wide_faint.npz", marks=pytest.mark.long),
     ],
 )
 def test_every_object_is_found(reference_data, name):
@@ -119,7 +117,6 @@ def test_every_object_is_found(reference_data, name):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 @pytest.mark.parametrize("name", imperfect.TRACE_FAULTS)
 def test_faulty_traces_between_boreholes(reference_data, tmp_path, name):
     result = cs.invert(imperfect.traces(reference_data, name, tmp_path), progress=False)

@@ -14,6 +14,7 @@ import jaxccsi as cs
 from benchmarks.scenes import random_tank
 from benchmarks.tanks import TANKS, bleed_figures, rod_figures
 from jaxccsi.cli import values
+from jaxccsi.imaging.classics import method_of
 from jaxccsi.trust import features
 from tests import rod, tank
 
@@ -153,14 +154,33 @@ def test_a_change_is_found_where_it_is(problem, result):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_a_change_too_large_for_one_step_gets_a_whole_inversion(problem, result):
-    grown = replace(tank.ROD, radius=0.028)
+    grown, method = replace(tank.ROD, radius=0.028), cs.gauss_newton(cs.Bounds((1, 42)))
     with pytest.warns(cs.QualityWarning, match="too much for one linear step"):
-        later = cs.Baseline(problem, result).change(tank.data(layers=grown, seed=1))
+        baseline = cs.Baseline(problem, result, method=method, iterations=8)
+        later = baseline.change(tank.data(layers=grown, seed=1))
+    assert later.solvers == ("gauss-newton",) and later.permittivity.max() < 42.01
     before, after = (cs.Phantom([own], tank.LIQUID) for own in (tank.ROD, grown))
     true = after.image(tank.GRID, 1e9).permittivity - before.image(tank.GRID, 1e9).permittivity
     assert later.error(after) < 0.2 and rod.error(later.permittivity_change, true) < 0.4
+
+
+def test_a_result_tells_its_method_and_its_bounds(problem):
+    bounds = cs.Bounds((2.0, 30.0))
+    made = rod.invert(problem, cs.back_propagation(bounds))
+    assert method_of(made).name == "back-propagation" and method_of(made).bounds == bounds
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
+def test_a_noisy_sweep_has_not_changed_against_itself():
+    setup = cs.experiment(
+        np.linspace(9e8, 11e8, 21), *[tank.PORTS[::2]] * 2, background=tank.LIQUID
+    )
+    data = cs.add_noise(cs.exact_cylinder(tank.ROD, setup), 15)
+    problem = cs.Problem.from_measurements(data, cs.Grid.circle(0.04, 0.005))
+    baseline = cs.Baseline(problem, method=cs.back_propagation(), progress=False)
+    assert np.abs(baseline.change(data).permittivity_change).max() < 1e-6
 
 
 @pytest.mark.parametrize("polarization", ["tm", pytest.param("te", marks=pytest.mark.long)])
@@ -237,7 +257,6 @@ def test_bad_input_is_named(options, words, command, tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 @pytest.mark.parametrize(
     ("polarization", "method", "limit"),
     [("te", "cc_csi", 0.5), ("tm", "mr_csi", 0.25), ("tm", "csi", 0.5)],
@@ -260,21 +279,18 @@ def invert_tank(command, folder, name, *options):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 @pytest.mark.parametrize(("name", "limit"), [("arm", 0.30), ("breast", 0.35)])
 def test_tanks_from_an_independent_solver(name, limit, command, reference_data):
     assert invert_tank(command, reference_data, name).error(TANKS[name]) < limit
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_a_graded_body_in_water_which_no_single_filling_finds():
     phantom, data = random_tank(42, "graded")
     assert cs.invert(data, progress=False).error(phantom) < 0.15
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_a_stroke(command, reference_data):
     options = "--enclosure", "135mm", "--baseline", reference_data / "tanks/head_before.csv"
     result = invert_tank(command, reference_data, "head_after", *options)
@@ -283,7 +299,6 @@ def test_a_stroke(command, reference_data):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_a_measured_tank(command, reference_data):
     folder = reference_data / "osmi"
     files = (

@@ -12,6 +12,7 @@ import jaxccsi as cs
 from benchmarks import antennas
 from jaxccsi.base import progress
 from tests import tank
+from tests.lots import random_scan
 
 PLACE = np.array([0.015, -0.01, 0.025])
 
@@ -38,7 +39,6 @@ def test_the_empty_tank_chooses_the_model():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_short_dipoles_from_an_exact_series(reference_data):
     path, liquid = reference_data / "antennas/short_dipoles.csv", antennas.LIMB.background
     result = cs.invert(cs.read(path, polarization="tm", background=liquid), progress=False)
@@ -111,6 +111,17 @@ def test_the_feeds_delay_is_fitted_or_taken():
     assert fitted.assessment.evidence["feed_delay"] == pytest.approx(2e-10, rel=0.1)
     assert max(antennas.focus_figures(result, PLACE)[0] for result in (fitted, given)) < 0.005
     assert "Each feed delays" in fitted.assessment.findings[0] and not given.assessment.remarks
+
+
+@pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_the_direct_wave_tells_the_feeds_delay_from_a_large_target(seed):
+    data, _ = random_scan(seed, 15, ports=8)
+    data = replace(data, mask=data.mask & (data.angles < 100))
+    turns = np.exp(-4j * np.pi * 8e-10 * data.frequencies)[:, None, None]
+    slow = replace(data, scattered=turns * data.scattered, incident=turns * data.incident)
+    assert cs.focus(data).assessment.findings == ()
+    assert cs.focus(slow).assessment.evidence["feed_delay"] == pytest.approx(8e-10, rel=0.1)
 
 
 def test_one_antenna_on_a_turntable(command, tmp_path):

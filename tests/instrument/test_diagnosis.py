@@ -5,13 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
 
 import jaxccsi as cs
 from jaxccsi.cli.output import span
-from jaxccsi.instrument.diagnosis import CONJUGATED, UNEXPLAINED, diagnose
+from jaxccsi.instrument.diagnosis import UNEXPLAINED, diagnose, require_fitting_background
 from jaxccsi.physics.antennas import direct_field
+from jaxccsi.scene.convention import CONJUGATED
 from tests import rod, tank
 from tests.forward.test_setup import model_error
+from tests.lots import random_scan, seeds
 
 
 def doubts(data):
@@ -62,6 +65,43 @@ def test_wrong_positions_or_background_are_named_as_such():
         cs.Problem.from_measurements(data, rod.GRID, calibration="opposite")
 
 
+@pytest.mark.parametrize("stated", [(11, 0.02), (12.4, 0.02), (9, 0.02), (12, 0.06)])
+def test_a_background_that_the_incident_field_contradicts_is_refused(stated):
+    setup = cs.experiment([1e9], cs.ring(6, 0.3), cs.ring(24, 0.33), background=cs.Medium(12, 0.02))
+    data = cs.add_noise(cs.exact_cylinder(cs.Disk((0, 0), 0.03, cs.Medium(15)), setup), 30)
+    with pytest.raises(cs.InputError, match=r"contradicts the background.* with 1(2|1\.9)"):
+        cs.Problem.from_measurements(replace(data, background=cs.Medium(*stated)), tank.GRID)
+
+
+@settings(max_examples=10)
+@given(seeds)
+def test_a_sound_scan_gets_no_doubt(seed):
+    data, _ = random_scan(seed, 2)
+    require_fitting_background(data)
+    assert doubts(data) == []
+
+
+def sinogram(centre):
+    """The direct wave has one phase at all receivers, and so fits either convention."""
+    ahead = np.exp(2j * np.pi * np.arange(8) / 8)
+    points = (ahead[:, None] * (3 + 1j * np.arange(-2.5, 2.6, 0.5))).ravel()
+    setup = cs.experiment(
+        [3e8], -30 * cs.ring(8, 1), np.c_[points.real, points.imag], source_type="plane"
+    )
+    data = cs.exact_cylinder(cs.Disk(centre, 0.8, cs.Medium(1.1)), setup)
+    return replace(data, mask=np.eye(8).repeat(11, axis=1) > 0)
+
+
+@pytest.mark.long
+def test_the_echo_tells_the_convention_of_a_sinogram():
+    data, grid = sinogram((0.3, 0.2)), cs.Grid.square(2.8, 28)
+    assert doubts(data) == doubts(data.conjugated()) == []
+    right, wrong = (cs.Problem.from_measurements(own, grid) for own in (data, data.conjugated()))
+    assert rod.invert(right, cs.cc_csi(), 64, assess=True).notes == ()
+    with pytest.raises(cs.InputError, match="opposite time convention"):
+        rod.invert(wrong, cs.cc_csi(), 1, assess=True)
+
+
 def test_a_total_field_alone_tells_its_convention():
     data = rod.data().conjugated()
     alone = replace(data, scattered=data.total, incident=None, total_only=True)
@@ -70,7 +110,6 @@ def test_a_total_field_alone_tells_its_convention():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 @pytest.mark.parametrize("calibration", [None, cs.Known("hankel")])
 @pytest.mark.filterwarnings("ignore:The data have no incident field")
 def test_a_scattered_field_alone_tells_its_convention(calibration):
@@ -88,7 +127,6 @@ def test_a_huge_array_that_nothing_confirms_is_not_searched():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_swapped_fields_are_named(tmp_path, command):
     for data, grid in ((rod.data(), rod.GRID), (tank.data(), tank.GRID)):
         with pytest.raises(cs.InputError, match="scans seem to be swapped"):
@@ -128,7 +166,6 @@ def test_named_amplitudes(name, polarization):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 @pytest.mark.parametrize("name", ["hankel", "green", "current"])
 def test_the_usual_amplitudes_are_recognized(name, tmp_path, command):
     cs.write(scattered_only(name), tmp_path / "rod.csv")

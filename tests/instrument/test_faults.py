@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
 
 import jaxccsi as cs
 from jaxccsi.instrument.drift import Freedom, GainFit
 from jaxccsi.instrument.faults import Scan, examine
 from jaxccsi.instrument.findings import findings
-from jaxccsi.instrument.sweeps import manageable, smoothed
 from tests import rod, tank
+from tests.lots import random_scan, seeds
 
 EXACT = cs.exact_cylinder(tank.ROD, tank.experiment())
 NOISY = cs.add_noise(EXACT, 35)
@@ -68,31 +69,12 @@ def test_a_fault_is_named_and_mended(gains, words):
     assert rod.error(mended.scattered, mended.mask * EXACT.scattered) < 0.03
 
 
-@pytest.fixture(scope="module")
-def sweep():
-    setup = cs.experiment(
-        np.linspace(7e8, 13e8, 201), tank.PORTS[::2], tank.PORTS[1::2], background=tank.LIQUID
-    )
-    return cs.exact_cylinder(tank.ROD, setup)
-
-
-@pytest.mark.parametrize("cables", [0, 3e-9])
-def test_every_point_of_a_sweep_counts(sweep, cables):
-    exact = cs.Flaws(delay=cables).distort(sweep, sweep)
-    with pytest.warns(cs.QualityWarning, match="201 frequencies, 9 .* after smoothing"):
-        used = manageable(cs.add_noise(exact, 0))
-    assert used.frequencies[[0, 4, 8]].tolist() == [7e8, 1e9, 13e8]
-    assert rod.error(used.scattered, exact.thinned(9).scattered) < 0.25  # it was 1
-
-
-def test_smoothing_keeps_an_exact_sweep_and_drops_a_jammed_point(sweep):
-    assert rod.error(smoothed(sweep).scattered, sweep.scattered) < 1e-6
-    noisy = cs.add_noise(sweep, np.where(np.arange(201) == 100, -40, 30))
-    assert rod.error(smoothed(noisy).scattered, sweep.scattered) < 0.02
-
-
-def test_a_sweep_too_sparse_for_its_echoes_is_left_alone(sweep):
-    delays = np.random.default_rng(0).uniform(0, 3e-7, (12, 1, 8, 8))
-    echoes = np.exp(-2j * np.pi * sweep.frequencies[:, None, None] * delays).sum(axis=0)
-    data = replace(sweep, scattered=echoes, incident=None)
-    assert smoothed(data) is data
+@settings(max_examples=12)
+@given(seeds)
+def test_a_sound_scan_keeps_every_value(seed):
+    data, exact = random_scan(seed, 3)
+    scan = Scan(data, data.incident)
+    for echo in (None, exact.scattered):
+        faults = examine(scan, echo)
+        assert list(findings(scan, faults)) == [] and np.array_equal(faults.kept, data.mask)
+        assert rod.error(faults.mended(scan).scattered, data.scattered) < 1e-9

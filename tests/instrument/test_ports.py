@@ -1,15 +1,18 @@
 """Self-calibration finds the flaws that were put in, and only those."""
 
 import re
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
 
 import jaxccsi as cs
 from jaxccsi.instrument.ports import fitted_ports
 from jaxccsi.trust.noise import estimate_noise
 from tests import rod, tank
+from tests.lots import random_scan, seeds
 
 
 @pytest.mark.parametrize(("polarization", "enclosure"), [("tm", None), ("te", None), ("tm", 0.11)])
@@ -44,6 +47,38 @@ def test_the_effective_radius():
     assert np.linalg.norm(fit.positions, axis=1).mean() == pytest.approx(0.063, abs=5e-4)
 
 
+def test_a_liquid_that_could_as_well_be_wrong_as_the_radius_is_named():
+    stated = cs.experiment(tank.BAND, *[tank.PORTS[::2]] * 2, background=cs.Medium(27.5, 0.33))
+    data = cs.exact_cylinder(tank.ROD, replace(stated, background=cs.Medium(25, 0.3)))
+    data = cs.Flaws().distort(cs.add_noise(data, 40), stated)
+    (doubt,) = cs.Ports().fit(replace(data, background=stated.background)).doubts
+    assert "permittivity of 25 and 0.3 S/m" in doubt and "+10%" in doubt
+    assert not cs.Ports(liquid=False).fit(replace(data, background=stated.background)).doubts
+
+
+@settings(max_examples=4)
+@given(seeds)
+def test_a_sound_instrument_keeps_its_data(seed):
+    data, exact = random_scan(seed, 2, ports=8)
+    fit = cs.Ports().fit(data)
+    noise = rod.error(data.scattered, exact.scattered)
+    assert not fit.doubts and rod.error(fit.apply(data).scattered, data.scattered) < noise
+
+
+@pytest.mark.long
+def test_many_ports_are_calibrated_within_little_memory():
+    ports, flaws = cs.ring(132, 0.075), cs.Flaws(position=1e-4)
+    drawn = cs.experiment([1e9], ports, ports, background=tank.LIQUID, antenna_model="line")
+    ideal = cs.exact_cylinder(tank.ROD, flaws.displace(drawn))
+    data = flaws.distort(cs.add_noise(ideal, 40), drawn)
+    tracemalloc.start()
+    try:
+        fit, peak = fitted_ports(data), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert rod.error(fit.apply(data).scattered, ideal.scattered) < 0.03 and peak < 6e7
+
+
 def test_a_probes_liquid_is_trusted_more_than_the_radius():
     """Without a wall and at one frequency, either would explain the empty tank."""
     ports, flaws = cs.ring(8, 0.075), cs.Flaws(radius=-0.008)
@@ -54,7 +89,6 @@ def test_a_probes_liquid_is_trusted_more_than_the_radius():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_a_liquid_that_is_known_only_roughly():
     fit = cs.Ports().fit(replace(tank.data(), background=cs.Medium(30, 0.6)))
     assert rod.error(fit.liquid.relative(tank.BAND), tank.LIQUID.relative(tank.BAND)) < 0.02
@@ -75,7 +109,6 @@ def test_one_silent_pair_does_not_steer_the_fit():
     assert rod.error(corrected.scattered, cs.exact_cylinder(tank.ROD, corrected).scattered) < 0.2
 
 
-@pytest.mark.longest
 @pytest.mark.parametrize(
     ("count", "pairs"), [(16, [(2, 3)]), (16, [(1, 9)]), (16, [(2, 3), (9, 10)]), (8, [(1, 4)])]
 )
@@ -97,7 +130,6 @@ def test_swapped_ports_are_named_and_put_back(count, pairs):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_mix_ups_show_through_the_ports():
     data = tank.data()
     with pytest.raises(cs.InputError, match="opposite time convention"):

@@ -46,7 +46,6 @@ def test_as_many_frequencies_as_sources(tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 @pytest.mark.parametrize(
     ("start", "distance", "is_clear"), [(11.25, 1.0, True), (180, 1.0, True), (180, 200.0, False)]
 )
@@ -110,7 +109,6 @@ def test_the_reference_files_that_are_refused(folder, command, name, words):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_a_tumour_in_a_known_dispersive_disk(folder, command):
     known = "--known", folder / "disk.toml", "--solver", "fdfd", "--background", folder / "gel.csv"
     status, output = command("invert", folder / "in_known_disk_tm.csv", *known, "-o", "out.nc")

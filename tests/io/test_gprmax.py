@@ -86,3 +86,36 @@ def test_folders_that_are_not_one_experiment_are_refused(tmp_path, exact):
     shutil.move(moved, target)
     with pytest.raises(cs.InputError, match="Keep one scene in a folder"):
         cs.read(target)
+
+
+def test_a_merged_file_is_passed_over_and_old_names_are_read(tmp_path, exact):
+    folder = write_shots(tmp_path / "rod", {"Ez": exact.total}, ".h5")
+    with h5py.File(shutil.copy(folder / "shot1.h5", folder / "shot_merged.h5"), "r+") as file:
+        file.attrs["MergedOutput"] = True
+        del file["srcs"]
+    with h5py.File(folder / "shot2.h5", "r+") as file:
+        for name in ("nx_ny_nz", "dx_dy_dz"):
+            file.attrs[name.replace("_", ", ")] = file.attrs.pop(name)
+    assert rod.error(cs.read(folder, frequencies=BAND).total, exact.total) < 1e-6
+
+
+def test_receivers_in_a_subgrid_count(tmp_path, exact):
+    folder = write_shots(tmp_path / "rod", {"Ez": exact.total}, ".h5")
+    for path in folder.glob("*.h5"):
+        with h5py.File(path, "r+") as file:
+            grid = file.create_group("subgrids/fine")
+            grid.attrs.update(dt=STEP / 3, dx_dy_dz=[CELL / 3] * 3)
+            file.move("rxs/rx2", "subgrids/fine/rxs/rx1")
+            grid["rxs/rx1/Ez"] = grid.pop("rxs/rx1/Ez")[:].repeat(3)
+    assert rod.error(cs.read(folder, frequencies=BAND).total, exact.total) < 1e-6
+
+
+def test_an_empty_scene_with_another_pulse_is_refused(tmp_path, exact):
+    for name, width in (("rod", 5), ("same", 5), ("other", 6)):
+        field = exact.total if name == "rod" else exact.incident
+        for path in write_shots(tmp_path / name, {"Ez": field}, ".h5").glob("*.h5"):
+            with h5py.File(path, "r+") as file:
+                file["srcs/src1/excitation/samples"] = np.exp(-((np.arange(128) / width) ** 2))
+    assert cs.read(tmp_path / "rod", empty=tmp_path / "same", frequencies=BAND).incident.any()
+    with pytest.raises(cs.InputError, match="another waveform"):
+        cs.read(tmp_path / "rod", empty=tmp_path / "other", frequencies=BAND)

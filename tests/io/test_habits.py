@@ -157,7 +157,6 @@ def test_map_coordinates_give_the_same_problem(tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_map_coordinates_give_the_same_image_in_their_own_frame(tmp_path, command):
     results = []
     for shift in (0 * SITE, SITE):

@@ -69,7 +69,6 @@ def test_echoes_match_the_series_and_their_finite_differences(polarization, accu
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_the_command_finds_a_layer_and_its_scene_goes_back_in(command):
     cs.write(tank.data(flaws=cs.Flaws(position=0), layers=LIMB, snr=40), "limb.nc")
     status, output = command("invert", "limb.nc", "--materials", "fat,bone", "-o", "sharp.nc")
@@ -106,7 +105,6 @@ def test_a_start_alone_will_do_and_a_hole_is_background():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_a_graded_body_keeps_its_pixels(tmp_path):
     with pytest.warns(cs.QualityWarning, match="keeps its pixels: a smoothly graded"):
         result = cs.invert(random_tank(24, "graded")[1], regions=True, progress=False)
@@ -116,7 +114,6 @@ def test_a_graded_body_keeps_its_pixels(tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_an_arm_from_another_solver(reference_data):
     options = {"polarization": "tm", "background": reference_data / "tanks/arm_liquid.csv"}
     result = cs.invert(cs.read(reference_data / "tanks/arm.csv", **options), regions=True)

@@ -26,7 +26,7 @@ def test_its_steps_find_the_rod_and_carry_the_fields_of_a_forward_solve(problem)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("kind", ["te", pytest.param("3d", marks=pytest.mark.longest)])
+@pytest.mark.parametrize("kind", ["te", pytest.param("3d", marks=pytest.mark.long)])
 def test_vector_fields_under_scan_and_vmap(kind):
     if kind == "te":
         truth, data, grid = rod.PHANTOM, rod.data("te"), rod.GRID
@@ -82,7 +82,6 @@ def test_parameters_in_any_units(problem):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_the_unrolled_derivative_is_that_of_the_steps():
     problem = cs.Problem.from_measurements(cs.add_noise(rod.data(), 20), COARSE)
 
@@ -96,7 +95,6 @@ def test_the_unrolled_derivative_is_that_of_the_steps():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_the_classics_in_a_batch_equal_their_runs_alone(problem):
     other = problem.with_scattered(cs.add_noise(problem.scattered, 10))
     for method, count in (

@@ -41,9 +41,9 @@ def loss_of(problem, name, has_prox):
     [
         ("gauss_newton", True),
         ("cc_csi", False),
-        pytest.param("gauss_newton", False, marks=pytest.mark.longest),
-        pytest.param("cc_csi", True, marks=pytest.mark.longest),
-        pytest.param("mr_csi", False, marks=pytest.mark.longest),
+        pytest.param("gauss_newton", False, marks=pytest.mark.long),
+        pytest.param("cc_csi", True, marks=pytest.mark.long),
+        pytest.param("mr_csi", False, marks=pytest.mark.long),
     ],
 )
 def test_gradients_agree_with_finite_differences(small, name, has_prox):

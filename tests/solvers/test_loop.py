@@ -129,7 +129,6 @@ def test_cells_as_parameters_give_the_papers_iterates_in_any_unit(problem):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 @pytest.mark.parametrize("precision", ["single", "double"])
 def test_a_disk_in_si_units_is_found_and_resumed(precision, tmp_path):
     problem = cs.Problem.from_measurements(rod.data(), rod.GRID, precision=precision)
@@ -159,7 +158,6 @@ def with_numbers(numbers):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_grad_and_vmap_reach_every_number_of_a_method(problem):
     def loss(numbers):
         fields, _ = cs.iterate(problem, with_numbers(numbers), 3)
@@ -191,13 +189,13 @@ def through(name, problem):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("solver", ["fft", pytest.param("fdfd", marks=pytest.mark.longest)])
+@pytest.mark.parametrize("solver", ["fft", pytest.param("fdfd", marks=pytest.mark.long)])
 @pytest.mark.parametrize(
     "name",
     [
         "simulate",
         "iterate",
-        *(pytest.param(n, marks=pytest.mark.longest) for n in ("step", "linearize")),
+        *(pytest.param(n, marks=pytest.mark.long) for n in ("step", "linearize")),
     ],
 )
 def test_the_table_of_transformations(name, solver):

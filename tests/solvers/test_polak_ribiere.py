@@ -52,7 +52,6 @@ def test_mr_csi_beats_csi_on_an_easy_noisy_case():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 @pytest.mark.parametrize("polarization", ["tm", "te"])
 def test_both_operators_give_one_image(polarization):
     grid = cs.Grid.square(0.2, 40)  # 30 cells per wavelength at 2 GHz

@@ -195,7 +195,6 @@ def test_an_empty_margin_does_not_count_as_open():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_auto_recovers_a_high_contrast_and_knows_how_well():
     from benchmarks.scenes import coverage, small_austria
 
@@ -245,8 +244,7 @@ def test_even_a_perfect_fit_is_doubted_if_the_data_are_too_few(ports, verdict):
 
 
 @pytest.mark.long
-@pytest.mark.longest
-@pytest.mark.parametrize("count", [pytest.param(2, marks=pytest.mark.longest), 4])
+@pytest.mark.parametrize("count", [pytest.param(2, marks=pytest.mark.long), 4])
 def test_two_cylinders_among_few_antennas_are_uncertain(count):
     rods = [
         cs.Disk((-0.04, 0.02), 0.03, cs.Medium(2.0)),
@@ -258,3 +256,15 @@ def test_two_cylinders_among_few_antennas_are_uncertain(count):
         result = cs.invert(cs.add_noise(data, 30), progress=False)
     assert result.assessment.verdict == "uncertain"
     assert any("too few" in str(own.message) for own in caught)
+
+
+@pytest.mark.parametrize("check", ["posterior", "verdict.assess"])
+def test_a_check_that_fails_does_not_cost_the_image(problem, monkeypatch, check):
+    def failing(*_):
+        raise np.linalg.LinAlgError("not positive definite")
+
+    monkeypatch.setattr(f"jaxccsi.imaging.conclusion.{check}", failing)
+    with pytest.warns(cs.QualityWarning, match="A check of this image failed"):
+        result = rod.invert(problem, cs.cc_csi(), 40, assess=True, uncertainty=check == "posterior")
+    assert np.array_equal(result.contrast, rod.invert(problem, cs.cc_csi(), 40).contrast)
+    assert result.assessment.uncertain if check == "posterior" else "failed" in result.notes[0]
