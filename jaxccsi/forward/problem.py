@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from numpy.typing import ArrayLike
 
 from jaxccsi.base.arrays import (
@@ -351,6 +351,13 @@ class Problem(eqx.Module):
         return replace(
             self, scattered=jnp.where(self.mask, scattered, 0).astype(self.scattered.dtype)
         )
+
+    def at_sources(self, sources: Int[np.ndarray, " _source"]) -> Problem:
+        """Internal. With only these sources' fields and data."""
+        names = "incident", "scattered", "mask", "weights", "drift"
+        stacks = gathered({name: getattr(self, name) for name in names})
+        kept = jax.tree.map(lambda stack: stack[:, sources], stacks)
+        return replace(self, **jax.device_put(kept))
 
     def with_strengths_for(self, *predictions: Data) -> Problem:
         """The problem whose ``scattered`` suits the sources' strengths that fit ``predictions``.

@@ -13,7 +13,6 @@ from scipy.ndimage import binary_fill_holes, gaussian_filter, label
 
 from jaxccsi.base.arrays import Contrast
 from jaxccsi.base.errors import InputError
-from jaxccsi.base.parallel import gathered
 from jaxccsi.base.progress import doing
 from jaxccsi.forward import simulation
 from jaxccsi.forward.problem import Problem
@@ -123,14 +122,10 @@ class Trials:
 
     @cached_property
     def _thinned(self) -> Problem:
-        sources = evenly(self.problem.mask.shape[1], SOURCES)
-        stacks = {
-            name: getattr(self.problem, name)
-            for name in ("incident", "scattered", "mask", "weights", "drift")
-        }
-        stacks = jax.tree.map(lambda stack: stack[:, sources], gathered(stacks))
-        stacks["incident"][FREQUENCIES:] = 0  # which spares their solves
-        return replace(self.problem, **jax.device_put(stacks))
+        few = self.problem.at_sources(evenly(self.problem.mask.shape[1], SOURCES))
+        incident = np.array(few.incident)
+        incident[FREQUENCIES:] = 0  # which spares their solves
+        return replace(few, incident=jax.device_put(incident))
 
     @property
     def materials(self) -> list[complex]:

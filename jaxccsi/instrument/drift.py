@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxccsi.base.arrays import Data, ratio, squared
+from jaxccsi.base.arrays import Data, contract, ratio, squared
 from jaxccsi.base.devices import map_matrices
 
 Factors = Complex[Any, "frequency source _receiver"]
@@ -56,7 +56,8 @@ class GainFit(NamedTuple):
         totals = powers.sum(axis=1)
         scale = receivers.any(axis=1) * _quotient(1, totals) ** 0.5
         scales = scale[:, :, None] * scale[:, None]
-        coupling = xp.sum(powers[..., None] * fit._by_source(powers)[:, :, None], axis=1)
+        pooled = fit._by_source(powers)
+        coupling = powers.mT @ pooled if xp is np else contract("fsr,fsq->frq", powers, pooled)
         matrix = (1 + RIDGE) * xp.eye(totals.shape[1], dtype=totals.dtype)[None] - scales * coupling
         inverse = np.linalg.inv(matrix) if xp is np else map_matrices(jnp.linalg.inv, matrix)
         return fit._replace(inverse=scales * inverse)

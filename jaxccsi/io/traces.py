@@ -98,7 +98,7 @@ def _without_loud_noise(
 def _without_baseline(traces: Traces) -> Traces:
     """A radar's receiver recovers slowly from the first arrival, which would pass for a low band.
 
-    A robust fit ignores the pulses. It is taken only if it explains the lowest frequency, and leaves
+    A robust fit ignores the pulses. It is taken only if it explains the lowest frequency and leaves
     the traces flatter between their pulses, as no fit to the step of a static field does.
     """
     values, lag = traces.reshape(len(traces), -1), int(BASELINE_LAG * len(traces))

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int, Shaped
 from scipy import linalg
 from scipy.ndimage import gaussian_filter, maximum_filter, minimum_filter, zoom
 
-from jaxccsi.base.arrays import contract
+from jaxccsi.base.arrays import Data, contract
 from jaxccsi.base.devices import ShortProgram
 from jaxccsi.base.gaussian import Gaussian, normal_matrix
 from jaxccsi.base.parallel import gathered, serial_blas
@@ -51,7 +51,7 @@ DYNAMIC_RANGE = 1e4
 MOST_FREQUENCIES = 4
 
 
-MOST_BLOCKS = 500
+MOST_BLOCKS, MOST_ROWS, FEWEST_SOURCES = 500, 12_000, 16
 
 
 class Posterior(NamedTuple):
@@ -81,14 +81,12 @@ def posterior(
 
     receivers = ReceiverFields.of(problem)
     patterns = receivers.patterns(prediction.equation, prediction.field, guess)
-    jacobian = DenseJacobian.of(
-        problem.readings,
-        receivers.mixing,
-        prediction.field,
-        patterns,
-        prediction.simulation.scattered,
-    )
-    rows, residuals, left_over, scales = _whitened(problem, prediction, jacobian, noise, blocks)
+    sources = _spread_sources(problem, len(problem.frequencies), patterns.shape[1])
+    solved = prediction.field, prediction.simulation.scattered, prediction.data
+    field, scattered, predicted = (stack[:, sources] for stack in gathered(solved))
+    few, share = problem.at_sources(sources), len(sources) / problem.mask.shape[1]
+    jacobian = DenseJacobian.of(few.readings, receivers.mixing, field, patterns, scattered)
+    rows, residuals, left_over, scales = _whitened(few, predicted, jacobian, noise, share, blocks)
     ratios = frequency / np.array(problem.frequencies)[:, None, None, None]
     design = np.concatenate([rows, 1j * ratios.astype(np.float32) * rows], axis=-1)
     design, residuals = (_by_source(values) for values in (design, residuals[..., None]))
@@ -107,6 +105,12 @@ def posterior(
     layers = split_permittivity((real - 1j * imaginary).T, frequency)
     held_out = _held_out(design, residuals, covariance, scales, left_over)
     return Posterior(*layers, _within_the_target(smooth, maps), held_out)
+
+
+def _spread_sources(problem: Problem, frequencies: int, rank: int) -> Int[np.ndarray, " _source"]:
+    """All, unless the matrix would be huge. In so dense an array, neighbours tell the same."""
+    _, sources, receivers = problem.mask.shape
+    return evenly(sources, max(FEWEST_SOURCES, MOST_ROWS // (frequencies * min(rank, receivers))))
 
 
 def _within_the_target(variances: PartMaps, maps: PartMaps) -> float:
@@ -136,21 +140,24 @@ def _hidden_layers(problem: Problem, maps: PartMaps) -> PartMaps:
 
 def _whitened(
     problem: Problem,
-    prediction: Prediction,
+    predicted: Data,
     jacobian: DenseJacobian,
     noise: Levels,
+    share: float,
     blocks: Blocks,
 ) -> tuple[np.ndarray, np.ndarray, float, Levels]:
     """The whitened Jacobian and residual, in an orthonormal basis of each source's data.
 
-    Also the squared misfit outside that basis, and the factors that undo the whitening.
+    Also the squared misfit outside that basis, and the factors that undo the whitening. The
+    problem has this ``share`` of the sources, over all of which the noise averages out.
     """
     measured, mask = np.asarray(problem.scattered), np.asarray(problem.mask)
-    errors, counts = measured - gathered(prediction.data), mask.sum(axis=(1, 2))
-    levels, norms = misfit(problem, prediction.data), np.linalg.norm(measured, axis=(1, 2))
+    errors, counts = measured - predicted, mask.sum(axis=(1, 2))
+    levels, norms = misfit(problem, predicted), np.linalg.norm(measured, axis=(1, 2))
     white = np.fmin(noise, levels) ** 2 * np.isfinite(noise)
     modelled = np.maximum(levels**2 - white, model_error(problem, noise) ** 2 / 4)
-    variances = (white + modelled * max(1, counts.sum() / INDEPENDENT_ERRORS) + 1e-6) / counts / 2
+    correlated = modelled * max(share, counts.sum() / INDEPENDENT_ERRORS)
+    variances = (share * white + correlated + 1e-6) / counts / 2
     whitening = (1 / norms / np.sqrt(variances)).astype(np.float32)[:, None, None]
 
     residuals = jacobian.framed(errors)
@@ -235,7 +242,9 @@ def unseen_share(problem: Problem) -> float:
 def _normals(problem: Problem, blocks: Blocks) -> list[Float[np.ndarray, "block block"]]:
     """Re JᴴJ at some frequencies, with J Born's map from each block's permittivity to the data."""
     chosen = evenly(len(problem.frequencies), MOST_FREQUENCIES)
-    arrays = gathered((problem.readings, *phi_factors(problem), problem.incident))
+    factors = phi_factors(problem)
+    few = problem.at_sources(_spread_sources(problem, len(chosen), factors[1].shape[1]))
+    arrays = gathered((few.readings, *factors, few.incident))
     readings, mixing, patterns, incident = jax.tree.map(lambda array: array[chosen], arrays)
     silence = 0 * readings.scattered
     jacobian = DenseJacobian.of(
