@@ -80,12 +80,14 @@ from .scene.shapes import Polygon as Polygon
 from .scene.shapes import Rectangle as Rectangle
 from .scene.shapes import Ring as Ring
 from .scene.shapes import Sphere as Sphere
+from .solvers.gauss_newton import GaussNewton as GaussNewton
 from .solvers.implicit import Solution as Solution
 from .solvers.implicit import solve as solve
 from .solvers.loop import init as init
 from .solvers.loop import iterate as iterate
 from .solvers.loop import step as step
 from .solvers.method import Method as Method
+from .solvers.polak_ribiere import PolakRibiere as PolakRibiere
 from .solvers.polak_ribiere import State as State
 from .solvers.presets import back_propagation as back_propagation
 from .solvers.presets import born as born

@@ -106,6 +106,17 @@ def require_values(tree: PyTree) -> None:
             raise jax.errors.TracerArrayConversionError(leaf)
 
 
+def concrete(tree: PyTree) -> PyTree | None:
+    """Its values, which a plain ``jax.grad`` knows. None under ``jit`` or ``vmap``."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = [leaf.to_concrete_value() if is_traced(leaf) else leaf for leaf in leaves]
+    is_known = all(value is not None for value in values) and not is_traced(_any_result(0))
+    return structure.unflatten(values) if is_known else None
+
+
+_any_result = jax.jit(lambda value: value + 1)  # it is traced within any jit
+
+
 class _Rule:
     """Stands for a custom derivative, which a trace holds as code. It equals no other."""
 
@@ -201,6 +212,52 @@ def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
     )
 
 
+class Stepped(eqx.Module):
+    """A user's function with a parameter ``step``, and the count of steps that it is given."""
+
+    function: Callable[..., Any]  # it takes the count last
+    step: Any = 0
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments, jnp.asarray(self.step, jnp.int32))
+
+
+def with_step(function: Callable[..., Any], given: int) -> Callable[..., Any]:
+    """``as_pytree``, for a function that may ask for the step beyond its ``given`` arguments.
+
+    A ``step`` with a default of its own, such as 0.1, is a setting and no count.
+    """
+    if isinstance(function, Stepped):
+        return function
+    with suppress(TypeError, ValueError):  # it has no signature
+        parameters = inspect.signature(function).parameters
+        default = parameters["step"].default if "step" in list(parameters)[given:] else "none"
+        if default is inspect.Parameter.empty or default is None or repr(default) == "0":
+            return Stepped(Partial(_step_by_name, as_pytree(function)))
+    return as_pytree(function)
+
+
+def _step_by_name(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments[:-1], step=arguments[-1])
+
+
+def at_step(tree: PyTree, step: Any) -> PyTree:
+    """With this count for every function that asks for it."""
+
+    def told(node: Any) -> Any:
+        return Stepped(node.function, step) if _is_stepped(node) else node
+
+    return jax.tree.map(told, tree, is_leaf=_is_stepped)
+
+
+def asks_for_step(tree: PyTree) -> bool:
+    return any(map(_is_stepped, jax.tree.leaves(tree, is_leaf=_is_stepped)))
+
+
+def _is_stepped(node: Any) -> bool:
+    return isinstance(node, Stepped)
+
+
 def is_built_in(function: Callable[..., Any]) -> bool:
     """Whether it is one of the package's own terms, which read nothing but their arguments."""
     return str(getattr(getattr(function, "func", None), "__module__", "")).startswith(
@@ -210,6 +267,9 @@ def is_built_in(function: Callable[..., Any]) -> bool:
 
 def traced(function: Callable[..., Any], *examples: PyTree, subject: str) -> Callable[..., Any]:
     """A user's function as it traces now. The package's own need no tracing."""
+    if isinstance(function, Stepped):
+        count = jax.ShapeDtypeStruct((), jnp.int32)
+        return Stepped(Traced.of(function.function, *examples, count, subject=subject))
     return function if is_built_in(function) else Traced.of(function, *examples, subject=subject)
 
 
@@ -244,8 +304,8 @@ class _Skeleton:
 
     rest: Any
 
-    def __call__(self, arrays: PyTree, *arguments: Any) -> Any:
-        return eqx.combine(arrays, self.rest)(*arguments)
+    def __call__(self, arrays: PyTree, *arguments: Any, **keywords: Any) -> Any:
+        return eqx.combine(arrays, self.rest)(*arguments, **keywords)
 
 
 def while_loop(goes_on: Callable[[Any], Any], body: Callable[[Any], Any], state: PyTree) -> PyTree:

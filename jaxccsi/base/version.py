@@ -2,10 +2,10 @@
 
 from jaxccsi.base.errors import InputError
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 
-NEWEST_VERSION = 4  # of the file formats; every file that is written states it
+NEWEST_VERSION = 5  # of the file formats; every file that is written states it
 
 
 def known_version(stated: object) -> int:

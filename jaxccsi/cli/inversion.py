@@ -164,7 +164,7 @@ def invert(
 
     from jaxccsi.base.files import about
     from jaxccsi.base.progress import shown
-    from jaxccsi.imaging.inversion import may_smooth
+    from jaxccsi.imaging.inversion import is_auto
     from jaxccsi.instrument.sweeps import manageable
 
     regions, listed = bool(regions or materials or start), materials.split(",") if materials else []
@@ -200,7 +200,7 @@ def invert(
         )
     bounds = values.bounds(permittivity_bounds, conductivity_bounds)
     chosen_method = values.method(method, bounds)
-    sweep, measurements = measurements, manageable(measurements, may_smooth(chosen_method))
+    sweep, measurements = measurements, manageable(measurements, is_auto(chosen_method))
     position = point_spread and values.position(
         point_spread, "--point-spread", measurements.dimension
     )

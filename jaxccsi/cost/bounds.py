@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxccsi.base.arrays import Cells, Contrast, Maps, Scalar
 from jaxccsi.base.errors import InputError
@@ -61,18 +61,19 @@ class Bounds(eqx.Module):
 
 
 PHYSICAL = Bounds()
+Values = Float[Array, "..."]
 
 
 class Limits(NamedTuple):
-    """The lowest and the highest value of each map in each cell."""
+    """The lowest and the highest value of each map in each cell, or of each entry of a vector."""
 
-    low: Maps
-    high: Maps
+    low: Values
+    high: Values
 
-    def clip(self, maps: Maps) -> Maps:
+    def clip(self, maps: Values) -> Values:
         return jnp.clip(maps, self.low, self.high)
 
-    def blocks(self, maps: Maps, descent: Maps) -> Bool[Array, " map *cell"]:
+    def blocks(self, maps: Values, descent: Values) -> Bool[Array, "..."]:
         """Where a step along ``descent`` would press against a bound."""
         return (maps <= self.low) & (descent < 0) | (maps >= self.high) & (descent > 0)
 

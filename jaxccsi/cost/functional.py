@@ -17,7 +17,15 @@ from numpy.typing import ArrayLike
 
 from jaxccsi.base.arrays import Contrast, Scalar, Stack
 from jaxccsi.cost.paper import through_product
-from jaxccsi.cost.term import Gradient, Held, Residual, Term, depends, require_real_scalar
+from jaxccsi.cost.term import (
+    Gradient,
+    Held,
+    Residual,
+    Term,
+    Variables,
+    depends,
+    require_real_scalar,
+)
 from jaxccsi.forward.problem import Fields, Problem
 
 Part = Any  # Fields, with None for the members that are left out
@@ -69,6 +77,22 @@ class Cost:
             return self(fields)
         held = (Held(h.frozen, term.normalization(self.problem, fields)) for term, h in self.pairs)
         return replace(self, held=tuple(held))(fields)
+
+    def in_variables(self) -> Callable[[Variables], Scalar]:
+        """Internal. The cost as a function of the terms' own variables."""
+        values = self.values(self.fields)
+
+        def cost(variables: Variables) -> Scalar:
+            return self.combine(
+                [
+                    term.at(variables).value(self.problem, self.fields, held)
+                    if term.name in variables
+                    else value
+                    for (term, held), value in zip(self.pairs, values, strict=True)
+                ]
+            )
+
+        return cost
 
     def source_gradient(self) -> Stack:
         """The gradient in j, (5): g_j + Gᴴ g_e + Φᴴ g_Φj, with one solve for all terms."""

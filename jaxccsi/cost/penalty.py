@@ -1,5 +1,8 @@
 """Gauss-Newton's default cost: the data term, times a power of the total variation.
 
+    C = Σ_i ‖y_i − Φ j_i‖²/‖y_i‖² × (V(χ)/V(χ_previous))^(p/q),    V = Σ (|∇χ|² + δ²)^(q/2)
+
+The exponent p is 1/2, and less as far as the misfit is noise. q is 1, and less for sharp edges.
 As a factor, the penalty needs no weight that depends on the contrast, the grid or the data's size.
 """
 
@@ -36,6 +39,12 @@ FAIR_MISFIT = 0.15  # a poorer fit is smoothed less
 SHARP_POWER = 0.45  # of |∇χ|; below 1, one sharp edge costs less than a ramp
 ROUNDING = 0.1  # δ² of the penalty, per unit of squared misfit
 LOSS_SHARE = 0.6  # what the loss is made to weigh in the penalty, against the permittivity
+# Noise averages out, so more data need less smoothing. However many there are, noise is fitted by
+# about this many edges' worth of variation.
+EDGES = 250
+# Most targets have little loss, and a false conductivity would otherwise take up errors.
+MOST_LOSS_WEIGHT = 40.0
+EXCESS = 0.05  # the misfit beyond the noise that a coarse grid accounts for
 
 Pairs = Float[Array, " 2 *cell"]  # for the sum over slopes, and for that over values
 Emphasis = Float[Any, " _frequency"] | None  # of each frequency's misfit; its mean square is 1
@@ -45,13 +54,12 @@ class Prior(NamedTuple):
     """How to smooth. Misfits and errors are relative to the data.
 
     Errors of the model are correlated, and need the whole ``smoothing``. Noise averages out over
-    the data, and needs only ``noise_smoothing``.
+    the data, and needs less.
     """
 
     smoothing: Any = 0.5
     sparsity: Any = 0.0  # the weight of |χ| itself, in each cell
     noise: Any = 0.0
-    noise_smoothing: Any = 0.0
     model_error: Any = 0.0  # that is known to be there, however well an image fits
     sharp_below: Any = 0.0  # a misfit; a penalty that is not convex would freeze a poorer image
     most_loss_weight: Any = 1.0
@@ -81,7 +89,8 @@ class Penalty(NamedTuple):
         # The product tends to 0 with the contrast, so a poor fit must not be smoothed as much.
         fair = jnp.maximum(FAIR_MISFIT, prior.model_error)
         fairness = fair / jnp.sqrt(jnp.maximum(unexplained, fair**2))
-        weight = prior.smoothing * fairness * unexplained + prior.noise_smoothing * prior.noise**2
+        for_noise = jnp.minimum(prior.smoothing, EDGES / problem.mask.sum(dtype=maps.dtype))
+        weight = prior.smoothing * fairness * unexplained + for_noise * prior.noise**2
         exponent = ratio(weight, squared_misfit)
 
         balance = _balance(model.balance, maps, prior.most_loss_weight)

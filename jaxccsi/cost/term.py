@@ -24,10 +24,11 @@ from jaxccsi.base.arrays import (
     ratio,
 )
 from jaxccsi.base.errors import InputError
-from jaxccsi.base.tracing import as_pytree, traced
+from jaxccsi.base.tracing import as_pytree, traced, with_step
 from jaxccsi.forward.problem import Fields, Problem
 
 Residual = Inexact[Array, "..."]
+Variables = dict[str, PyTree]  # of each term that has any, by its name
 
 
 class Gradient(NamedTuple):
@@ -51,7 +52,8 @@ class Gradient(NamedTuple):
 class ByHand(NamedTuple):
     """Derivatives of a term that you derived yourself, for the loop to use in place of JAX's.
 
-    If the term has ``frozen``, both functions get its result as a fourth argument.
+    If the term has ``frozen``, both functions get its result as a fourth argument. Any
+    ``variables`` follow, whose own gradient JAX takes.
 
     Attributes:
         gradient: ``gradient(problem, fields, weight)`` returns the ``Gradient`` of ``weight`` times
@@ -77,7 +79,8 @@ class Term(eqx.Module):
     """One term of the cost.
 
     Args:
-        function: ``function(problem, fields)``, returning a real scalar.
+        function: ``function(problem, fields)``, returning a real scalar. If it or ``frozen``
+            has a parameter ``step``, that gets the count of the steps so far, from 0.
         weight: Multiplies an additive term, and is the exponent of a multiplicative one.
         name: The term's name in the history; by default the function's.
         residual: The function returns an array r, and the term is ‖r‖². If r is affine in the
@@ -89,6 +92,8 @@ class Term(eqx.Module):
             during it. Its result is passed to ``function`` as a third argument.
         multiplicative: The term multiplies the sum of the additive terms.
         by_hand: A ``ByHand``, as the paper's three terms have.
+        variables: Where the term's own unknowns start, as any pytree of real numbers. They are
+            passed to ``function`` after its other arguments, and minimized with the contrast.
 
     Examples:
         >>> size = Term(lambda problem, fields: fields.contrast, 1e-3, name="size", residual=True)
@@ -104,6 +109,7 @@ class Term(eqx.Module):
     residual: bool = eqx.field(static=True)
     multiplicative: bool = eqx.field(static=True)
     by_hand: ByHand | None
+    variables: PyTree
 
     def __init__(
         self,
@@ -116,6 +122,7 @@ class Term(eqx.Module):
         frozen: Callable[[Problem, Fields], PyTree] | None = None,
         multiplicative: bool = False,
         by_hand: ByHand | None = None,
+        variables: PyTree = None,
     ) -> None:
         if not callable(function):
             raise InputError(f"A term needs a function of (problem, fields), not {function!r}.")
@@ -125,12 +132,14 @@ class Term(eqx.Module):
             raise InputError("Give by_hand as ByHand(gradient, curvature), of functions.")
         own_name = getattr(getattr(function, "func", function), "__name__", "")
         self.name = name or (own_name if own_name.isidentifier() else "term")
-        self.function, self.weight = as_pytree(function), checked_weight(weight)
+        self.variables = _checked_variables(variables)
+        further = (frozen is not None) + (variables is not None)
+        self.function, self.weight = with_step(function, 2 + further), checked_weight(weight)
         self.relative_to = relative_to and as_pytree(relative_to)
-        self.frozen = frozen and as_pytree(frozen)
+        self.frozen = frozen and with_step(frozen, 2)
         self.residual, self.multiplicative = residual, multiplicative
         self.by_hand = by_hand and ByHand._make(
-            derivative and as_pytree(derivative) for derivative in by_hand
+            derivative and with_step(derivative, 3 + further) for derivative in by_hand
         )
 
     def __call__(self, problem: Problem, fields: Fields) -> Scalar:
@@ -197,12 +206,15 @@ class Term(eqx.Module):
         """The term with each of the user's functions as it traces now, in this problem."""
         trace, fields = partial(traced, subject=f"The term {self.name!r}"), problem.shapes
         frozen = self.frozen and trace(self.frozen, problem, fields)
-        further = self._further(frozen and eqx.filter_eval_shape(frozen, problem, fields))
+        variables = self.first_variables(problem)
+        held = frozen and eqx.filter_eval_shape(frozen, problem, fields)
+        further = self.changed(variables=variables)._further(held)
         weight = np.ones(fields.sources.shape[: self.kept_axes], problem.illumination.dtype)
         members = {
             "function": trace(self.function, problem, fields, *further),
             "relative_to": self.relative_to and trace(self.relative_to, problem, fields),
             "frozen": frozen,
+            "variables": variables,
             "by_hand": self.by_hand
             and ByHand._make(
                 derivative and trace(derivative, problem, fields, third, *further)
@@ -211,6 +223,13 @@ class Term(eqx.Module):
         }
         return self.changed(**members)
 
+    def first_variables(self, problem: Problem) -> PyTree:
+        """In the problem's precision."""
+        return jax.tree.map(partial(jnp.asarray, dtype=problem.illumination.dtype), self.variables)
+
+    def at(self, variables: Variables) -> Term:
+        return self.changed(variables=variables[self.name]) if self.name in variables else self
+
     def changed(self, **members: Any) -> Term:
         term = copy.copy(self)
         for name, member in members.items():
@@ -218,7 +237,8 @@ class Term(eqx.Module):
         return term
 
     def _further(self, frozen: PyTree) -> list[PyTree]:
-        return [] if self.frozen is None else [frozen]
+        given = ((self.frozen, frozen), (self.variables, self.variables))
+        return [value for member, value in given if member is not None]
 
 
 def require_real_scalar(output: Any, subject: str) -> Scalar:
@@ -243,6 +263,17 @@ def checked_weight(weight: float | Scalar) -> float | Scalar:
     if jnp.shape(weight) or jnp.iscomplexobj(weight) or not 0 <= weight < float("inf"):
         raise InputError(f"A term's weight must be a real number of at least 0, not {weight!r}.")
     return float(weight)
+
+
+def _checked_variables(variables: PyTree) -> PyTree:
+    leaves = jax.tree.leaves(variables)
+    are_real = all(eqx.is_array_like(leaf) and not jnp.iscomplexobj(leaf) for leaf in leaves)
+    if variables is not None and not (leaves and are_real):
+        raise InputError(
+            "Give a term's variables as a pytree of real numbers or arrays. Split a complex one "
+            "into its two parts."
+        )
+    return variables
 
 
 def _shaped(values: Any, like: Array | jax.ShapeDtypeStruct, subject: str) -> Array:

@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
-from jaxccsi.imaging.descent import EXCESS, ContrastSource, GaussNewton, Pipeline
+from jaxccsi.cost.penalty import EXCESS
+from jaxccsi.imaging.descent import ContrastSource, GaussNewton, Pipeline
 from jaxccsi.imaging.estimate import Stage
 from jaxccsi.imaging.filling import Fill, MaterialScan
 from jaxccsi.imaging.refinement import Refine

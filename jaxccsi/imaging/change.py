@@ -22,7 +22,7 @@ from jaxccsi.forward.problem import Problem, Readings, drift_of
 from jaxccsi.forward.sharding import Shard
 from jaxccsi.forward.simulation import Levels, overall, predict
 from jaxccsi.imaging.classics import method_of
-from jaxccsi.imaging.inversion import invert, may_smooth
+from jaxccsi.imaging.inversion import invert, is_auto
 from jaxccsi.instrument.calibration import Pairs
 from jaxccsi.instrument.drift import Drift, Freedom
 from jaxccsi.instrument.empty_tank import relative_norms
@@ -78,7 +78,7 @@ class Baseline:
         self, before: Measurements | Problem, result: Result | None = None, **options: Any
     ) -> None:
         if isinstance(before, Measurements):
-            before = manageable(before, may_smooth(options.get("method")))
+            before = manageable(before, is_auto(options.get("method")))
         self._options = {name: value for name, value in options.items() if name in SOLVING}
         self.result = result or invert(before, **options)
         if isinstance(before, Measurements):

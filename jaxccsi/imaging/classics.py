@@ -46,10 +46,10 @@ class LinearSampling:
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
         problem = estimate.problem
 
-        def step(_: Contrast) -> tuple[Contrast, list[float]]:
+        def step(*_: object) -> tuple[Contrast, list[list[float]]]:
             contrast = _sampled(problem, self.bounds)
             levels = misfit(problem, predict(problem, contrast).data)
-            return contrast, [np.sum(levels**2), overall(levels)]
+            return contrast, [[np.sum(levels**2), overall(levels)]]
 
         loop = Loop(
             problem,
@@ -59,7 +59,7 @@ class LinearSampling:
             step,
             finished=lambda _: ONE_STEP,
         )
-        return estimate.after(run.iterate(loop, 1))
+        return run.after(estimate, loop, 1)
 
 
 def linear_sampling(bounds: Bounds = PHYSICAL) -> Stage:

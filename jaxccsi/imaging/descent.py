@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,33 +12,31 @@ from jaxtyping import Float
 
 from jaxccsi.base.errors import InputError
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
-from jaxccsi.cost.penalty import FAIR_MISFIT, Prior, smoothed_misfit
+from jaxccsi.cost.penalty import EXCESS, FAIR_MISFIT, MOST_LOSS_WEIGHT, Prior, smoothed_misfit
 from jaxccsi.cost.term import Term
+from jaxccsi.forward.jacobian import ReceiverFields
 from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.simulation import Levels, overall
 from jaxccsi.imaging.estimate import Adapt, Estimate, Run, Stage
-from jaxccsi.run.stop import MisfitAtMost, Rule
+from jaxccsi.run.stop import Rule
 from jaxccsi.scene.image import Image
-from jaxccsi.solvers.method import LOOSE, Accuracy, Method, Newton, Prox
+from jaxccsi.solvers.gauss_newton import Accuracy
+from jaxccsi.solvers.method import Method
+from jaxccsi.solvers.objective import Prox
 from jaxccsi.solvers.presets import cc_csi, gauss_newton
 from jaxccsi.trust import features
 from jaxccsi.trust.noise import ALIKE, ROUGH_INSTRUMENT, instrument_error
 
 LARGE_STACK = 1_500_000  # values, beyond which thoroughness would take minutes
 COSTLY_STEPS = 4  # the most on such a problem; later ones hardly change the image
+LOOSE = Accuracy(per_misfit=1 / 10)  # the images are as good, and the solves shorter
 # Far from the minimum, a closer solve only overshoots.
 ROUGH = LOOSE._replace(inner_steps=18, period=9)
 # Small inclusions only appear once the last descent solves its linear problems closely.
 THOROUGH = Accuracy(inner_steps=150, per_misfit=1 / 50, tolerance=3e-4, period=50)
-
-
-# Noise averages out, so more data need less smoothing. However many there are, noise is fitted by
-# about this many edges' worth of variation.
-EDGES = 250
-EXCESS = 0.05  # the misfit beyond the noise that a coarse grid accounts for
-PROVISIONAL = 0.025  # the same for a band whose image the next one will move anyway
-# Most targets in air have little loss, and a false conductivity would otherwise take up errors.
-MOST_LOSS_WEIGHT = 40.0
+PROVISIONAL = (
+    0.025  # the misfit beyond the noise in a band whose image the next one will move anyway
+)
 # Smoothing for a larger error of the ports' model flattens the target more than the clutter.
 SMOOTHED_PORT_ERROR = 0.5
 # The cells' own error does not average out, and so counts as this many times as much noise. With
@@ -88,9 +86,9 @@ class Pipeline:
     def _with_last_solver(self, change: Callable[[Any], Any]) -> Pipeline:
         stages = list(self.stages)
         for index, stage in reversed(list(enumerate(stages))):
-            if isinstance(stage, ContrastSource):
+            if isinstance(stage, ContrastSource | GaussNewton):
                 stages[index] = replace(stage, method=change(stage.method))
-            elif isinstance(stage, GaussNewton | Pipeline | Method):
+            elif isinstance(stage, Pipeline | Method):
                 stages[index] = change(stage)
             else:
                 continue
@@ -119,20 +117,6 @@ class ContrastSource:
         return run.descend(estimate, self.method, self.iterations, self.stop)
 
 
-class Additions(NamedTuple):
-    """A user's terms and proxes, for a method that is only made once the image is known."""
-
-    terms: tuple[Term, ...] = ()
-    proxes: tuple[Prox, ...] = ()
-
-    @classmethod
-    def of(cls, method: Method) -> Additions:
-        return cls(method.terms[len(gauss_newton().terms) :], method.proxes)
-
-    def to(self, method: Method) -> Method:
-        return replace(method, terms=(*method.terms, *self.terms), proxes=self.proxes)
-
-
 @dataclass(frozen=True)
 class GaussNewton:
     """Minimize misfit² × TV^``smoothing`` over the contrast alone, with a line search.
@@ -152,7 +136,7 @@ class GaussNewton:
         material: ``"paper"`` or ``"subcell"``, for this and later stages; by default unchanged.
         rough: Solve each step's linear problem only roughly, on cells that a later stage may
             refine. That is quicker, and smooths less.
-        additions: Internal. What ``with_term`` and ``with_prox`` have added.
+        method: Internal. It holds what ``with_term`` and ``with_prox`` have added.
     """
 
     steps: int = 12
@@ -165,22 +149,21 @@ class GaussNewton:
     sharpen: bool = False
     material: str | None = None
     rough: bool = False
-    additions: Additions = Additions()  # noqa: RUF009 (it is frozen)
+    method: Method = field(default_factory=gauss_newton)
 
     def with_term(
         self, function: Term | Callable[..., Any], weight: float | None = None, **options: Any
     ) -> GaussNewton:
         """Add a term: ``function``, ``weight`` and ``options`` are as for a ``Method``."""
-        method = self.additions.to(gauss_newton()).with_term(function, weight, **options)
-        return replace(self, additions=Additions.of(method))
+        return replace(self, method=self.method.with_term(function, weight, **options))
 
     def with_prox(self, function: Prox) -> GaussNewton:
         """Add a ``function`` of (problem, contrast), as for a ``Method``."""
-        method = self.additions.to(gauss_newton()).with_prox(function)
-        return replace(self, additions=Additions.of(method))
+        return replace(self, method=self.method.with_prox(function))
 
     def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        if any(self.additions) and estimate.adapt is Adapt.NOTHING:
+        added = self.method.terms[len(gauss_newton().terms) :]
+        if (added or self.method.proxes) and estimate.adapt is Adapt.NOTHING:
             # They may close over arrays that have the shapes of the user's own problem.
             estimate = estimate.on(estimate.given.grid, estimate.given.frequencies)
         estimate = estimate.with_material(self.material)
@@ -194,31 +177,37 @@ class GaussNewton:
         elif self.adaptive:
             prior = adapted(prior, problem, image, run.noise_levels(problem))
         steps, accuracy = self._work(estimate, prior)
-        newton = Newton(
-            accuracy=accuracy,
-            loose_above=prior.sharp_below or np.inf,
-            least_misfit=max(prior.noise, prior.model_error),
+        solver = replace(
+            self.method.solver,  # type: ignore[type-var]
+            tolerance=self.tolerance,
+            enough=self._enough(estimate, image, run),
+            accuracy=accuracy._replace(
+                loose_above=prior.sharp_below or np.inf,
+                least_misfit=max(prior.noise, prior.model_error),
+            ),
             ceiling=_ceiling(problem, image, run) if self.adaptive or self.sharpen else None,
         )
-        method = replace(gauss_newton(self.bounds), terms=smoothed_misfit(prior), newton=newton)
-        # One type for every number, so that all descents share their compiled programs.
-        real = problem.illumination.dtype
-        method = jax.tree.map(lambda leaf: np.asarray(leaf, real), method)
-        rules = self._rules(estimate, image)
-        return run.descend(estimate, self.additions.to(method), steps, rules, self.tolerance)
+        # One type for every number, so that all runs share their compiled programs.
+        terms, bounds, solver = jax.tree.map(
+            lambda leaf: np.asarray(leaf, problem.illumination.dtype),
+            (smoothed_misfit(prior), self.bounds, solver),
+        )
+        solver = replace(solver, receivers=ReceiverFields.of(problem))
+        method = replace(self.method, terms=(*terms, *added), bounds=bounds, solver=solver)
+        return run.descend(estimate, method, steps)
 
-    def _rules(self, estimate: Estimate, image: Image) -> list[Rule]:
-        problem, rules = estimate.problem, []
+    def _enough(self, estimate: Estimate, image: Image, run: Run) -> float:
+        """The misfit at which to stop."""
+        problem, levels = estimate.problem, [0.0]
         if self.discrepancy:
             is_lasting = self.adaptive and estimate.has_final_cells
             level = features.grid_error(problem, image) if is_lasting else 0.0
             if self.rough and problem.band[-1] < estimate.given.band[-1]:
                 level = max(level, PROVISIONAL)
-            rules.append(MisfitAtMost(self.discrepancy, level))
+            levels.append(np.hypot(self.discrepancy * overall(run.noise_levels(problem)), level))
         if self.sharpen:  # a closer fit would distort the image to make up for its coarse cells
-            level = overall(features.grid_errors(problem, image))
-            rules.append(MisfitAtMost(0, level, "the misfit is as low as these cells allow"))
-        return list(rules)
+            levels.append(overall(features.grid_errors(problem, image)))
+        return float(np.nanmax(levels))
 
     def _work(self, estimate: Estimate, prior: Prior) -> tuple[int, Accuracy]:
         """The most steps, and how closely each is solved."""
@@ -244,7 +233,6 @@ def adapted(
     return prior._replace(
         emphasis=emphasis,
         noise=overall(emphasis * noise),
-        noise_smoothing=min(prior.smoothing, EDGES / np.asarray(problem.mask).sum()),
         model_error=max(
             min(instrument_error(problem), SMOOTHED_PORT_ERROR), float(grid_errors[-1])
         ),

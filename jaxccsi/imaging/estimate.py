@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -22,14 +22,16 @@ from jaxccsi.forward.simulation import Levels, Prediction, misfit, overall, over
 from jaxccsi.imaging.grids import clear_of
 from jaxccsi.run.driver import Driver, Options
 from jaxccsi.run.journal import Journal
-from jaxccsi.run.loops import Loop, loop_of
+from jaxccsi.run.loops import ENDINGS, Loop, loop_of
 from jaxccsi.run.record import Cause, Pixels, Segment
 from jaxccsi.run.region_fit import RegionFit
-from jaxccsi.run.stop import MisfitAtMost, Rule
+from jaxccsi.run.stop import Rule
 from jaxccsi.scene.grid import Grid, corners_of
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.measurements import Measurements
+from jaxccsi.solvers.kinks import blame_terms
 from jaxccsi.solvers.method import Method
+from jaxccsi.solvers.solver import Ending
 from jaxccsi.trust.noise import estimate_noise, unexplainable
 from jaxccsi.trust.verdict import Inspection, custom_data_terms, custom_misfit
 
@@ -288,21 +290,24 @@ class Run(Driver):
         method: Method,
         iterations: int,
         rules: Sequence[Rule] = (),
-        tolerance: float = 0.0,
     ) -> Estimate:
         """Internal. Run any method from the image so far."""
-        if method.newton and method.newton.damping is not None:
-            # Without a penalty, only an early end keeps it from fitting the noise.
-            rules, tolerance = [*rules, MisfitAtMost(1.05)], 0.02
-        noise = partial(self.noise_levels, estimate.problem)
-        levels = (
-            rule.level(lambda: overall(noise())) for rule in rules if isinstance(rule, MisfitAtMost)
-        )
-        enough = float(np.fmax.reduce([0.0, *levels]))
-        loop = loop_of(
-            estimate.problem, method, estimate.contrast, self.shard, tolerance, iterations, enough
-        )
-        return estimate.after(self.iterate(loop, max(iterations, 1), rules), method)
+        loop = loop_of(estimate.problem, method, estimate.contrast, self.shard, iterations)
+        return self.after(estimate, loop, max(iterations, 1), rules)
+
+    def after(
+        self, estimate: Estimate, loop: Loop, limit: int, rules: Sequence[Rule] = ()
+    ) -> Estimate:
+        """Internal. Run a loop, and return the estimate that it leaves."""
+        segment, variables = self.iterate(loop, limit, rules), self._journal.variables
+        method = loop.method and loop.method.at(variables, segment.done)
+        estimate = estimate.after(segment, method)
+        # Short steps in the sources get past a kink, and long ones in the contrast alone do not.
+        is_short = loop.functions and segment.stop != ENDINGS[Ending.STATIONARY]
+        fields = self.extras(estimate).get("fields") if is_short else None
+        if method and fields and not method.solver.has_sources:
+            blame_terms(loop.problem, method.traced(loop.problem), fields)
+        return estimate
 
     def _misfit(self, loop: Loop, state: PyTree, segment: Segment) -> float:
         """In the noise's measure: a given level is that of whatever data the method fits."""
@@ -317,7 +322,7 @@ class Run(Driver):
 
 def _recorded_misfit(segment: Segment, method: Method | None) -> float | None:
     """Of a loop that solves the forward problem at every step."""
-    is_recorded = "misfit" in segment.names and (method is None or method.newton)
+    is_recorded = "misfit" in segment.names and (method is None or not method.solver.has_sources)
     return float(segment.column("misfit")[-1]) if is_recorded else None
 
 

@@ -48,7 +48,6 @@ from jaxccsi.scene.image import Image
 from jaxccsi.scene.measurements import Measurements, require_signal
 from jaxccsi.scene.phantoms import Phantom
 from jaxccsi.solvers.method import Method
-from jaxccsi.solvers.presets import gauss_newton
 
 
 @untraceable(
@@ -107,7 +106,7 @@ def invert(
         with shown(progress):
             return focus(problem)
     if isinstance(problem, Measurements):
-        problem = manageable(problem, may_smooth(method))
+        problem = manageable(problem, is_auto(method))
         calibration = Presumed() if problem.total is None else None
         with shown(progress):
             problem = Problem.from_measurements(
@@ -118,7 +117,8 @@ def invert(
     if (
         isinstance(method, Method)
         and iterations is None
-        and not (method.newton or method.is_direct)
+        and method.solver.has_sources
+        and not method.is_direct
     ):
         iterations = method.iterations
     _check(problem, method, noise, iterations=iterations, monitor_every=monitor_every)
@@ -146,7 +146,7 @@ def invert(
         is_counted = isinstance(method, Method) and iterations
         stages.insert(0, ContrastSource(method, iterations) if is_counted else method)  # type: ignore[arg-type]
     if uncertainty is None:
-        uncertainty = assess and getattr(method, "name", "") == "auto"
+        uncertainty = assess and is_auto(method)
     with shown(progress and jax.process_index() == 0):
         result = _run(stages, first, options, journal, assess, uncertainty)
     # Not among a checkpoint's settings, so that a run can be resumed with other regions.
@@ -154,8 +154,8 @@ def invert(
     return replace(result, settings=result.settings | further)
 
 
-def may_smooth(method: Method | Stage | None) -> bool:
-    """Only ``auto`` repairs data. Any other method takes them as they are."""
+def is_auto(method: Method | Stage | None) -> bool:
+    """Only ``auto`` repairs data, and gives deviations by default."""
     return method is None or isinstance(method, Repairing)
 
 
@@ -223,10 +223,8 @@ def _check(
         )
     require_signal(problem.frequencies, np.asarray(problem.scattered))
     for stage in method.stages if isinstance(method, Pipeline) else ():
-        if isinstance(stage, GaussNewton) and any(stage.additions):
-            stage.additions.to(gauss_newton()).traced(
-                problem
-            )  # a faulty one must not wait its turn
+        if isinstance(stage, GaussNewton):
+            stage.method.traced(problem)  # a faulty term must not wait its turn
 
 
 def _initial_image(problem: Problem, initial: Contrast | Image | Phantom | None) -> Image | None:

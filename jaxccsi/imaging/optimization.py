@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -17,11 +16,11 @@ from jaxccsi.imaging.inversion import invert
 from jaxccsi.run.loops import Loop
 from jaxccsi.run.result import Result
 from jaxccsi.solvers import optax_descent
+from jaxccsi.solvers.coordinates import join
 from jaxccsi.solvers.method import Method
 from jaxccsi.solvers.optax_descent import OptaxDescent
 from jaxccsi.solvers.polak_ribiere import LONGEST_CHUNK
 from jaxccsi.solvers.presets import cc_csi
-from jaxccsi.solvers.steps import join
 
 
 @dataclass(frozen=True)
@@ -48,19 +47,26 @@ class Optax:
         def extras(state: optax_descent.State) -> dict[str, Any]:
             return {"parameters": join(state.variables[0])} if method.parametrization else {}
 
+        step = jax.jit(lambda *arguments: descent.step(*arguments))
+
+        def steps(state: optax_descent.State, count: int) -> tuple[optax_descent.State, list[Any]]:
+            state, costs = step(problem, state)
+            return state, [costs]
+
         loop = Loop(
             problem,
             self.name,
             method.names,
             init=lambda: first,
-            step=partial(jax.jit(lambda *arguments: descent.step(*arguments)), problem),
+            steps=steps,
             contrast=lambda state: descent.contrast(problem, state.variables[0]),
             extras=extras,
+            variables=lambda state: state.variables[2],
             method=method,
             functions=descent.digest(problem, first),
             stride=LONGEST_CHUNK,
         )
-        return estimate.after(run.iterate(loop, self.iterations), method)
+        return run.after(estimate, loop, self.iterations)
 
 
 def minimize(

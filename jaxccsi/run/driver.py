@@ -129,7 +129,7 @@ class Driver(ABC):
     def _advance(self, segment: Segment, count: int) -> None:
         loop, state = self._live
         # An interruption must find a state, and the records that belong to it.
-        with self._signals.held() if loop.steps else nullcontext():
+        with self._signals.held() if loop.holds_signals else nullcontext():
             state, records = loop.advance(state, count)
             with self._signals.held():
                 segment.extend(records)
@@ -154,8 +154,8 @@ class Driver(ABC):
         self._ended = self._ended or by_rule(ends_run=True)
         if self._ended:
             return self._ended
-        if reason := loop.finished(state):
-            return Stop(Cause.CONVERGED, reason)
+        if stop := loop.finished(state):
+            return stop
         if segment.done >= limit:
             return Stop(Cause.STAGE_LIMIT, f"the stage's {limit} iterations were done")
         return by_rule(ends_run=False)

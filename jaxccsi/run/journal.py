@@ -47,6 +47,7 @@ class Journal:
         notes: tuple[str, ...],
     ) -> None:
         self._notes = notes
+        self.variables = dict(saved.record.variables) if saved else {}  # the latest of each term
         earlier = saved.segments if saved else []
         self.segments = [segment for segment in earlier if segment.inherited]
         self.live: Live | None = None
@@ -100,6 +101,7 @@ class Journal:
         loop, state = self.live
         self.segments[-1].stop, self.segments[-1].image = stop, loop.image(state)
         self._problem = loop.problem
+        self.variables |= gathered(loop.variables(state))
 
     def latest(self, stop: Stop) -> Result:
         """The image so far. It is saved if it is ahead of the checkpoint."""
@@ -115,6 +117,7 @@ class Journal:
         segments = [segment for segment in self.segments if segment.image]
         if self.live and self.segments[-1].done:
             loop, state = self.live
+            self.variables |= gathered(loop.variables(state))
             result = self.result(loop.problem, loop.image(state), stop)
             arrays = gathered(jax.tree.leaves(state)) if self.path else []
             segments = [
@@ -166,6 +169,7 @@ class Journal:
             seconds=self.seconds,
             settings=self._settings,
             notes=self._notes,
+            variables=jax.tree.map(np.array, self.variables),
             reference_frequency=float(reference),
             calibration=setup.ports if setup else None,
         )

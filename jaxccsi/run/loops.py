@@ -1,10 +1,9 @@
-"""A solver as the driver sees it: ``init`` and ``step``, with any pytree for a state."""
+"""A solver as the driver sees it: ``init`` and ``steps``, with any pytree for a state."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,54 +13,49 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxccsi.base.arrays import Contrast, HostOnly, Stack
-from jaxccsi.base.devices import compiling, is_in_host_memory
+from jaxccsi.base.arrays import Contrast
+from jaxccsi.base.devices import compiling
 from jaxccsi.base.errors import InputError
 from jaxccsi.base.parallel import gathered
-from jaxccsi.base.resources import require_memory
 from jaxccsi.base.tracing import fingerprint, require_values
-from jaxccsi.forward.jacobian import ReceiverFields
+from jaxccsi.cost.term import Variables
 from jaxccsi.forward.problem import Fields, Problem
 from jaxccsi.forward.sharding import Placement, Shard, local_operator, put
-from jaxccsi.forward.simulation import misfit, overall
-from jaxccsi.run.record import Records
+from jaxccsi.run.record import Cause, Records, Stop
 from jaxccsi.scene.image import Image
-from jaxccsi.solvers import gauss_newton, polak_ribiere
 from jaxccsi.solvers.loop import unknowns_of
-from jaxccsi.solvers.method import Accuracy, Method, Newton
-from jaxccsi.solvers.steps import Conjugate
+from jaxccsi.solvers.method import Method
+from jaxccsi.solvers.solver import Ending, Guess
 
-BRIEF = 1.2e7  # values of a stack times iterations, which take about as long as compiling
-ONE_STEP = "the method has only one step"
-PATTERNS_AT_PEAK, FIELDS_AT_PEAK = 14, 6  # arrays of each size that a Gauss-Newton step holds
+ONE_STEP = Stop(Cause.CONVERGED, "the method has only one step")
+ENDINGS = {
+    Ending.STATIONARY: Stop(Cause.CONVERGED, "the image is a stationary point of the cost"),
+    Ending.STALLED: Stop(Cause.STALLED, "no step lowered the cost further"),
+    Ending.SMALL_GAIN: Stop(Cause.CONVERGED, "a step hardly lowered the cost"),
+    Ending.FITTED: Stop(Cause.RULE, "the misfit is as low as the noise and the cells allow"),
+}
 
 
 @dataclass(frozen=True)
 class Loop:
     problem: Problem
     solver: str  # its name in files and progress lines
-    names: list[str]  # of the values that ``step`` returns after the cost
+    names: list[str]  # of the values that ``steps`` records after the cost
     init: Callable[[], PyTree]
-    step: Callable[[PyTree], tuple[PyTree, Any]]
+    steps: Callable[[PyTree, int], tuple[PyTree, Any]]  # at most so many, with a record of each
     contrast: Callable[[PyTree], Contrast] = lambda state: state
-    finished: Callable[[PyTree], str | None] = lambda state: None  # the solver's reason to stop
+    finished: Callable[[PyTree], Stop | None] = lambda state: None  # the solver's reason to stop
     extras: Callable[[PyTree], dict[str, Any]] = lambda state: {}  # for the result and its verdict
+    variables: Callable[[PyTree], Variables] = lambda state: {}  # the terms' own
     method: Method | None = None  # whose cost it minimizes
     functions: str = ""  # a digest of the user's, by which a checkpoint knows them
     stride: int = 1  # the most steps between two looks at the image
     longest_chunk: int = 1
-    # Several steps as one program, which may end early, and reuse the memory of its state.
-    steps: Callable[[PyTree, int], tuple[PyTree, Any]] | None = None
+    holds_signals: bool = False  # its steps reuse the memory of the state, and so must finish
 
     def advance(self, state: PyTree, count: int) -> tuple[PyTree, Records]:
-        if self.steps:
-            state, chunk = self.steps(state, count)
-            return state, np.asarray(chunk)[:count]
-        records = []
-        for _ in range(count):
-            state, values = self.step(state)
-            records.append(values)
-        return state, np.array(records)
+        state, records = self.steps(state, count)
+        return state, np.asarray(records)[:count]
 
     def image(self, state: PyTree) -> Image:
         return self.problem.image(self.contrast(state))
@@ -92,14 +86,9 @@ def loop_of(
     method: Method,
     start: Contrast | None,
     shard: Shard,
-    tolerance: float = 0.0,
     iterations: float = math.inf,
-    enough: float = 0.0,
 ) -> Loop:
-    """Gauss-Newton ends at a step that gains less than the ``tolerance``.
-
-    The most ``iterations``, and the misfit that will be low ``enough``, only tell how best to run.
-    """
+    """The most ``iterations`` only tell how best to run."""
     placement = _placement(problem, method, shard)
     whole = replace(
         problem, green=local_operator(problem.green), receivers=local_operator(problem.receivers)
@@ -111,134 +100,57 @@ def loop_of(
         placed = placed.anonymous()
     elif Placement.of(placed.green):
         traced = method.traced(placed)
-    if traced.newton:
-        traced = replace(traced, newton=_with_receivers(traced.newton, problem, placement))
-    job = f"{method.name} on {problem.grid}"
+    solver = traced.solver.prepared(problem, placement, iterations)
+    traced, chunk = replace(traced, solver=solver), solver.longest_chunk(placed)
 
-    def unknowns() -> tuple[Stack | None, Contrast | None]:
-        sources, contrast = unknowns_of(problem, method, start)
-        return (
-            (placement.shard(sources), placement.replicate(contrast))
-            if placement
-            else (sources, contrast)
-        )
+    def init() -> PyTree:
+        job = f"{method.name} on {problem.grid}"
+        with compiling(solver.compiler(placed, traced, placement), job):
+            guess = unknowns_of(problem, method, start)
+            if placement:
+                guess = Guess(placement.shard(guess.sources), placement.replicate(guess.contrast))
+            return solver.laid_out(solver.init(placed, traced, guess), placement)
 
-    def extras(state: PyTree) -> dict[str, Any]:
-        found = {"parameters": jax.device_put(gathered(state.parameters))}
-        if placement is None:
-            return found | {"fields": state.fields, "patterns": getattr(state, "patterns", None)}
-        if jax.process_count() > 1:
-            return found
-        *stacks, contrast = gathered(state.fields)
-        frequencies, sources, _ = problem.mask.shape
-        fields = Fields._make([*(stack[:frequencies, :sources] for stack in stacks), contrast])
-        return found | {"fields": jax.device_put(fields)}
+    def finished(state: PyTree) -> Stop | None:
+        return ONE_STEP if method.is_direct else ENDINGS.get(int(gathered(solver.ending(state))))
 
-    def contrast(state: PyTree) -> Contrast:
-        return jax.device_put(np.array(gathered(state.fields.contrast)))  # a copy, which lasts
-
-    common: dict[str, Any] = {
-        "contrast": contrast,
-        "extras": extras,
-        "method": method,
-        "functions": functions,
-    }
-    if method.newton:
-
-        def first_step() -> gauss_newton.State:
-            with (
-                nullcontext()
-                if placement
-                else compiling(gauss_newton.compiler(placed, traced), job)
-            ):
-                return gauss_newton.init(placed, traced, *unknowns())
-
-        def step(state: gauss_newton.State) -> tuple[gauss_newton.State, list[float]]:
-            state, costs = gauss_newton.step(placed, traced, state)
-            frequencies, sources, _ = problem.mask.shape
-            levels = misfit(problem, gathered(state.fields.received)[:frequencies, :sources])
-            total, *terms = gathered(costs).tolist()
-            return state, [total, *terms, overall(levels)]
-
-        names = [*(f"{n}_term" if n == "misfit" else n for n in method.names), "misfit"]
-        finished = partial(_reason_to_stop, method, tolerance)
-        loop = Loop(problem, method.name, names, first_step, step, finished=finished, **common)
-        if is_in_host_memory(placed.incident):  # where threads do better than one program
-            return loop
-        limits = tolerance, enough
-
-        def steps(state: gauss_newton.State, count: int) -> tuple[gauss_newton.State, Records]:
-            state = state._replace(equation=HostOnly())
-            state, records, done = gauss_newton.advance(placed, traced, state, count, *limits)
-            return state, gathered(records)[: int(done)]
-
-        def init_alone() -> gauss_newton.State:
-            state = gauss_newton.init(placed, traced, *unknowns())._replace(equation=HostOnly())
-            with compiling(gauss_newton.advance.compiler(placed, traced, state, 1, *limits), job):
-                return state
-
-        longest = 1 if method.is_direct else gauss_newton.LONGEST_CHUNK
-        return replace(loop, init=init_alone, steps=steps, longest_chunk=longest)
-
-    is_brief = iterations * problem.incident.size < BRIEF
-    advance = polak_ribiere.advance_briefly if is_brief else polak_ribiere.advance
-
-    def init() -> polak_ribiere.State:
-        blank = jax.eval_shape(polak_ribiere.init, placed, traced)
-        layout = placement and _layout(placement, blank)
-        if layout:
-            blank = jax.tree.map(lambda leaf, where: leaf.update(sharding=where), blank, layout)
-        with compiling(advance.compiler(placed, traced, blank, 1), job):
-            return jax.device_put(polak_ribiere.init(placed, traced, *unknowns()), layout)
-
+    further = solver.further_records
     return Loop(
         problem,
         method.name,
-        method.names,
+        [*(f"{name}_term" if name in further else name for name in method.names), *further],
         init,
-        partial(polak_ribiere.step, placed, traced),
-        finished=lambda _: ONE_STEP if method.is_direct else None,
-        stride=polak_ribiere.LONGEST_CHUNK,
-        longest_chunk=polak_ribiere.LONGEST_CHUNK,
-        steps=partial(advance, placed, traced),
-        **common,
+        partial(solver.advance, placed, traced),
+        # A copy, which outlasts the state.
+        contrast=lambda state: jax.device_put(np.array(gathered(state.fields.contrast))),
+        finished=finished,
+        extras=partial(_extras, problem, placement),
+        variables=lambda state: state.variables,
+        method=method,
+        functions=functions,
+        stride=chunk if solver.has_sources else 1,
+        longest_chunk=1 if method.is_direct else chunk,
+        holds_signals=chunk > 1,
     )
+
+
+def _extras(problem: Problem, placement: Placement | None, state: PyTree) -> dict[str, Any]:
+    found = {"parameters": jax.device_put(gathered(state.parameters))}
+    if placement is None:
+        return found | {"fields": state.fields, "patterns": getattr(state, "patterns", None)}
+    if jax.process_count() > 1:
+        return found
+    *stacks, contrast = gathered(state.fields)
+    frequencies, sources, _ = problem.mask.shape
+    fields = Fields._make([*(stack[:frequencies, :sources] for stack in stacks), contrast])
+    return found | {"fields": jax.device_put(fields)}
 
 
 def _placement(problem: Problem, method: Method, shard: Shard) -> Placement | None:
     is_divisible = problem.green.divisible and problem.receivers.divisible
-    # Threads share Gauss-Newton's forward solves among the cores better than devices do.
-    if method.subspace or (shard is Shard.AUTO and (method.newton or not is_divisible)):
+    # Threads share forward solves among the cores better than devices do.
+    if method.subspace or (
+        shard is Shard.AUTO and not (method.solver.has_sources and is_divisible)
+    ):
         return None
     return Placement.for_loop(shard, problem.incident.shape)
-
-
-def _layout(placement: Placement, state: polak_ribiere.State) -> polak_ribiere.State:
-    """The stacks and the data are shared out, and each device has the whole contrast."""
-    stacks, layout = placement.stacks, jax.tree.map(lambda _: placement.replicated, state)
-    fields = layout.fields._replace(sources=stacks, total_field=stacks, received=stacks)
-    return layout._replace(fields=fields, source_search=Conjugate(stacks, stacks))  # type: ignore[arg-type]
-
-
-def _with_receivers(newton: Newton, problem: Problem, placement: Placement | None) -> Newton:
-    receivers = ReceiverFields.of(problem)
-    patterns = problem.incident if receivers.excitations is None else receivers.excitations
-    require_memory(
-        PATTERNS_AT_PEAK * patterns.nbytes + FIELDS_AT_PEAK * problem.incident.nbytes,
-        f"Gauss-Newton on {problem.grid}",
-        "Use larger cells or fewer frequencies.",
-    )
-    accuracy = newton.accuracy or (Accuracy() if newton.damping is None else gauss_newton.DAMPED)
-    receivers = receivers.placed(placement) if placement else receivers
-    return replace(newton, accuracy=accuracy, receivers=receivers)
-
-
-def _reason_to_stop(method: Method, tolerance: float, state: gauss_newton.State) -> str | None:
-    progress = gathered(state.progress)
-    if method.is_direct:
-        return ONE_STEP
-    if progress.failures > 1:
-        return "no Gauss-Newton step lowered the cost further"
-    if gauss_newton.has_settled(progress, tolerance):
-        return f"a Gauss-Newton step lowered the cost by less than {100 * tolerance:g} %"
-    return None

@@ -34,9 +34,7 @@ def upgraded(root: Group) -> Group:
             "It holds no result. Make one with 'jaxccsi invert', or open measurements with read()."
         )
     for version in range(root.attributes["format_version"], NEWEST_VERSION):
-        if (
-            version in MIGRATIONS
-        ):  # version 4 only changed the settings' texts and the solvers' states
+        if version in MIGRATIONS:  # the others only added to what a file holds
             MIGRATIONS[version](root)
     return root
 

@@ -51,6 +51,7 @@ class Cause(StrEnum):
     RULE = "rule"
     STAGE_LIMIT = "stage limit"
     CONVERGED = "converged"
+    STALLED = "stalled"  # no step lowered the cost, though it is not known to be stationary
     INTERRUPTED = "interrupted"
     UNFINISHED = "unfinished"  # the checkpoint of a run that was still going
     FINISHED = "finished"  # a stage without a loop, or the checkpoint of a whole run
@@ -180,6 +181,7 @@ class Record(Image):
     notes: tuple[str, ...] = ()
     permittivity_change_std: Pixels | None = None
     conductivity_change_std: Pixels | None = None
+    variables: dict[str, Any] = field(default_factory=dict)
 
     @property
     def run_name(self) -> str:

@@ -49,6 +49,8 @@ class Result(Record):
             and ``settings["no_regions"]`` says why.
         fields: j, e and χ of the last solver, in one process. They are not saved.
         parameters: Those of a parametrized contrast, as fitted. They are not saved.
+        variables: Those of each term that has any, by its name. From a file, any other container
+            comes back as a dictionary or a list.
         grid, dispersion: As in ``Image``.
         frequencies: Those of the data, in Hz.
         seconds: How long the run took.

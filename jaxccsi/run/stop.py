@@ -103,20 +103,3 @@ class TimeLimit:
             if status.seconds >= self.seconds
             else None
         )
-
-
-@dataclass(frozen=True)
-class MisfitAtMost:
-    """For a solver that knows its misfit after every step, which makes the rule cheap."""
-
-    noise_factor: float
-    floor: float = 0.0  # an error of the model, to allow for as well
-    reason: str = "the misfit reached the noise level"
-
-    every = None  # that solver pauses at the step which meets it
-
-    def __call__(self, status: Status) -> str | None:
-        return self.reason if status.misfit() <= self.level(status.noise) else None
-
-    def level(self, noise: Callable[[], float]) -> float:
-        return math.hypot(self.noise_factor and self.noise_factor * noise(), self.floor)

@@ -23,6 +23,7 @@ from jaxccsi.scene.image import Dispersion, Image
 from jaxccsi.scene.materials import split_permittivity
 
 HISTORY_PREFIX = "history_"
+TERM_VARIABLE = "term_variable_"
 COMPLEX_PARTS = ("_re", "_im")
 UNSAFE = re.compile(r"[/\x00-\x1f\x7f\ud800-\udfff]|\s$")  # a slash would make a group
 
@@ -144,6 +145,8 @@ def to_group(result: Record) -> Group:
     group.add("cost", result.cost, "iteration")
     group.add("stage", result.stage, "iteration")
     store_histories(result.history, group)
+    if result.variables:
+        group.attributes["term_variables"] = json.dumps(_stored_tree(result.variables, group))
     if assessment := result.assessment:
         group.attributes |= {
             "likely_false": int(assessment.likely_false),
@@ -203,6 +206,7 @@ def from_group(group: Group) -> Record:
         reference_frequency=attributes.pop("reference_frequency_hz", None),
         calibration=_ports(group),
         notes=tuple(json.loads(attributes.pop("notes", "[]"))),
+        variables=_fetched_tree(json.loads(attributes.pop("term_variables", "{}")), group),
         **optional,
         settings=attributes,
         assessment=assessment,
@@ -285,6 +289,29 @@ def _histories(group: Group) -> dict[str, History]:
         group.layout[n][1].get("term", n.removeprefix(HISTORY_PREFIX)): group.variables[n]
         for n in names
     }
+
+
+def _stored_tree(tree: Any, group: Group) -> Any:
+    """A pytree as dictionaries and lists, with the name of a new variable in place of each leaf."""
+    import jax
+
+    children, _ = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
+    if tree is None or (isinstance(tree, list | tuple) and not hasattr(tree, "_fields")):
+        return tree and [_stored_tree(child, group) for child in tree]
+    if children and not children[0][0]:  # it is a leaf
+        count = sum(name.startswith(TERM_VARIABLE) for name in group.variables)
+        group.add(name := f"{TERM_VARIABLE}{count}", tree)
+        return name
+    keys = (jax.tree_util.keystr(path, simple=True) for path, _ in children)
+    return {key: _stored_tree(child, group) for key, (_, child) in zip(keys, children, strict=True)}
+
+
+def _fetched_tree(tree: Any, group: Group) -> Any:
+    if isinstance(tree, dict):
+        return {key: _fetched_tree(child, group) for key, child in tree.items()}
+    if isinstance(tree, list):
+        return [_fetched_tree(child, group) for child in tree]
+    return tree and group.variables[tree]
 
 
 def _store_ports(ports: PortFit, group: Group) -> None:

@@ -15,17 +15,17 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxccsi.base.arrays import (
     Contrast,
     HostOnly,
-    Maps,
     Scalar,
     Stack,
     energy,
@@ -33,12 +33,14 @@ from jaxccsi.base.arrays import (
     ratio,
     root,
 )
-from jaxccsi.base.devices import Program, ShortProgram
-from jaxccsi.base.tracing import select, while_loop
+from jaxccsi.base.devices import Program, ShortProgram, is_in_host_memory
+from jaxccsi.base.parallel import gathered
+from jaxccsi.base.resources import require_memory
+from jaxccsi.base.tracing import asks_for_step, select, while_loop
 from jaxccsi.cost.functional import Cost
 from jaxccsi.cost.paper import data_error
 from jaxccsi.cost.penalty import Penalty, needs_operators
-from jaxccsi.cost.term import Held, Term
+from jaxccsi.cost.term import Held, Term, Variables
 from jaxccsi.forward.jacobian import (
     PATTERN_TOLERANCE,
     Jacobian,
@@ -48,20 +50,41 @@ from jaxccsi.forward.jacobian import (
 )
 from jaxccsi.forward.operators import Mixing, Patterns
 from jaxccsi.forward.problem import Fields, Problem
-from jaxccsi.forward.simulation import equation_of, fields_of, finest_tolerance, predict
-from jaxccsi.solvers.method import LOOSE, Accuracy, Costs, Method, Newton, record
-from jaxccsi.solvers.steps import as_vector
-from jaxccsi.solvers.subproblem import Subproblem, Unknown
+from jaxccsi.forward.sharding import Placement
+from jaxccsi.forward.simulation import (
+    PREDICTION_TOLERANCE,
+    equation_of,
+    fields_of,
+    finest_tolerance,
+    predict,
+)
+from jaxccsi.solvers.coordinates import Coordinates, Vector
+from jaxccsi.solvers.objective import Costs, Objective, record
+from jaxccsi.solvers.solver import FINEST_TOLERANCE, Ending, Guess, Point, Records, Solver
+from jaxccsi.solvers.subproblem import Subproblem
 
 LONGEST_CHUNK = 16
 SHORTEST_STEP = 0.2
 CAUTIOUS_STEPS = 4  # inner steps after a failure, which keep the change short and smooth
-DAMPED = Accuracy(inner_steps=64)  # a linear problem is all there is to solve
 PROX_WEIGHT = 0.05  # of the squared relative distance to P(χ), against the squared misfit
 # A change of the contrast below the first share is too small for the line search to resolve. It is
 # taken unless the cost rises by more than the second.
 SMALL_CHANGE, SMALL_RISE = 0.03, 0.02
 LOOSEST_FIELDS, FIELDS_PER_CHANGE, PATTERNS_PER_FIELDS = 2e-3, 0.01, 20  # tolerances
+PATTERNS_AT_PEAK, FIELDS_AT_PEAK = 14, 6  # arrays of each size that a step holds
+
+
+class Accuracy(NamedTuple):
+    """How closely a step solves its linear problem and its fields, where rough ones will do."""
+
+    inner_steps: Any = 32
+    per_misfit: Any = 1 / 30  # the fields' tolerance; all that the line search must resolve
+    tolerance: Any = PREDICTION_TOLERANCE  # of the fields, at the tightest
+    # Inner steps between two reweightings of the penalty. 1 converges fastest, but freezes a
+    # blurred edge into terraces if the penalty is not convex.
+    period: Any = 1
+    loose_above: Any = np.inf  # a misfit, above which the default inner steps and period hold
+    least_misfit: Any = 0.0  # that any image will leave
 
 
 class State(NamedTuple):
@@ -70,6 +93,7 @@ class State(NamedTuple):
     fields: Fields  # of a forward solve on the image
     before_prox: Fields | None
     parameters: PyTree
+    variables: Variables
     patterns: Patterns  # the receivers' fields in the previous contrast
     progress: Progress
     equation: HostOnly  # of the present contrast, with its preconditioners
@@ -79,22 +103,30 @@ class State(NamedTuple):
         """Where the next step starts."""
         return self.before_prox or self.fields
 
+    @property
+    def steps(self) -> Int[Array, ""]:
+        return self.progress.steps
+
 
 class Progress(NamedTuple):
     length: Scalar  # of the last step that was taken, as a share of the proposed one
     gain: Scalar  # the share of the reducible cost that it removed
-    change: Scalar  # of the contrast that was last proposed, relative to it
+    distance: Scalar  # from a stationary point, by the last proposal and by the gradient
+    change: Scalar  # of the unknowns in that proposal, relative to them
+    misfit: Scalar
+    ending: Int[Array, ""]
     failures: Int[Array, ""]  # of the line search in a row; after two, no step helps
     steps: Int[Array, ""]
 
 
 class Proposal(NamedTuple):
-    start: Unknown
-    target: Unknown
+    start: Vector
+    target: Vector
     held: tuple[Held, ...]
     cost: Scalar  # at the start
     acceptable: Scalar  # a trial must cost less
     change: Scalar
+    distance: Scalar  # of the start from a stationary point, by the gradient
     tolerance: Scalar  # of the fields
 
 
@@ -105,166 +137,228 @@ class Trial(NamedTuple):
     goes_on: Bool[Array, ""]
 
 
-def init(
-    problem: Problem, method: Method, sources: Stack | None = None, contrast: Contrast | None = None
-) -> State:
-    """From a ``contrast``, or an empty image. The sources always come from a forward solve."""
-    shared, receivers = _shared(problem, method), _receivers(problem, method)
-    contrast, parameters, progress, tolerance = _first(shared, method, contrast)
-    prediction = predict(problem, contrast, None, tolerance)
-    fields = prediction.fields(contrast)
-    patterns = fields.total_field if receivers.excitations is None else receivers.excitations
-    before_prox = fields if method.proxes else None
-    return State(fields, before_prox, parameters, patterns, progress, HostOnly(prediction.equation))
+class GaussNewton(Solver):
+    """Gauss-Newton on the contrast alone. By default it converges to full precision.
 
+    Args:
+        damping: Of each update, relative to the cost's curvature.
+        tolerance: End at a step that gains less than this fraction of the cost.
+        enough: End at this misfit.
+        accuracy, ceiling, receivers: Internal. ``auto`` knows its problem, and saves work by them.
+    """
 
-def step(problem: Problem, method: Method, state: State) -> tuple[State, Costs]:
-    """One step, and the costs after it."""
-    shared, receivers, start = _shared(problem, method), _receivers(problem, method), state.iterate
-    equation = state.equation.value or equation_of(problem, start.contrast)
-    tolerance: float | Scalar = PATTERN_TOLERANCE
-    if _settings(method).accuracy is None:
-        tolerance = PATTERNS_PER_FIELDS * _converging_tolerance(problem, state.progress)
-    patterns = receivers.patterns(equation, start.total_field, state.patterns, tolerance)
-    state = state._replace(patterns=patterns, equation=HostOnly())
-    proposal, trial = propose(shared, method, state, receivers.mixing)
+    damping: float | Scalar | None = None
+    tolerance: float | Scalar | None = None
+    enough: float | Scalar | None = None
+    accuracy: Accuracy | None = None
+    ceiling: Float[Any, "*cell"] | None = None  # of the permittivity
+    receivers: ReceiverFields | None = None
 
-    trial, field, equation_there = _search(
-        *held_constant((problem, method, start, proposal, trial))
-    )
-    field = select(trial.is_accepted, field, start.total_field)
-    contrast, parameters, progress = _taken(shared, method, state.progress, proposal, trial)
-    moved = image = fields_of(problem, contrast, field, proposal.tolerance)
-    if method.proxes:
-        contrast = _proxed(problem, method, contrast)
-        image = predict(problem, contrast, field, proposal.tolerance).fields(contrast)
-    equation_there = select(trial.is_accepted, equation_there, HostOnly(equation))
-    before_prox = moved if method.proxes else None
-    state = State(image, before_prox, parameters, patterns, progress, equation_there)
-    return state, _costs(shared, method, image)
+    has_sources: ClassVar[bool] = False
+    most_steps: ClassVar[int] = 200
+    further_records: ClassVar[tuple[str, ...]] = ("misfit",)
+
+    def init(self, problem: Problem, method: Objective, start: Guess) -> State:
+        """From a contrast, or an empty image. The sources always come from a forward solve."""
+        contrast, *own, progress, tolerance = _first(
+            self, _shared(problem, method), method, start.contrast
+        )
+        prediction = predict(problem, contrast, None, tolerance)
+        return self._state(problem, method, prediction.fields(contrast), *own, progress)._replace(
+            equation=HostOnly(prediction.equation)
+        )
+
+    def _state(self, problem: Problem, method: Objective, fields: Fields, *own: Any) -> State:
+        (parameters, variables, progress), excitations = own, self._receivers(problem).excitations
+        patterns = fields.total_field if excitations is None else excitations
+        before_prox = fields if method.proxes else None
+        return State(fields, before_prox, parameters, variables, patterns, progress, HostOnly())
+
+    def step(self, problem: Problem, method: Objective, state: State) -> tuple[State, Costs]:
+        shared, receivers, start = _shared(problem, method), self._receivers(problem), state.iterate
+        equation = state.equation.value or equation_of(problem, start.contrast)
+        tolerance: float | Scalar = PATTERN_TOLERANCE
+        if self.accuracy is None:
+            tolerance = PATTERNS_PER_FIELDS * _converging_tolerance(problem, state.progress)
+        patterns = receivers.patterns(equation, start.total_field, state.patterns, tolerance)
+        # The last step's method may have differed in its proxes.
+        before_prox, now = start if method.proxes else None, method.at(state.variables, state.steps)
+        state = state._replace(before_prox=before_prox, patterns=patterns, equation=HostOnly())
+        proposal, trial = propose(self, shared, now, state, receivers.mixing)
+
+        trial, field, equation_there = _search(
+            *held_constant((problem, now, start, proposal, trial))
+        )
+        field = select(trial.is_accepted, field, start.total_field)
+        contrast, *own, progress = _taken(shared, now, state.progress, proposal, trial)
+        moved = image = fields_of(problem, contrast, field, proposal.tolerance)
+        if method.proxes:
+            contrast = _proxed(problem, now, contrast)
+            image = predict(problem, contrast, field, proposal.tolerance).fields(contrast)
+        equation_there = select(trial.is_accepted, equation_there, HostOnly(equation))
+        costs, progress = _assessed(
+            self, shared, method.at(own[1], progress.steps), image, progress
+        )
+        return State(image, before_prox and moved, *own, patterns, progress, equation_there), costs  # type: ignore[call-arg]
+
+    def ending(self, state: State) -> Int[Array, ""]:
+        return state.progress.ending
+
+    @property
+    def stops_early(self) -> bool:
+        return any(limit is not None for limit in (self.damping, self.tolerance, self.enough))
+
+    def prepared(self, problem: Problem, placement: Placement | None, steps: float) -> GaussNewton:
+        receivers = self._receivers(problem)
+        patterns = problem.incident if receivers.excitations is None else receivers.excitations
+        require_memory(
+            PATTERNS_AT_PEAK * patterns.nbytes + FIELDS_AT_PEAK * problem.incident.nbytes,
+            f"Gauss-Newton on {problem.grid}",
+            "Use larger cells or fewer frequencies.",
+        )
+        return replace(self, receivers=receivers.placed(placement) if placement else receivers)
+
+    def longest_chunk(self, problem: Problem) -> int:
+        """On a CPU, threads share a step's forward solves better than one program does."""
+        return 1 if is_in_host_memory(problem.incident) else LONGEST_CHUNK
+
+    def advance(
+        self, problem: Problem, method: Objective, state: State, count: int
+    ) -> tuple[State, Records]:
+        if self.longest_chunk(problem) == 1:
+            state, costs = self.step(problem, method, state)
+            return state, np.hstack(gathered((costs, state.progress.misfit)))[None]
+        state, records, done = advance(self, problem, method, state, count)
+        return state, gathered(records)[: int(done)]
+
+    def compiler(
+        self, problem: Problem, method: Objective, placement: Placement | None
+    ) -> Callable[[], Any]:
+        if placement:  # how its fields are laid out is only known once they are solved
+            return lambda: None
+        shared = _shared(problem, method)
+        _, *own, _ = _first(self, shared, method, problem.model.zero)
+        state = self._state(problem, method, problem.shapes, *own)
+        if self.longest_chunk(problem) > 1:
+            return advance.compiler(self, problem, method, state, 1)
+        now = method.at(state.variables, state.steps)
+        return propose.compiler(self, shared, now, state, self._receivers(problem).mixing)
+
+    def approach(
+        self, problem: Problem, method: Objective, state: State, most: Any
+    ) -> tuple[State, Scalar]:
+        state, _ = self.step(problem, method, state)
+        return state, state.progress.distance
+
+    def point(self, problem: Problem, method: Objective, state: State) -> Point:
+        now, mixing = method.at(state.variables, state.steps), self._receivers(problem).mixing
+        subproblem = self.linearized(problem, now, state, mixing)
+        return subproblem.point(subproblem.coordinates.limits(subproblem.start))
+
+    def gradients(
+        self, problem: Problem, method: Objective, state: State, unknowns: list[Array]
+    ) -> list[Array]:
+        coordinates = Coordinates(problem, method)
+
+        def solved(vector: Vector) -> tuple[Fields, Variables]:
+            field, tolerance = state.iterate.total_field, finest_tolerance(problem)
+            fields = fields_of(problem, coordinates.contrast(vector), field, tolerance)
+            return fields, coordinates.variables(vector)
+
+        (fields, variables), pull_back = jax.vjp(solved, unknowns[0])
+        cost = _cost(problem, method.at(variables, state.steps), fields)
+        return list(pull_back((jax.grad(cost)(fields), jax.grad(cost.in_variables())(variables))))
+
+    def solution(
+        self, problem: Problem, method: Objective, state: State, unknowns: list[Array]
+    ) -> tuple[Fields, PyTree, Variables]:
+        coordinates, (vector,) = Coordinates(problem, method), unknowns
+        contrast, variables = coordinates.contrast(vector), coordinates.variables(vector)
+        if method.proxes:
+            contrast = method.at(variables, state.steps).constrained(problem, contrast)
+        fields = fields_of(problem, contrast, state.fields.total_field, finest_tolerance(problem))
+        return fields, coordinates.parameters(vector), variables
+
+    def linearized(
+        self, problem: Problem, method: Objective, state: State, mixing: Mixing
+    ) -> Subproblem:
+        fields, coordinates = state.iterate, Coordinates(problem, method)
+        point = Linearization.of(
+            problem, fields.contrast, fields.total_field, mixing, state.patterns
+        )
+        start = coordinates.vector(fields.contrast, state.parameters, state.variables)
+        jacobian = Jacobian.at(point, exact=self.accuracy is None)
+        return Subproblem(_cost(problem, method, fields), jacobian, coordinates, start)
+
+    def _receivers(self, problem: Problem) -> ReceiverFields:
+        return self.receivers or ReceiverFields(*phi_factors(problem))
 
 
 @Program
 def advance(
-    problem: Problem, method: Method, state: State, count: int, tolerance: float, enough: float
+    solver: GaussNewton, problem: Problem, method: Objective, state: State, count: int
 ) -> tuple[State, Float[Array, "step value"], Int[Array, ""]]:
-    """Up to LONGEST_CHUNK steps as one program, their costs and misfits, and how many it took.
-
-    It ends at a step that gains less than the ``tolerance``, or whose misfit is low ``enough``.
-    """
+    """Up to LONGEST_CHUNK steps as one program, their costs and misfits, and how many it took."""
 
     def goes_on(carry: tuple[State, Array, Array]) -> Bool[Array, ""]:
-        state, records, done = carry
-        is_over = has_settled(state.progress, tolerance) | (records[done - 1, -1] <= enough)
-        return (done == 0) | ((done < count) & ~is_over)
+        state, _, done = carry
+        return (done == 0) | ((done < count) & ~solver.finished(state))
 
     def one_more(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        state, costs = step(problem, method, carry[0])
-        weights = problem.readings.frequency_weights()
-        misfit = root(energy(weights * data_error(problem, state.fields)))
-        return state, carry[1].at[carry[2]].set(jnp.append(costs, misfit)), carry[2] + 1
+        state, costs = solver.step(problem, method, carry[0])
+        return (
+            state,
+            carry[1].at[carry[2]].set(jnp.append(costs, state.progress.misfit)),
+            carry[2] + 1,
+        )
 
     records = jnp.zeros((LONGEST_CHUNK, len(method.terms) + 2), problem.illumination.dtype)
     return lax.while_loop(goes_on, one_more, (state, records, jnp.int32(0)))
 
 
-def has_settled(progress: Progress, tolerance: float) -> Bool[Array, ""]:
-    return (progress.failures > 1) | ((progress.failures == 0) & (progress.gain < tolerance))
-
-
-def compiler(problem: Problem, method: Method) -> Callable[[], Any]:
-    """Of the largest program of a step, to run while the first fields are solved."""
-    shared, receivers = _shared(problem, method), _receivers(problem, method)
-    _, parameters, progress, _ = _first(shared, method, problem.model.zero)
-    fields = problem.shapes
-    patterns = fields.total_field if receivers.excitations is None else receivers.excitations
-    state = State(
-        fields, fields if method.proxes else None, parameters, patterns, progress, HostOnly()
-    )
-    return propose.compiler(shared, method, state, receivers.mixing)
-
-
 @partial(Program, level=1)
 def propose(
-    problem: Problem, method: Method, state: State, mixing: Mixing
+    solver: GaussNewton, problem: Problem, method: Objective, state: State, mixing: Mixing
 ) -> tuple[Proposal, Trial]:
     """The minimum of the linearized cost, and the state of a line search that has yet to begin."""
-    newton, progress, fields = _settings(method), state.progress, state.iterate
-    subproblem = linearized(problem, method, state, mixing)
-    cost = subproblem.cost
-    misfit = root(energy(problem.readings.frequency_weights() * data_error(problem, fields)))
-    steps = (DAMPED if newton.damping is not None else Accuracy()).inner_steps
-    period, tolerance = Accuracy().period, _converging_tolerance(problem, progress)
-    if accuracy := newton.accuracy:
-        is_far = misfit > newton.loose_above
-        steps = jnp.where(is_far, LOOSE.inner_steps, accuracy.inner_steps).astype(int)
-        period = jnp.where(is_far, LOOSE.period, accuracy.period).astype(int)
-        tolerance = jnp.maximum(accuracy.tolerance, accuracy.per_misfit * misfit).astype(
-            misfit.dtype
-        )
-    useful_steps = jnp.where(progress.failures > 0, CAUTIOUS_STEPS, steps)
-    limits = None if method.parametrization else method.bounds.box(problem, newton.ceiling)
-    target = subproblem.minimum(limits, steps, useful_steps, period, newton.damping)
+    progress, fields, usual = state.progress, state.iterate, Accuracy()
+    subproblem = solver.linearized(problem, method, state, mixing)
+    start, cost, misfit = subproblem.start, subproblem.cost, _misfit(problem, fields)
+    steps, period, tolerance = (
+        usual.inner_steps,
+        usual.period,
+        _converging_tolerance(problem, progress),
+    )
+    if accuracy := solver.accuracy:
+        is_far = misfit > accuracy.loose_above
+        steps = jnp.where(is_far, steps, accuracy.inner_steps).astype(int)
+        period = jnp.where(is_far, period, accuracy.period).astype(int)
+        tolerance = _rough_tolerance(accuracy, misfit)
+    useful = jnp.where(progress.failures > 0, CAUTIOUS_STEPS, steps)
+    limits = subproblem.coordinates.limits(start, solver.ceiling)
+    target = subproblem.minimum(limits, steps, useful, period, solver.damping)
 
-    maps = subproblem.maps + subproblem.to_maps(target - subproblem.start)
+    maps = subproblem.maps + subproblem.unpacked(target - start)[0]
     change = root(
         ratio(energy(maps - subproblem.maps), jnp.maximum(energy(maps), energy(subproblem.maps)))
     )
     before = acceptable = cost(fields)
+    distance = jnp.ones_like(change)  # rough fields cannot tell
     if accuracy is None:
         acceptable = before + SMALL_RISE * (change < SMALL_CHANGE) * jnp.abs(before)
-    if newton.damping is not None:  # Born's step is taken, however poor it is
+        distance = subproblem.point(limits).distance
+    if solver.damping is not None:  # Born's step is taken, however poor it is
         acceptable = jnp.where(subproblem.maps.any(), acceptable, jnp.inf)
-    proposal = Proposal(subproblem.start, target, cost.held, before, acceptable, change, tolerance)
-    may_move = jnp.asarray(not method.is_direct) | (progress.steps == 0)
+    proposal = Proposal(start, target, cost.held, before, acceptable, change, distance, tolerance)
+    may_move = (progress.ending < Ending.SMALL_GAIN) & (
+        (progress.steps == 0) | (not method.is_direct)
+    )
     first_length = jnp.minimum(1, 2 * progress.length)
     return proposal, Trial(2 * first_length, before, jnp.asarray(False), may_move)
 
 
-def linearized(problem: Problem, method: Method, state: State, mixing: Mixing) -> Subproblem:
-    fields, is_exact = state.iterate, _settings(method).accuracy is None
-    point = Linearization.of(problem, fields.contrast, fields.total_field, mixing, state.patterns)
-    to_maps = partial(_maps, problem, method) if method.parametrization else None
-    start = as_vector(state.parameters)[0] if to_maps else problem.model.maps(fields.contrast)
-    return Subproblem(_cost(problem, method, fields), Jacobian.at(point, is_exact), start, to_maps)
-
-
-# The condition that a solution meets, for ``solve``.
-
-
-def holds_bounds(method: Method) -> bool:
-    """Whether the condition is that the gradient vanishes wherever no bound holds the contrast."""
-    return not method.parametrization
-
-
-def unknowns(problem: Problem, method: Method, state: State) -> tuple[list[Array], list[Array]]:
-    """The unknowns of a state, and the cost's curvature in each."""
-    subproblem = linearized(problem, method, state, _receivers(problem, method).mixing)
-    return [subproblem.start], [subproblem.curvatures()]
-
-
-def gradients(problem: Problem, method: Method, state: State, point: list[Array]) -> list[Array]:
-    """At a ``point`` that equals the state's, but for its derivative."""
-    fields, pull_back = jax.vjp(partial(_fields_at, problem, method, state), point[0])
-    return list(pull_back(jax.grad(_cost(problem, method, fields))(fields)))
-
-
-def solution(
-    problem: Problem, method: Method, state: State, point: list[Array]
-) -> tuple[Fields, PyTree]:
-    contrast = problem.model.join(_maps(problem, method, point[0]))
-    contrast = method.constrained(problem, contrast) if method.proxes else contrast
-    fields = fields_of(problem, contrast, state.fields.total_field, finest_tolerance(problem))
-    return fields, method.parametrization and _parameters(problem, method, point[0])
-
-
-def _fields_at(problem: Problem, method: Method, state: State, unknown: Unknown) -> Fields:
-    contrast = problem.model.join(_maps(problem, method, unknown))
-    return fields_of(problem, contrast, state.iterate.total_field, finest_tolerance(problem))
-
-
 def _search(
-    problem: Problem, method: Method, start: Fields, proposal: Proposal, trial: Trial
+    problem: Problem, method: Objective, start: Fields, proposal: Proposal, trial: Trial
 ) -> tuple[Trial, Stack, HostOnly]:
     """Halve the step until it lowers the true cost. Every point on the way is within the bounds."""
     shared = _shared(problem, method)
@@ -280,81 +374,102 @@ def _search(
 
 @ShortProgram
 def _first(
-    problem: Problem, method: Method, contrast: Contrast | None
-) -> tuple[Contrast, PyTree, Progress, Scalar]:
-    newton, one = _settings(method), jnp.ones((), problem.illumination.dtype)
+    solver: GaussNewton, problem: Problem, method: Objective, contrast: Contrast | None
+) -> tuple[Contrast, PyTree, Variables, Progress, Scalar]:
+    one, none = jnp.ones((), problem.illumination.dtype), jnp.int32(0)
     if (parameters := method.first_parameters(problem)) is not None:
         contrast = method.contrast_of(problem, parameters)
     contrast = problem.model.zero if contrast is None else contrast
-    progress = Progress(one, one, one, jnp.int32(0), jnp.int32(0))
+    progress = Progress(one, one, one, one, one, none, none, none)
     tolerance = _converging_tolerance(problem, progress)
-    if accuracy := newton.accuracy:
-        tolerance = jnp.maximum(accuracy.tolerance, accuracy.per_misfit * newton.least_misfit)
-    contrast = method.bounds.clip(problem, contrast, newton.ceiling)
-    return contrast, parameters, progress, tolerance.astype(one.dtype)
+    if accuracy := solver.accuracy:
+        tolerance = _rough_tolerance(accuracy, one * accuracy.least_misfit)
+    contrast = method.bounds.clip(problem, contrast, solver.ceiling)
+    return (
+        contrast,
+        parameters,
+        method.first_variables(problem),
+        progress,
+        tolerance.astype(one.dtype),
+    )
 
 
 @ShortProgram
-def _halfway(problem: Problem, method: Method, proposal: Proposal, last: Trial) -> Contrast:
-    return problem.model.join(_maps(problem, method, _along(proposal, last.length / 2)))
+def _halfway(problem: Problem, method: Objective, proposal: Proposal, last: Trial) -> Contrast:
+    return Coordinates(problem, method).contrast(_along(proposal, last.length / 2))
 
 
 @ShortProgram
 def _judged(
-    problem: Problem, method: Method, proposal: Proposal, last: Trial, fields: Fields
+    problem: Problem, method: Objective, proposal: Proposal, last: Trial, fields: Fields
 ) -> Trial:
-    problem = replace(problem, drift=None)
-    cost = Cost(problem, fields, _terms(method), proposal.held, False)(fields)
-    length, is_accepted = last.length / 2, cost < proposal.acceptable
+    problem, length = replace(problem, drift=None), last.length / 2
+    variables = Coordinates(problem, method).variables(_along(proposal, length))
+    terms = tuple(term.at(variables) for term in _terms(method))
+    cost = Cost(problem, fields, terms, proposal.held, False)(fields)
+    is_accepted = cost < proposal.acceptable
     return Trial(length, cost, is_accepted, ~is_accepted & (length / 2 > SHORTEST_STEP))
 
 
 @ShortProgram
 def _taken(
-    problem: Problem, method: Method, progress: Progress, proposal: Proposal, trial: Trial
-) -> tuple[Contrast, PyTree, Progress]:
-    unknown = _along(proposal, trial.is_accepted * trial.length)
-    parameters = method.parametrization and _parameters(problem, method, unknown)
+    problem: Problem, method: Objective, progress: Progress, proposal: Proposal, trial: Trial
+) -> tuple[Contrast, PyTree, Variables, Progress]:
+    vector = jnp.where(trial.is_accepted, _along(proposal, trial.length), proposal.start)
     penalties = (held.frozen for held in proposal.held if isinstance(held.frozen, Penalty))
     reducible = math.prod((penalty.reducible for penalty in penalties), start=proposal.cost)
-    progress = Progress(
-        jnp.where(trial.is_accepted, trial.length, progress.length),
-        jnp.where(trial.is_accepted, ratio(proposal.cost - trial.cost, reducible), progress.gain),
-        jnp.where(progress.failures > 0, progress.change, proposal.change),
-        jnp.where(trial.is_accepted, 0, progress.failures + 1),
-        progress.steps + 1,
+    change = jnp.where(progress.failures > 0, progress.change, proposal.change)
+    progress = progress._replace(
+        length=jnp.where(trial.is_accepted, trial.length, progress.length),
+        gain=jnp.where(
+            trial.is_accepted, ratio(proposal.cost - trial.cost, reducible), progress.gain
+        ),
+        distance=jnp.maximum(change, proposal.distance),
+        change=change,
+        failures=jnp.where(trial.is_accepted, 0, progress.failures + 1),
+        steps=progress.steps + 1,
     )
-    return problem.model.join(_maps(problem, method, unknown)), parameters, held_constant(progress)
+    found = Coordinates(problem, method)
+    return (
+        found.contrast(vector),
+        found.parameters(vector),
+        found.variables(vector),
+        held_constant(progress),
+    )
 
 
 @ShortProgram
-def _costs(problem: Problem, method: Method, fields: Fields) -> Costs:
-    return record(method.frozen_at(problem, fields))
+def _assessed(
+    solver: GaussNewton, problem: Problem, method: Objective, fields: Fields, progress: Progress
+) -> tuple[Costs, Progress]:
+    """The costs after a step, and whether it was the last."""
+    misfit = _misfit(problem, fields)
+    is_steady = not asks_for_step((method.terms, method.proxes))  # or a later step may still help
+    endings = {
+        Ending.FITTED: solver.enough is not None and misfit <= solver.enough,
+        Ending.SMALL_GAIN: solver.tolerance is not None and progress.gain < solver.tolerance,
+        Ending.STATIONARY: is_steady
+        and progress.distance <= FINEST_TOLERANCE[misfit.dtype.itemsize],
+        Ending.STALLED: is_steady and progress.failures > 1,
+    }
+    ending = jnp.select(list(endings.values()), list(map(jnp.int32, endings)), jnp.int32(0))
+    progress = held_constant(progress._replace(misfit=misfit, ending=ending))
+    return record(method.frozen_at(problem, fields)), progress
 
 
 @ShortProgram
-def _proxed(problem: Problem, method: Method, contrast: Contrast) -> Contrast:
+def _proxed(problem: Problem, method: Objective, contrast: Contrast) -> Contrast:
     return method.constrained(problem, contrast)
 
 
-def _along(proposal: Proposal, length: Scalar) -> Unknown:
+def _along(proposal: Proposal, length: Scalar) -> Vector:
     """A whole step ends exactly on the bounds that the target has reached."""
     return jnp.where(
         length == 1, proposal.target, proposal.start + length * (proposal.target - proposal.start)
     )
 
 
-def _parameters(problem: Problem, method: Method, vector: Unknown) -> PyTree:
-    return as_vector(method.first_parameters(problem))[1](vector)
-
-
-def _maps(problem: Problem, method: Method, unknown: Unknown) -> Maps:
-    if not method.parametrization:
-        return unknown
-    return problem.model.maps(method.contrast_of(problem, _parameters(problem, method, unknown)))
-
-
-def _terms(method: Method) -> tuple[Term, ...]:
+def _terms(method: Objective) -> tuple[Term, ...]:
     if not method.proxes:
         return method.terms
 
@@ -369,7 +484,7 @@ def _terms(method: Method) -> tuple[Term, ...]:
     return (*method.terms, Term(distance, name="prox", residual=True, frozen=anchor))
 
 
-def _cost(problem: Problem, method: Method, fields: Fields) -> Cost:
+def _cost(problem: Problem, method: Objective, fields: Fields) -> Cost:
     return Cost.at(replace(problem, drift=None), fields, _terms(method))
 
 
@@ -378,16 +493,15 @@ def _converging_tolerance(problem: Problem, progress: Progress) -> Scalar:
     return (FIELDS_PER_CHANGE * progress.change).clip(finest_tolerance(problem), LOOSEST_FIELDS)
 
 
-def _settings(method: Method) -> Newton:
-    assert method.newton
-    return method.newton
+def _rough_tolerance(accuracy: Accuracy, misfit: Scalar) -> Scalar:
+    return jnp.maximum(accuracy.tolerance, accuracy.per_misfit * misfit).astype(misfit.dtype)
 
 
-def _receivers(problem: Problem, method: Method) -> ReceiverFields:
-    return _settings(method).receivers or ReceiverFields(*phi_factors(problem))
+def _misfit(problem: Problem, fields: Fields) -> Scalar:
+    return root(energy(problem.readings.frequency_weights() * data_error(problem, fields)))
 
 
-def _shared(problem: Problem, method: Method) -> Problem:
+def _shared(problem: Problem, method: Objective) -> Problem:
     """As little of the problem as the cost needs, so that more problems share its programs."""
     if method.proxes or any(map(needs_operators, method.terms)):
         return problem

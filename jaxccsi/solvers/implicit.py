@@ -17,20 +17,20 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxccsi.base.arrays import Contrast, Scalar, Stack, energy, inner, is_traced, ratio, root
-from jaxccsi.base.devices import Program, batched_in_turn
+from jaxccsi.base.arrays import Contrast, Scalar, energy, inner, is_traced, ratio, root
+from jaxccsi.base.devices import Program, ShortProgram, batched_in_turn, is_in_host_memory
 from jaxccsi.base.errors import InputError
+from jaxccsi.base.tracing import concrete, while_loop
+from jaxccsi.cost.term import Variables
 from jaxccsi.forward.problem import Fields, Problem
-from jaxccsi.solvers import gauss_newton, polak_ribiere
-from jaxccsi.solvers.loop import Start, State, solver_of, traced_method, unknowns_of
+from jaxccsi.forward.simulation import predict
+from jaxccsi.solvers.coordinates import Coordinates, Vector
+from jaxccsi.solvers.kinks import blame_terms
+from jaxccsi.solvers.loop import Start, traced_method, unknowns_of
 from jaxccsi.solvers.method import Method
-from jaxccsi.solvers.polak_ribiere import LONGEST_CHUNK
-from jaxccsi.solvers.steps import Vector
+from jaxccsi.solvers.solver import FINEST_TOLERANCE, Guess, Point, State
 
-MOST_NEWTON_STEPS, MOST_ITERATIONS = 200, 20_000
-CHUNKS_PER_CHECK = 8  # Polak-Ribière's steps are short, so only many show how far it has to go
-# By the bytes of a real number: the finest tolerance that rounding allows, and that of an adjoint.
-FINEST_TOLERANCE = {4: 2e-3, 8: 1e-10}
+# By the bytes of a real number: the tolerance of the derivative's own solve.
 LINEAR_TOLERANCE = {4: 1e-3, 8: 1e-6}
 MOST_LINEAR_STEPS = 10_000
 
@@ -41,16 +41,21 @@ class Solution(NamedTuple):
     Attributes:
         contrast: χ.
         fields: j, e, Φ j and χ.
-        converged: Whether the tolerance was reached. If not, every derivative is NaN.
+        converged: Whether it is a stationary point, to the tolerance. If not, every derivative is
+            NaN. A false minimum is one too, which only its ``misfit`` shows.
         steps: How many were taken.
         parameters: Those of ``Method.with_contrast``, or None.
+        misfit: Of a forward solve on the image, relative to the data.
+        variables: Those of each term that has any, by its name.
     """
 
     contrast: Contrast
     fields: Fields
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
-    parameters: PyTree = None
+    parameters: PyTree
+    misfit: Scalar
+    variables: Variables
 
 
 def solve(
@@ -65,23 +70,38 @@ def solve(
 
     Its derivatives are those of the converged image, in memory that does not grow with the steps.
     They hold for the data, the antennas, weights, bounds, and whatever a term or a prox closes
-    over. Where the method or the derivative's own solve does not converge, they are NaN.
+    over. Where the method or the derivative's own solve does not converge, they are NaN, unless
+    the loss ignores that solution. A method that stops early by design, such as ``dbim``, has none.
 
     Args:
         problem: The data on a grid.
         method: Such as ``gauss_newton()``.
         start: As for ``init``.
         tolerance: The relative change of χ in a step of Gauss-Newton, or in 256 iterations of the
-            others. Single precision resolves no less than 2e-3, which then takes its place.
+            others, and the size of the scaled gradient. Single precision resolves no less than
+            2e-3, which then takes its place.
         max_steps: By default 200 for Gauss-Newton, and 20 000 for the others.
     """
     method = traced_method(problem, method)
     if not (is_traced(tolerance) or tolerance > 0):
         raise InputError(f"The tolerance must be positive, not {tolerance}.")
     if max_steps is None:
-        max_steps = MOST_NEWTON_STEPS if method.newton else MOST_ITERATIONS
+        max_steps = method.iterations if method.solver.stops_early else method.solver.most_steps
+    guess = unknowns_of(problem, method, start)
+    if method.is_direct:
+        return _one_step(problem, method, guess)
     try:
-        return _solve(problem, method, unknowns_of(problem, method, start), tolerance, max_steps)
+        given = concrete((problem, method, guess, tolerance, max_steps))
+        if given is None or not is_in_host_memory(given):
+            return _solve(problem, method, guess, tolerance, max_steps)
+        # The host drives the steps, so that an edit to a term compiles no forward solve again.
+        state, converged = _converge(*given)
+        if not (converged or method.solver.stops_early):
+            blame_terms(given[0], given[1].at(state.variables, state.steps), state.fields)
+        if not is_traced((problem, method, guess)):
+            return _found(problem, method, state, converged)
+        at = Root(state, _point(*given[:2], state))
+        return _implicit_program.tuned(problem, method, guess, at, converged)
     except ValueError as error:
         if "callbacks do not support JVP" not in str(error):
             raise
@@ -92,120 +112,113 @@ def solve(
 
 
 @partial(Program, level=2)
-def _solve(
-    problem: Problem,
-    method: Method,
-    start: tuple[Stack | None, Contrast | None],
-    tolerance: Scalar,
-    max_steps: Int[Array, ""],
-) -> Solution:
-    solver = solver_of(method)
-    if method.is_direct:
-        state, _ = solver.step(problem, method, solver.init(problem, method, *start))
-        fields = state.fields
-        return Solution(fields.contrast, fields, jnp.array(True), jnp.int32(1), state.parameters)
-    constants = lax.stop_gradient((problem, method))
-    at, converged, steps = _converge(*constants, *lax.stop_gradient((start, tolerance)), max_steps)
-    shift = _shift(at.residual(problem, method, at.no_shift), *constants, at, converged)
-    fields, parameters = solver.solution(
-        problem, method, at.state, at.unknowns(problem, method, shift)
-    )
-    return Solution(fields.contrast, fields, converged, steps, parameters)
+def _solve(problem: Problem, method: Method, start: Guess, *limits: Any) -> Solution:
+    at, converged = _root(*lax.stop_gradient((problem, method, start, *limits)))
+    return _implicit(problem, method, start, at, converged)
 
 
 @batched_in_turn
+def _root(problem: Problem, method: Method, *rest: Any) -> tuple[Root, Bool[Array, ""]]:
+    state, converged = _converge(problem, method, *rest)
+    return Root(state, _point(problem, method, state)), converged
+
+
 def _converge(
-    problem: Problem,
-    method: Method,
-    start: tuple[Stack | None, Contrast | None],
-    tolerance: Scalar,
-    max_steps: Int[Array, ""],
-) -> tuple[Root, Bool[Array, ""], Int[Array, ""]]:
-    precision = problem.illumination.dtype.itemsize
-    tolerance = jnp.maximum(tolerance, FINEST_TOLERANCE[precision])
+    problem: Problem, method: Method, start: Guess, tolerance: Any, max_steps: Any
+) -> tuple[State, Bool[Array, ""]]:
+    solver, real = method.solver, problem.illumination.dtype
+    tolerance = jnp.maximum(tolerance, FINEST_TOLERANCE[real.itemsize])
 
-    def goes_on(carry: tuple[State, Scalar, Array]) -> Bool[Array, ""]:
-        state, distance, steps = carry
-        is_stuck = isinstance(state, gauss_newton.State) and state.progress.failures > 1
-        return (distance > tolerance) & (steps < max_steps) & ~jnp.asarray(is_stuck)
+    def goes_on(carry: tuple[State, Scalar]) -> Bool[Array, ""]:
+        state, distance = carry
+        return (distance > tolerance) & (state.steps < max_steps) & ~solver.finished(state)
 
-    def newton_step(carry: tuple[State, Scalar, Array]) -> tuple[State, Scalar, Array]:
-        state, _ = gauss_newton.step(problem, method, carry[0])  # type: ignore[arg-type]
-        return state, state.progress.change, carry[2] + 1
+    def approach(carry: tuple[State, Scalar]) -> tuple[State, Scalar]:
+        return solver.approach(problem, method, carry[0], max_steps - carry[0].steps)
 
-    def iterations(carry: tuple[State, Scalar, Array]) -> tuple[State, Scalar, Array]:
-        before, _, steps = carry
+    first = solver.init(problem, method, start), jnp.array(jnp.inf, real)
+    state, distance = while_loop(goes_on, approach, first)
+    return state, distance <= tolerance
 
-        def chunk(index: Array, state: Any) -> Any:
-            count = jnp.clip(max_steps - steps - index * LONGEST_CHUNK, 0, LONGEST_CHUNK)
-            return polak_ribiere.advance(problem, method, state, count)[0]
 
-        state = lax.fori_loop(0, CHUNKS_PER_CHECK, chunk, before)
-        count = jnp.minimum(CHUNKS_PER_CHECK * LONGEST_CHUNK, max_steps - steps).astype(steps.dtype)
-        sources, _, _, contrast = state.fields
-        change = root(ratio(energy(contrast - before.fields.contrast), energy(contrast)))
-        # e and Φ j follow j by updates, whose rounding errors would add up.
-        state = state._replace(fields=problem.fields(sources, contrast))
-        # A loop that stands still may also be stuck, which only its gradients tell.
-        distance = jnp.maximum(change, Root.at(problem, method, state).distance(problem, method))
-        return state, distance, steps + count
+@partial(Program, level=2)
+def _one_step(problem: Problem, method: Method, start: Guess) -> Solution:
+    state, _ = method.solver.step(problem, method, method.solver.init(problem, method, start))
+    return _found(problem, method, state, jnp.array(True))
 
-    far = jnp.array(jnp.inf, problem.illumination.dtype)
-    first = solver_of(method).init(problem, method, *start), far, jnp.int32(0)
-    state, distance, steps = lax.while_loop(
-        goes_on, newton_step if method.newton else iterations, first
+
+@ShortProgram
+def _point(problem: Problem, method: Method, state: State) -> Point:
+    return method.solver.point(problem, method, state)
+
+
+def _found(problem: Problem, method: Method, state: State, converged: Array) -> Solution:
+    fields = state.fields
+    predicted = (
+        predict(problem, fields.contrast, fields.total_field).data
+        if method.solver.has_sources
+        else fields.received
     )
-    return Root.at(problem, method, state), distance <= tolerance, steps
+    misfit = root(energy(problem.readings.frequency_weights() * (problem.scattered - predicted)))
+    return Solution(
+        fields.contrast, fields, converged, state.steps, state.parameters, misfit, state.variables
+    )
+
+
+def _implicit(
+    problem: Problem, method: Method, start: Guess, at: Root, converged: Array
+) -> Solution:
+    """The solution, with its derivative."""
+    if method.solver.stops_early:
+        state = _without_derivative(at.state, problem, method, start)
+        return _found(problem, method, state, converged)
+    constants = lax.stop_gradient((problem, method))
+    shift = _shift(at.residual(problem, method, at.no_shift), *constants, at, converged)
+    found = method.solver.solution(problem, method, at.state, at.unknowns(problem, method, shift))
+    state = at.state._replace(
+        **dict(zip(("fields", "parameters", "variables"), found, strict=True))
+    )
+    return _found(problem, method, state, converged)
+
+
+_implicit_program = Program(_implicit, level=1)
+
+
+@jax.custom_jvp
+def _without_derivative(state: State, *causes: PyTree) -> State:
+    return state
+
+
+@_without_derivative.defjvp
+def _refused(*_: Any) -> Any:
+    raise InputError(
+        "This method stops early by design, as dbim does, so its image meets no condition that "
+        "could give its derivative. Differentiate its steps, with iterate."
+    )
 
 
 class Root(NamedTuple):
-    """The condition about a state, in shifts of the unknowns that have a curvature of about one.
-
-    The unknowns are a list of real arrays, whose first holds the maps or the parameters.
-    """
+    """The condition about a state, in shifts of the unknowns that have a curvature of about one."""
 
     state: State
-    point: list[Array]
-    scales: list[Array]
-    sides: Int[Array, "..."]  # −1 where the lower bound holds a map, 1 for the upper, and else 0
-
-    @classmethod
-    def at(cls, problem: Problem, method: Method, state: State) -> Root:
-        solver = solver_of(method)
-        point, curvatures = solver.unknowns(problem, method, state)
-        scales = [root(ratio(1, curvature)) for curvature in curvatures]
-        sides = jnp.zeros(point[0].shape, jnp.int8)
-        if solver.holds_bounds(method):
-            limits, gradients = (
-                method.bounds.box(problem),
-                solver.gradients(problem, method, state, point),
-            )
-            is_held = limits.blocks(point[0], -gradients[0]) | (limits.low == limits.high)
-            sides = jnp.where(is_held, jnp.where(point[0] <= limits.low, -1, 1), sides)
-        return cls(state, point, [(sides == 0) * scales[0], *scales[1:]], sides)
+    point: Point
 
     @property
     def no_shift(self) -> Vector:
-        return jnp.zeros_like(ravel_pytree(self.point)[0])
+        return jnp.zeros_like(ravel_pytree(self.point.unknowns)[0])
 
     def unknowns(self, problem: Problem, method: Method, shift: Vector) -> list[Array]:
-        shifts = ravel_pytree(self.point)[1](shift)
-        first, *others = jax.tree.map(lambda z, s, w: z + s * w, self.point, self.scales, shifts)
-        if solver_of(method).holds_bounds(method):
-            low, high = method.bounds.box(problem)
-            first = jnp.select([self.sides < 0, self.sides > 0], [low, high], first)
+        unknowns, scales, sides, _ = self.point
+        shifts = ravel_pytree(unknowns)[1](shift)
+        first, *others = jax.tree.map(lambda z, s, w: z + s * w, unknowns, scales, shifts)
+        if limits := Coordinates(problem, method).limits(first):
+            first = jnp.select([sides < 0, sides > 0], list(limits), first)
         return [first, *others]
 
     def residual(self, problem: Problem, method: Method, shift: Vector) -> Vector:
         unknowns = self.unknowns(problem, method, shift)
-        gradients = solver_of(method).gradients(problem, method, self.state, unknowns)
-        return ravel_pytree(jax.tree.map(jnp.multiply, self.scales, gradients))[0]
-
-    def distance(self, problem: Problem, method: Method) -> Scalar:
-        size = sum(
-            energy(ratio(z, scale)) for z, scale in zip(self.point, self.scales, strict=True)
-        )
-        return root(ratio(energy(self.residual(problem, method, self.no_shift)), size))  # type: ignore[arg-type]
+        gradients = method.solver.gradients(problem, method, self.state, unknowns)
+        return ravel_pytree(jax.tree.map(jnp.multiply, self.point.scales, gradients))[0]
 
 
 @jax.custom_jvp
@@ -292,4 +305,5 @@ def _biconjugate_gradients(
     last = lax.while_loop(goes_on, iterate, _Pairs(0 * right, both, both, jnp.int32(0)))
     # Rounding separates the recurrence's residual from the true one.
     is_solved = is_wanted & (energy(right - matrix(last.solution)) <= 100 * goal)
-    return jnp.where(is_solved, size * last.solution, jnp.nan)
+    # A loss that ignores this solution sends it zeros, which must not come back as NaN.
+    return jnp.where(size == 0, 0, jnp.where(is_solved, size * last.solution, jnp.nan))

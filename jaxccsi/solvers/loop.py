@@ -4,14 +4,13 @@ import math
 import numbers
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxccsi.base.arrays import Contrast, Stack
+from jaxccsi.base.arrays import Contrast
 from jaxccsi.base.devices import ShortProgram
 from jaxccsi.base.errors import InputError
 from jaxccsi.base.tracing import Traced
@@ -20,17 +19,14 @@ from jaxccsi.forward.simulation import simulate
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.phantoms import Phantom
 from jaxccsi.solvers import gauss_newton, polak_ribiere
-from jaxccsi.solvers.method import Costs, Method
+from jaxccsi.solvers.method import Method
+from jaxccsi.solvers.objective import Costs
+from jaxccsi.solvers.solver import Guess
 
 Start = Contrast | Fields | Image | Phantom | None
 Observer = Callable[[Problem, Fields], PyTree]
 
 State = polak_ribiere.State | gauss_newton.State
-
-
-def solver_of(method: Method) -> Any:
-    """The module with its ``init`` and ``step``."""
-    return gauss_newton if method.newton else polak_ribiere
 
 
 def init(problem: Problem, method: Method, start: Start = None) -> State:
@@ -44,7 +40,7 @@ def init(problem: Problem, method: Method, start: Start = None) -> State:
             back-propagation, and for Gauss-Newton an empty image.
     """
     method = traced_method(problem, method)
-    return _init(problem, method, *unknowns_of(problem, method, start))
+    return _init(problem, method, unknowns_of(problem, method, start))
 
 
 def step(problem: Problem, method: Method, state: State) -> tuple[State, Costs]:
@@ -60,8 +56,14 @@ def step(problem: Problem, method: Method, state: State) -> tuple[State, Costs]:
         state: From ``init`` or ``step``.
     """
     method = traced_method(problem, method)
-    is_of_its_solver = isinstance(state, solver_of(method).State)
-    if not is_of_its_solver or (state.parameters is None) != (not method.parametrization):
+    is_of_its_solver = isinstance(state, State) and method.solver.has_sources == isinstance(
+        state, polak_ribiere.State
+    )
+    if not (
+        is_of_its_solver
+        and (state.parameters is None) == (not method.parametrization)
+        and state.variables.keys() == method.first_variables(problem).keys()
+    ):
         raise InputError("step needs the state that init(problem, method) or step returned.")
     return _step(problem, method, state)
 
@@ -102,12 +104,10 @@ def iterate(
     return results if observe else results[:2]
 
 
-def unknowns_of(
-    problem: Problem, method: Method, start: Start
-) -> tuple[Stack | None, Contrast | None]:
+def unknowns_of(problem: Problem, method: Method, start: Start) -> Guess:
     """The sources and the contrast that a start gives."""
     if start is None:
-        return None, None
+        return Guess()
     if isinstance(start, State):
         raise InputError("A start is a contrast or Fields. Pass state.fields, or go on with step.")
     if isinstance(start, Fields):
@@ -117,13 +117,13 @@ def unknowns_of(
                 f"not {jnp.shape(start.sources)}."
             )
         sources = jnp.asarray(start.sources, problem.incident.dtype)
-        return sources, problem.checked(start.contrast, "start's contrast")
+        return Guess(sources, problem.checked(start.contrast, "start's contrast"))
     start = problem.contrast_of(start) if isinstance(start, Image | Phantom) else start
     contrast = problem.checked(start, "start")
-    if method.newton:
-        return None, contrast
+    if not method.solver.has_sources:
+        return Guess(None, contrast)
     # Sources that have not converged are still a start, since e and Φ j are computed from them.
-    return simulate(problem, contrast, strict=False).sources, contrast
+    return Guess(simulate(problem, contrast, strict=False).sources, contrast)
 
 
 def traced_method(problem: Problem, method: Method) -> Method:
@@ -142,31 +142,27 @@ def traced_method(problem: Problem, method: Method) -> Method:
 
 
 @ShortProgram
-def _init(
-    problem: Problem, method: Method, sources: Stack | None, contrast: Contrast | None
-) -> State:
-    return solver_of(method).init(problem, method, sources, contrast)
+def _init(problem: Problem, method: Method, start: Guess) -> State:
+    return method.solver.init(problem, method, start)
 
 
 @jax.jit
 def _step(problem: Problem, method: Method, state: State) -> tuple[State, Costs]:
-    if isinstance(state, gauss_newton.State):  # the last method may have differed in its proxes
-        state = state._replace(before_prox=state.iterate if method.proxes else None)
-    return solver_of(method).step(problem, method, state)
+    return method.solver.step(problem, method, state)
 
 
 @partial(jax.jit, static_argnames="iterations")
 def _iterate(
     problem: Problem,
     method: Method,
-    unknowns: tuple[Stack | None, Contrast | None],
+    start: Guess,
     observe: Traced | None,
     iterations: int,
 ) -> tuple[Fields, Float[Array, " iteration"], PyTree]:
     """In blocks of √iterations, of which the backward pass keeps only the first state."""
 
     def run(state: State) -> tuple[State, PyTree]:
-        state, costs = solver_of(method).step(problem, method, state)
+        state, costs = method.solver.step(problem, method, state)
         return state, (costs[0], observe and observe(problem, state.fields))
 
     def skip(state: State) -> tuple[State, PyTree]:
@@ -177,6 +173,6 @@ def _iterate(
     block = jax.checkpoint(lambda state, row: lax.scan(one, state, row))
     length = math.isqrt(iterations - 1) + 1
     indices = jnp.arange(length**2).reshape(length, length)
-    state, stacked = lax.scan(block, solver_of(method).init(problem, method, *unknowns), indices)
+    state, stacked = lax.scan(block, method.solver.init(problem, method, start), indices)
     costs, seen = jax.tree.map(lambda blocks: jnp.concatenate(blocks)[:iterations], stacked)
     return state.fields, costs, seen

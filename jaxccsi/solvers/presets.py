@@ -6,8 +6,9 @@ from jaxccsi.base.arrays import Scalar, is_traced
 from jaxccsi.base.errors import InputError
 from jaxccsi.cost import library as built_in
 from jaxccsi.cost.bounds import PHYSICAL, Bounds
-from jaxccsi.cost.penalty import Prior, smoothed_misfit
-from jaxccsi.solvers.method import Method, Newton
+from jaxccsi.cost.penalty import EXCESS, MOST_LOSS_WEIGHT, Prior, smoothed_misfit
+from jaxccsi.solvers.gauss_newton import Accuracy, GaussNewton
+from jaxccsi.solvers.method import Method
 
 
 def cc_csi(bounds: Bounds = PHYSICAL, gradients: str = "hand") -> Method:
@@ -79,7 +80,7 @@ def cie(bounds: Bounds = PHYSICAL, beta: float | Scalar = 2.0) -> Method:
     return Method((built_in.data(), built_in.contracted_state(beta)), bounds, name="cie")
 
 
-def gauss_newton(bounds: Bounds = PHYSICAL) -> Method:
+def gauss_newton(bounds: Bounds = PHYSICAL, noise: float | Scalar | None = None) -> Method:
     """Gauss-Newton on the contrast alone. It is the solver of ``auto``, and needs no settings.
 
     Its cost is η^S ‖y − Φ j‖² times the root of the total variation, where j comes from a forward
@@ -87,24 +88,46 @@ def gauss_newton(bounds: Bounds = PHYSICAL) -> Method:
 
     Args:
         bounds: On the permittivity and the conductivity.
+        noise: Relative to the scattered field. With it the cost is that of ``auto``'s last run,
+            which smooths less for the part of the misfit that is noise, and favours little loss
+            and, once the data fit, sharp edges.
 
     Examples:
         >>> gauss_newton().names
         ['data', 'smoothness']
     """
-    terms = smoothed_misfit(Prior())
-    return Method(terms, bounds, name="gauss-newton", newton=Newton(), iterations=30)
+    prior = Prior()
+    if noise is not None:
+        fitting = (_checked_noise(noise) ** 2 + EXCESS**2) ** 0.5
+        prior = Prior(noise=noise, sharp_below=1.1 * fitting, most_loss_weight=MOST_LOSS_WEIGHT)
+    return Method(
+        smoothed_misfit(prior), bounds, name="gauss-newton", iterations=30, solver=GaussNewton()
+    )
 
 
-def dbim(bounds: Bounds = PHYSICAL, regularization: float = 0.1, steps: int = 30) -> Method:
+def _checked_noise(noise: float | Scalar) -> float | Scalar:
+    if not (is_traced(noise) or 0 <= noise < 1):
+        raise InputError(
+            f"Give the noise as a fraction of the scattered field, from 0 to 1, not {noise}."
+        )
+    return noise
+
+
+def dbim(
+    bounds: Bounds = PHYSICAL,
+    regularization: float = 0.1,
+    steps: int = 30,
+    noise: float | None = None,
+) -> Method:
     """The distorted Born iteration (Chew and Wang, 1990): Born's step, about the image so far.
 
-    It ends at the noise level, or when the misfit stops falling.
+    Only an early end keeps it from fitting the noise: it stops once a step gains less than 2 %.
 
     Args:
         bounds: On the permittivity and the conductivity.
         regularization: Of each update, as in ``born``.
         steps: The most to take.
+        noise: Relative to the scattered field. It also stops at this misfit.
 
     Examples:
         >>> dbim().name
@@ -113,7 +136,9 @@ def dbim(bounds: Bounds = PHYSICAL, regularization: float = 0.1, steps: int = 30
     if not (is_traced(regularization) or regularization > 0):
         raise InputError(f"The regularization must be positive, not {regularization}.")
     misfit, _ = smoothed_misfit(Prior())
-    return Method((misfit,), bounds, name="dbim", newton=Newton(regularization), iterations=steps)
+    enough = None if noise is None else 1.05 * _checked_noise(noise)
+    solver = GaussNewton(regularization, 0.02, enough, Accuracy(inner_steps=64))
+    return Method((misfit,), bounds, name="dbim", iterations=steps, solver=solver)
 
 
 def born(bounds: Bounds = PHYSICAL, regularization: float = 0.01) -> Method:

@@ -9,14 +9,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Inexact, PyTree
 
 from jaxccsi.base.arrays import (
     Contrast,
-    Maps,
     PerSource,
     Scalar,
     Stack,
@@ -28,13 +25,11 @@ from jaxccsi.base.arrays import (
     squared,
 )
 from jaxccsi.cost.functional import CONTRAST, SOURCES, Cost, Part
-from jaxccsi.cost.term import Held, Residual, Term, depends, is_affine
+from jaxccsi.cost.term import Held, Residual, Term, Variables, depends, is_affine
 from jaxccsi.forward.problem import Fields, Problem
 from jaxccsi.solvers import line_search
+from jaxccsi.solvers.coordinates import as_vector, probed_curvatures, probed_diagonal
 from jaxccsi.solvers.line_search import Line
-
-PROBES = 8  # of random signs; they give each diagonal to within about half
-Vector = Float[Array, " parameter"]
 
 
 class Conjugate(NamedTuple):
@@ -66,14 +61,15 @@ def source_step(cost: Cost, direction: Stack) -> PerSource:
     return alpha(cost, cost.source_gradient(), follow(cost.problem, direction))
 
 
-def contrast_step(cost: Cost, direction: Contrast) -> Scalar:
+def contrast_step(cost: Cost, direction: Contrast, renormalize: Any = True) -> Scalar:
     """β, as the loop takes it: the first minimum of (19), by Brent's method.
 
     Args:
         cost: From ``Method.frozen_at``.
         direction: ν^χ, shaped like the contrast.
+        renormalize: Let η^D follow the contrast, as the paper does.
     """
-    line = _along(cost, CONTRAST, Fields._make([None] * 3 + [direction]), renormalize=True)
+    line = _along(cost, CONTRAST, Fields._make([None] * 3 + [direction]), renormalize)
     return line_search.minimize(line, small_step(cost.fields.contrast, direction))
 
 
@@ -138,44 +134,36 @@ def _row_sums(cost: Cost, term: Term, held: Held, change: Part) -> PerSource:
     return jax.grad(lambda steps: slopes(steps).sum())(zeros)
 
 
-def _along(cost: Cost, members: Fields, change: Part, renormalize: bool = False) -> Line:
-    """The cost as a function of the step. Affine residuals are reduced to scalars first."""
-
-    def squared_norms(
-        function: Callable[[Problem, Fields], Residual], keep: int
-    ) -> Callable[[Scalar], Float[Array, "..."]]:
-        residual, point = cost.restricted(function, members)
-        if not is_affine(residual, point):
-            return lambda step: energy(residual(moved(point, change, step)), keep)
-        start, slope = jax.jvp(residual, (point,), (change,))
-        constant, square = energy(start, keep), energy(slope, keep)
-        linear = 2 * inner(start, slope, keep)
-        return lambda step: constant + step * (linear + step * square)
-
-    def line(term: Term, held: Held) -> Line:
-        if not term.residual:
-            value, point = cost.restricted(partial(term.value, held=held), members)
-            return lambda step: value(moved(point, change, step))
-        norms = squared_norms(partial(term.output, held=held), term.kept_axes)
-        if renormalize and term.relative_to is not None:
-            denominators = squared_norms(term.relative_to, keep=1)
-            return lambda step: ratio(norms(step), denominators(step)).sum().astype(step.dtype)
-        return lambda step: jnp.sum(held.normalization * norms(step)).astype(step.dtype)
-
-    lines = [line(term, held) for term, held in cost.pairs]
-    return lambda step: cost.combine([term_line(step) for term_line in lines])
+def _along(cost: Cost, members: Fields, change: Part, renormalize: Any = None) -> Line:
+    """The cost as a function of the step along a ``change`` of some ``members`` of the fields."""
+    lines = [_term_along(cost, *pair, members, change, renormalize) for pair in cost.pairs]
+    return lambda step: cost.combine([line(step).astype(step.dtype) for line in lines])
 
 
-def as_vector(parameters: PyTree) -> tuple[Vector, Callable[[Vector], PyTree]]:
-    """The parameters as real numbers in a row, and the way back."""
-    vector, unravel = ravel_pytree(split(parameters))
-    return vector, lambda numbers: join(unravel(numbers))
+def _term_along(
+    cost: Cost, term: Term, held: Held, members: Fields, change: Part, renormalize: Any
+) -> Line:
+    """Σ η ‖r‖² for a residual. With ``renormalize``, η moves with the step, as in (19)."""
+    if not term.residual:
+        value, point = cost.restricted(partial(term.value, held=held), members)
+        return lambda step: value(moved(point, change, step))
+    residual = cost.restricted(partial(term.output, held=held), members)
+    norms = _squared_norms(*residual, change, term.kept_axes)
+    if renormalize is None or term.relative_to is None:
+        return lambda step: jnp.sum(held.normalization * norms(step))
+    denominators = _squared_norms(*cost.restricted(term.relative_to, members), change, keep=1)
+    return lambda step: ratio(norms(step), denominators(renormalize * step)).sum()
 
 
-def probed_diagonal(transpose: Callable[[Maps], Vector], weights: Maps) -> Vector:
-    """The diagonal of Jᵀ diag(weights) J, estimated from products of Jᵀ with random signs."""
-    signs = np.random.default_rng(0).choice([-1, 1], (PROBES, *weights.shape)).astype(np.int8)
-    return jnp.mean(jax.vmap(transpose)(root(weights)[None] * signs) ** 2, axis=0)
+def _squared_norms(
+    residual: Callable[[Part], Residual], point: Part, change: Part, keep: int
+) -> Callable[[Scalar], Float[Array, "..."]]:
+    """‖r‖² along the change. That of an affine r is a parabola, whose three numbers are enough."""
+    if not is_affine(residual, point):
+        return lambda step: energy(residual(moved(point, change, step)), keep)
+    start, slope = jax.jvp(residual, (point,), (change,))
+    constant, linear, square = energy(start, keep), inner(start, slope, keep), energy(slope, keep)
+    return lambda step: constant + step * (2 * linear + step * square)
 
 
 def parameter_step(
@@ -204,23 +192,16 @@ def parameter_step(
     return rebuilt(vector + step * direction), search
 
 
-class Parts(NamedTuple):
-    """A complex array as two real ones."""
-
-    real: Array
-    imag: Array
-
-
-def split(tree: PyTree) -> PyTree:
-    def real(leaf: Any) -> Array | Parts:
-        leaf = jnp.asarray(leaf, jnp.result_type(leaf, float))
-        return Parts(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else leaf
-
-    return jax.tree.map(real, tree)
-
-
-def join(tree: PyTree) -> PyTree:
-    def is_parts(node: Any) -> bool:
-        return isinstance(node, Parts)
-
-    return jax.tree.map(lambda x: lax.complex(*x) if is_parts(x) else x, tree, is_leaf=is_parts)
+def variable_step(
+    cost: Cost, variables: Variables, search: Conjugate
+) -> tuple[Variables, Conjugate]:
+    """The like in the terms' own variables, each scaled by the cost's curvature in it."""
+    (vector, rebuilt), value = as_vector(variables), cost.in_variables()
+    gradient = as_vector(jax.grad(value)(variables))[0]
+    units = root(probed_curvatures(value, variables))
+    search = search.next(gradient / units)
+    direction = search.direction / units
+    step = line_search.minimize(
+        lambda step: value(rebuilt(vector + step * direction)), jnp.ones((), vector.dtype)
+    )
+    return rebuilt(vector + step * direction), search

@@ -20,11 +20,12 @@ from jaxccsi.base.arrays import Data, Maps, Scalar, energy, inner, ratio, root
 from jaxccsi.cost.bounds import Limits
 from jaxccsi.cost.functional import Cost
 from jaxccsi.cost.penalty import Penalty
-from jaxccsi.cost.term import Held, Term, is_affine
+from jaxccsi.cost.term import Held, Term, Variables, is_affine
 from jaxccsi.forward.jacobian import Jacobian
 from jaxccsi.forward.problem import Fields
 from jaxccsi.forward.simulation import fields_of, finest_tolerance
-from jaxccsi.solvers.steps import probed_diagonal
+from jaxccsi.solvers.coordinates import Coordinates, Vector, probed_curvatures
+from jaxccsi.solvers.solver import Point
 
 # Shares of Newton's step along a direction, which overshoots where a term is far from quadratic.
 SHARES = (1.0, 0.5, 0.2, 0.05, 0.01, 0.0)
@@ -36,24 +37,23 @@ REMEMBERED = 6  # steps
 REACH, NEARLY_WHOLE = 2, 0.8
 FIELDS = Fields._make([True, True, False, False])
 
-Unknown = Float[Array, "..."]  # the maps, or the parameters in a row
-
 
 class Change(NamedTuple):
     maps: Maps
     data: Data
+    variables: Variables
 
     def plus(self, length: Scalar, other: Change) -> Change:
-        return Change(self.maps + length * other.maps, self.data + length * other.data)
+        return jax.tree.map(lambda own, its: own + length * its, self, other)
 
 
 class Memory(NamedTuple):
     """The last steps, the newest first, and how each changed the gradient."""
 
-    steps: Float[Array, " remembered ..."]
-    rises: Float[Array, " remembered ..."]
+    steps: Float[Array, "remembered _entry"]
+    rises: Float[Array, "remembered _entry"]
 
-    def after(self, step: Unknown, rise: Unknown) -> Memory:
+    def after(self, step: Vector, rise: Vector) -> Memory:
         """A step that got nowhere shows that the older ones mislead."""
         steps, rises = (
             jnp.concatenate([new[None], old[:-1]])
@@ -61,18 +61,18 @@ class Memory(NamedTuple):
         )
         return Memory(step.any() * steps, rises)
 
-    def inverse(self, gradient: Unknown, scale: Unknown) -> Unknown:
+    def inverse(self, gradient: Vector, scale: Vector) -> Vector:
         """Nocedal's two loops, for the unknowns whose ``scale`` is not zero."""
         is_free = scale > 0
         rises = is_free[None] * self.rises
         bends = inner(self.steps, rises, keep=1).clip(min=0)
 
-        def back(vector: Unknown, pair: tuple[Array, Array, Scalar]) -> tuple[Unknown, Scalar]:
+        def back(vector: Vector, pair: tuple[Array, Array, Scalar]) -> tuple[Vector, Scalar]:
             step, rise, bend = pair
             share = ratio(inner(step, vector), bend)
             return vector - share * rise, share
 
-        def forth(vector: Unknown, pair: tuple[Array, ...]) -> tuple[Unknown, None]:
+        def forth(vector: Vector, pair: tuple[Array, ...]) -> tuple[Vector, None]:
             step, rise, bend, share = pair
             return vector + (share - ratio(inner(rise, vector), bend)) * step, None
 
@@ -85,12 +85,11 @@ class Memory(NamedTuple):
 
 
 class Search(NamedTuple):
-    point: Unknown
+    point: Vector
     change: Change  # from the start to the point
-    step: Unknown  # that led there
-    gradient: Unknown  # before that step
+    step: Vector  # that led there
+    gradient: Vector  # before that step
     stiffness: Any  # of the penalty's quadratic
-    scale: Unknown  # the preconditioner; zero in the cells that press against a bound
     memory: Memory
 
 
@@ -98,18 +97,15 @@ class Subproblem:
     """It lives within one trace."""
 
     def __init__(
-        self,
-        cost: Cost,
-        jacobian: Jacobian,
-        start: Unknown,
-        to_maps: Callable[[Unknown], Maps] | None,
+        self, cost: Cost, jacobian: Jacobian, coordinates: Coordinates, start: Vector
     ) -> None:
-        """``to_maps`` is the contrast as a function of its parameters, if it has any."""
-        self.cost, self.jacobian, self.start, self.model = cost, jacobian, start, cost.problem.model
-        self.maps = self.model.maps(cost.fields.contrast)
-        self.is_parametrized = to_maps is not None
-        self.to_maps = jax.linearize(to_maps, start)[1] if to_maps else lambda change: change
-        self.unchanged = Change(jnp.zeros_like(self.maps), jnp.zeros_like(cost.fields.received))
+        self.cost, self.jacobian, self.model = cost, jacobian, cost.problem.model
+        self.coordinates, self.start = coordinates, start
+        (self.maps, self.variables), self.unpacked = jax.linearize(
+            lambda vector: (coordinates.maps(vector), coordinates.variables(vector)), start
+        )
+        moving = Change(self.maps, cost.fields.received, self.variables)
+        self.unchanged = jax.tree.map(jnp.zeros_like, moving)
         self.terms, self.penalty = [], None
         self.penalty_weight: Any = 0.0
         for term, held, factor in cost.weighted():
@@ -119,73 +115,82 @@ class Subproblem:
                 self.terms.append((term, held, factor))
         self.correction = self._through_the_fields() if cost.terms_in(FIELDS) else 0.0
         self.is_quadratic = all(self._is_quadratic(term, held) for term, held, _ in self.terms)
+        self.data_curvatures, self.other_curvatures = (
+            self._data_curvatures(),
+            self._other_curvatures(),
+        )
+        self.variable_curvatures = probed_curvatures(cost.in_variables(), self.variables)
 
     def minimum(
-        self, limits: Limits | None, steps: Any, useful_steps: Any, period: Any, damping: Any = None
-    ) -> Unknown:
-        """Of the ``steps``, only the first ``useful_steps`` move.
+        self, limits: Limits | None, steps: Any, useful: Any, period: Any, damping: Any
+    ) -> Vector:
+        """By projected L-BFGS. Of the ``steps``, only the first ``useful`` ones move.
 
-        Each ``period`` of them has one quadratic for the penalty, and holds one set of cells at
-        their bounds. Its last step returns within the bounds.
+        Each ``period`` of them has one quadratic for the penalty.
         """
         weight = 0.0 if damping is None else damping * self._curvature_along_gradient() / 2
-        is_projected = period == 1  # then every step both descends and keeps to the bounds
-        steady = jnp.where(is_projected, SMOOTH_GAIN, 1) * self._data_curvatures()
-        steady += self._other_curvatures() + 2 * weight
+        steady = SMOOTH_GAIN * self.data_curvatures + self.other_curvatures + 2 * weight
         first_stiffness = self._stiffness(self.unchanged.maps)
         first_curvatures = self._curvatures(steady, first_stiffness)
 
-        def clip(point: Unknown) -> Unknown:
-            return limits.clip(point) if limits else point
-
-        def preconditioner(point: Unknown, gradient: Unknown, stiffness: Any) -> Unknown:
-            own = first_curvatures if self.is_parametrized else self._curvatures(steady, stiffness)
-            return jnp.where(limits.blocks(point, -gradient) if limits else False, 0, ratio(1, own))
-
         def one_step(index: Array, search: Search) -> Search:
-            is_first, is_last = index % period == 0, (index + 1) % period == 0
-            only_returns = is_last & ~is_projected
             point, change = search.point, search.change
-            stiffness = lax.cond(is_first, self._stiffness, lambda _: search.stiffness, change.maps)
+            is_due = index % period == 0
+            stiffness = lax.cond(is_due, self._stiffness, lambda _: search.stiffness, change.maps)
             value = partial(self.value, stiffness=stiffness, damping=weight)
             gradient = self._lower(jax.grad(value)(change))
-            scale = lax.cond(
-                is_first, preconditioner, lambda *_: search.scale, point, gradient, stiffness
-            )
-            last_step = jnp.where(is_first & ~is_projected, 0, search.step)
-            memory = search.memory.after(last_step, gradient - search.gradient)
+            scale = ratio(1, self._curvatures(steady, stiffness) if limits else first_curvatures)
+            scale = jnp.where(limits.blocks(point, -gradient), 0, scale) if limits else scale
+            memory = search.memory.after(search.step, gradient - search.gradient)
 
-            end = point - jnp.where(only_returns, 0, REACH) * memory.inverse(gradient, scale)
-            end = jnp.where(is_last, clip(end), end)
+            end = point - REACH * memory.inverse(gradient, scale)
+            end = limits.clip(end) if limits else end
             along = self._lift(end - point)
             length = self._length(value, change, along, inner(gradient, end - point)).clip(min=0)
-            if limits:
-                length = jnp.where(only_returns | is_last & (length > NEARLY_WHOLE), 1, length)
-            length *= index < useful_steps
+            length = jnp.where(length > NEARLY_WHOLE, 1, length) if limits else length
+            length *= index < useful
             step, change = length * (end - point), change.plus(length, along)
             point = jnp.where(length == 1, end, point + step)
-            return Search(point, change, step, gradient, stiffness, scale, memory)
+            return Search(point, change, step, gradient, stiffness, memory)
 
         zeros = jnp.zeros_like(self.start)
         memory = Memory(*jnp.zeros((2, REMEMBERED, *zeros.shape), zeros.dtype))
-        first = Search(self.start, self.unchanged, zeros, zeros, first_stiffness, zeros, memory)
-        return clip(lax.fori_loop(0, steps, one_step, first).point)
+        first = Search(self.start, self.unchanged, zeros, zeros, first_stiffness, memory)
+        return lax.fori_loop(0, steps, one_step, first).point
 
-    def curvatures(self) -> Unknown:
-        """Nearly the diagonal of the second derivative, at the start."""
-        steady = self._data_curvatures() + self._other_curvatures()
-        return self._curvatures(steady, self._stiffness(self.unchanged.maps))
+    def point(self, limits: Limits | None) -> Point:
+        """The start, where the linearized cost has the gradient of the true one."""
+        stiffness = self._stiffness(self.unchanged.maps)
+        gradient = self._lower(jax.grad(self.value)(self.unchanged, stiffness))
+        # A kink's endless curvature would make any gradient seem small.
+        modest = self.other_curvatures.clip(max=self.data_curvatures.mean())
+        whole, firm = (
+            Point.of(
+                [self.start],
+                [gradient],
+                [self._curvatures(self.data_curvatures + own, stiffness)],
+                limits,
+            )
+            for own in (self.other_curvatures, modest)
+        )
+        return whole._replace(distance=firm.distance)
 
     def value(self, change: Change, stiffness: Any = None, damping: Any = 0.0) -> Scalar:
-        total = self._terms(self._moved(change)) + jnp.sum(self.correction * change.maps)
+        total = self._terms(self._moved(change), change) + jnp.sum(self.correction * change.maps)
         if self.penalty and stiffness is not None:
             total += jnp.sum(stiffness * self.penalty.squares(self.maps + change.maps))
         return total + damping * energy(change.maps)
 
-    def _terms(self, fields: Fields) -> Scalar:
-        problem = self.cost.problem
-        values = (factor * term.value(problem, fields, held) for term, held, factor in self.terms)
+    def _terms(self, fields: Fields, change: Change) -> Scalar:
+        problem, variables = self.cost.problem, self._variables(change)
+        values = (
+            factor * term.at(variables).value(problem, fields, held)
+            for term, held, factor in self.terms
+        )
         return sum(values, jnp.zeros((), self.maps.dtype))
+
+    def _variables(self, change: Change) -> Variables:
+        return jax.tree.map(jnp.add, self.variables, change.variables)
 
     def _moved(self, change: Change) -> Fields:
         """The total field stays as it is, so that no solve is needed."""
@@ -200,33 +205,29 @@ class Subproblem:
         tolerance = finest_tolerance(problem)
 
         def missed(change: Maps) -> Scalar:
-            rough = self._moved(Change(change, self.unchanged.data))
+            rough = self._moved(self.unchanged._replace(maps=change))
             exact = fields_of(problem, rough.contrast, fields.total_field, tolerance)
-            return self._terms(exact._replace(received=fields.received)) - self._terms(rough)
+            exact = exact._replace(received=fields.received)
+            return self._terms(exact, self.unchanged) - self._terms(rough, self.unchanged)
 
         return jax.grad(missed)(self.unchanged.maps)
 
     def _is_quadratic(self, term: Term, held: Held) -> bool:
         def output(change: Change) -> Array:
-            return term.output(self.cost.problem, self._moved(change), held)
+            return term.at(self._variables(change)).output(
+                self.cost.problem, self._moved(change), held
+            )
 
         return term.residual and is_affine(output, self.unchanged)
 
-    def _lift(self, direction: Unknown) -> Change:
-        maps = self.to_maps(direction)
-        return Change(maps, self.jacobian(self.model.join(maps)))
+    def _lift(self, direction: Vector) -> Change:
+        maps, variables = self.unpacked(direction)
+        return Change(maps, self.jacobian(self.model.join(maps)), variables)
 
-    def _lower(self, gradient: Change) -> Unknown:
+    def _lower(self, gradient: Change) -> Vector:
         """The transpose of ``_lift``, for a gradient as JAX gives it."""
         maps = gradient.maps + self.model.maps(self.jacobian.adjoint(gradient.data.conj()))
-        return self._to_unknown(maps)
-
-    def _to_unknown(self, maps: Maps) -> Unknown:
-        return (
-            jax.linear_transpose(self.to_maps, self.start)(maps)[0]
-            if self.is_parametrized
-            else maps
-        )
+        return jax.linear_transpose(self.unpacked, self.start)((maps, gradient.variables))[0]
 
     def _stiffness(self, change: Maps) -> Any:
         return self.penalty and self.penalty_weight * self.penalty.stiffness(self.maps + change)
@@ -262,9 +263,9 @@ class Subproblem:
         checkerboard = (1 - 2 * parity).astype(self.maps.dtype)
         return jnp.abs(jax.jvp(in_maps, (self.unchanged.maps,), (checkerboard,))[1])
 
-    def _curvatures(self, steady: Maps, stiffness: Any) -> Unknown:
+    def _curvatures(self, steady: Maps, stiffness: Any) -> Vector:
         curvatures = steady + self.penalty.curvatures(stiffness) if self.penalty else steady
-        return probed_diagonal(self._to_unknown, curvatures) if self.is_parametrized else curvatures
+        return self.coordinates.curvatures(self.start, curvatures, self.variable_curvatures)
 
 
 def _second_derivative(value: Callable[[Change], Scalar], change: Change, along: Change) -> Scalar:
