@@ -111,7 +111,7 @@ def concrete(tree: PyTree) -> PyTree | None:
     leaves, structure = jax.tree.flatten(tree)
     values = [leaf.to_concrete_value() if is_traced(leaf) else leaf for leaf in leaves]
     is_known = all(value is not None for value in values) and not is_traced(_any_result(0))
-    return structure.unflatten(values) if is_known else None
+    return jax.tree.unflatten(structure, values) if is_known else None
 
 
 _any_result = jax.jit(lambda value: value + 1)  # it is traced within any jit

@@ -23,7 +23,8 @@ from jaxccsi.forward import receivers
 from jaxccsi.forward.confined import Confined, nodes_of, support_of
 from jaxccsi.forward.contrast import Curve, Spectrum
 from jaxccsi.forward.convolution import Convolution
-from jaxccsi.forward.fdfd import SparseSolve, embedded_antennas
+from jaxccsi.forward.embedded import embedded_antennas
+from jaxccsi.forward.fdfd import SparseSolve
 from jaxccsi.forward.operators import Dense, Operator
 from jaxccsi.forward.receivers import Sampled
 from jaxccsi.forward.sharding import AXES, Shard

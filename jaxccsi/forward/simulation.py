@@ -12,7 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxccsi.base.arrays import Contrast, Data, PerSource, Scalar, Stack, complex_dtype, real_dtype
+from jaxccsi.base.arrays import (
+    Contrast,
+    Data,
+    PerSource,
+    Scalar,
+    Stack,
+    complex_dtype,
+    energy,
+    real_dtype,
+    root,
+)
 from jaxccsi.base.devices import ShortProgram, require_unforked
 from jaxccsi.base.errors import InputError, SolverError, untraceable
 from jaxccsi.base.parallel import gathered
@@ -251,6 +261,11 @@ def misfit(problem: Problem, predicted: Data | Samples) -> Levels:
     measured = np.asarray(problem.scattered, complex)
     error = np.linalg.norm(gathered(predicted) - measured, axis=(1, 2))
     return error / np.linalg.norm(measured, axis=(1, 2))
+
+
+def relative_misfit(problem: Problem, predicted: Data) -> Scalar:
+    """The root mean square of those, under a trace."""
+    return root(energy(problem.readings.frequency_weights() * (problem.scattered - predicted)))
 
 
 def overall(levels: Levels) -> float:

@@ -142,7 +142,9 @@ class Baseline:
                 mask=scan.data.mask,
             )
             setup = replace(self._setup, data=whole, is_new=False)
-            options = {"method": self._options.get("method") or method_of(self.result)}
+            options: dict[str, Any] = {
+                "method": self._options.get("method") or method_of(self.result)
+            }
             later = invert(
                 Problem.from_setup(setup, problem.grid), progress=False, **self._options | options
             )

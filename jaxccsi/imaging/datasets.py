@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
-import itertools
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, PyTree
+from jaxtyping import Bool, Complex, Float, PyTree
+from numpy.typing import ArrayLike
 
-from jaxccsi.base.devices import Program, batch_size, side_by_side
-from jaxccsi.base.errors import InputError
+from jaxccsi.base.errors import InputError, QualityWarning
 from jaxccsi.base.files import reading, replacing
-from jaxccsi.base.progress import doing, shown
 from jaxccsi.forward.batches import stack
 from jaxccsi.forward.contrast import Spectrum
 from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.simulation import measure
+from jaxccsi.imaging.estimate import Stage
+from jaxccsi.imaging.scenes import Job, each
 from jaxccsi.instrument.flaws import add_noise
 from jaxccsi.io import netcdf
 from jaxccsi.io.arrays import from_arrays, to_arrays
@@ -29,15 +30,15 @@ from jaxccsi.io.netcdf import STACKED, Group
 from jaxccsi.io.netcdf_measurements import DIMENSIONS
 from jaxccsi.run.storage import grid_from_group, grid_to_group, pixels_of
 from jaxccsi.scene.grid import Grid
+from jaxccsi.scene.image import Image
+from jaxccsi.scene.materials import split_permittivity
 from jaxccsi.scene.measurements import Measurements
 from jaxccsi.scene.phantoms import Phantom
-from jaxccsi.solvers.implicit import solve
-from jaxccsi.solvers.loop import iterate, traced_method
 from jaxccsi.solvers.method import Method
 from jaxccsi.trust.scores import score
 
 Contrasts = Complex[np.ndarray, " scene *cell"]
-SCENE, IMAGE, CONVERGED = "scene", "image_", "converged_"
+SCENE, IMAGE, CONVERGED, MISFIT = "scene", "image_", "converged_", "misfit_"
 FINER = 2  # than the set's grid are the cells on which data are simulated
 
 
@@ -54,6 +55,7 @@ class Dataset:
         truths: The true contrasts as (scene, x, y[, z]), if they are known.
         images: Likewise for each method, by its name.
         converged: For each method that ``solve`` ran, whether it converged in each scene.
+        misfits: For each method, that of a forward solve on each image, relative to the data.
     """
 
     grid: Grid
@@ -61,18 +63,20 @@ class Dataset:
     truths: Contrasts | None = None
     images: Mapping[str, Contrasts] = field(default_factory=dict)
     converged: Mapping[str, Bool[np.ndarray, " scene"]] = field(default_factory=dict)
+    misfits: Mapping[str, Float[np.ndarray, " scene"]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if len({data.mask.shape for data in self.measurements}) != 1:
             raise InputError(
                 "A data set needs scenes with equal counts of frequencies, sources and receivers."
             )
-        shape = len(self), *self.grid.shape
         for name, contrasts in (("truths", self.truths), *self.images.items()):
-            if contrasts is not None and np.shape(contrasts) != shape:
-                raise InputError(
-                    f"Give {name} as (scene, x, y) = {shape}, not {np.shape(contrasts)}."
-                )
+            if contrasts is not None:
+                self._require_contrasts(name, contrasts)
+
+    def _require_contrasts(self, name: str, contrasts: ArrayLike) -> None:
+        if np.shape(contrasts) != (shape := (len(self), *self.grid.shape)):
+            raise InputError(f"Give {name} as (scene, x, y) = {shape}, not {np.shape(contrasts)}.")
 
     def __len__(self) -> int:
         return len(self.measurements)
@@ -84,7 +88,7 @@ class Dataset:
     @classmethod
     def simulate(
         cls,
-        phantoms: Sequence[Phantom],
+        phantoms: Sequence[Phantom] | ArrayLike,
         experiment: Measurements | Sequence[Measurements],
         grid: Grid,
         snr: float | None = None,
@@ -94,19 +98,23 @@ class Dataset:
         """Measure ``phantoms``, on cells half as large as those of the ``grid``.
 
         Args:
+            phantoms: Or images of the relative permittivity, as a (scene, y, x) array like a
+                result's, with y upward. Each is stretched over the grid's domain.
             experiment: The antennas and frequencies for all scenes, or for each.
             snr, seed: Of the noise, as in ``add_noise``. Each scene gets its own.
             progress: Report on standard error.
         """
-        setups = (
-            [experiment] * len(phantoms) if isinstance(experiment, Measurements) else experiment
-        )
-        if len(setups) != len(phantoms):
-            raise InputError(
-                f"Give one experiment, or one for each of the {len(phantoms)} phantoms."
-            )
+        targets: list[Any] = list(phantoms)  # type: ignore[arg-type]
+        if not targets:
+            raise InputError("There is no scene to simulate. Give at least one phantom or image.")
+        is_shared = isinstance(experiment, Measurements)
+        setups: Any = [experiment] * len(targets) if is_shared else experiment
+        if len(setups) != len(targets):
+            raise InputError(f"Give one experiment, or one for each of the {len(targets)} scenes.")
+        if not isinstance(targets[0], Phantom):
+            targets = _phantoms(targets, grid, setups)
         fine = replace(grid, cell=grid.cell / FINER, shape=tuple(FINER * n for n in grid.shape))
-        seeds = np.random.SeedSequence(seed).generate_state(len(phantoms)).tolist()
+        seeds = np.random.SeedSequence(seed).generate_state(len(targets)).tolist()
 
         def one(
             phantom: Phantom, setup: Measurements, seed: int
@@ -119,8 +127,8 @@ class Dataset:
             truth = grid.inside * (relative.T - data.background.relative(frequency))
             return data if snr is None else add_noise(data, snr, seed), truth
 
-        jobs = list(zip(phantoms, setups, seeds, strict=True))
-        measurements, truths = zip(*_each("Simulating", one, jobs, progress), strict=True)
+        jobs = list(zip(targets, setups, seeds, strict=True))
+        measurements, truths = zip(*each("Simulating", one, jobs, progress), strict=True)
         return cls(grid, measurements, np.array(truths))
 
     def problems(self, scenes: Iterable[int] | None = None, **options: Any) -> Problem:
@@ -132,46 +140,52 @@ class Dataset:
 
     def solved(
         self,
-        method: Method,
+        method: Method | Stage,
         iterations: int | None = None,
         *,
         name: str | None = None,
+        start: Contrasts | None = None,
+        max_steps: int | None = None,
         progress: bool = True,
         **options: Any,
     ) -> Dataset:
-        """The set with one more image of each scene. It runs in pieces that fit the memory.
+        """The set with one more image of each scene. It warns of scenes that went wrong.
 
         Args:
-            method: Such as ``gauss_newton()``.
+            method: Whatever ``invert`` takes. A ``Method`` runs in batches that fit the memory,
+                and ``auto`` or another stage on one scene after another.
             iterations: Run exactly so many, in place of ``solve``.
-            name: Of the images; by default the method's.
+            name: Of the images, which must be new; by default the method's.
+            start: A contrast for each scene, such as the images of another method.
+            max_steps: As for ``solve``.
             progress: Report on standard error.
-            options: For ``Problem.from_measurements``.
+            options: For ``Problem.from_measurements``, or for ``invert``.
         """
-        example = Problem.from_measurements(self.measurements[0], self.grid, **options)
-        traced, name = traced_method(example, method), name or method.name
+        name = name or getattr(method, "name", "custom")
         if name in self.images:
             raise InputError(f"This set has images called {name!r} already. Pass another name=...")
-
-        def compiled(size: int) -> Any:
-            batch = jax.tree.map(
-                lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape[1:]), leaf.dtype),
-                stack([example]),
+        if start is not None:
+            self._require_contrasts("start", start := np.asarray(start))
+        job = Job(self.measurements, self.grid, method, iterations, start, max_steps, options)
+        images, misfits, converged, are_poor = job.run(name, progress)
+        aims_to = converged is not None and not method.solver.stops_early  # type: ignore[union-attr]
+        failures = {
+            "did not converge": aims_to and ~converged,
+            "stayed far above the noise": are_poor,
+        }
+        if counts := [f"{np.sum(own)} {what}" for what, own in failures.items() if np.any(own)]:
+            warnings.warn(
+                f"Of the {len(self)} scenes of {name}, {' and '.join(counts)}. See converged and "
+                "misfits. Try more steps, a start from CC-CSI, or auto.",
+                QualityWarning,
+                stacklevel=2,
             )
-            return _images.compiler(batch, traced, iterations)()
-
-        size = batch_size(len(self), compiled, f"{name} on {self.grid}")
-
-        def piece(first: int) -> PyTree:
-            # The last piece repeats a scene, so that all pieces share one compiled program.
-            scenes = np.minimum(first + np.arange(size), len(self) - 1).tolist()
-            batch = self.problems(scenes, **options)
-            return jax.device_get(_images(batch, traced, iterations))
-
-        pieces = _each(f"Running {name}", piece, list(zip(range(0, len(self), size))), progress)
-        images, converged = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self)], *pieces)
-        flags = {**self.converged, **({} if converged is None else {name: converged})}
-        return replace(self, images={**self.images, name: images}, converged=flags)
+        return replace(
+            self,
+            images={**self.images, name: images},
+            converged={**self.converged, **({} if converged is None else {name: converged})},
+            misfits={**self.misfits, name: misfits},
+        )
 
     @cached_property
     def scores(self) -> dict[str, dict[str, Float[np.ndarray, " scene"]]]:
@@ -180,7 +194,7 @@ class Dataset:
             raise InputError("This set has no truths to score its images against. Give it some.")
         backgrounds, losses = np.array([_scoring(data) for data in self.measurements]).T
 
-        def of_one(image: Array, truth: Array, background: Array, loss: Array) -> PyTree:
+        def of_one(image: Any, truth: Any, background: Any, loss: Any) -> PyTree:
             at_the_top = (values.real + 1j * loss * values.imag for values in (image, truth))
             return score(image, truth, background) | {"error": score(*at_the_top)["error"]}
 
@@ -199,12 +213,13 @@ class Dataset:
         root.attributes["methods"] = json.dumps(list(self.images))
         for index, (name, images) in enumerate(self.images.items()):
             root.add(f"{IMAGE}{index}", images + 0j, SCENE, *cells, method=name)
-            if name in self.converged:
-                root.add(f"{CONVERGED}{index}", self.converged[name], SCENE, method=name)
+            for prefix, values in ((CONVERGED, self.converged), (MISFIT, self.misfits)):
+                if name in values:
+                    root.add(f"{prefix}{index}", values[name], SCENE, method=name)
         if self.images and self.truths is not None:
             for measure_name in ("error", "ssim", "psnr"):
-                values = [scores[measure_name] for scores in self.scores.values()]
-                root.add(measure_name, values, "method", SCENE)
+                table = [scores[measure_name] for scores in self.scores.values()]
+                root.add(measure_name, table, "method", SCENE)
         with replacing(Path(path), overwrite) as scratch:
             netcdf.write(root, "dataset", scratch)
 
@@ -221,30 +236,23 @@ class Dataset:
                 return np.array([pixels.T for pixels in pixels_of(root, name, SCENE)])
 
             names = list(enumerate(json.loads(root.attributes["methods"])))
+
+            def by_method(prefix: str, kind: type) -> dict[str, np.ndarray]:
+                stored = ((name, f"{prefix}{index}") for index, name in names)
+                return {
+                    n: root.arranged(v, SCENE).astype(kind)
+                    for n, v in stored
+                    if v in root.variables
+                }
+
             return cls(
                 grid,
                 _measurements(root, Path(path)),
                 contrasts("truth") if "truth" in root.variables else None,
                 {name: contrasts(f"{IMAGE}{index}") for index, name in names},
-                {
-                    name: root.arranged(f"{CONVERGED}{index}", SCENE).astype(bool)
-                    for index, name in names
-                    if f"{CONVERGED}{index}" in root.variables
-                },
+                by_method(CONVERGED, bool),
+                by_method(MISFIT, float),
             )
-
-
-@partial(Program, static_argnums=2)
-def _images(batch: Problem, method: Method, iterations: int | None) -> PyTree:
-    def one(problem: Problem) -> tuple[Array, Array | None]:
-        if iterations is None:
-            contrast, _, converged, *_ = solve(problem, method)
-        else:
-            contrast, converged = iterate(problem, method, iterations)[0].contrast, None
-        real, *others = problem.model.maps(contrast)
-        return real + 1j * sum(others[:1]), converged
-
-    return jax.vmap(one)(batch)
 
 
 def _frequencies(data: Measurements) -> tuple[float, float]:
@@ -259,17 +267,25 @@ def _scoring(data: Measurements) -> tuple[complex, float]:
     return complex(data.background.relative(given)), given / compared
 
 
-def _each(what: str, function: Callable[..., Any], jobs: list[Any], progress: bool) -> list[Any]:
-    """The first job runs alone, and compiles what the others need."""
-    with shown(progress), doing(what, len(jobs)) as report:
-        done = itertools.count(1)
-
-        def reported(*job: Any) -> Any:
-            result = function(*job)
-            report(next(done), None)
-            return result
-
-        return [reported(*jobs[0]), *side_by_side(reported, jobs[1:])]
+def _phantoms(images: ArrayLike, grid: Grid, setups: Sequence[Measurements]) -> list[Phantom]:
+    """Each image is stretched over the domain."""
+    values, sides = np.asarray(images), grid.cell * np.array(grid.shape)
+    shape = values.shape[:0:-1]
+    if len(shape) != len(sides) or not np.allclose(sides / shape, cell := sides[0] / shape[0]):
+        raise InputError(
+            f"Give the images as (scene, y, x), in the proportions of the grid's "
+            f"{grid.shape[::-1]}, not as {values.shape}."
+        )
+    if not (values.real.min() >= 1 and values.imag.max() <= 0):
+        raise InputError(
+            f"The images reach {values.real.min():g}, but a relative permittivity is at least 1, "
+            "and its loss a negative imaginary part. Scale them, as in 1 + 0.5 * digits / 255."
+        )
+    pixels, phantoms = Grid.from_corner(grid.corner, cell, shape), []
+    for relative, setup in zip(values, setups, strict=True):
+        permittivity, conductivity = split_permittivity(relative + 0j, _frequencies(setup)[0])
+        phantoms.append(Phantom([Image(pixels, permittivity, conductivity)]))
+    return phantoms
 
 
 def _store_measurements(measurements: Sequence[Measurements], root: Group) -> None:

@@ -20,6 +20,7 @@ from jaxccsi.forward.simulation import Levels, overall
 from jaxccsi.imaging.estimate import Adapt, Estimate, Run, Stage
 from jaxccsi.run.stop import Rule
 from jaxccsi.scene.image import Image
+from jaxccsi.solvers import gauss_newton as solvers
 from jaxccsi.solvers.gauss_newton import Accuracy
 from jaxccsi.solvers.method import Method
 from jaxccsi.solvers.objective import Prox
@@ -177,8 +178,7 @@ class GaussNewton:
         elif self.adaptive:
             prior = adapted(prior, problem, image, run.noise_levels(problem))
         steps, accuracy = self._work(estimate, prior)
-        solver = replace(
-            self.method.solver,  # type: ignore[type-var]
+        solver = solvers.GaussNewton(
             tolerance=self.tolerance,
             enough=self._enough(estimate, image, run),
             accuracy=accuracy._replace(

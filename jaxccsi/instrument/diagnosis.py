@@ -93,7 +93,8 @@ def require_fitting_background(data: Measurements) -> None:
         relative = medium(change).relative(few.frequencies) - stated.relative(few.frequencies)
         relative += few.background.relative(few.frequencies)
         permittivity, conductivity = split_permittivity(relative, few.frequencies)
-        table = Tabulated(few.frequencies, permittivity.clip(min=0.1), conductivity.clip(min=0))
+        columns = few.frequencies, permittivity.clip(min=0.1), conductivity.clip(min=0)
+        table = Tabulated(*(column.tolist() for column in columns))
         return _overall(incident_misfit(replace(few, background=table), degrees=180))
 
     if (before := misfit(np.zeros(2))) < HARMLESS_MISFIT:

@@ -87,7 +87,7 @@ def from_arrays(
     width = 3 if all(3 in end.shape and (is_directed or 2 not in end.shape) for end in ends) else 2
     transmitters, receivers = (_as_rows(end, width) for end in ends)
     sending, sensing = (
-        _as_rows(arrays[name], width) if name in arrays else None
+        _as_rows(arrays[name], width).astype(float) if name in arrays else None
         for name in ("tx_direction", "rx_direction")
     )
     has_wall = any(name.startswith("enclosure") for name in arrays)

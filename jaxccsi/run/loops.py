@@ -28,7 +28,7 @@ from jaxccsi.solvers.method import Method
 from jaxccsi.solvers.solver import Ending, Guess
 
 ONE_STEP = Stop(Cause.CONVERGED, "the method has only one step")
-ENDINGS = {
+ENDINGS: dict[int, Stop] = {
     Ending.STATIONARY: Stop(Cause.CONVERGED, "the image is a stationary point of the cost"),
     Ending.STALLED: Stop(Cause.STALLED, "no step lowered the cost further"),
     Ending.SMALL_GAIN: Stop(Cause.CONVERGED, "a step hardly lowered the cost"),

@@ -38,7 +38,6 @@ from jaxccsi.base.parallel import gathered
 from jaxccsi.base.resources import require_memory
 from jaxccsi.base.tracing import asks_for_step, select, while_loop
 from jaxccsi.cost.functional import Cost
-from jaxccsi.cost.paper import data_error
 from jaxccsi.cost.penalty import Penalty, needs_operators
 from jaxccsi.cost.term import Held, Term, Variables
 from jaxccsi.forward.jacobian import (
@@ -57,6 +56,7 @@ from jaxccsi.forward.simulation import (
     fields_of,
     finest_tolerance,
     predict,
+    relative_misfit,
 )
 from jaxccsi.solvers.coordinates import Coordinates, Vector
 from jaxccsi.solvers.objective import Costs, Objective, record
@@ -323,7 +323,11 @@ def propose(
     """The minimum of the linearized cost, and the state of a line search that has yet to begin."""
     progress, fields, usual = state.progress, state.iterate, Accuracy()
     subproblem = solver.linearized(problem, method, state, mixing)
-    start, cost, misfit = subproblem.start, subproblem.cost, _misfit(problem, fields)
+    start, cost, misfit = (
+        subproblem.start,
+        subproblem.cost,
+        relative_misfit(problem, fields.received),
+    )
     steps, period, tolerance = (
         usual.inner_steps,
         usual.period,
@@ -443,7 +447,7 @@ def _assessed(
     solver: GaussNewton, problem: Problem, method: Objective, fields: Fields, progress: Progress
 ) -> tuple[Costs, Progress]:
     """The costs after a step, and whether it was the last."""
-    misfit = _misfit(problem, fields)
+    misfit = relative_misfit(problem, fields.received)
     is_steady = not asks_for_step((method.terms, method.proxes))  # or a later step may still help
     endings = {
         Ending.FITTED: solver.enough is not None and misfit <= solver.enough,
@@ -495,10 +499,6 @@ def _converging_tolerance(problem: Problem, progress: Progress) -> Scalar:
 
 def _rough_tolerance(accuracy: Accuracy, misfit: Scalar) -> Scalar:
     return jnp.maximum(accuracy.tolerance, accuracy.per_misfit * misfit).astype(misfit.dtype)
-
-
-def _misfit(problem: Problem, fields: Fields) -> Scalar:
-    return root(energy(problem.readings.frequency_weights() * data_error(problem, fields)))
 
 
 def _shared(problem: Problem, method: Objective) -> Problem:

@@ -17,13 +17,13 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxccsi.base.arrays import Contrast, Scalar, energy, inner, is_traced, ratio, root
+from jaxccsi.base.arrays import Contrast, Scalar, energy, inner, is_traced, ratio
 from jaxccsi.base.devices import Program, ShortProgram, batched_in_turn, is_in_host_memory
 from jaxccsi.base.errors import InputError
 from jaxccsi.base.tracing import concrete, while_loop
 from jaxccsi.cost.term import Variables
 from jaxccsi.forward.problem import Fields, Problem
-from jaxccsi.forward.simulation import predict
+from jaxccsi.forward.simulation import predict, relative_misfit
 from jaxccsi.solvers.coordinates import Coordinates, Vector
 from jaxccsi.solvers.kinks import blame_terms
 from jaxccsi.solvers.loop import Start, traced_method, unknowns_of
@@ -159,7 +159,7 @@ def _found(problem: Problem, method: Method, state: State, converged: Array) -> 
         if method.solver.has_sources
         else fields.received
     )
-    misfit = root(energy(problem.readings.frequency_weights() * (problem.scattered - predicted)))
+    misfit = relative_misfit(problem, predicted)
     return Solution(
         fields.contrast, fields, converged, state.steps, state.parameters, misfit, state.variables
     )

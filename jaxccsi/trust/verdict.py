@@ -95,6 +95,10 @@ class Evidence(NamedTuple):
         return not math.isfinite(self.misfit) or self.excess > math.hypot(FALSE_EXCESS, excuse)
 
     @property
+    def misses_the_data(self) -> bool:
+        return self.excess > max(SUSPECT_EXCESS, SUSPECT_SHARE * self.unexplainable)
+
+    @property
     def has_no_target(self) -> bool:
         return min(self.noise, self.misfit) > NO_SIGNAL
 
@@ -106,7 +110,7 @@ class Evidence(NamedTuple):
                 "noise. Check that one scan is with the target and one without, or average more."
             )
             return
-        if self.excess > max(SUSPECT_EXCESS, SUSPECT_SHARE * self.unexplainable):
+        if self.misses_the_data:
             yield (
                 f"It misses the data by {self.misfit:.1%}, where the noise and the instrument's "
                 f"errors account for {self.unexplainable:.1%}. Add lower frequencies, or check the "

@@ -8,8 +8,9 @@ from jaxccsi.base import devices
 from jaxccsi.base.parallel import on_all_cores
 from jaxccsi.cli import self_checks
 from jaxccsi.forward import equation
-from jaxccsi.run import driver, loops
+from jaxccsi.run import driver
 from jaxccsi.run.loops import Loop
+from jaxccsi.solvers import gauss_newton
 from tests import rod
 
 
@@ -65,7 +66,7 @@ def test_a_descent_in_chunks_takes_the_same_steps_and_returns_once_for_each(opti
         return chunks[-1]
 
     monkeypatch.setattr(Loop, "advance", counted)
-    monkeypatch.setattr(loops, "is_in_host_memory", lambda _: False)
+    monkeypatch.setattr(gauss_newton, "is_in_host_memory", lambda _: False)
     monkeypatch.setattr(driver, "chunk_length", lambda pace: 100)
     found = rod.invert(problem, stage)
     assert found.stop_reason == expected.stop_reason and len(found.cost) == len(expected.cost) < 12

@@ -61,7 +61,7 @@ if solver == "fft":
     held = [
         sum(
             leaf.addressable_shards[0].data.nbytes
-            for leaf in jax.tree.leaves(loop.step(loop.init())[0])
+            for leaf in jax.tree.leaves(loop.advance(loop.init(), 1)[0])
         )
         for loop in loops
     ]

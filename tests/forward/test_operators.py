@@ -14,7 +14,7 @@ import jaxccsi as cs
 from jaxccsi.base import devices
 from jaxccsi.base.arrays import energy
 from jaxccsi.cli.self_checks import random_state
-from jaxccsi.forward import fdfd, helmholtz, splitting
+from jaxccsi.forward import helmholtz, hosted, splitting
 from jaxccsi.forward.convolution import Convolution
 from jaxccsi.forward.operators import LowRank
 from jaxccsi.physics.polarizations import PHYSICS, TE
@@ -112,12 +112,12 @@ def test_the_sparse_solve_does_without_jaxs_experimental_callback(monkeypatch):
 
 def test_factors_are_freed_with_the_problem():
     gc.collect()
-    before = len(fdfd._entries)
+    before = len(hosted._entries)
     problem, fields = random_state("tm", "fdfd")
-    assert len(fdfd._entries) > before
+    assert len(hosted._entries) > before
     del problem, fields
     gc.collect()
-    assert len(fdfd._entries) == before
+    assert len(hosted._entries) == before
 
 
 def test_double_precision_needs_x64():

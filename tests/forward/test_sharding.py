@@ -121,7 +121,7 @@ def test_every_program_of_auto_lowers_for_cuda_in_full_precision_without_the_hos
     for program, *arguments in (
         (polak_ribiere.init.jitted, paper, method),
         (polak_ribiere.advance.jitted, paper, method, first, 1),
-        (gauss_newton.advance.jitted, problem, newton, state, 1, 0.0, 0.0),
+        (gauss_newton.advance.jitted, newton.solver, problem, newton, state, 1),
         (jax.jit(solved), problem, contrast),
         (jax.jit(solved), large, large.model.zero),
     ):

@@ -10,7 +10,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import jaxccsi as cs
 from jaxccsi.base import devices
-from jaxccsi.imaging import datasets
+from jaxccsi.imaging import scenes as batches
 from tests import rod, tank
 
 
@@ -57,8 +57,8 @@ def test_a_sets_error_is_that_of_a_result(scene):
 
 @pytest.mark.long
 def test_a_batch_is_as_large_as_the_compiler_allows(monkeypatch):
-    sizes, batch_size = [], datasets.batch_size
-    monkeypatch.setattr(datasets, "batch_size", lambda *a: sizes.append(batch_size(*a)) or 1)
+    sizes, batch_size = [], batches.batch_size
+    monkeypatch.setattr(batches, "batch_size", lambda *a: sizes.append(batch_size(*a)) or 1)
     scenes = cs.Dataset(rod.GRID, [rod.data()] * 6)
     for limit in (1e9, 1.2e6):
         monkeypatch.setattr(devices, "device_memory", lambda limit=limit: limit)
@@ -104,7 +104,7 @@ def test_misuse_of_a_stack_names_the_remedy(problem):
 
 
 def test_a_whole_set_goes_through_one_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxccsi.imaging.datasets.batch_size", lambda *_: 2)  # the last is padded
+    monkeypatch.setattr("jaxccsi.imaging.scenes.batch_size", lambda *_: 2)  # the last is padded
     disks = [replace(rod.DISK, radius=radius) for radius in (0.02, 0.03, 0.04)]
     setups = [
         cs.experiment([f], cs.ring(3, 0.5), cs.ring(16, r))
@@ -158,3 +158,37 @@ def test_measured_scenes_in_a_tank_need_no_truths(tmp_path):
     )
     with pytest.raises(cs.InputError, match="no truths"):
         _ = again.scores
+
+
+def test_images_of_the_permittivity_are_stretched_over_the_grid():
+    digits = np.ones((2, 4, 4))
+    digits[0, :1, 1:] = digits[1, 2] = 1.5
+    setup, grid = cs.experiment([1e9], cs.ring(3, 0.5), cs.ring(16, 0.4)), cs.Grid.square(0.12, 12)
+    scenes = cs.Dataset.simulate(digits, setup, grid, progress=False)
+    np.testing.assert_allclose(1 + scenes.truths.mT, np.kron(digits, np.ones((3, 3))), atol=1e-9)
+    bar = cs.Phantom([cs.Rectangle((0, 0.015), (0.12, 0.03), cs.Medium(1.5))])
+    expected = cs.Dataset.simulate([bar], setup, grid, progress=False).measurements[0]
+    assert rod.error(scenes.measurements[1].scattered, expected.scattered) < 1e-6
+    for wrong, words in (([], "no scene"), (digits - 1, "at least 1"), (digits[0], "scene, y, x")):
+        with pytest.raises(cs.InputError, match=words):
+            cs.Dataset.simulate(wrong, setup, grid)
+
+
+@pytest.mark.long
+def test_a_false_minimum_is_counted_and_can_be_rescued(tmp_path):
+    disks = [cs.Phantom([cs.Disk((0, 0), 0.06, cs.Medium(value))]) for value in (1.3, 3.2)]
+    setup, grid = cs.experiment([2e9], cs.ring(12, 0.5), cs.ring(32, 0.6)), cs.Grid.square(0.16, 24)
+    scenes = cs.Dataset.simulate(disks, setup, grid, 30, progress=False)
+    with pytest.warns(cs.QualityWarning, match="2 scenes .* 1 stayed far above the noise"):
+        scenes = scenes.solved(cs.gauss_newton(), name="first", max_steps=12, progress=False)
+    assert scenes.misfits["first"][0] < 0.04 and scenes.misfits["first"][1] > 0.1
+    start = 0.95 * scenes.truths
+    scenes = scenes.solved(cs.gauss_newton(), name="second", start=start, progress=False)
+    scenes = scenes.solved(cs.stages.GaussNewton(), name="stage", start=start, progress=False)
+    assert max(scenes.scores[name]["error"].max() for name in ("second", "stage")) < 0.2
+    problem = cs.Problem.from_measurements(scenes.measurements[1], grid)
+    for name, misfits in scenes.misfits.items():
+        predicted = cs.simulate(problem, scenes.images[name][1]).scattered
+        assert misfits[1] == pytest.approx(rod.error(predicted, problem.scattered), abs=3e-3)
+    scenes.save(tmp_path / "set.nc")
+    assert np.array_equal(cs.Dataset.load(tmp_path / "set.nc").misfits["stage"], misfits)

@@ -59,7 +59,7 @@ def test_a_difference_of_scans_shows_the_place_and_no_values(command):
     status, output = command("invert", "after.npz", "--baseline", "before.npz", "--cell", "5mm")
     assert status == 0 and "places, not materials" in output, output
     stored, result = xarray.load_dataset("after.nc"), cs.load("after.nc")
-    assert "permittivity" not in stored and stored.attrs["format_version"] == 4
+    assert "permittivity" not in stored and stored.attrs["format_version"] == 5
     assert result.indicator.min() >= 0 and result.indicator.max() == 1
     assert antennas.focus_figures(result, PLACE)[0] < 0.005
     status, output = command("invert", "after.npz", "-o", "alone.nc")

@@ -100,7 +100,7 @@ from jaxccsi.solvers import gauss_newton
 def stuck(*arguments):
     print("stuck", flush=True)
     hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
-gauss_newton.init = stuck
+gauss_newton.GaussNewton.init = stuck
 main()
 """
     process = start("-c", script, *COMMAND[2:], "-q")

@@ -25,11 +25,12 @@ SAMPLES = {  # each checkpoint, with its measurements
     "format_version_2/checkpoint_volume.nc": "format_version_2/volume.nc",
     "format_version_3/checkpoint_auto.nc": ROD,
     "format_version_3/checkpoint_prox.nc": ROD,
+    "format_version_4/checkpoint_newton.nc": "format_version_4/rod.nc",
 }
 
 
 def test_every_stored_checkpoint_is_tried():
-    assert {TESTS / name for name in SAMPLES} == set(TESTS.glob("format_version_[123]/checkpoint*"))
+    assert {TESTS / name for name in SAMPLES} == set(TESTS.glob("format_version_*/checkpoint*"))
 
 
 @pytest.mark.parametrize(

@@ -27,8 +27,8 @@ def test_files_of_format_version_1_open():
 
 def test_a_later_format_is_refused(tmp_path):
     with h5py.File(path := shutil.copy(FIXTURES / "result.nc", tmp_path), "r+") as file:
-        file.attrs["format_version"] = 5
-    with pytest.raises(cs.InputError, match=r"format version 5.*Upgrade"):
+        file.attrs["format_version"] = 6
+    with pytest.raises(cs.InputError, match=r"format version 6.*Upgrade"):
         cs.load(path)
 
 

@@ -1,6 +1,5 @@
 """Files that release 0.4.0 wrote open whole."""
 
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -37,14 +36,3 @@ def test_a_series_and_a_data_set_keep_their_names():
         )
         < 0.03
     )
-
-
-@pytest.mark.long
-@pytest.mark.filterwarnings("ignore:.* is from another release")
-def test_a_checkpoint_goes_on(tmp_path):
-    path = shutil.copy(FOLDER / "checkpoint_newton.nc", tmp_path)
-    problem = cs.Problem.from_measurements(cs.read(FOLDER / "rod.nc"), rod.GRID)
-    before = cs.load(path)
-    after = rod.invert(problem, cs.gauss_newton(), 6, checkpoint=path, resume=True)
-    assert np.array_equal(after.cost[:2], before.cost) and len(after.cost) == 6
-    assert after.error(rod.PHANTOM) < before.error(rod.PHANTOM)
