@@ -107,14 +107,16 @@ def public_callables():
             if callable(value := getattr(module, name)):
                 yield name, value
             if inspect.isclass(value):
-                members = (own for own in SHOWN_MEMBERS.get(name, "").split())
+                members = (
+                    own for own in SHOWN_MEMBERS.get(f"{module.__name__}.{name}", "").split()
+                )
                 yield from ((f"{name}.{own}", getattr(value, own)) for own in members)
 
 
 SHOWN_MEMBERS = {
     name: " ".join(re.findall(r"\w+", members))
     for name, members in re.findall(
-        r"::: jaxccsi\.(?:\w+\.)?(\w+)\n +options: \{members: \[(.*?)\]",
+        r"::: ([\w.]+)\n +options: \{members: \[(.*?)\]",
         (ROOT / "docs/reference/api.md").read_text(),
     )
 }

@@ -10,6 +10,7 @@ from jaxccsi.instrument.ports import PortFit, fitted_ports
 from jaxccsi.physics.antennas import direct_field
 from jaxccsi.scene.layouts import Points, circle_centre
 from jaxccsi.scene.measurements import MOST_LISTED, Measurements, gigahertz
+from jaxccsi.scene.units import frequency_unit
 
 SOURCES = {
     "line": "",
@@ -73,7 +74,8 @@ def _incident_fit(data: Measurements) -> None:
     fits = zip(
         data.frequencies, incident_misfit(data, degrees=5), incident_misfit(data), strict=True
     )
-    rows = [(f"{f / 1e9:.6g}", percent(near), percent(wide)) for f, near, wide in fits]
-    table([("GHz", "within 5°", "within 60°"), *rows])
+    unit, size = frequency_unit(data.frequencies)
+    rows = [(f"{f / size:.6g}", percent(near), percent(wide)) for f, near, wide in fits]
+    table([(unit, "within 5°", "within 60°"), *rows])
     for doubt in diagnose(data, direct_field(data)):
         note(f"Warning: {doubt}")

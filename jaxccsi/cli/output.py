@@ -42,6 +42,8 @@ def span(values: Any) -> str:
 
 
 def summary(result: "cs.Result") -> None:
+    from jaxccsi.scene.units import frequency_unit
+
     if result.indicator is not None:
         return _places(result)
     rows = {
@@ -71,12 +73,15 @@ def summary(result: "cs.Result") -> None:
     if (assessment := result.assessment) is None:
         return
     levels = zip(result.frequencies, assessment.misfit, assessment.noise, strict=True)
-    fits = [(f"{f / 1e9:.6g}", percent(misfit), percent(noise)) for f, misfit, noise in levels]
+    unit, size = frequency_unit(result.frequencies)
+    fits = [(f"{f / size:.6g}", percent(misfit), percent(noise)) for f, misfit, noise in levels]
     say()
-    table([("GHz", "misfit", "noise"), *fits])
+    table([(unit, "misfit", "noise"), *fits])
     say()
     for finding in assessment.findings:
         say(finding)
+    if assessment.rivals:
+        say(f"Also tried, with no better score: {'; '.join(assessment.rivals)}.")
     if assessment.likely_false:
         say("Do not trust this image: it does not explain the data.")
     elif assessment.uncertain:
@@ -103,6 +108,7 @@ def _places(result: "cs.Result") -> None:
 def _peak(result: "cs.Result", values: Any) -> str:
     import numpy as np
 
-    indices = np.unravel_index(values.argmax(), values.shape)[::-1]
-    place = (f"{1e3 * axis[i]:z.1f}" for axis, i in zip(result.grid.axes, indices, strict=True))
-    return f"({', '.join(place)}) mm"
+    from jaxccsi.scene.units import place
+
+    indices, grid = np.unravel_index(values.argmax(), values.shape)[::-1], result.grid
+    return place([axis[i] for axis, i in zip(grid.axes, indices, strict=True)], like=grid.domain)

@@ -49,6 +49,7 @@ from jaxccsi.scene.grid import Grid, mesh
 from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.measurements import Measurements, Samples, gigahertz
 from jaxccsi.scene.phantoms import Phantom, in_background
+from jaxccsi.scene.units import length
 
 Share = tuple[slice, slice]  # of the frequencies and the sources
 Incident = Complex[np.ndarray, "frequency source component *node"]
@@ -338,9 +339,9 @@ def require_usable(grid: Grid, data: Measurements, dtype: np.dtype) -> None:
     wavelength = data.background.wavelength(data.frequencies[-1])
     if grid.cell > wavelength / 2:
         raise InputError(
-            f"Cells of {1e3 * grid.cell:.4g} mm cannot carry the wavelength of "
-            f"{1e3 * wavelength:.4g} mm at {gigahertz(data.frequencies[-1])}. "
-            f"Use cells of about {1e3 * wavelength / 15:.2g} mm, or check the units."
+            f"Cells of {length(grid.cell)} cannot carry the wavelength of "
+            f"{length(wavelength)} at {gigahertz(data.frequencies[-1])}. "
+            f"Use cells of about {length(wavelength / 15, 2, like=wavelength)}, or check the units."
         )
 
 
@@ -358,7 +359,8 @@ def require_room(grid: Grid, data: Measurements, dtype: np.dtype) -> None:
     require_memory(
         needed,
         f"A grid of {grid}, with {frequencies} frequencies and {sources} sources,",
-        f"Check the unit of the cell size: cells of {1e3 * fitting:.3g} mm would fit. "
+        f"Check the unit of the cell size: "
+        f"cells of {length(fitting, 3, like=grid.domain)} would fit. "
         "A smaller domain or fewer frequencies help too.",
     )
 

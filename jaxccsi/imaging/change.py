@@ -20,17 +20,20 @@ from jaxccsi.base.progress import doing
 from jaxccsi.forward.jacobian import Jacobian, Linearization, ReceiverFields
 from jaxccsi.forward.problem import Problem, Readings, drift_of
 from jaxccsi.forward.sharding import Shard
-from jaxccsi.forward.simulation import Levels, overall, predict
+from jaxccsi.forward.simulation import Levels, echo_of, overall, predict
 from jaxccsi.imaging.classics import method_of
 from jaxccsi.imaging.inversion import invert, is_auto
+from jaxccsi.imaging.warmed import warmed
 from jaxccsi.instrument.calibration import Pairs
 from jaxccsi.instrument.drift import Drift, Freedom
 from jaxccsi.instrument.empty_tank import relative_norms
 from jaxccsi.instrument.faults import Faults, Scan, examine, fitted, jammed, widest
 from jaxccsi.instrument.findings import NOTABLE, findings
 from jaxccsi.instrument.flaws import add_noise
+from jaxccsi.instrument.score import score
 from jaxccsi.instrument.stations import with_model
 from jaxccsi.instrument.sweeps import manageable, smoothed
+from jaxccsi.instrument.warming import Warming, unit_effects
 from jaxccsi.physics.spreading import echo_factors, flattened
 from jaxccsi.run.record import Assessment, Verdict
 from jaxccsi.run.result import Result
@@ -39,12 +42,14 @@ from jaxccsi.scene.grid import mesh
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import complex_permittivity, split_permittivity
 from jaxccsi.scene.measurements import Measurements, Samples, require_alike
+from jaxccsi.trust import features
 from jaxccsi.trust.noise import ALIKE, estimate_noise
 
 UNKNOWN_NOISE = 0.02
 LINEAR_ERROR = 0.1  # of the change in the data, which the baseline's image and one step cannot get
 LARGEST_CHANGE, POOR_FIT = 0.3, 0.5  # of the baseline's scattered field; of the change in it
 TYPICAL_CHANGE = 0.05  # of the scattered field; the one smoothing for all frames suits it
+WARMING_MARGIN = 0.2  # of the score; a change of the body resembles one of the liquid a little
 NOISE_PROBES = 48  # they give a deviation to a tenth
 REFILLS = 3  # of the values that were set aside, with what the change predicts for them
 # The options of invert that hold for a frame which gets a whole inversion.
@@ -116,13 +121,15 @@ class Baseline:
                 jacobian, np.hypot(self._noise / TYPICAL_CHANGE, LINEAR_ERROR)
             )
             self._deviations = self._noise_in_the_image()
+            self._slopes = _liquid_slopes(problem, self._contrast, echo_of(problem, prediction))
 
     def change(self, frame: Measurements) -> Result:
         """The image of ``frame``, with ``permittivity_change`` and ``conductivity_change``.
 
         Its assessment compares the change in the data with what the change in the image explains.
         """
-        started, problem, scan = time.monotonic(), self._problem, self._scan(frame)
+        started, problem, raw = time.monotonic(), self._problem, self._scan(frame)
+        scan, warming = self._in_a_steady_liquid(raw)
         faults = examine(scan, 0 * scan.direct)
         data, sizes = self._without_drift(scan, faults.kept)
         if (is_jammed := jammed(sizes / np.hypot(1, sizes))).any():
@@ -138,7 +145,7 @@ class Baseline:
             # The gains took up part of so large a change, so that inversion must find its own.
             whole = replace(
                 self._setup.data,
-                scattered=self._setup.data.scattered + scan.data.scattered,
+                scattered=self._setup.data.scattered + raw.data.scattered,
                 mask=scan.data.mask,
             )
             setup = replace(self._setup, data=whole, is_new=False)
@@ -155,10 +162,14 @@ class Baseline:
         measured, predicted = problem.as_measured(data), problem.as_measured(predicted)
         if not faults.is_like(Faults.none(scan)):
             faults = self._examined_again(scan, faults, change, predicted)
-        assessment = self._assess(measured, predicted, sizes, tuple(findings(scan, faults)))
+        found = *([str(warming)] if warming else []), *findings(scan, faults)
+        assessment = self._assess(measured, predicted, sizes, found)
         for message in assessment.warnings:
             warnings.warn(message, QualityWarning, stacklevel=2)
         image = problem.image(np.asarray(self._contrast) + change)
+        if warming:  # it was taken to have changed everywhere, and the body's step undoes that
+            layers = _layers(image) + np.multiply.outer(warming, problem.grid.inside.T)
+            image = replace(image, permittivity=layers[0], conductivity=layers[1])
         later = replace(self.result, **vars(image), assessment=assessment)
         return self._with_change(later, self._deviations, frame, started)
 
@@ -166,6 +177,46 @@ class Baseline:
         """The change of each of the ``frames``. Their ``names`` are by default their numbers."""
         changes = [self.change(frame) for frame in frames]
         return Series.of(self.result, changes, names or [str(n) for n in range(len(changes))])
+
+    def _in_a_steady_liquid(self, scan: Scan) -> tuple[Scan, Warming | None]:
+        """Without the effect of a change of the whole liquid, if the image is then the better."""
+        if self._slopes is None:
+            return scan, None
+        data, (rates, echoes) = scan.data, self._slopes
+        kept, direct = examine(scan, 0 * scan.direct).kept, self._setup.scan.direct
+
+        def step(scattered: Samples) -> tuple[Samples, Samples, Contrast]:
+            """The data without a drift, what one step leaves of them, and that step."""
+            steady = self._without_drift(
+                scan._replace(data=replace(data, scattered=scattered)), kept
+            )[0]
+            change, predicted = jax.device_get(self._inverse(steady))
+            return steady, kept * (steady - predicted), change
+
+        def without(warming: Warming) -> Samples:
+            shift = warming.relative(data.frequencies)[:, None, None]
+            return data.scattered - direct * np.expm1(shift * rates) - shift * echoes
+
+        units = unit_effects(direct * rates + echoes, data.frequencies)
+        sizes = np.linalg.norm(scan.direct) / np.linalg.norm(units.reshape(2, -1), axis=1) / 1e3
+        effects = np.array(
+            [step(size * unit)[1] / size for size, unit in zip(sizes, units, strict=True)]
+        )
+        warming, plain = Warming(), step(data.scattered)
+        rival = plain
+        for _ in range(2):  # the direct wave depends on the liquid exponentially
+            warming = warming.plus(Warming.fitted(effects, rival[1]))
+            rival = step(without(warming))
+        before, after = (self._score(left, change) for _, left, change in (plain, rival))
+        if not after < before - WARMING_MARGIN:
+            return scan, None
+        return scan._replace(data=replace(data, scattered=without(warming))), warming
+
+    def _score(self, left: Samples, change: Contrast) -> float:
+        problem = self._problem
+        misfit = overall(relative_norms(left, np.asarray(problem.scattered)))
+        variation = features.variation(problem, problem.image(np.asarray(change)))
+        return score(misfit, np.sqrt(2) * self._noise, 0.0, variation)
 
     def _examined_again(
         self, scan: Scan, faults: Faults, change: Contrast, predicted: Samples
@@ -286,6 +337,25 @@ class Baseline:
         evidence = {"misfit": overall(left), "noise": noise, "change": size}
         fit = left, np.full(len(left), noise), measured, predicted, np.asarray(self._problem.mask)
         return Assessment(*fit, False, tuple(doubts), bool(doubts), evidence, tuple(doubts), found)
+
+
+def _liquid_slopes(
+    problem: Problem, contrast: Contrast, echo: Samples
+) -> tuple[Samples, Samples] | None:
+    """Of the direct wave's logarithm and of the echo, in a permittivity that changes everywhere."""
+    setup = problem.setup
+    if (
+        not setup
+        or setup.background.shapes
+        or setup.data.incident is None
+        or features.is_in_air(problem)
+    ):
+        return None
+    nudge = Warming(float(np.median(np.abs(problem.background))) / 200)
+    other = Problem.from_setup(warmed(setup, nudge), problem.grid)
+    other = replace(other, subcell=problem.subcell)
+    changes = np.log(nudge.ratios(setup.data)), echo_of(other, predict(other, contrast)) - echo
+    return changes[0] / nudge.permittivity, changes[1] / nudge.permittivity
 
 
 def _layers(image: Image) -> Layers:

@@ -108,6 +108,6 @@ def _checked(
     if deviations:
         found["permittivity_std"], found["conductivity_std"], *_ = deviations
     if assess:
-        evidence = fit, unseen or np.nan, deviations, estimate.disagreements, estimate.inspection
+        evidence = fit, unseen or np.nan, deviations, estimate.rivals, estimate.inspection
         found["assessment"] = verdict.assess(problem, prediction, image, *evidence, failures)
     return found

@@ -9,17 +9,19 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Complex, PyTree
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
-from scipy.ndimage import map_coordinates
 
 from jaxccsi.base.arrays import Contrast, Stack
 from jaxccsi.base.errors import InputError, require_choice
 from jaxccsi.base.signals import Signals
+from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.forward.problem import Problem
+from jaxccsi.forward.resampling import resample
 from jaxccsi.forward.setup import Setup
 from jaxccsi.forward.simulation import Levels, Prediction, misfit, overall, overall_misfit, predict
 from jaxccsi.imaging.grids import clear_of
+from jaxccsi.instrument.faults import Faults
 from jaxccsi.run.driver import Driver, Options
 from jaxccsi.run.journal import Journal
 from jaxccsi.run.loops import ENDINGS, Loop, loop_of
@@ -33,6 +35,7 @@ from jaxccsi.solvers.kinks import blame_terms
 from jaxccsi.solvers.method import Method
 from jaxccsi.solvers.solver import Ending
 from jaxccsi.trust.noise import estimate_noise, unexplainable
+from jaxccsi.trust.rivals import Rival
 from jaxccsi.trust.verdict import Inspection, custom_data_terms, custom_misfit
 
 SLACK = 0.1  # of its side, by which rounding to standard counts may enlarge a domain
@@ -76,11 +79,11 @@ class Estimate:
         image: The image so far; None at first.
         cause, reason: Why the last loop ended.
         known_misfit: Of this image in this problem, if a stage has worked it out.
-        accepted_misfit: What the last ``FirstToFit`` settled for.
-        disagreements: The distances to other images that fit the data about as well.
         method: The ``Method`` that made the image, if one did. The verdict heeds its data terms.
         sharp: Internal. What ``Regions`` found, or why it found none.
-        inspection: Internal. What ``Repairing`` found wrong with the scan or the domain.
+        inspection, faults: Internal. What ``auto`` found wrong with the scan or the domain.
+        origin, rivals: Internal. The start that led to the image, and those that lost to it.
+        bounds: Internal. Those of ``auto``.
     """
 
     problem: Problem
@@ -89,12 +92,14 @@ class Estimate:
     image: Image | None = None
     reason: str = "the stages were done"
     known_misfit: float | None = None
-    accepted_misfit: float = 0.0
     cause: Cause = Cause.FINISHED
-    disagreements: tuple[float, ...] = ()
     method: Method | None = None
     sharp: Sharp | str | None = None
     inspection: Inspection | None = None
+    faults: Faults | None = None
+    origin: str = ""
+    rivals: tuple[Rival, ...] = ()
+    bounds: Bounds = PHYSICAL
 
     @property
     def contrast(self) -> Contrast | None:
@@ -105,7 +110,7 @@ class Estimate:
     @property
     def data(self) -> Measurements:
         """All the measurements, whichever frequencies the problem has now."""
-        return self._require_setup().data
+        return self.setup.data
 
     @property
     def has_final_cells(self) -> bool:
@@ -156,11 +161,19 @@ class Estimate:
             return self
         problem = self.given
         if (grid, band) != (problem.grid, problem.band):
-            problem = Problem.from_setup(self._require_setup().at(np.array(band)), grid)
+            problem = Problem.from_setup(self.setup.at(np.array(band)), grid)
         if problem.subcell != self.problem.subcell:
             problem = replace(problem, subcell=self.problem.subcell)
         image = self.image and resample(self.image, problem)
         return replace(self, problem=problem, image=image, known_misfit=None)
+
+    def of(self, given: Problem, grid: Grid | None = None) -> Estimate:
+        """Internal. The same image as one of other data, and perhaps on another ``grid``."""
+        band = [own for own in self.problem.band if own in given.band] or given.band
+        moved = replace(self, problem=given, given=given, image=None, known_misfit=None)
+        moved = moved.on(grid or self.problem.grid, band)
+        moved = moved.with_material("subcell" if self.problem.subcell else None)
+        return replace(moved, image=self.image and resample(self.image, moved.problem))
 
     def with_material(self, material: str | None) -> Estimate:
         """The estimate under ``"paper"`` or ``"subcell"``, as far as the problem has a choice."""
@@ -173,7 +186,9 @@ class Estimate:
             self, problem=replace(problem, subcell=not problem.subcell), known_misfit=None
         )
 
-    def _require_setup(self) -> Setup:
+    @property
+    def setup(self) -> Setup:
+        """Internal. That of the given problem."""
         if (setup := self.given.setup) is None:
             raise InputError(
                 "A problem with operators of your own, or made from matrices, cannot change its "
@@ -205,7 +220,18 @@ class Measured:
         slack = SLACK * (high - low).max()
         is_within = np.all((corners >= low - slack) & (corners <= high + slack))
         is_similar = np.prod(np.ptp(corners, axis=0) / (high - low)) > 1 / 2
-        return bool(is_within and is_similar and set(problem.band) <= set(self.problem.band))
+        return bool(is_within and is_similar and self._has_the_data_of(problem))
+
+    def _has_the_data_of(self, problem: Problem) -> bool:
+        own, other = self.problem.setup, problem.setup
+        if not (own and other):
+            return set(problem.band) <= set(self.problem.band)
+        rows = np.isin(self.problem.band, problem.band)
+        return (
+            own.faulty == other.faulty
+            and np.array_equal(own.data.mask[rows], other.data.mask)
+            and np.array_equal(own.data.scattered[rows], other.data.scattered)
+        )
 
 
 class Run(Driver):
@@ -220,10 +246,6 @@ class Run(Driver):
         self._measured: list[Measured] = []
         self._end: tuple[Image | None, Estimate] | None = None
         self._predicted: tuple[Estimate, Prediction] | None = None
-
-    def forget(self) -> None:
-        """Internal. The data have changed."""
-        self._measured.clear()
 
     def at_the_end(self, estimate: Estimate) -> Estimate:
         """Internal. On the result's grid, with all frequencies."""
@@ -243,16 +265,11 @@ class Run(Driver):
             return live.loop.extras(live.state)
         return {}
 
-    def prediction(
-        self, estimate: Estimate, is_repeatable: bool = False, guess: Stack | None = None
-    ) -> Prediction:
-        """Internal. It starts from the last loop's fields, unless it ``is_repeatable``."""
+    def prediction(self, estimate: Estimate, guess: Stack | None = None) -> Prediction:
+        """Internal. It starts from the last loop's fields."""
         last = self._predicted[0] if self._predicted else None
-        if is_repeatable or not (
-            last and last.problem is estimate.problem and last.image is estimate.image
-        ):
-            fields = None if is_repeatable else self.extras(estimate).get("fields")
-            contrast = estimate.contrast
+        if not (last and last.problem is estimate.problem and last.image is estimate.image):
+            fields, contrast = self.extras(estimate).get("fields"), estimate.contrast
             assert contrast is not None
             self._predicted = None  # frees its fields
             guess = fields.total_field if fields else guess
@@ -330,21 +347,3 @@ class Stage(Protocol):
     """A function from one estimate to the next. To be resumed, it must decide alike each time."""
 
     def __call__(self, estimate: Estimate, run: Run, /) -> Estimate: ...
-
-
-def resample(image: Image, problem: Problem) -> Image:
-    """Interpolate the image's excess over the background, which is zero beyond its domain."""
-    old, new, setup = image.grid, problem.grid, problem.setup
-    if new == old or setup is None:
-        return image
-    indices = [(axis - start[0]) / old.cell for axis, start in zip(new.axes, old.axes, strict=True)]
-    points = np.meshgrid(*indices[::-1], indexing="ij")
-
-    def relative(frequency: float) -> Complex[np.ndarray, "*pixel"]:
-        before, after = (
-            setup.background.image(g, frequency).relative(frequency) for g in (old, new)
-        )
-        excess = image.relative(frequency) - before
-        return after + new.inside.T * map_coordinates(excess, points, order=1, mode="grid-constant")
-
-    return problem.image(problem.model.of(relative))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,7 +18,7 @@ from jaxccsi.base.progress import doing
 from jaxccsi.forward import simulation
 from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.simulation import overall, predict
-from jaxccsi.imaging.estimate import Estimate, Run, Stage
+from jaxccsi.imaging.estimate import Estimate, Run
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import split_permittivity
 from jaxccsi.scene.measurements import evenly
@@ -81,37 +82,17 @@ class Fill:
         return estimate.with_contrast(trials.contrast(filled(parts, values)))
 
 
-@dataclass(frozen=True)
-class MaterialScan:
-    """Fill the image's hull with ever denser materials, and run ``stage`` from each.
-
-    A descent finds a dense target only from a start with about the right number of waves inside it.
-    Such a start can also fit its own frequencies with a false image, but that image then misses the
-    next one. So the outcomes are judged with that frequency added.
-    """
-
-    stage: Stage
-
-    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        assert estimate.image is not None
-        trials, band = Trials(estimate.problem), estimate.problem.band
-        relative, outside = estimate.image.relative(band[0]), trials.outside
-        hull, core = (_parts(relative, outside, *level).clip(max=1) for level in (HULL, CORE))
-        materials = (
-            [outside * n for n in SCANNED] if is_in_air(trials.problem) else trials.materials[::2]
-        )
-        fillings = [_filled(hull, outside, [material]) for material in materials]
-        outcomes: list[Estimate] = []
-        # Without a metal among them, a dense dielectric would mimic one.
-        for filling in (_filled(core, relative, [METAL]), *fillings):
-            outcomes.append(self.stage(estimate.with_contrast(trials.contrast(filling)), run))
-            if run.ended:
-                return min(outcomes, key=Estimate.misfit)
-        wider = outcomes[0].on(None, tuple(estimate.data.frequencies[: len(band) + 1].tolist()))
-        return min(
-            outcomes,
-            key=lambda outcome: replace(wider, image=outcome.image, known_misfit=None).misfit(),
-        )
+def material_fillings(estimate: Estimate) -> Iterator[Estimate]:
+    """The image's hull, filled with ever denser materials."""
+    assert estimate.image is not None
+    trials = Trials(estimate.problem)
+    relative, outside = estimate.image.relative(estimate.problem.band[0]), trials.outside
+    hull, core = (_parts(relative, outside, *level).clip(max=1) for level in (HULL, CORE))
+    # Without a metal among them, a dense dielectric would mimic one.
+    yield estimate.with_contrast(trials.contrast(_filled(core, relative, [METAL])))
+    in_air = is_in_air(trials.problem)
+    for material in [outside * n for n in SCANNED] if in_air else trials.materials[::2]:
+        yield estimate.with_contrast(trials.contrast(_filled(hull, outside, [material])))
 
 
 class Trials:

@@ -6,13 +6,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from scipy.spatial import ConvexHull, HalfspaceIntersection, KDTree, QhullError
 
 from jaxccsi.base.resources import require_memory
 from jaxccsi.forward.setup import STACKS_AT_PEAK, is_within_wall
-from jaxccsi.imaging.localization import locate, room, surrounds
+from jaxccsi.imaging.localization import ROOM, locate, room, surrounds
 from jaxccsi.instrument.calibration import Estimated
 from jaxccsi.instrument.diagnosis import require_right_unit, require_searchable
+from jaxccsi.instrument.extent import wider_circle
 from jaxccsi.instrument.faults import Scan, examine
 from jaxccsi.instrument.ports import fitted_ports, is_switched
 from jaxccsi.instrument.stations import ROUGHLY_ROUND
@@ -31,10 +33,12 @@ from jaxccsi.scene.grid import (
 from jaxccsi.scene.layouts import circle_centre
 from jaxccsi.scene.materials import VACUUM
 from jaxccsi.scene.measurements import Measurements, require_signal
+from jaxccsi.scene.units import length
 from jaxccsi.trust.features import FEWEST_CELLS_PER_WAVELENGTH
 
 CELLS_PER_WAVELENGTH = {2: 15, 3: 8}  # by dimension
 CELLS_PER_SIDE = {2: (40, 128), 3: (20, 40)}
+FAINT_EDGE = 1.3  # a body reaches this much further than the circle that explains its field
 WIDEST_TANK = 8  # wavelengths at the lowest frequency
 # Few shapes, so that runs share their compiled programs, and ones that suit the FFT.
 STANDARD_COUNTS = {
@@ -89,6 +93,28 @@ def enclosing(data: Measurements, boxes: Sequence[Domain], cell: float | None) -
     return _fitted(data, box, None if is_within else region, cell)
 
 
+def with_rim(
+    data: Measurements,
+    grid: Grid,
+    place: Float[np.ndarray, " axis"] | None,
+    is_full: bool,
+    cell: float | None,
+) -> Grid | None:
+    """With cells around a ``place`` beside an antenna. If the grid ``is_full``, up to them all."""
+    wavelength, parts = data.background.wavelength(data.frequencies[0]), []
+    if place is not None:
+        parts.append(Round(wavelength / 3, tuple(place.round(9).tolist())))
+    if is_full and surrounds(data):
+        parts.append(replace(inner := room(data), radius=inner.radius / ROOM))
+    if not parts:
+        return None
+    box = bounding_box(np.vstack([corners_of(grid.domain), *(corners_of(p.bounds) for p in parts)]))
+    wider = Grid.covering(box, cell or _usual_cell(data, box))
+    centres = mesh(*wider.axes)
+    cells = np.any([grid.contains(centres), *(part.covers(centres) for part in parts)], axis=0)
+    return clear_of(data, wider.domain, wider.cell, wider.masked(cells).region)
+
+
 def _usual_cell(data: Measurements, box: Domain) -> float:
     side, wavelength = longer_side(box), data.background.wavelength(data.frequencies[-1])
     cells = np.ceil(side / wavelength * CELLS_PER_WAVELENGTH[data.dimension])
@@ -117,7 +143,8 @@ def _require_room(data: Measurements, domain: Domain, cell: float) -> None:
     require_memory(
         STACKS_AT_PEAK * 8 * len(data.transmitters) * math.prod(grid.shape),
         f"Even at one frequency, a grid of {grid}",
-        f"Check the unit of the cell size: {1e3 * wavelength / 15:.2g} mm would be usual here.",
+        f"Check the unit of the cell size: "
+        f"{length(wavelength / 15, 2, like=wavelength)} would be usual here.",
     )
 
 
@@ -140,6 +167,11 @@ def _domain(data: Measurements) -> tuple[Domain, Region | None]:
         scan = Scan(data, data.incident)
         data = examine(scan).mended(scan)
     box = locate(data)
+    corners = corners_of(box)
+    around = Round(float(np.linalg.norm(corners[1] - corners[0])) / 2, tuple(corners.mean(axis=0)))
+    if data.dimension == 2 and (wider := wider_circle(data, around, region)):
+        wider = replace(wider, radius=float(f"{min(FAINT_EDGE * wider.radius, region.radius):.3g}"))
+        return wider.bounds, wider
     if region.covers(mesh(*corners_of(box).T)).all() or not is_small:
         return box, None
     return region.bounds if data.dimension == 2 else box, region

@@ -24,22 +24,23 @@ from jaxccsi.base.files import require_writable
 from jaxccsi.base.progress import doing, shown
 from jaxccsi.base.signals import Signalled, Signals
 from jaxccsi.forward.problem import Problem
+from jaxccsi.forward.resampling import resample
 from jaxccsi.forward.sharding import AXES, Shard
-from jaxccsi.imaging.auto import auto
+from jaxccsi.imaging.auto import Auto, auto
 from jaxccsi.imaging.classics import PRESETS
 from jaxccsi.imaging.conclusion import conclude
 from jaxccsi.imaging.descent import ContrastSource, GaussNewton, Pipeline
-from jaxccsi.imaging.estimate import Adapt, Estimate, Run, Stage, resample
+from jaxccsi.imaging.estimate import Adapt, Estimate, Run, Stage
 from jaxccsi.imaging.focus import focus
 from jaxccsi.imaging.grids import choose_grid
 from jaxccsi.imaging.regions import Regions
-from jaxccsi.imaging.repair import Repairing
 from jaxccsi.imaging.trials import with_recognized_sources
 from jaxccsi.instrument.calibration import Presumed
 from jaxccsi.instrument.sweeps import manageable
-from jaxccsi.run import resuming
+from jaxccsi.run import checkpoints, resuming
+from jaxccsi.run.checkpoints import Checkpoint
 from jaxccsi.run.driver import Options
-from jaxccsi.run.journal import Journal
+from jaxccsi.run.journal import Diverged, Journal
 from jaxccsi.run.record import Cause, Setting, Stop
 from jaxccsi.run.result import Interrupted, Result
 from jaxccsi.run.resuming import restore
@@ -138,17 +139,27 @@ def invert(
     saved = restore(path, described, iterations) if resume else None
     if path is not None and jax.process_index() == 0:
         require_writable(path, overwrite=resume or overwrite)
-    journal = Journal(problem, described, path, saved, (*problem.notes, *notes))
-    if journal.segments and (inherited := journal.segments[-1].image):
-        first = replace(first, image=_initial_image(problem, resample(inherited, problem)))
-    stages: list[Stage] = [sharpen] if sharpen else []
-    if iterations is None or journal.done < iterations:  # another release may have done them all
-        is_counted = isinstance(method, Method) and iterations
-        stages.insert(0, ContrastSource(method, iterations) if is_counted else method)  # type: ignore[arg-type]
     if uncertainty is None:
         uncertainty = assess and is_auto(method)
-    with shown(progress and jax.process_index() == 0):
-        result = _run(stages, first, options, journal, assess, uncertainty)
+
+    def run_from(saved: Checkpoint | None) -> Result:
+        journal, start = Journal(problem, described, path, saved, (*problem.notes, *notes)), first
+        if journal.segments and (inherited := journal.segments[-1].image):
+            start = replace(first, image=_initial_image(problem, resample(inherited, problem)))
+        stages: list[Stage] = [sharpen] if sharpen else []
+        if iterations is None or journal.done < iterations:  # another release may have done all
+            is_counted = isinstance(method, Method) and iterations
+            stages.insert(0, ContrastSource(method, iterations) if is_counted else method)  # type: ignore[arg-type]
+        with shown(progress and jax.process_index() == 0):
+            return _run(stages, start, options, journal, assess, uncertainty)
+
+    try:
+        result = run_from(saved)
+    except Diverged:  # on another processor, a close decision of auto's may fall the other way
+        if not (path and is_auto(method)):
+            raise
+        reason = "This run has decided otherwise than its checkpoint"
+        result = run_from(resuming.only_the_image(checkpoints.read(path), reason))
     # Not among a checkpoint's settings, so that a run can be resumed with other regions.
     further = {"regions_settings": resuming.describe(sharpen)} if sharpen else {}
     return replace(result, settings=result.settings | further)
@@ -156,7 +167,7 @@ def invert(
 
 def is_auto(method: Method | Stage | None) -> bool:
     """Only ``auto`` repairs data, and gives deviations by default."""
-    return method is None or isinstance(method, Repairing)
+    return method is None or isinstance(method, Auto)
 
 
 def _run(

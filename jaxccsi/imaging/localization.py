@@ -15,7 +15,7 @@ from jaxccsi.base.parallel import on_all_cores, serial_blas
 from jaxccsi.base.progress import doing
 from jaxccsi.instrument.stations import middle
 from jaxccsi.physics.antennas import Instrument, Space
-from jaxccsi.scene.grid import Domain, Grid, Round, bounding_box, corners_of, longer_side, mesh
+from jaxccsi.scene.grid import Domain, Round, bounding_box, corners_of, longer_side, mesh
 from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.measurements import Measurements, evenly, require_signal
 
@@ -39,9 +39,6 @@ SHRINKING = 0.7
 HOPELESS = 50.0  # a loss of log-likelihood that a smaller region will not win back
 SHARED = 3  # times one source's receivers; with more in all, the sources have their own
 MAP_POINTS_PER_SIDE, MAP_FREQUENCIES = {2: 100, 3: 24}, 2
-# A source outside the domain must explain this share of what an image leaves, and so many times
-# what it would by chance.
-LEAST_SHARE, SIGNIFICANT = 0.1, 8.0
 
 Indices = Int[np.ndarray, " _index"]
 
@@ -155,21 +152,6 @@ def _explained(view: View) -> Float[np.ndarray, "3 point"]:
     powers = np.sum(overlaps / norms.clip(min=1e-30), axis=0).reshape(view.phi.shape[1:])
     counts = len(view.mask) * len(powers), view.mask.sum()
     return np.array(np.broadcast_arrays(powers.sum(axis=0), *counts))
-
-
-def beyond(left: Measurements, grid: Grid) -> Domain | None:
-    """The box of a source outside the grid, if one stands out in what an image has ``left``."""
-    if not surrounds(left) or not left.scattered.any():
-        return None
-    echoes = EchoMap.of(left)
-    is_outside = ~grid.contains(echoes.points, grid.cell)
-    outer, inner = (echoes.shares.max(initial=0, where=side) for side in (is_outside, ~is_outside))
-    if outer < max(LEAST_SHARE, SIGNIFICANT * echoes.chance, inner):
-        return None
-    peak = echoes.points[np.argmax(is_outside * echoes.shares)]
-    is_near = np.linalg.norm(echoes.points - peak, axis=1) < 2 * echoes.wavelength
-    box = bounding_box(echoes.points[is_outside & is_near & (echoes.shares > outer / 2)])
-    return tuple((box + echoes.wavelength / 2 * np.tile([-1, 1], left.dimension)).tolist())
 
 
 def _needed(views: list[View], points: Points, wavelength: float) -> Points:

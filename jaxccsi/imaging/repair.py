@@ -1,199 +1,198 @@
-"""The stage that asks what an image leaves unexplained, and images again once that is known."""
+"""Rivals that doubt the scan or the domain: gains, values set aside, and objects left out."""
 
 from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
-from scipy.spatial import KDTree
 
 from jaxccsi.base.errors import InputError
 from jaxccsi.base.progress import doing
-from jaxccsi.forward.problem import Problem, drift_of
+from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.setup import Setup
-from jaxccsi.forward.simulation import echo_of, misfit, overall, predict
-from jaxccsi.imaging.descent import GaussNewton, Pipeline
-from jaxccsi.imaging.estimate import Adapt, Estimate, Run, Stage, resample
-from jaxccsi.imaging.grids import enclosing, relocated
-from jaxccsi.imaging.localization import beyond
-from jaxccsi.instrument.drift import Freedom
-from jaxccsi.instrument.faults import Faults, Scan, cost_of, examine, jammed, widest
+from jaxccsi.forward.simulation import echo_of
+from jaxccsi.imaging.drifting import GAINS, with_hidden_gains
+from jaxccsi.imaging.estimate import Adapt, Estimate, Run, Stage
+from jaxccsi.imaging.grids import enclosing, relocated, with_rim
+from jaxccsi.imaging.judge import better, fits
+from jaxccsi.imaging.outside import beside_an_antenna, beyond
+from jaxccsi.imaging.steps import FINE, descend, descend_fully, through
+from jaxccsi.imaging.warmed import warmed, with_warmed_liquid
+from jaxccsi.instrument.faults import Faults, examine, jammed
 from jaxccsi.instrument.findings import findings
-from jaxccsi.scene.grid import Domain, Grid, mesh
-from jaxccsi.scene.image import Image
-from jaxccsi.scene.layouts import Points
+from jaxccsi.instrument.warming import Warming
+from jaxccsi.scene.grid import Domain, Grid
 from jaxccsi.scene.materials import VACUUM
-from jaxccsi.scene.measurements import Samples
-from jaxccsi.trust.noise import ALIKE
+from jaxccsi.scene.measurements import Measurements, Samples
+from jaxccsi.trust import features
 from jaxccsi.trust.verdict import Inspection
 
-MOST_PASSES = 5
-WIDER_GAIN = 0.9  # of the misfit, to which a wider domain must lower it in order to stay
-# Of the domain's width. Cells nearer to an antenna than the first can mimic a change of its gain,
-# and those beyond the second cannot.
-NEAR = 0.12, 0.25
-SIMPLER = 0.1  # by which gains must lower the logarithm of Gauss-Newton's cost
+MOST_PASSES = 4
+FAULTS, WIDER, RIM = "faults of the scan", "a wider domain", "an object beside the antennas"
 
 
 @dataclass(frozen=True)
-class Repairing(Pipeline):
-    """Run ``stages``, and again if their image shows a fault of the scan or of the domain.
+class Repair:
+    """A scan as it was given, and the ways to an image of it.
 
-    What the image leaves unexplained is first searched for sources outside the domain, which then
-    grows. The rest is examined for gains that have changed, which the next pass fits with the
-    image, and for values that no image could explain, which it leaves out.
-
-    Near the antennas an image takes up a drift, and leaves no trace of it. There the first stage
-    is followed by a ``trial`` in which all gains are free.
+    Attributes:
+        start: Without the faults that are so gross that they show before there is an image.
+        finish: Completes an image that fits.
+        image_of: Makes one from nothing. It is tried only if going on from the image does not fit.
     """
 
-    trial: Stage = GaussNewton(4, adaptive=True)  # noqa: RUF009 (it is frozen)
-
-    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        if (setup := estimate.given.setup) is None:
-            return super().__call__(estimate, run)
-        scan, search, finish = setup.scan, Pipeline(self.stages[:1]), Pipeline(self.stages[1:])
-        start, faults = _screened(estimate, setup, run)
-        found, outside, may_grow = faults, None, start.adapt.frees_domain
-        for passes_left in reversed(range(MOST_PASSES)):
-            estimate = search(start, run)
-            if passes_left and (drift := self._drift(setup, faults, estimate, run)):
-                start, faults = _restarted(start, setup.mended(drift), run), drift
-                continue
-            estimate, found = finish(estimate, run), faults
-            if run.ended or estimate.image is None:
-                break
-            found, outside = _examined(setup, faults, estimate, run)
-            while outside and may_grow:
-                before, wider = _misfit(estimate, run), _widened(start, estimate, outside, run)
-                rival = finish(search(wider, run), run)
-                if may_grow := not run.ended and _misfit(rival, run) < WIDER_GAIN * before:
-                    start, estimate = wider, rival
-                    found, outside = _examined(setup, faults, estimate, run)
-                else:
-                    outside = None
-            if found.is_like(faults) or run.ended or not passes_left:
-                break
-            start, faults = _restarted(start, setup.mended(found), run), found
-        said = tuple(findings(scan, found if found.frees_as(faults) else faults))
-        set_aside = 1 - faults.kept.sum() / scan.data.mask.sum()
-        return replace(estimate, inspection=Inspection(said, outside, set_aside))
-
-    def _drift(self, setup: Setup, known: Faults, plain: Estimate, run: Run) -> Faults | None:
-        """The faults, if further gains let a simpler image explain the data as well."""
-        problem, grid, most = plain.problem, plain.problem.grid, widest(known.kept)
-        nearness = _nearness(grid, setup.data.antennas)
-        if run.ended or not (plain.image and nearness.any() and most) or most == known.freedom:
-            return None
-        # Smoothing alone would take many steps to remove what mimics a drift.
-        contrast = np.asarray(plain.contrast)
-        cleared = plain.with_contrast((contrast.T * (1 - nearness).T).T)
-        if cleared.misfit() < ALIKE * plain.misfit():  # those cells explain nothing
-            return None
-        scan, rows = (
-            setup.at(problem.frequencies).scan,
-            np.isin(setup.data.frequencies, problem.band),
-        )
-
-        def tried(freedom: Freedom) -> Candidate:
-            free = replace(problem, drift=drift_of(problem, scan.direct, freedom))
-            return Candidate.of(self.trial(replace(cleared, problem=free), run), freedom)
-
-        freest = tried(most)
-        found = examine(scan, freest.echo, replace(known, kept=known.kept[rows]))
-        if run.ended or found.freedom in (None, known.freedom):
-            return None
-        cost = partial(Candidate.cost, scan=scan, like=found)
-        best = freest._replace(freedom=found.freedom)
-        if cost(best) > (before := cost(Candidate.of(plain, known.freedom))):
-            return None
-        # An image leans on whatever gains it was given, so fewer get a trial of their own.
-        assert found.freedom
-        narrower = known.freedom or Freedom(), found.freedom._replace(receivers=frozenset())
-        for freedom in dict.fromkeys(narrower):
-            is_new = freedom not in (known.freedom, found.freedom) and not run.ended
-            if is_new and cost(fewer := tried(freedom)) < cost(best) + SIMPLER:
-                best = fewer
-                break
-        if cost(best) > before - SIMPLER:
-            return None
-        whole = replace(plain, image=best.image).on(None, plain.given.frequencies)
-        echo = _at_all(known, echo_of(whole.problem, run.prediction(whole, is_repeatable=True)))
-        found = examine(setup.scan, echo, replace(known, freedom=best.freedom))
-        if (known.kept & ~found.kept).any():  # the gains may only have made up for those values
-            found = replace(known, kept=known.kept & found.kept)
-        return None if run.ended else found
-
-
-def _screened(start: Estimate, setup: Setup, run: Run) -> tuple[Estimate, Faults]:
-    """Without the faults that are so gross that they show before there is an image."""
-    faults = examine(setup.scan)
-    if not faults.is_like(Faults.none(setup.scan)):
-        start = _restarted(start, setup.mended(faults), run)
-    if (is_jammed := jammed(run.noise_levels(start.given))).any():
-        faults = faults.without(np.isin(setup.data.frequencies, start.given.frequencies[is_jammed]))
-        start = _restarted(start, setup.mended(faults), run)
-    return start, faults
-
-
-def _nearness(grid: Grid, antennas: Points) -> Float[np.ndarray, "*cell"]:
-    """From 1 beside an antenna to 0 where a cell cannot mimic a change of its gain."""
-    gaps = KDTree(antennas).query(mesh(*grid.axes))[0] / (grid.cell * min(grid.shape))
-    return grid.inside * np.interp(gaps, NEAR, (1, 0))
-
-
-class Candidate(NamedTuple):
-    image: Image
-    echo: Samples
-    freedom: Freedom | None
+    setup: Setup
+    start: Estimate
+    run: Run
+    finish: Stage
+    image_of: Stage
+    warming: Warming | None = None  # which ``setup`` allows for
 
     @classmethod
-    def of(cls, estimate: Estimate, freedom: Freedom | None) -> Candidate:
-        problem, contrast = estimate.problem, estimate.contrast
-        assert estimate.image and contrast is not None
-        return cls(estimate.image, echo_of(problem, predict(problem, contrast)), freedom)
+    def of(cls, start: Estimate, run: Run, finish: Stage, image_of: Stage) -> Repair:
+        setup, start = start.setup, replace(start, inspection=Inspection())
+        repair = cls(setup, replace(start, faults=Faults.none(setup.scan)), run, finish, image_of)
+        if not (faults := examine(setup.scan)).is_like(Faults.none(setup.scan)):
+            repair = replace(repair, start=_relocated(repair._mended(start, faults)))
+        given = repair.start.given
+        if (is_jammed := jammed(run.noise_levels(given))).any():
+            faults = faults.without(np.isin(setup.data.frequencies, given.frequencies[is_jammed]))
+            repair = replace(repair, start=_relocated(repair._mended(start, faults)))
+        return repair
 
-    def cost(self, scan: Scan, like: Faults) -> float:
-        """The logarithm of misfit² × √(total variation), with a price on each gain."""
-        slopes = np.gradient(self.image.relative(scan.data.frequencies[-1]))
-        variation = np.linalg.norm(slopes, axis=0).sum() + 1e-30
-        return cost_of(scan, self.echo, self.freedom, like) + np.log(variation) / 2
+    def afresh(self, like: Estimate) -> Estimate:
+        """The start, with the data and the domain of another estimate."""
+        moved = replace(self.start, problem=like.given, given=like.given, adapt=like.adapt)
+        image = self.start.of(like.given, like.given.grid).image if self.start.image else None
+        return replace(moved, image=image, faults=like.faults, inspection=like.inspection)
+
+    def of_the_search(self, best: Estimate) -> tuple[Repair, Estimate]:
+        """Allow for gains or a liquid that have changed, before the image is finished."""
+        if best.setup.freedom != self.start.setup.freedom and best.origin != GAINS:
+            # They were freed for an image that has since lost.
+            best = better(descend_fully(best.of(self.start.given), self.run), best, GAINS, self.run)
+        best = with_hidden_gains(best, self.run)
+        best, warming = with_warmed_liquid(best, self.start.setup, self.run)
+        if warming is None:
+            return self, self._without_its_gains(best)
+        setup, known = warmed(self.setup, warming), self.start.faults
+        assert known
+        faults = replace(Faults.none(setup.scan), kept=known.kept)
+        start = replace(self.start.of(best.given), faults=faults)
+        return replace(self, setup=setup, start=start, warming=warming), replace(
+            best, faults=faults
+        )
+
+    def _without_its_gains(self, best: Estimate) -> Estimate:
+        """Gains that the search has freed are taken out of the data, which shows their noise."""
+        known = self.start.faults
+        assert known
+        if self.run.ended or (freedom := best.setup.freedom) == known.freedom:
+            return best
+        whole = best.on(None, best.given.frequencies)
+        found = examine(self.setup.scan, self._echo(whole), replace(known, freedom=freedom))
+        if (known.kept & ~found.kept).any():  # the gains may only have made up for those values
+            found = replace(known, kept=known.kept & found.kept)
+        return descend(self._mended(best, found), self.run)
+
+    def of_the_image(self, best: Estimate) -> Estimate:
+        """Try what the finished image's residual suggests, for as long as that wins."""
+        run, may_widen, may_reach = self.run, best.adapt.frees_domain, True
+        for _ in range(MOST_PASSES):
+            if run.ended or best.image is None:
+                break
+            before, (found, outside, rim) = best, self._examined(best)
+            assert best.faults and best.inspection
+            if outside and may_widen:
+                best = better(best, self._widened(best, outside), WIDER, run)
+                may_widen = best.image is not before.image
+            elif outside and not best.adapt.frees_domain and best.origin != WIDER:
+                best = replace(best, inspection=best.inspection._replace(outside=outside))
+            if best.image is before.image and not found.is_like(before.faults):
+                name = GAINS if np.array_equal(found.kept, before.faults.kept) else FAULTS
+                best = better(best, self._continued(self._mended(best, found)), name, run)
+            elif best.image is before.image and found.frees_as(before.faults):
+                best = replace(best, faults=found)
+            if best.image is before.image and rim and may_reach:
+                best, may_reach = self._or_at_the_rim(best, rim), False
+            if best.image is before.image:
+                break
+        assert best.faults and best.inspection
+        said = (
+            *([str(self.warming)] if self.warming else []),
+            *findings(self.setup.scan, best.faults),
+        )
+        return replace(best, inspection=best.inspection._replace(findings=said))
+
+    @doing("Looking for faults")
+    def _examined(self, best: Estimate) -> tuple[Faults, Domain | None, Grid | None]:
+        """The scan's faults, the box of any sources outside the domain, and a grid for the rim."""
+        scan, final = self.setup.scan, self.run.at_the_end(best)
+        echo = self._echo(final)
+        found = examine(scan, echo, best.faults)
+        if self.setup.background.shapes:
+            return found, None, None
+        outside = beyond(_less(found.mended(scan), echo), final.problem.grid)
+        if found.freedom == scan.given and fits(best, self.run):
+            return found, outside, None
+        place = beside_an_antenna(_less(replace(scan.data, mask=found.kept), echo))
+        assert final.image
+        is_full = features.fills_the_domain(final.problem, final.image)
+        cell = None if best.adapt.frees_cell else self.start.given.grid.cell
+        return found, outside, with_rim(scan.data, final.problem.grid, place, is_full, cell)
+
+    def _echo(self, estimate: Estimate) -> Samples:
+        """What the image scatters, with zeros at the frequencies that were set aside."""
+        data = self.setup.data
+        echo = np.zeros(data.mask.shape, complex)
+        rows = np.isin(data.frequencies, estimate.problem.band)
+        echo[rows] = echo_of(estimate.problem, self.run.prediction(estimate))
+        return echo
+
+    def _mended(self, estimate: Estimate, faults: Faults, grid: Grid | None = None) -> Estimate:
+        """On another ``grid`` the domain is held, or a faint object would be trimmed off again."""
+        setup = replace(self.setup.mended(faults), is_new=False)
+        moved = estimate.of(Problem.from_setup(setup, grid or estimate.given.grid), grid)
+        if grid:
+            moved = replace(moved, adapt=Adapt.CELL if moved.adapt.frees_cell else Adapt.NOTHING)
+        set_aside = 1 - faults.kept.sum() / self.setup.data.mask.sum()
+        return replace(moved, faults=faults, inspection=Inspection(set_aside=set_aside))
+
+    def _continued(self, moved: Estimate) -> Estimate:
+        rival = through(moved, self.run, FINE, descend, self.finish)
+        if self.run.ended or fits(rival, self.run):
+            return rival
+        return better(rival, self.image_of(_relocated(self.afresh(moved)), self.run), "", self.run)
+
+    def _widened(self, best: Estimate, box: Domain) -> Estimate:
+        cell = None if best.adapt.frees_cell else self.start.given.grid.cell
+        grid = enclosing(best.data, (best.problem.grid.domain, box), cell)
+        assert best.faults
+        return self._continued(self._mended(best, best.faults, grid))
+
+    def _or_at_the_rim(self, best: Estimate, grid: Grid) -> Estimate:
+        """A scatterer beside an antenna looks much like a change of its gain."""
+        assert best.faults
+        steady = replace(Faults.none(self.setup.scan), kept=best.faults.kept)
+        rival = through(self._mended(best, steady, grid), self.run, FINE, descend, self.finish)
+        winner = better(best, rival, RIM, self.run)
+        if winner.image is best.image or self.start.adapt.frees_domain:
+            return winner
+        # The user's domain holds, so the object can only be named.
+        assert rival.image and rival.inspection
+        outside = features.strongest_beyond(rival.problem, rival.image, best.given.grid)
+        plain = through(self._mended(best, steady), self.run, self.finish)
+        return replace(plain, inspection=rival.inspection._replace(outside=outside))
 
 
-def _at_all(known: Faults, echo: Samples) -> Samples:
-    """With zeros at the frequencies that were set aside."""
-    whole = np.zeros(known.kept.shape, complex)
-    whole[known.kept.any(axis=(1, 2))] = echo
-    return whole
+def _less(data: Measurements, echo: Samples) -> Measurements:
+    return replace(data, scattered=data.mask * (data.scattered - echo))
 
 
-@doing("Looking for faults")
-def _examined(
-    setup: Setup, known: Faults, estimate: Estimate, run: Run
-) -> tuple[Faults, Domain | None]:
-    """The scan's faults, and the box of any sources outside the domain."""
-    final, scan = run.at_the_end(estimate), setup.scan
-
-    def look(is_repeatable: bool) -> tuple[Faults, Domain | None]:
-        echo = _at_all(known, echo_of(final.problem, run.prediction(final, is_repeatable)))
-        found = examine(scan, echo, known)
-        mended = found.mended(scan)
-        left = replace(mended, scattered=mended.scattered - echo)
-        is_uniform = not setup.background.shapes
-        return found, beyond(left, final.problem.grid) if is_uniform else None
-
-    found, outside = look(is_repeatable=False)
-    # A resumed run lacks the solver's last fields, and must go on to the very same problem.
-    return look(is_repeatable=True) if outside or not found.is_like(known) else (found, outside)
-
-
-def _restarted(start: Estimate, setup: Setup, run: Run) -> Estimate:
-    """With mended data. The faults may have misled the choice of the domain too."""
-    grid = start.given.grid
+def _relocated(start: Estimate) -> Estimate:
+    """The faults may have misled the choice of the domain too."""
+    grid, setup = start.given.grid, start.setup
     was_located = grid.region is None or setup.data.background == VACUUM
     if (
         start.adapt.frees_domain
@@ -202,25 +201,4 @@ def _restarted(start: Estimate, setup: Setup, run: Run) -> Estimate:
     ):
         with suppress(InputError):  # these antennas cannot locate, so the domain was given
             grid = relocated(setup.data, None if start.adapt.frees_cell else grid.cell)
-    return _on(start, setup, grid, run)
-
-
-def _widened(start: Estimate, last: Estimate, box: Domain, run: Run) -> Estimate:
-    """The domain is then held, or the stages would trim a faint object off again."""
-    setup, given, frees_cell = start.given.setup, start.given.grid, start.adapt.frees_cell
-    assert setup
-    boxes = last.problem.grid.domain, box
-    grid = enclosing(setup.data, boxes, None if frees_cell else given.cell)
-    return replace(_on(start, setup, grid, run), adapt=Adapt.CELL if frees_cell else Adapt.NOTHING)
-
-
-def _on(start: Estimate, setup: Setup, grid: Grid, run: Run) -> Estimate:
-    run.forget()
-    problem = Problem.from_setup(replace(setup, is_new=False), grid)
-    image = start.image and resample(start.image, problem)
-    return replace(start, problem=problem, given=problem, image=image, known_misfit=None)
-
-
-def _misfit(estimate: Estimate, run: Run) -> float:
-    final = run.at_the_end(estimate)
-    return overall(misfit(final.problem, run.prediction(final, is_repeatable=True).data))
+    return start if grid == start.given.grid else start.of(Problem.from_setup(setup, grid), grid)

@@ -19,8 +19,9 @@ from jaxccsi.base.devices import Program, batch_size, side_by_side
 from jaxccsi.base.progress import doing, shown
 from jaxccsi.forward.batches import stack
 from jaxccsi.forward.problem import Problem
+from jaxccsi.forward.resampling import resample
 from jaxccsi.forward.simulation import overall, overall_misfit, predict, relative_misfit
-from jaxccsi.imaging.estimate import Stage, resample
+from jaxccsi.imaging.estimate import Stage
 from jaxccsi.imaging.inversion import invert
 from jaxccsi.scene.grid import Grid
 from jaxccsi.scene.measurements import Measurements

@@ -1,173 +1,132 @@
-"""Stages that decide which other stages run, and on which frequencies."""
+"""Find an image that fits, from the lowest frequencies upward."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from jaxccsi.forward.simulation import overall
-from jaxccsi.imaging.descent import fitting_misfit, is_precise
-from jaxccsi.imaging.estimate import Estimate, Run, Stage, resample
-from jaxccsi.imaging.refinement import Refine
+from jaxccsi.imaging.descent import is_precise
+from jaxccsi.imaging.drifting import with_gains
+from jaxccsi.imaging.estimate import Estimate, Run
+from jaxccsi.imaging.filling import Fill, material_fillings
+from jaxccsi.imaging.judge import better, expected_misfit, fits, score_of
+from jaxccsi.imaging.steps import (
+    COARSE,
+    OUTLINING,
+    at_lowest,
+    descend,
+    descend_fully,
+    outline,
+    sharpen,
+    through,
+)
 from jaxccsi.scene.measurements import evenly
 from jaxccsi.trust import features
 from jaxccsi.trust.noise import ALIKE
 
-# A longer search in the same basin gains less than 3 %, so a later attempt would not help either.
-REAL_GAIN = 0.97
-TOO_DENSE = 2.0  # an image that is denser than any tissue must fit this much better to be kept
+GROWTH, MOST_FREQUENCIES = 1.7, 4  # of each band: how much higher it reaches, and how many it has
+MISLEADING = 0.3  # an image that misses the data by this, beyond the noise, misleads the next band
+FILLED, SCANNED = "a filled outline", "a scan over materials"
 
 
-@dataclass(frozen=True)
-class FromBest:
-    """An attempt of ``FirstToFit`` that runs ``stage`` from the best attempt so far."""
-
-    stage: Stage
-
-    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        return self.stage(estimate, run)
-
-
-@dataclass(frozen=True)
-class FirstToFit:
-    """Try stages from the same start until one fits the data, and keep the best.
-
-    An image fits if it leaves the noise, the instrument's errors and ``excess``, or hardly more
-    than was left in the last band. The search also ends at an attempt that does no better.
-
-    Args:
-        attempts: The stages, the cheapest first.
-        excess: Relative to the scattered field.
-        persist: Go on after such an attempt, unless the instrument's errors are large.
-    """
-
-    attempts: Sequence[Stage]
-    excess: float = 0.15
-    persist: bool = False
-
-    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        tried: list[tuple[float, Estimate]] = []
-        for attempt in self.attempts:
-            mends = isinstance(attempt, FromBest) and tried
-            outcome = attempt(min(tried, key=_rank)[1] if mends else estimate, run)
-            misfit = outcome.misfit()
-            no_better = any(misfit > REAL_GAIN * earlier for earlier, _ in tried)
-            tried.append((misfit, outcome))
-            if run.ended or self._suffices(misfit, estimate, outcome, run):
-                break
-            if no_better and not (self.persist and is_precise(outcome.problem, run)):
-                break
-        misfit, best = min(tried, key=_rank)
-        rivals = [attempt[1] for attempt in tried if _rank(attempt) < ALIKE * _rank((misfit, best))]
-        gaps = tuple(_distance(best, rival) for rival in rivals if rival is not best)
-        return replace(best, accepted_misfit=misfit, disagreements=gaps or best.disagreements)
-
-    def _suffices(self, misfit: float, start: Estimate, outcome: Estimate, run: Run) -> bool:
-        if _is_too_dense(outcome):
-            return False
-        coarseness = features.grid_error(outcome.problem, outcome.image) if outcome.image else 0
-        allowed = fitting_misfit(outcome.problem, run, max(self.excess, coarseness))
-        # If a whole search left this misfit in the last band, another will not lower it here.
-        return misfit <= max(allowed, ALIKE * start.accepted_misfit)
+def search(start: Estimate, run: Run) -> Estimate:
+    frequencies = start.data.frequencies
+    count = _next_count(frequencies, 0)
+    best = _first_band(_on_lowest(start, count), run)
+    while count < len(frequencies) and not run.ended:
+        if best.misfit() > np.hypot(overall(run.error_levels(best.problem)), MISLEADING):
+            return _afresh(_on_lowest(start, len(frequencies)), run)
+        count = _next_count(frequencies, count)
+        best = _later_band(_on_lowest(best, count), run, best.misfit())
+    return best
 
 
-def _rank(tried: tuple[float, Estimate]) -> float:
-    misfit, outcome = tried
-    return misfit * (TOO_DENSE if _is_too_dense(outcome) else 1)
+def _next_count(frequencies: np.ndarray, count: int) -> int:
+    return max(count + 1, int(np.sum(frequencies <= GROWTH * frequencies[max(count - 1, 0)])))
 
 
-def _is_too_dense(outcome: Estimate) -> bool:
-    return outcome.image is not None and features.is_too_dense(outcome.problem, outcome.image)
+def _on_lowest(estimate: Estimate, count: int) -> Estimate:
+    band = tuple(estimate.data.frequencies[evenly(count, MOST_FREQUENCIES)].tolist())
+    return estimate.on(COARSE.for_band(estimate, band), band)
 
 
-@dataclass(frozen=True)
-class FrequencyContinuation:
-    """Run ``first`` on the lowest frequencies, and ``then`` each time higher ones are added.
-
-    Each band reaches ``growth`` times as high as the one before, has at most ``most`` frequencies,
-    and gets its grid from ``refine``. An image whose misfit exceeds the noise by more than
-    ``excess`` would mislead the next band, so ``first`` then starts afresh on the widest. On a
-    rough instrument, where more search cannot lower the misfit, ``afresh`` takes its place.
-    """
-
-    first: Stage
-    then: Stage
-    growth: float = 1.7
-    most: int = 4
-    refine: Refine | None = Refine()  # noqa: RUF009 (it is frozen)
-    excess: float = 0.3
-    afresh: Stage | None = None
-
-    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        start, frequencies = estimate, estimate.data.frequencies
-
-        def on_lowest(count: int, estimate: Estimate) -> Estimate:
-            band = tuple(frequencies[evenly(count, self.most)].tolist())
-            return estimate.on(self.refine.for_band(estimate, band) if self.refine else None, band)
-
-        count = 0
-        while count < len(frequencies) and not run.ended:
-            if count and self._misleads(estimate, run):
-                afresh = None if is_precise(estimate.problem, run) else self.afresh
-                return (afresh or self.first)(on_lowest(len(frequencies), start), run)
-            stage = self.then if count else self.first
-            top = frequencies[max(count - 1, 0)]
-            count = max(count + 1, np.sum(frequencies <= self.growth * top))
-            estimate = stage(on_lowest(count, estimate), run)
-        return estimate
-
-    def _misleads(self, estimate: Estimate, run: Run) -> bool:
-        errors = overall(run.error_levels(estimate.problem))
-        return bool(estimate.misfit() > np.hypot(errors, self.excess))
+def _first_band(start: Estimate, run: Run) -> Estimate:
+    return (_in_air if features.is_in_air(start.problem) else _in_liquid)(start, run)
 
 
-@dataclass(frozen=True)
-class AtLowest:
-    """Run ``stage`` on the lowest frequency alone, where false solutions are fewest.
-
-    ``refine`` gives it a grid, and then gives one to the band, to which the estimate returns.
-    """
-
-    stage: Stage
-    refine: Refine = Refine()  # noqa: RUF009 (it is frozen)
-
-    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        band = estimate.problem.band
-        estimate = self.stage(estimate.on(self.refine.grid(estimate, band[0]), band[:1]), run)
-        return estimate if run.ended else estimate.on(self.refine.for_band(estimate, band), band)
+def _in_air(start: Estimate, run: Run) -> Estimate:
+    """Gauss-Newton from an empty image would be quicker in a volume, but leaves a ball hollow."""
+    outlined = at_lowest(start, run, outline)
+    best = _or_with_gains(replace(descend(outlined, run), origin="CC-CSI's image"), run)
+    if not _is_settled(best, run) and is_precise(best.problem, run):
+        best = better(best, descend(at_lowest(outlined, run, material_scan), run), SCANNED, run)
+    if not _is_settled(best, run):
+        best = better(best, through(best, run, Fill(), COARSE, descend), FILLED, run)
+    return best
 
 
-@dataclass(frozen=True)
-class ByBackground:
-    """Run one stage ``in_air``, and another ``in_liquid``: where |ε| around is 2 or more."""
-
-    in_air: Stage
-    in_liquid: Stage
-
-    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        stage = self.in_air if features.is_in_air(estimate.problem) else self.in_liquid
-        return stage(estimate, run)
-
-
-@dataclass(frozen=True)
-class ByInstrument:
-    """Run one stage on ``precise`` data, and another on those of a ``rough`` instrument."""
-
-    precise: Stage
-    rough: Stage
-
-    def __call__(self, estimate: Estimate, run: Run) -> Estimate:
-        return (self.precise if is_precise(estimate.problem, run) else self.rough)(estimate, run)
+def _in_liquid(start: Estimate, run: Run) -> Estimate:
+    """Loss damps the multiple scattering, so Gauss-Newton from an empty image often succeeds."""
+    best = _or_with_gains(replace(descend(start, run), origin="an empty start"), run)
+    if _is_settled(best, run):
+        return best
+    outlined = at_lowest(start, run, outline)
+    best = better(best, through(outlined, run, Fill(), descend), FILLED, run)
+    # Where the instrument's errors are large, a start that does no better shows that none will.
+    if not _is_settled(best, run) and (best.origin == FILLED or is_precise(best.problem, run)):
+        best = better(best, descend(at_lowest(outlined, run, material_scan), run), SCANNED, run)
+    return best
 
 
-def _distance(best: Estimate, rival: Estimate) -> float:
-    """Between two images, relative to the first one's contrast."""
-    if best.image is None or rival.image is None:
-        return 1.0
-    kept, other = (
-        np.asarray(best.problem.model.of(resample(image, best.problem).relative))
-        for image in (best.image, rival.image)
+def _later_band(start: Estimate, run: Run, misfit_before: float) -> Estimate:
+    best = descend(start, run)
+    # If a whole search left this misfit in the last band, another will not lower it here.
+    if _is_settled(best, run, ALIKE * misfit_before):
+        return best
+    best = with_gains(best, run)
+    if _is_settled(best, run) or not is_precise(best.problem, run):
+        return best
+    # A few sharpening steps give a better outline to fill than the image has.
+    return better(best, through(at_lowest(start, run, sharpen), run, Fill(), descend), FILLED, run)
+
+
+def _afresh(start: Estimate, run: Run) -> Estimate:
+    """On all frequencies, where the low ones have misled."""
+    if is_precise(start.problem, run) or not features.is_in_air(start.problem):
+        return _first_band(start, run)
+    # A few steps show the conductors, which the full run must know in order to keep them.
+    outlined = through(outline(start, run, OUTLINING // 2), run, COARSE)
+    return descend(descend(outlined, run, steps=4), run)
+
+
+def _or_with_gains(best: Estimate, run: Run) -> Estimate:
+    """Under a drift no start would fit, so that is tested before the others are tried."""
+    return best if _is_settled(best, run) else with_gains(best, run)
+
+
+def _is_settled(best: Estimate, run: Run, allowed: float = 0.0) -> bool:
+    if run.ended:
+        return True
+    assert best.image
+    is_likely = features.is_in_air(best.problem) or not features.is_too_dense(
+        best.problem, best.image
     )
-    return float(np.linalg.norm(kept - other) / (np.linalg.norm(kept) or 1))
+    return is_likely and (fits(best, run) or best.misfit() <= allowed)
+
+
+def material_scan(estimate: Estimate, run: Run) -> Estimate:
+    """Fill the image's hull with ever denser materials, and run Gauss-Newton from each.
+
+    It finds a dense target only from a start with about the right number of waves inside. Such a
+    start can also fit its own frequencies with a false image, but that image then misses the next
+    one. So the outcomes are judged with that frequency added.
+    """
+    outcomes = []
+    for filling in material_fillings(estimate):
+        outcomes.append(descend_fully(filling, run))
+        if run.ended:
+            return min(outcomes, key=Estimate.misfit)
+    wider = outcomes[0].on(None, estimate.data.frequencies[: len(estimate.problem.band) + 1])
+    widened = [replace(wider, image=outcome.image, known_misfit=None) for outcome in outcomes]
+    expected = min(expected_misfit(own, run) for own in widened)
+    return outcomes[np.argmin([score_of(own, expected) for own in widened])]

@@ -90,6 +90,12 @@ class Drift(eqx.Module):
     sources: Bool[Array, "frequency source 1"]
     receivers: Bool[Array, "frequency source receiver"] | None
 
+    @property
+    def count(self) -> int:
+        """The gains at each frequency."""
+        own = [self.sources[0], *([] if self.receivers is None else [self.receivers[0, 0]])]
+        return 1 + sum(int(np.sum(flags)) for flags in own)
+
     def best(self, scattered: Data, *predictions: Data) -> Factors:
         """The g that minimizes Σ ‖(y + u) − g (u + prediction)‖²; 1 where there are no data."""
         models = jnp.stack(predictions) + self.direct[None]

@@ -17,16 +17,15 @@ from scipy.spatial import KDTree
 
 from jaxccsi.instrument.calibration import Pairs
 from jaxccsi.instrument.drift import Freedom, GainFit
-from jaxccsi.instrument.gains import Gains, Weights
+from jaxccsi.instrument.gains import Gains, Weights, are_dead
 from jaxccsi.instrument.ports import MOST_STATIONS, PortFit
+from jaxccsi.instrument.score import NEGLIGIBLE, score
 from jaxccsi.instrument.weights import noise_weights
 from jaxccsi.scene.measurements import Measurements, Samples
 
 # A change of the model must lower the logarithm of the squared misfit by this much, since a model's
 # own errors resemble any fault a little. Before there is an image, the whole echo is such an error.
 MATERIAL, DOMINANT = 0.2, 0.7
-NEGLIGIBLE = 0.01  # of the echo; even in data without noise, the cells err by about this much
-PRICE = 3  # of each gain, against what one gains by chance
 FEWEST_PAIRS, PAIRS_PER_GAIN = 24, 3  # at each frequency; fewer cannot tell a gain from an echo
 # An outlier exceeds the typical error around it by the first factor. Below the second share of a
 # typical echo it would do no harm.
@@ -34,7 +33,6 @@ OUTLYING, HARMLESS = 6.0, 0.2
 GLITCH = 0.7  # of the direct wave; before there is an image, a smaller error could be an echo
 SPOILT = 0.35  # the share of outliers from which a whole port or trace is set aside
 JAMMED, JAMMED_AGAINST_OTHERS = 0.5, 3.0  # a share of the data; times that of most frequencies
-DEAD_BELOW = 0.2  # of the median port's gain
 STUDENT, ROBUST_ROUNDS = 4.0, 8  # the degrees of freedom of the errors' distribution
 FORWARD = 120.0  # degrees; beyond them a target's shadow can look like a gain
 
@@ -168,16 +166,12 @@ def fitted(total: Samples, model: Samples, weights: Weights, freedom: Freedom | 
     return Fit(freedom, Gains(a, b), total - Gains(a, b).pairs * model)
 
 
-def cost_of(scan: Scan, echo: Samples, freedom: Freedom | None, like: Faults) -> float:
-    """The logarithm of the squared misfit, with a price on each gain."""
-    weights = like.weights**2
-    return _cost(weights, echo, fitted(scan.total, scan.direct + echo, weights, freedom))
-
-
-def _cost(weights: Weights, echo: Samples, fit: Fit) -> float:
+def _score(weights: Weights, echo: Samples, fit: Fit) -> float:
+    """Under one image, so that its variation does not count."""
     gains = 0 if fit.freedom is None else 1 + sum(map(len, fit.freedom))
-    left = np.sum(weights * (np.abs(fit.errors) ** 2 + np.abs(NEGLIGIBLE * echo) ** 2))
-    return float(np.log(left + 1e-300) + PRICE * gains / max(_pairs_per_frequency(weights > 0), 1))
+    misfit, size = (np.linalg.norm(weights**0.5 * field) for field in (fit.errors, echo))
+    share = gains / max(_pairs_per_frequency(weights > 0), 1)
+    return score(float(misfit), max(NEGLIGIBLE * float(size), 1e-100), share)
 
 
 def middle_gain(
@@ -216,7 +210,7 @@ def _simplest(
     scan: Scan, echo: Samples, weights: Weights, given: Freedom | None, least_gain: float
 ) -> Fit:
     """Free one port or one kind of gain at a time, for as long as that pays."""
-    most, cost = widest(weights > 0) or Freedom(), partial(_cost, weights, echo)
+    most, cost = widest(weights > 0) or Freedom(), partial(_score, weights, echo)
     total, model = scan.total, scan.direct + echo
     best = fitted(total, model, weights, given)
     while True:
@@ -278,11 +272,7 @@ def _spoilt_ports(outliers: Pairs, pairs: Pairs) -> Pairs:
 def _dead_ports(
     gains: Gains, live: Bool[np.ndarray, "frequency 1 1"]
 ) -> Bool[np.ndarray, "source receiver"]:
-    sources, receivers = (
-        np.median(sizes / np.median(sizes, axis=1, keepdims=True).clip(min=1e-300), axis=0)
-        < DEAD_BELOW
-        for sizes in (np.abs(end[live.ravel()]) for end in gains)
-    )
+    sources, receivers = (are_dead(end[live.ravel()]) for end in gains)
     return sources[:, None] | receivers
 
 

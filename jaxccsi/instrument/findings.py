@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxccsi.instrument.faults import Faults, Scan, middle_gain
+from jaxccsi.instrument.score import NEGLIGIBLE
 from jaxccsi.scene.measurements import gigahertz
+from jaxccsi.scene.units import place
 
 PortGains = Complex[np.ndarray, "frequency port"]
 
@@ -43,7 +45,9 @@ def _drift(scan: Scan, faults: Faults) -> Iterator[str]:
     sending, sensing = (gains[live] for gains in faults.gains)
     # Of each pair's total field, against all that the image leaves at its frequency.
     powers = kept * np.abs((data.scattered + scan.direct)[live] * faults.weights[live]) ** 2
-    powers /= kept.sum()
+    # However little noise there is, a change must also be large enough to alter an image.
+    echoes = np.sum(kept * np.abs((data.scattered * faults.weights)[live]) ** 2)
+    powers /= max(kept.sum(), NEGLIGIBLE**2 * echoes / NOTABLE)
     common = middle_gain(sending)
     row, at = len(frequencies) // 2, f"at {_band(frequencies[[len(frequencies) // 2]])}"
     if scan.given is None:
@@ -74,8 +78,8 @@ def _drift(scan: Scan, faults: Faults) -> Iterator[str]:
 def _change(gains: Complex[np.ndarray, " frequency"], row: int, at: str) -> str:
     if np.abs(gains + 1).max() < WRONG_SIGN:
         return "has the wrong sign"
-    level, phase = 20 * np.log10(abs(gains[row])), np.angle(gains[row], deg=True)
-    return f"changed by {_number(level)} dB and {_number(phase)}°, {at}"
+    parts = (20 * np.log10(abs(gains[row])), " dB"), (np.angle(gains[row], deg=True), "°")
+    return f"changed by {_amounts(*parts)}, {at}"
 
 
 def _spread(
@@ -92,8 +96,14 @@ def _spread(
     if are_shots and end == "Source" and explained > MOSTLY:
         return f"The time zero varied by {_number(1e9 * np.ptp(delays))} ns over the shots."
     change = changes[len(changes) // 2]
-    phase, level = _number(np.degrees(change.imag.std())), _number(100 * change.real.std())
-    return f"The {end.lower()}s drifted apart, each by about {phase}° and {level} %, {at}."
+    parts = (np.degrees(change.imag.std()), "°"), (100 * change.real.std(), " %")
+    return f"The {end.lower()}s drifted apart, each by about {_amounts(*parts)}, {at}."
+
+
+def _amounts(*parts: tuple[float, str]) -> str:
+    """Each with its unit. One that would be printed as zero is left out."""
+    shown = [part for part in parts if abs(part[0]) >= 0.005]
+    return " and ".join(_number(value) + unit for value, unit in shown or parts)
 
 
 def _band(frequencies: Float[np.ndarray, " frequency"]) -> str:
@@ -101,9 +111,9 @@ def _band(frequencies: Float[np.ndarray, " frequency"]) -> str:
 
 
 def _check(position: Float[np.ndarray, " axis"]) -> str:
-    return f"Check the antenna at ({', '.join(f'{1e3 * x:z.1f}' for x in position)}) mm."
+    return f"Check the antenna at {place(position)}."
 
 
 def _number(value: float) -> str:
     digits = 0 if abs(value) >= 10 else 1 if abs(value) >= 1 else 2
-    return f"{value:z.{digits}f}".replace("-", "−")
+    return format(value, f".{digits}f" if abs(value) >= 0.01 else ".1g").replace("-", "−")

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from scipy import sparse
 
 from jaxccsi.instrument.calibration import Pairs
 from jaxccsi.scene.measurements import Samples
 
 Weights = Float[np.ndarray, "frequency source receiver"]
+DEAD_BELOW = 0.06  # of the median port's gain
 ALTERNATIONS, NEWTON_STEPS = 25, 3
 RIDGE = 1e-9  # fixes the factor that a and b can trade
 
@@ -32,6 +33,12 @@ class Gains(NamedTuple):
     @property
     def pairs(self) -> Samples:
         return self.sending[:, :, None] * self.sensing[:, None]
+
+
+def are_dead(gains: Complex[np.ndarray, "frequency port"]) -> Bool[np.ndarray, " port"]:
+    """Whether each port passes far less than the others do, at most frequencies."""
+    sizes = np.abs(gains)
+    return np.mean(sizes <= DEAD_BELOW * np.median(sizes, axis=1, keepdims=True), axis=0) > 1 / 2
 
 
 def fit_gains(measured: Samples, model: Samples, weights: Weights, per_port: bool = True) -> Gains:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from jaxccsi.base.errors import InputError
 from jaxccsi.instrument.diagnosis import CLEARLY
 from jaxccsi.instrument.empty_tank import LIQUID_TERMS, RADIUS_PRIOR, Tank, Trial, Unknown
-from jaxccsi.instrument.gains import fit_gains
+from jaxccsi.instrument.gains import are_dead, fit_gains
 from jaxccsi.instrument.stations import Stations
 from jaxccsi.physics.antennas import direct_field
 from jaxccsi.scene.materials import Medium
@@ -28,7 +28,6 @@ FAIR_ERROR = 0.3
 # The weight that directive antennas keep where they see each other edge-on, and are least ideal.
 SIDEWAYS = 0.2
 GOOD_ERROR = 0.1  # a model this good needs no start from afar
-DEAD_BELOW = 0.06  # of the median port's gain
 POOR_PORT = 0.1  # a swapped one's squared misfit, at the least
 SUSPECTS = 4  # ports, so that two swaps are found too
 
@@ -123,8 +122,7 @@ def dead_ports(tank: Tank) -> tuple[Bool[np.ndarray, " source"], Bool[np.ndarray
     for axis in (2, 1):
         measured, model = (power.sum(axis=axis) for power in powers)
         levels = np.sqrt(measured / np.where(model > 0, model, np.inf))
-        typical = np.median(levels, axis=1, keepdims=True)
-        found.append((levels <= DEAD_BELOW * typical).all(axis=0) & model.any(axis=0))
+        found.append(are_dead(levels) & model.any(axis=0))
     return found[0], found[1]
 
 

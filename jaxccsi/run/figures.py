@@ -30,9 +30,9 @@ from jaxccsi.scene.image import (
     Style,
     draw_map,
     draw_regions,
-    length_unit,
 )
 from jaxccsi.scene.measurements import gigahertz
+from jaxccsi.scene.units import frequency_unit, length, length_unit
 
 WIDTH, MAP_HEIGHT, SLICE_HEIGHT, PANEL_HEIGHT = 10.5, 4.3, 2.9, 3.0  # inches
 # Around each axes: left, right, bottom and top, in inches.
@@ -215,9 +215,10 @@ def _draw_volume(
 
 def _band(result: Record) -> str:
     frequencies = result.frequencies
-    ends = dict.fromkeys(f"{end / 1e9:.4g}" for end in frequencies[[0, -1]])
+    unit, size = frequency_unit(frequencies)
+    ends = dict.fromkeys(f"{end / size:.4g}" for end in frequencies[[0, -1]])
     shown = f", shown at {gigahertz(result.dispersion.reference)}" if result.dispersion else ""
-    return f"{'–'.join(ends)} GHz{shown}"
+    return f"{'–'.join(ends)} {unit}{shown}"
 
 
 def convergence(axes: Axes, result: Record) -> None:
@@ -258,19 +259,19 @@ def comparison(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> N
     ):
         sizes = np.insert(np.abs(field[-1, source, used]), breaks, np.nan)
         axes.plot(receivers, sizes, style, ms=3, label=label)
-    axes.set_title(
-        f"Source {source + 1} at {frequencies[-1] / 1e9:.4g} GHz"
-    )  # it clears an exponent
+    unit, size = frequency_unit(frequencies)
+    axes.set_title(f"Source {source + 1} at {frequencies[-1] / size:.4g} {unit}")
     quantity = "change in the field" if "change" in assessment.evidence else "scattered field"
     axes.set(xlabel="receiver", ylabel=f"|{quantity}|")
     axes.legend(fontsize="small")
 
 
 def fit(axes: Axes, assessment: Assessment, frequencies: np.ndarray) -> None:
-    axes.plot(frequencies / 1e9, 100 * assessment.misfit, "o-", label="misfit of the image")
-    axes.plot(frequencies / 1e9, 100 * assessment.noise, "s--", label="noise")
+    unit, size = frequency_unit(frequencies)
+    axes.plot(frequencies / size, 100 * assessment.misfit, "o-", label="misfit of the image")
+    axes.plot(frequencies / size, 100 * assessment.noise, "s--", label="noise")
     axes.set_title("The image against the data", y=1)
-    axes.set(xlabel="frequency (GHz)", ylabel="% of the scattered field")
+    axes.set(xlabel=f"frequency ({unit})", ylabel="% of the scattered field")
     axes.set_ylim(bottom=0, top=1.1 * axes.get_ylim()[1])
     axes.legend(fontsize="small")
 
@@ -297,8 +298,9 @@ def slices_through(
         low, high = corners_of(grid.domain)[:, axis := "xyz".index(name)]
         if not low <= position <= high:
             raise InputError(
-                f"The slice {name} = {1e3 * position:g} mm misses the image, which spans "
-                f"{1e3 * low:.4g} to {1e3 * high:.4g} mm. Check its unit."
+                f"The slice {name} = {length(position, 6)} misses the image, which spans "
+                f"{length(low, like=grid.domain)} to {length(high, like=grid.domain)}. "
+                " Check its unit."
             )
         layers[axis] = np.abs(grid.axes[axis] - position).argmin()
     return [Slice(axis, int(layers[axis])) for axis in (2, 1, 0)]
@@ -307,7 +309,7 @@ def slices_through(
 def draw_surface(axes: Any, grid: Grid, sizes: Float[np.ndarray, "x y z"]) -> None:
     from skimage.measure import marching_cubes
 
-    unit, factor = length_unit(grid)
+    unit, factor = length_unit(grid.domain, "m")
     if peak := np.quantile(sizes, 0.999):
         vertices, faces, *_ = marching_cubes(np.pad(sizes, 1), SURFACE_LEVEL * peak)
         x, y, z = (factor * (grid.corner + grid.cell * (vertices - 0.5))).T

@@ -31,6 +31,10 @@ class Live(NamedTuple):
     state: PyTree
 
 
+class Diverged(InputError):
+    """A resumed run has decided otherwise than the one that wrote its checkpoint."""
+
+
 class Journal:
     """The segments of one run.
 
@@ -60,10 +64,17 @@ class Journal:
         )
         self._written = saved and Result(**vars(saved.record))
         self._written_at = time.monotonic()
-        self._started = time.monotonic() - (saved.record.seconds if saved else 0)
+        self._started = time.monotonic()
+        self._held = saved and (len(saved.record.cost), saved.record.seconds)
 
     @property
     def seconds(self) -> float:
+        """A resumed run's clock stands until it has caught up, or short runs would get nowhere."""
+        if self._held:
+            done, seconds = self._held
+            self._started = time.monotonic() - seconds
+            self._held = None if self.done > done else self._held
+            return seconds
         return time.monotonic() - self._started
 
     @property
@@ -86,7 +97,7 @@ class Journal:
         }
         segment = self._replay.pop(0) if self._replay else new
         if (segment.label, segment.names) != (new.label, names):
-            raise InputError(
+            raise Diverged(
                 f"The checkpoint went on with {segment.label}, and this run with {new.label}. "
                 "Start it afresh."
             )

@@ -127,6 +127,7 @@ class Assessment:
         findings: The faults of the scan that were allowed for, such as a drift.
         uncertain: Whether the ``verdict`` is ``UNCERTAIN``.
         evidence: The figures behind the verdict, by name.
+        rivals: The other explanations that ``auto`` tried, and how much worse each scored.
     """
 
     misfit: Float[np.ndarray, " frequency"]
@@ -140,6 +141,7 @@ class Assessment:
     evidence: dict[str, float] = field(default_factory=dict)
     doubts: tuple[str, ...] = ()
     findings: tuple[str, ...] = ()
+    rivals: dict[str, float] = field(default_factory=dict)
 
     @property
     def remarks(self) -> tuple[str, ...]:

@@ -15,6 +15,7 @@ from jaxccsi.io.phantoms import as_toml
 from jaxccsi.scene.materials import Medium, Substance, Tabulated, split_permittivity
 from jaxccsi.scene.phantoms import Phantom
 from jaxccsi.scene.shapes import Polygon
+from jaxccsi.scene.units import length_unit
 
 Numbers = Float[np.ndarray, " region"]
 NUMBER = "region_number"
@@ -85,7 +86,7 @@ class RegionFit:
             scratch.write_text(as_toml(self.phantom))
 
     def __repr__(self) -> str:
-        unit, factor = ("mm", 1e3) if np.abs(self.outlines).max() < 1 else ("m", 1.0)
+        unit, factor = length_unit(self.outlines, "m")
         columns = {
             "Region": [f"{number} {name}" for number, name in enumerate(self.names)],
             "Permittivity": map(_rounded, self.permittivity, self.permittivity_std),

@@ -155,7 +155,7 @@ def restore(path: Path | None, settings: dict[str, Setting], iterations: int | N
                 f"This checkpoint is from {difference}. "
                 "Resume with the original data and settings, or start afresh under another name."
             )
-    return saved if is_current else _only_the_image(saved, path)
+    return saved if is_current else only_the_image(saved, f"{path} is from another release")
 
 
 def _difference(name: str, before: Setting | None, now: Setting | None) -> str:
@@ -168,10 +168,10 @@ def _difference(name: str, before: Setting | None, now: Setting | None) -> str:
     return f"other settings: {name} was {old}, and is now {new}"
 
 
-def _only_the_image(saved: Checkpoint, path: Path) -> Checkpoint:
+def only_the_image(saved: Checkpoint, reason: str) -> Checkpoint:
     warnings.warn(
-        f"{path} is from another release, so the run continues from its image. The result may "
-        "differ slightly from that of an unbroken run.",
+        f"{reason}, so the run continues from its image. The result may differ slightly from that "
+        "of an unbroken run.",
         QualityWarning,
         stacklevel=5,
     )

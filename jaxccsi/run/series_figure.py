@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from jaxccsi.run.figures import STYLES, WIDTH, above_remarks, drawable
 from jaxccsi.run.record import Verdict
 from jaxccsi.scene.grid import corners_of
-from jaxccsi.scene.image import Image, length_unit
+from jaxccsi.scene.image import Image
 from jaxccsi.scene.measurements import evenly
+from jaxccsi.scene.units import length_unit
 
 MOST_MAPS, MOST_NAMES, HEIGHT = 5, 12, 6.2
 
@@ -30,7 +31,7 @@ def draw(
         f"{name}: {' '.join(texts)}" for name, texts in zip(names, remarks, strict=True) if texts
     ]
     upper, lower = above_remarks(figure, lines, WIDTH, HEIGHT).subfigures(2, squeeze=False)[:, 0]
-    maps, (unit, factor) = changes["permittivity_change"], length_unit(baseline.grid)
+    maps, (unit, factor) = changes["permittivity_change"], length_unit(baseline.grid.domain, "m")
     if region.ndim == 3:  # the plane across z that holds most of the region
         layer = region.sum(axis=(1, 2)).argmax()
         maps, region = maps[:, layer], region[layer]

@@ -154,7 +154,7 @@ def to_group(result: Record) -> Group:
             "evidence": json.dumps(assessment.evidence),
             "warnings": json.dumps(assessment.warnings),
         }
-        for name in REMARKS:
+        for name in (*REMARKS, "rivals"):
             if texts := getattr(assessment, name):
                 group.attributes[name] = json.dumps(texts, ensure_ascii=False)
         for name in ("misfit", "noise"):
@@ -185,6 +185,7 @@ def from_group(group: Group) -> Record:
             warnings=tuple(json.loads(attributes.pop("warnings"))),
             doubts=tuple(json.loads(attributes.pop("doubts", "[]"))),
             findings=tuple(json.loads(attributes.pop("findings", "[]"))),
+            rivals=json.loads(attributes.pop("rivals", "{}")),
         )
     optional: dict[str, Any] = {
         name: pixels_of(group, name) for name in LAYERS if name in variables

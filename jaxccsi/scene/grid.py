@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxccsi.base.errors import InputError
+from jaxccsi.scene.units import length, length_unit
 
 Domain = tuple[float, ...]  # the lowest and the highest coordinate, axis by axis
 Positions = Float[np.ndarray, "*point axis"]
@@ -48,7 +49,7 @@ class Round:
 
     def __str__(self) -> str:
         kind = "circle" if len(self.centre) == 2 else "sphere"
-        return f"a {kind} of radius {1e3 * self.radius:.4g} mm"
+        return f"a {kind} of radius {length(self.radius)}"
 
 
 @dataclass(frozen=True)
@@ -266,9 +267,10 @@ class Grid:
 
     def __str__(self) -> str:
         digits = 6 if max(map(abs, self.domain)) < 1e3 else 12  # map coordinates
-        domain = ",".join(f"{round(1e3 * edge, 6) + 0:.{digits}g}" for edge in self.domain)
+        unit, factor = length_unit(self.domain)
+        domain = ",".join(f"{round(factor * edge, 6) + 0:.{digits}g}" for edge in self.domain)
         counts, within = " × ".join(map(str, self.shape)), f", in {self.region}" * bool(self.region)
-        return f"{counts} cells of {1e3 * self.cell:.4g} mm on {domain} mm{within}"
+        return f"{counts} cells of {factor * self.cell:.4g} {unit} on {domain} {unit}{within}"
 
 
 def mesh(*axes: Float[np.ndarray, " _count"]) -> Float[np.ndarray, "*count axis"]:

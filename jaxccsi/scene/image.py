@@ -13,9 +13,11 @@ from jaxccsi.scene.grid import Grid, corners_of
 from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.materials import complex_permittivity, require_within, split_permittivity
 from jaxccsi.scene.shapes import Coordinates, Materials
+from jaxccsi.scene.units import length_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 
 class Style(NamedTuple):
@@ -36,10 +38,6 @@ PERMITTIVITY = Style("Relative permittivity", r"$\varepsilon_r$", "viridis")
 CONDUCTIVITY = Style("Conductivity", r"$\sigma$ (S/m)", "magma")
 
 
-def length_unit(grid: Grid) -> tuple[str, float]:
-    return ("mm", 1e3) if np.abs(grid.domain).max() < 1 else ("m", 1.0)
-
-
 def draw_map(
     axes: Axes,
     grid: Grid,
@@ -49,7 +47,7 @@ def draw_map(
     outline: Float[np.ndarray, "*pixel"] | None = None,
 ) -> None:
     """All slices of one array share their scale. ``outline`` is drawn over it as contours."""
-    unit, factor = length_unit(grid)
+    unit, factor = length_unit(grid.domain, "m")
     kept = [axis for axis in range(values.ndim) if not cut or axis != cut.axis]
     extent: Any = tuple(factor * corners_of(grid.domain).T[kept].ravel())
 
@@ -74,8 +72,16 @@ def draw_map(
     axes.set(xlabel=across, ylabel=up)
     axes.set_title(title, y=1)  # a given place spares Matplotlib a search
     bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=style.label)
-    for drawn in (axes, bar.ax):  # ticks are half of the time to draw
-        drawn.locator_params(nbins=5)
+    bar.ax.locator_params(nbins=5)  # ticks are half of the time to draw
+    for axis, side in zip((axes.xaxis, axes.yaxis), sides := np.diff(extent)[::2], strict=True):
+        _thin_ticks(axis, side / sides.max())
+
+
+def _thin_ticks(axis: Axis, share: float) -> None:
+    """A side that is a ``share`` of the longer one has room for as many fewer labels."""
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_major_locator(MaxNLocator(int(4 * share) + 1, steps=[1, 2, 2.5, 5, 10], min_n_ticks=1))
 
 
 def draw_regions(
@@ -86,7 +92,7 @@ def draw_regions(
 ) -> None:
     """Each outline has its number on another side, so that a layer's and a core's stay apart."""
     plate = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "linewidth": 0.4}
-    for outline, number in zip(length_unit(grid)[1] * outlines, numbers, strict=True):
+    for outline, number in zip(length_unit(grid.domain, "m")[1] * outlines, numbers, strict=True):
         axes.plot(
             *np.vstack([outline, outline[:1]]).T, "w", linewidth=0.9, scalex=False, scaley=False
         )

@@ -12,6 +12,7 @@ from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
 from jaxccsi.base.errors import InputError, untraceable
+from jaxccsi.scene.units import frequency_unit
 
 SPEED_OF_LIGHT = 299_792_458.0
 VACUUM_PERMITTIVITY = 8.8541878188e-12
@@ -216,8 +217,9 @@ def require_within(wanted: ArrayLike, known: ArrayLike, subject: str) -> None:
 
 
 def _band(frequencies: ArrayLike) -> str:
-    ends = dict.fromkeys(f"{end / 1e9:.6g}" for end in np.sort(np.ravel(frequencies))[[0, -1]])
-    return f"{' to '.join(ends)} GHz"
+    unit, size = frequency_unit(frequencies)
+    ends = dict.fromkeys(f"{end / size:.6g}" for end in np.sort(np.ravel(frequencies))[[0, -1]])
+    return f"{' to '.join(ends)} {unit}"
 
 
 def remainder(

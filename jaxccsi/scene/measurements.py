@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from jaxccsi.base.errors import InputError, require_choice, untraceable
 from jaxccsi.scene.layouts import Points, circle_centre
 from jaxccsi.scene.materials import VACUUM, Substance
+from jaxccsi.scene.units import frequency_unit
 
 Samples = Complex[np.ndarray, "frequency source receiver"]
 
@@ -254,9 +255,11 @@ class Measurements:
 
 
 def gigahertz(frequencies: ArrayLike) -> str:
-    texts = [f"{f / 1e9:.7g}" for f in np.ravel(frequencies)]
+    unit, size = frequency_unit(frequencies)
+    texts = [f"{f / size:.7g}" for f in np.ravel(frequencies)]
     return (
-        ", ".join(texts if len(texts) <= MOST_LISTED else [*texts[:3], "...", texts[-1]]) + " GHz"
+        ", ".join(texts if len(texts) <= MOST_LISTED else [*texts[:3], "...", texts[-1]])
+        + f" {unit}"
     )
 
 

@@ -267,7 +267,7 @@ class PolakRibiere(Solver):
         return step(problem, method, state)
 
     def prepared(self, problem: Problem, placement: Placement | None, steps: float) -> PolakRibiere:
-        return replace(self, is_brief=steps * problem.incident.size < BRIEF)
+        return replace(self, is_brief=bool(steps * problem.incident.size < BRIEF))
 
     def longest_chunk(self, problem: Problem) -> int:
         return LONGEST_CHUNK

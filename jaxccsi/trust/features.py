@@ -9,12 +9,13 @@ from scipy.ndimage import (
     maximum_filter,
     uniform_filter,
 )
+from scipy.spatial import KDTree
 
 from jaxccsi.forward.problem import Problem
 from jaxccsi.instrument.stations import middle
-from jaxccsi.scene.grid import mesh
+from jaxccsi.scene.grid import Domain, Grid, bounding_box, mesh
 from jaxccsi.scene.image import Image
-from jaxccsi.scene.materials import Medium
+from jaxccsi.scene.materials import VACUUM, Medium
 
 EDGE_SHARE = 0.25  # of the peak contrast
 EMPTY_BELOW = 0.05  # likewise; ripples of a fair image stay under it
@@ -29,6 +30,12 @@ WATER, DENSEST = 80.0, 1.6
 ROOM = 0.15  # of the antennas' distance from the centre; a smaller gap is not worth closing
 FEWEST_FREE_CELLS = 2.5  # nor is one that a grid, which keeps a cell from each antenna, cannot use
 LIGHTEST_LIQUID = 2.0  # of |ε|; the lightest in use, oils, have 2.5
+BEADS = 25.0  # a permittivity in air
+LEAST_VARIATION = 1e-3  # so that an empty image does not win
+# Of the domain's width. Cells nearer to an antenna than the first can mimic a change of its gain,
+# and those beyond the second cannot.
+NEAR = 0.12, 0.25
+Indices = Complex[np.ndarray, "*pixel"]
 Marks = Bool[np.ndarray, "*cell"]
 
 
@@ -46,10 +53,72 @@ def conducts(
 
 
 def is_too_dense(problem: Problem, image: Image) -> bool:
-    """In a liquid, a patch far denser than water mimics a light body, or else stands for metal."""
+    """A dielectric far denser than water mimics a light body in a liquid, or stands for metal."""
     liquid = np.median(np.asarray(problem.background).real)
-    peak = uniform_filter(image.permittivity, 3, mode="nearest").max()
-    return bool(not is_in_air(problem) and peak > DENSEST * max(WATER, liquid))
+    return bool(_dielectric(problem, image).max() > DENSEST * max(WATER, liquid))
+
+
+def _dielectric(problem: Problem, image: Image) -> Float[np.ndarray, "*pixel"]:
+    """The permittivity of all but the conductors, averaged over each cell's neighbours."""
+    relative = image.relative(problem.band[0])
+    values = np.where(conducts(problem, relative), 1, relative.real)
+    return uniform_filter(values, 3, mode="nearest")
+
+
+def beads(problem: Problem, image: Image) -> Bool[np.ndarray, "*pixel"]:
+    """Where a dielectric is so dense that it reflects much as metal does."""
+    outside = np.abs(problem.background).T
+    return _dielectric(problem, image) > np.where(outside < LIGHTEST_LIQUID, BEADS, DENSEST * WATER)
+
+
+def mirrors(
+    problem: Problem, image: Image, beads: Bool[np.ndarray, "*pixel"]
+) -> Bool[np.ndarray, "*pixel"]:
+    """The cells that reflect at least half as much as the ``beads``."""
+    sizes = np.abs(reflection(*indices(problem, image, problem.band[0])))
+    return sizes > 0.7 * sizes[beads].mean()
+
+
+def indices(problem: Problem, image: Image, frequency: float) -> tuple[Indices, Indices]:
+    """The refractive index of the image, and that of the background."""
+    own, outside = (one.relative(frequency) for one in (image, problem.image(problem.model.zero)))
+    return np.sqrt(own + 0j), np.sqrt(outside + 0j)
+
+
+def reflection(index: Indices, outside: Indices) -> Indices:
+    return (index - outside) / (index + outside)
+
+
+def variation(problem: Problem, image: Image) -> float:
+    """V = ∫|∇Γ| of the reflection coefficient, in wavelengths. For metal too it is finite."""
+    frequency = problem.band[-1]
+    index, outside = indices(problem, image, frequency)
+    padded = np.pad(reflection(index, outside), 1)
+    slopes = [np.diff(padded, axis=axis, append=0) for axis in range(padded.ndim)]
+    face = (image.grid.cell / VACUUM.wavelength(frequency)) ** (padded.ndim - 1)
+    return float(face * np.linalg.norm(slopes, axis=0).sum()) + LEAST_VARIATION
+
+
+def nearness(problem: Problem) -> Float[np.ndarray, "*cell"]:
+    """From 1 beside an antenna to 0 where a cell cannot mimic a change of its gain."""
+    grid, setup = problem.grid, problem.setup
+    assert setup
+    gaps = KDTree(setup.data.antennas).query(mesh(*grid.axes))[0] / (grid.cell * min(grid.shape))
+    return grid.inside * np.interp(gaps, NEAR, (1, 0))
+
+
+def fills_the_domain(problem: Problem, image: Image) -> bool:
+    """Whether the target reaches much of an edge that the antennas keep from moving outward."""
+    inside, values = problem.grid.inside, strength(problem, image)
+    edge = inside & ~binary_erosion(inside) & (nearness(problem) > 0)
+    return bool(edge.any() and values[edge].mean() > EDGE_SHARE * np.quantile(values[inside], 0.9))
+
+
+def strongest_beyond(problem: Problem, image: Image, grid: Grid) -> Domain:
+    """The box of the cell outside a ``grid`` that has the most contrast."""
+    centres = mesh(*problem.grid.axes)
+    values = strength(problem, image) * ~grid.contains(centres)
+    return bounding_box(centres[values == values.max()])
 
 
 def shortest_wavelength(problem: Problem, image: Image, frequency: float) -> float:
@@ -99,9 +168,9 @@ def near_conductors(problem: Problem, image: Image) -> Marks:
 
 
 def good_conductors(problem: Problem, image: Image, frequency: float) -> Float[np.ndarray, "*cell"]:
-    """Their imaginary permittivity, and 0 elsewhere. Only in air do they stand out."""
-    relative = image.relative(frequency).T
-    good = is_in_air(problem) & (-relative.imag > np.maximum(relative.real, GOOD_CONDUCTOR))
+    """Their imaginary permittivity as a multiple of the background's |ε|, and 0 elsewhere."""
+    relative = image.relative(frequency).T / np.abs(problem.background)
+    good = -relative.imag > np.maximum(relative.real, GOOD_CONDUCTOR)
     return np.where(good, -relative.imag, 0)
 
 
@@ -110,7 +179,7 @@ def has_metal(problem: Problem, image: Image) -> bool:
 
 
 def permittivity_ceiling(problem: Problem, image: Image) -> Float[np.ndarray, "*cell"]:
-    """The most that keeps the good conductors of an image in air conducting; elsewhere infinite.
+    """The most that keeps the good conductors of an image conducting; elsewhere infinite.
 
     A dense dielectric reflects much as metal does, but its resonances slow every solve tenfold.
     """
@@ -119,7 +188,9 @@ def permittivity_ceiling(problem: Problem, image: Image) -> Float[np.ndarray, "*
         maximum_filter(good_conductors(problem, image, problem.frequencies[end]), 5)
         for end in (0, -1)
     )
-    return np.where(lowest > 0, np.maximum(highest, GOOD_CONDUCTOR), np.inf)
+    outside = np.abs(problem.background)
+    most = np.minimum(outside * highest.clip(GOOD_CONDUCTOR), np.maximum(outside, WATER))
+    return np.where(lowest > 0, most, np.inf)
 
 
 def grid_error(problem: Problem, image: Image) -> float:

@@ -19,11 +19,14 @@ from jaxccsi.run.record import Assessment
 from jaxccsi.scene.grid import Domain, corners_of
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.measurements import gigahertz
+from jaxccsi.scene.units import length, place
 from jaxccsi.solvers.method import Method
 from jaxccsi.trust import features
 from jaxccsi.trust.deviations import Posterior
 from jaxccsi.trust.features import FEWEST_CELLS_PER_WAVELENGTH
 from jaxccsi.trust.noise import ALIKE
+from jaxccsi.trust.rivals import UNLIKE, Rival, margins, tie_doubt, ties
+from jaxccsi.trust.signs import signs_of_falsehood
 
 # Misfits beyond what even the true image would have, relative to the scattered field.
 FALSE_EXCESS, SUSPECT_EXCESS, POOR_FREQUENCY = 0.25, 0.035, 0.5
@@ -43,7 +46,6 @@ POORLY_SEEN, MOST_UNSEEN = 0.42, 0.55
 # The misfit of a source that is held out of the fit, against the others'. A false image of a dense
 # target fits its own data, but predicts poorly.
 OVERFITTED = 1.2
-DISAGREEING = 0.5  # the distance between two images that fit alike
 NOISIEST = 0.6
 HALF = 0.5  # an image that leaves or sets aside more of the data is never plausible
 NO_SIGNAL = 0.85  # the share of noise, and of misfit, in data without a target
@@ -58,9 +60,9 @@ class Inspection(NamedTuple):
 
     def doubts(self) -> Iterator[str]:
         if self.outside:
-            place = ", ".join(f"{1e3 * x:z.0f}" for x in corners_of(self.outside).mean(axis=0))
+            middle = place(corners_of(self.outside).mean(axis=0))
             yield (
-                f"Some of what it leaves unexplained comes from about ({place}) mm, outside the "
+                f"Some of what it leaves unexplained comes from about {middle}, outside the "
                 "domain. Enlarge the domain."
             )
         if self.set_aside > HALF:
@@ -151,11 +153,6 @@ class Evidence(NamedTuple):
                 f"{self.unseen:.0%} of a typical target, so that many images would fit. "
                 "Add antennas on other sides, or higher frequencies."
             )
-        if self.disagreement > DISAGREEING:
-            yield (
-                f"Another start led to an image that differs by {self.disagreement:.0%}, and fits "
-                "about as well. Lower frequencies or tighter bounds would decide between them."
-            )
 
 
 class Fit(NamedTuple):
@@ -185,7 +182,7 @@ def assess(
     fit: Fit,
     unseen: float,
     deviations: Posterior | None = None,
-    disagreements: Sequence[float] = (),
+    rivals: Sequence[Rival] = (),
     inspection: Inspection | None = None,
     failures: Sequence[str] = (),
 ) -> Assessment:
@@ -193,20 +190,19 @@ def assess(
     levels, noise, errors, _ = fit
     further = (deviations.held_out, deviations.error) if deviations else ()
     evidence = Evidence(*map(overall, (levels, noise, errors)), *further)
+    tied = list(ties(problem, image, rivals))
     evidence = evidence._replace(
-        disagreement=max(disagreements, default=math.nan),
+        disagreement=max((gap for gap, _ in tied), default=math.nan),
         grid_error=features.grid_error(problem, image),
         unseen=unseen,
     )
     if features.has_metal(problem, image):  # no data can fix its values, only its outline
-        evidence = evidence._replace(deviation=math.nan)
+        evidence = evidence._replace(deviation=math.nan, held_out=math.nan)
     is_inspected, inspection = inspection is not None, inspection or Inspection()
     doubts, warnings = [*inspection.doubts(), *evidence.doubts(), *failures], []
-    if features.is_too_dense(problem, image):
-        doubts.append(
-            f"Its permittivity reaches {image.permittivity.max():.0f}, which unless there is metal "
-            "in the tank is the mark of a false solution. Bound it, or add lower frequencies."
-        )
+    if unlike := [other for gap, other in tied if gap > UNLIKE]:
+        doubts.append(tie_doubt(problem, image, unlike))
+    doubts += signs_of_falsehood(problem, prediction, image, was_challenged=is_inspected)
     if evidence.is_false:
         against = f", against {overall(noise):.0%} of noise" * bool(np.isfinite(noise).all())
         warnings.append(
@@ -247,6 +243,7 @@ def assess(
         figures,
         tuple(doubts),
         inspection.findings,
+        margins(rivals),
     )
 
 
@@ -257,7 +254,7 @@ def _grid_warnings(problem: Problem, image: Image) -> Iterator[str]:
     if (density := wavelength / image.grid.cell) < FEWEST_CELLS_PER_WAVELENGTH:
         yield (
             f"The grid is too coarse: it has {density:.1f} cells per wavelength inside the target. "
-            f"Use cells of {1e3 * wavelength / 10:.2g} mm or less."
+            f"Use cells of {length(wavelength / 10, 2, like=image.grid.domain)} or less."
         )
 
 

@@ -6,7 +6,6 @@ import pytest
 import jaxccsi as cs
 from jaxccsi.forward.simulation import misfit, predict
 from jaxccsi.imaging.descent import ContrastSource, GaussNewton, Pipeline
-from jaxccsi.imaging.search import FirstToFit
 from jaxccsi.trust import verdict
 from jaxccsi.trust.noise import estimate_noise
 from tests import rod
@@ -30,16 +29,6 @@ def test_gauss_newton_improves_on_cc_csi(problem):
     assert result.error(rod.PHANTOM) < min(0.15, alone.error(rod.PHANTOM) / 2)
     assert result.assessment.misfit.max() < 0.01
     assert [stage.split(" on ")[0] for stage in result.stages] == ["cc-csi", "gauss-newton"]
-
-
-def test_a_poor_fit_is_tried_again_and_the_best_is_kept(problem):
-    short, long = (ContrastSource(iterations=n) for n in (1, 100))
-    retried = rod.invert(problem, FirstToFit([short, long, short]))
-    assert len(retried.stages) == 2
-    kept = rod.invert(problem, FirstToFit([long, short], excess=0.0))
-    assert len(kept.stages) == 2
-    np.testing.assert_array_equal(kept.permittivity, retried.permittivity)
-    assert kept.fields is None
 
 
 @pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")

@@ -7,11 +7,10 @@ import pytest
 
 import jaxccsi as cs
 from jaxccsi.cost.penalty import Penalty, Prior
-from jaxccsi.imaging import localization
+from jaxccsi.imaging import localization, search
 from jaxccsi.imaging.descent import GaussNewton, Pipeline
 from jaxccsi.imaging.estimate import Adapt, Estimate
 from jaxccsi.imaging.refinement import Refine
-from jaxccsi.imaging.search import FrequencyContinuation
 from tests import rod
 
 
@@ -52,21 +51,24 @@ def test_refine_resolves_the_densest_material(problem):
         (0.9, [("first", [1, 1.5]), ("first", [1, 2, 5])]),
     ],
 )
-def test_continuation_widens_the_band_or_starts_afresh(misfit, expected):
+def test_continuation_widens_the_band_or_starts_afresh(misfit, expected, monkeypatch):
     calls = []
 
     def noting(name):
-        def stage(estimate, run):
+        def stage(estimate, run, *_):
             calls.append((name, [f / 1e9 for f in estimate.problem.frequencies]))
             assert (estimate.image is None) == (name == "first")
-            return replace(estimate.with_contrast(np.ones(rod.GRID.shape)), known_misfit=misfit)
+            contrast = np.ones(estimate.problem.grid.shape)
+            return replace(estimate.with_contrast(contrast), known_misfit=misfit)
 
         return stage
 
+    monkeypatch.setattr(search, "_first_band", noting("first"))
+    monkeypatch.setattr(search, "_later_band", noting("then"))
+    monkeypatch.setattr(search, "MOST_FREQUENCIES", 3)
     setup = cs.experiment([1e9, 1.5e9, 2e9, 3e9, 5e9], cs.ring(2, 0.5, 7), cs.ring(8, 0.55))
     problem = cs.Problem.from_measurements(cs.exact_cylinder(rod.DISK, setup), rod.GRID)
-    method = FrequencyContinuation(noting("first"), noting("then"), most=3, refine=None)
-    rod.invert(problem, method, noise=0.01)
+    rod.invert(problem, search.search, noise=0.01)
     assert calls == expected
 
 

@@ -179,7 +179,7 @@ def test_a_vti_has_its_version_where_vtk_looks(tmp_path):
     head = (tmp_path / "image.vti").read_bytes().partition(b"<AppendedData")[0]
     version = ElementTree.fromstring(head + b"</VTKFile>").find("ImageData/FieldData/DataArray")
     assert (version.get("Name"), version.get("NumberOfTuples")) == ("format_version", "1")
-    assert version.text == "4" and [path.name for path in tmp_path.iterdir()] == ["image.vti"]
+    assert version.text == "5" and [path.name for path in tmp_path.iterdir()] == ["image.vti"]
 
 
 def test_the_reference_habits(reference_data):

@@ -149,7 +149,7 @@ def test_the_result_file_opens_in_other_tools(problem, tmp_path):
             file.permittivity.sel(x=0.015, y=-0.025, method="nearest") == result.permittivity[7, 11]
         )
         assert (file.format_version, file.package_version, file.method) == (
-            4,
+            5,
             cs.__version__,
             "cc-csi",
         )

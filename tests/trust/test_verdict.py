@@ -1,21 +1,19 @@
 """The second-order material, the search, the verdict and the uncertainty."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 import jaxccsi as cs
-from jaxccsi.forward.simulation import misfit, predict
+from jaxccsi.forward.simulation import predict
 from jaxccsi.imaging.estimate import Adapt, Estimate
-from jaxccsi.imaging.filling import Fill, MaterialScan
-from jaxccsi.imaging.search import FirstToFit, FromBest
+from jaxccsi.imaging.filling import Fill
 from jaxccsi.trust.deviations import posterior, unseen_share
 from jaxccsi.trust.features import permittivity_ceiling
 from jaxccsi.trust.noise import nonreciprocity
-from jaxccsi.trust.verdict import Evidence, Fit, assess
+from jaxccsi.trust.verdict import Evidence
 from tests import rod, tank
 
 
@@ -37,74 +35,6 @@ def test_fill_finds_the_material_of_an_outline(problem):
     hollow = cs.Phantom([cs.Ring(rod.DISK.centre, 0.02, 0.04, cs.Medium(6.0))])
     filled = Fill()(Estimate(problem, problem, Adapt.NOTHING, hollow.image(rod.GRID)), None)
     assert rod.mean_within(filled.image, rod.DISK.centre, 0.025) == pytest.approx(2.0, abs=0.35)
-
-
-@pytest.mark.parametrize("medium", [cs.Medium(5.8), cs.Medium(9), cs.Medium(1, 2)], ids=str)
-def test_the_ladder_finds_the_material_that_predicts_the_next_frequency(medium):
-    faint, dense = (cs.Disk((0, 0), 0.03, own) for own in (cs.Medium(1.5), medium))
-    problem = cs.Problem.from_measurements(cs.exact_cylinder(dense, rod.experiment()), rod.GRID)
-    start = Estimate(problem, problem, Adapt.NOTHING, cs.Phantom([faint]).image(rod.GRID))
-    ladder, run = MaterialScan(lambda estimate, run: estimate), SimpleNamespace(ended=False)
-    image = ladder(start.on(None, problem.frequencies[:1]), run).image
-    found, wanted = image.relative(1e9)[tuple(np.array(rod.GRID.shape) // 2)], medium.relative(1e9)
-    assert found == pytest.approx(wanted, rel=0.25)
-
-
-def test_the_ladder_has_rungs_that_are_lighter_than_a_liquid():
-    water, ports = cs.Medium(75, 0.6), cs.ring(12, 0.075)
-    faint, light = (cs.Disk((0, 0), 0.025, cs.Medium(value, value / 125)) for value in (60, 12))
-    data = cs.exact_cylinder(light, cs.experiment([6e8, 8e8], ports, ports, background=water))
-    problem = cs.Problem.from_measurements(data, tank.GRID, calibration="none")
-    start = Estimate(problem, problem, Adapt.NOTHING, cs.Phantom([faint], water).image(tank.GRID))
-    ladder, run = MaterialScan(lambda estimate, run: estimate), SimpleNamespace(ended=False)
-    image = ladder(start.on(None, problem.frequencies[:1]), run).image
-    assert rod.mean_within(image, (0, 0), 0.015) == pytest.approx(12, rel=0.25)
-
-
-def offering(value, misfit):
-    def stage(estimate, run):
-        contrast = np.full(estimate.problem.grid.shape, value, float)
-        return replace(estimate.with_contrast(contrast), known_misfit=misfit)
-
-    return stage
-
-
-def test_a_persistent_search_goes_on_and_mends_its_best(problem):
-    seen = []
-
-    def attempt(value, misfit):
-        def stage(estimate, run):
-            seen.append(estimate.known_misfit)
-            return offering(value, misfit)(estimate, run)
-
-        return stage
-
-    attempts = [attempt(1, 0.5), attempt(2, 0.6), FromBest(attempt(3, 0.48)), attempt(4, 0.7)]
-    result = rod.invert(problem, FirstToFit(attempts, 0.05, persist=True))
-    assert seen == [None, None, 0.5, None] and result.permittivity.max() == 4
-
-
-def test_a_search_gives_up_on_a_rough_instrument(problem, monkeypatch):
-    monkeypatch.setattr("jaxccsi.imaging.estimate.unexplainable", lambda *_: np.full(2, 0.2))
-    attempts = [offering(1, 0.5), offering(2, 0.495), offering(3, 0.1)]
-    assert rod.invert(problem, FirstToFit(attempts, 0.05, persist=True)).permittivity.max() == 3
-
-
-@pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
-def test_a_patch_denser_than_water_is_doubted_and_passed_over():
-    brine = cs.Medium(75, 0.6)
-    ports, body = cs.ring(12, 0.075), cs.Disk((0, 0), 0.02, cs.Medium(60, 0.6))
-    data = cs.exact_cylinder(body, cs.experiment([8e8], ports, ports, background=brine))
-    problem = cs.Problem.from_measurements(data, tank.GRID, calibration="none")
-    search = FirstToFit([offering(200, 0.02), offering(-15, 0.03)], 0.05, persist=True)
-    result = rod.invert(problem, search, assess=True)
-    assert result.permittivity.max() == 60 and "disagreement" not in result.assessment.evidence
-    image = problem.image(dense := problem.model.zero + 200)
-    levels = misfit(problem, (prediction := predict(problem, dense)).data)
-    assert (
-        assess(problem, prediction, image, Fit(0 * levels, levels, levels), np.nan).verdict
-        is cs.Verdict.UNCERTAIN
-    )
 
 
 def test_only_good_conductors_cap_the_permittivity(problem):
@@ -156,7 +86,6 @@ def test_reciprocity_shows_the_instruments_errors_whatever_the_target():
         (Evidence(0.03, 0.03, 0.03, 0.03, 0.25, unseen=0.5), False, "open"),
         (Evidence(0.03, 0.03, 0.03, unseen=0.5), False, "one-sided"),
         (Evidence(0.03, 0.03, 0.03, 0.03, 0.1, unseen=0.9), False, "one-sided"),
-        (Evidence(0.03, 0.03, 0.03, disagreement=0.9), False, "Another start"),
         (Evidence(np.nan, 0.03, 0.03), True, None),
     ],
 )

@@ -1,0 +1,59 @@
+"""Which of two estimates explains the scan better, and whether one fits it at all."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxccsi.cost.penalty import EXCESS
+from jaxccsi.forward.simulation import overall
+from jaxccsi.imaging.descent import fitting_misfit
+from jaxccsi.imaging.estimate import Estimate, Run
+from jaxccsi.instrument.score import NEGLIGIBLE, score
+from jaxccsi.trust import features
+from jaxccsi.trust.rivals import Rival
+
+MARGIN = 0.04  # by which a rival must score lower; two runs to one minimum differ by less
+STAIRCASE = 0.03  # the misfit that a conductor's outline has, since cells cannot follow it
+TOO_DENSE = 1.0  # is added to the score of an image that is denser than any likely material
+
+
+def better(best: Estimate, rival: Estimate, name: str, run: Run) -> Estimate:
+    """The one that wins, with a record of the other. The ``rival`` is called ``name``."""
+    if run.ended and (rival.image is None or rival.known_misfit is None):
+        return best
+    expected = min(expected_misfit(best, run), expected_misfit(rival, run))
+    margin = score_of(rival, expected) - score_of(best, expected)
+    if not margin < -MARGIN:
+        return replace(best, rivals=(*best.rivals, Rival(name, margin, rival.image)))
+    beaten = *best.rivals, Rival(best.origin, 0.0, best.image)
+    beaten = tuple(own._replace(margin=own.margin - margin) for own in beaten)
+    return replace(rival, origin=name, rivals=beaten)
+
+
+def score_of(estimate: Estimate, expected: float) -> float:
+    problem, image = estimate.problem, estimate.image
+    assert image
+    unknowns = estimate.inspection.set_aside if estimate.inspection else 0.0
+    if problem.drift:
+        unknowns += problem.drift.count * len(problem.band) / int(np.sum(problem.mask))
+    variation = features.variation(problem, image)
+    return score(estimate.misfit(), expected, unknowns, variation) + (
+        TOO_DENSE if features.is_too_dense(problem, image) else 0.0
+    )
+
+
+def expected_misfit(estimate: Estimate, run: Run) -> float:
+    """Of the true image: from the noise, the instrument's errors and the size of the cells."""
+    errors = overall(run.error_levels(estimate.problem))
+    is_metal = estimate.image and features.has_metal(estimate.problem, estimate.image)
+    least = STAIRCASE if is_metal else NEGLIGIBLE
+    return float(np.linalg.norm([errors, _grid_error(estimate), least]))
+
+
+def fits(estimate: Estimate, run: Run) -> bool:
+    excess = max(EXCESS, _grid_error(estimate))
+    return estimate.misfit() <= fitting_misfit(estimate.problem, run, excess)
+
+
+def _grid_error(estimate: Estimate) -> float:
+    return features.grid_error(estimate.problem, estimate.image) if estimate.image else 0.0
