@@ -63,6 +63,7 @@ nav:
   - Recipes:
       - recipes/training-set.md
       - recipes/learned-regularizer.md
+      - recipes/graded.md
       - recipes/denoiser.md
       - recipes/learned-prox.md
       - recipes/convergence.md

@@ -65,7 +65,8 @@ def data() -> Path:
 
 def chosen_cases() -> list[cases.Case]:
     found = [c for c in cases.all_cases(given.data, given.seeds) if c.is_quick or not given.quick]
-    return [case for case in found if given.group in (None, case.group)][given.only]
+    groups = given.group.split(",") if given.group else dict.fromkeys(c.group for c in found)
+    return [case for own in groups for case in [c for c in found if c.group == own][given.only]]
 
 
 def part(text: str) -> slice:
@@ -82,7 +83,7 @@ parser.add_argument(
 parser.add_argument("--quick", action="store_true", help="suite: the part for daily use")
 parser.add_argument(
     "--group",
-    help="suite: measured, tank, contrast, air, dense, ground, volume, few, located, faulty",
+    help="suite: some groups, as in air,tank; --only then counts within each",
 )
 parser.add_argument("--seeds", choices=cases.SEEDS, default="development", help="suite: which set")
 parser.add_argument(

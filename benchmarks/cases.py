@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jaxccsi as cs
-from benchmarks import boreholes, faults, scenes
+from benchmarks import boreholes, faults, ordinary, scenes
 from benchmarks.tanks import TANKS
 from benchmarks.volumes import SCENES
 
@@ -46,6 +46,7 @@ def all_cases(data: Path | None, seeds: str) -> Iterator[Case]:
         ("volume", scenes.small_volume, 2, 1, (-0.035, 0.035) * 3),
         ("few", scenes.few_data, 64, 6, _square(0.1)),
         ("located", scenes.few_data_to_locate, 45, 3, None),
+        *((kind.__name__, kind, 12, 1, None) for kind in ordinary.KINDS),
     ):
         for index, seed in enumerate(range(SEEDS[seeds], SEEDS[seeds] + count)):
             yield Case(group, f"{group}-{seed}", partial(make, seed), index < quick, domain)

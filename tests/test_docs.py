@@ -3,6 +3,7 @@
 import inspect
 import re
 from enum import Enum
+from operator import attrgetter
 from pathlib import Path
 
 import nbformat
@@ -32,6 +33,23 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def test_the_names_on_the_algorithms_page_exist():
+    from jaxccsi.cost import paper, penalty
+    from jaxccsi.forward import fdfd
+    from jaxccsi.solvers import polak_ribiere, steps
+
+    owners = {
+        module.__name__.split(".")[-1]: module
+        for module in (paper, penalty, fdfd, polak_ribiere, steps)
+    }
+    owners |= {"cs": cs, "cost": cs.Cost, "Term": cs.Term, "Method": cs.Method}
+    owners |= {"Conjugate": steps.Conjugate}
+    cited = re.findall(r"`(\w+)\.([\w.]+)`", (ROOT / "docs/primer/algorithm.md").read_text())
+    assert len(cited) > 20
+    for owner, name in cited:
+        assert attrgetter(name)(owners[owner])
+
+
 @pytest.mark.long
 def test_the_benchmarks_baseline_gives_the_same_iterates():
     problem = cs.Problem.from_measurements(rod.data(), rod.GRID, solver="fdfd", tolerance=1e-8)
@@ -52,6 +70,14 @@ def test_the_benchmarks_baseline_gives_the_same_iterates():
 )
 def test_examples_run_and_their_assertions_hold(page, start):
     pages.run(page, start)
+
+
+@pytest.mark.long
+def test_the_readmes_example_runs(start):
+    (example,) = pages.blocks(ROOT / "README.md", "python")
+    process = start("-c", example, MPLBACKEND="agg")
+    output = process.communicate()[0]
+    assert process.returncode == 0 and Path("rod.png").stat().st_size, output
 
 
 def is_still_shown(released):

@@ -22,7 +22,7 @@ from jaxccsi.instrument.calibration import Known, Presumed, usual_amplitudes
 from jaxccsi.instrument.diagnosis import convention_by_direct_wave
 from jaxccsi.physics.antennas import direct_field
 from jaxccsi.scene.convention import CONJUGATED, UNTOLD, Convention, convention_of
-from jaxccsi.scene.grid import Grid, longer_side
+from jaxccsi.scene.grid import Grid, longer_side, mesh
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.measurements import Measurements, evenly
 from jaxccsi.scene.phantoms import Phantom
@@ -32,6 +32,8 @@ from jaxccsi.solvers.presets import cc_csi
 
 TRIAL_FREQUENCIES, TRIAL_CELLS, TRIAL_ITERATIONS = 3, 24, 6 * LONGEST_CHUNK
 CELLS_PER_WAVELENGTH = 10
+LARGE, FEW_SOURCES = 300_000, 6  # values of a stack, beyond which a trial has only so many sources
+MOSTLY = 0.8  # of another domain; if the first holds as much, it gets no trial of its own
 CLEARLY = 2.0  # the factor by which every other choice must cost more
 SAME_IMAGE = 0.3  # the distance between two images, relative to their contrast
 WORDS = {
@@ -119,7 +121,9 @@ def _leaves_convention_open(setup: Setup) -> bool:
 def _conjugated_cost(setup: Setup, grid: Grid) -> float:
     conjugated, grids = replace(setup, data=setup.data.conjugated()), [grid]
     with suppress(InputError):  # the other convention mirrors the place where a target seems to be
-        grids.append(choose_grid(conjugated.data))
+        mirrored = choose_grid(conjugated.data)
+        if grid.contains(mesh(*mirrored.axes)[mirrored.inside]).mean() < MOSTLY:
+            grids.append(mirrored)
     return min(trial.cost for domain in grids for trial in _trials(conjugated, domain).values())
 
 
@@ -157,6 +161,8 @@ def _trials(setup: Setup, grid: Grid) -> dict[str, Trial]:
     cell = min(longer_side(grid.domain) / TRIAL_CELLS, wavelength / CELLS_PER_WAVELENGTH)
     cell = grid.cell if setup.background.shapes else max(cell, grid.cell)
     problem = Problem.from_setup(setup, clear_of(data, grid.domain, cell, grid.region))
+    if problem.incident.size > LARGE:
+        problem = problem.at_sources(evenly(problem.mask.shape[1], FEW_SOURCES))
     choices = {"calibrated": np.ones(len(data.frequencies), complex)}
     if isinstance(setup.calibration, Presumed):
         choices = usual_amplitudes(data)

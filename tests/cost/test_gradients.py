@@ -23,7 +23,6 @@ def quartic_gradient(z):
     return 4 * jnp.abs(z) ** 2 * z
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "cases"),
     [

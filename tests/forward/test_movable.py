@@ -48,7 +48,7 @@ def test_moved_antennas(case):
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
-@pytest.mark.parametrize("case", ["air", pytest.param("walled tank in TE", marks=pytest.mark.long)])
+@pytest.mark.parametrize("case", ["air", "walled tank in TE"])
 def test_a_derivative_in_the_rings_radius_through_the_loop(case):
     data, grid, _ = CASES[case]
     moved, fresh = both_ways(data(), grid)
@@ -162,7 +162,7 @@ SITES = {
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("site", ["ground", pytest.param("wall", marks=pytest.mark.long)])
+@pytest.mark.parametrize("site", ["ground", "wall"])
 def test_layers_that_another_solver_simulated(site, reference_data):
     layer, grid, *targets = SITES[site]
     data = cs.read(reference_data / f"layers/{site}.csv", polarization="tm")

@@ -18,7 +18,7 @@ from tests import rod, tank
     "case",
     [
         "sources tm fft cc_csi",
-        pytest.param("frequencies te fft mr_csi", marks=pytest.mark.long),
+        "frequencies te fft mr_csi",
         "frequencies tm fdfd cc_csi",
     ],
 )

@@ -107,7 +107,7 @@ def test_the_warning_fires_on_mr_csis_failure(reference_data):
 @pytest.mark.parametrize(
     ("case", "polarization", "band", "limit"),
     [
-        pytest.param(1, "te", [3e8, 4e8, 5e8], 0.20, marks=pytest.mark.long),
+        (1, "te", [3e8, 4e8, 5e8], 0.20),
         (2, "tm", [1e8, 2e8], 0.35),
     ],
 )

@@ -10,7 +10,7 @@ from matplotlib.text import Text
 
 import jaxccsi as cs
 from benchmarks import faults, imperfect
-from jaxccsi.imaging.localization import beyond
+from jaxccsi.imaging.outside import beyond
 from tests import rod, tank
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
@@ -107,7 +107,7 @@ def test_a_given_domain_that_misses_an_object_is_doubted():
     [
         "faint_second_tm.csv",
         "far_tm.csv",
-        pytest.param("wide_faint.npz", marks=pytest.mark.long),
+        "wide_faint.npz",
     ],
 )
 def test_every_object_is_found(reference_data, name):
@@ -117,9 +117,11 @@ def test_every_object_is_found(reference_data, name):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", imperfect.TRACE_FAULTS)
-def test_faulty_traces_between_boreholes(reference_data, tmp_path, name):
-    result = cs.invert(imperfect.traces(reference_data, name, tmp_path), progress=False)
+def test_faulty_traces_between_boreholes(reference_data, tmp_path):
+    """The benchmark ``imperfect`` has two slower faults."""
+    result = cs.invert(
+        imperfect.traces(reference_data, "a slow baseline", tmp_path), progress=False
+    )
     assert result.error(imperfect.DISK) < 0.25
 
 

@@ -4,11 +4,14 @@ import json
 import shutil
 from dataclasses import make_dataclass, replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import jaxccsi as cs
+from jaxccsi.imaging import search
+from jaxccsi.run import journal
 from tests import rod
 
 TESTS = Path(__file__).parents[1]
@@ -74,3 +77,33 @@ def test_renaming_a_class_breaks_no_checkpoint_but_changing_a_value_does(problem
     )
     with pytest.raises(cs.InputError, match="other data"):
         rod.invert(other, stage("After", 6), resume=True, **options)
+
+
+def test_each_short_resume_gets_further(problem, tmp_path, monkeypatch):
+    """However long a resumed run needs to get back to where it was."""
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(journal, "time", SimpleNamespace(monotonic=lambda: clock.now))
+
+    def slow_start(estimate, run):
+        clock.now += 100
+        return cs.stages.ContrastSource(iterations=3)(estimate, run)
+
+    def tick(image):
+        clock.now += 1
+        return 0.0
+
+    options = {"checkpoint": tmp_path / "run.nc", "monitor": tick, "monitor_every": 1}
+    first = rod.invert(problem, slow_start, stop=cs.TimeLimit(1), **options)
+    limit = cs.TimeLimit(first.seconds + 5)
+    second = rod.invert(problem, slow_start, stop=limit, resume=True, **options)
+    assert (len(first.cost), len(second.cost)) == (1, 3)
+
+
+@pytest.mark.long
+def test_auto_goes_on_from_its_image_if_it_now_decides_otherwise(problem, tmp_path, monkeypatch):
+    first = rod.invert(problem, cs.auto(), 20, checkpoint=tmp_path / "run.nc")
+    monkeypatch.setattr(search, "_in_air", search._in_liquid)
+    with pytest.warns(cs.QualityWarning, match="decided otherwise"):
+        second = rod.invert(problem, cs.auto(), 22, checkpoint=tmp_path / "run.nc", resume=True)
+    np.testing.assert_array_equal(second.cost[:20], first.cost)
+    assert len(second.cost) == 22

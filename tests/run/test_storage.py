@@ -175,7 +175,7 @@ def test_the_result_file_opens_in_other_tools(problem, tmp_path):
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
-@pytest.mark.parametrize("solver", ["fft", pytest.param("fdfd", marks=pytest.mark.long)])
+@pytest.mark.parametrize("solver", ["fft", "fdfd"])
 def test_a_hundred_inversions_do_not_grow_the_process(solver):
     data, grid, sizes = rod.data(), cs.Grid.square(0.2, 64), []
     for seed in range(120):

@@ -26,7 +26,7 @@ def test_its_steps_find_the_rod_and_carry_the_fields_of_a_forward_solve(problem)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("kind", ["te", pytest.param("3d", marks=pytest.mark.long)])
+@pytest.mark.parametrize("kind", ["te", "3d"])
 def test_vector_fields_under_scan_and_vmap(kind):
     if kind == "te":
         truth, data, grid = rod.PHANTOM, rod.data("te"), rod.GRID

@@ -86,7 +86,7 @@ def field_curvature(problem, fields, direction):
     ("by_hand", "passes"),
     [
         (cs.ByHand(field_gradient, field_curvature), [True, True]),
-        pytest.param(cs.ByHand(field_gradient), [True, True], marks=pytest.mark.long),
+        (cs.ByHand(field_gradient), [True, True]),
         (cs.ByHand(field_gradient, lambda *a: 2 * field_curvature(*a)), [True, False]),
         (cs.ByHand(lambda p, f, w: field_gradient(p, f, 2 * w), field_curvature), [False, False]),
     ],
@@ -189,13 +189,13 @@ def through(name, problem):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("solver", ["fft", pytest.param("fdfd", marks=pytest.mark.long)])
+@pytest.mark.parametrize("solver", ["fft", "fdfd"])
 @pytest.mark.parametrize(
     "name",
     [
         "simulate",
         "iterate",
-        *(pytest.param(n, marks=pytest.mark.long) for n in ("step", "linearize")),
+        *(n for n in ("step", "linearize")),
     ],
 )
 def test_the_table_of_transformations(name, solver):

@@ -173,7 +173,7 @@ def test_even_a_perfect_fit_is_doubted_if_the_data_are_too_few(ports, verdict):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("count", [pytest.param(2, marks=pytest.mark.long), 4])
+@pytest.mark.parametrize("count", [2, 4])
 def test_two_cylinders_among_few_antennas_are_uncertain(count):
     rods = [
         cs.Disk((-0.04, 0.02), 0.03, cs.Medium(2.0)),
