@@ -46,16 +46,16 @@ def sweep(seed: int) -> Scene:
     return cs.Phantom([rod]), _noisy(cs.exact_cylinder(rod, setup), rng)
 
 
-def wide(seed: int) -> Scene:
-    """Plane waves through a faint disk of 4 to 8 wavelengths, each onto a line of receivers."""
+def wide(seed: int, radii: tuple[float, float] = (2, 4)) -> Scene:
+    """Plane waves through a faint disk, each onto a line of receivers. Radii are in wavelengths."""
     rng, views = np.random.default_rng(seed), 12
-    radius = WAVELENGTH * rng.uniform(2, 4)
+    radius = WAVELENGTH * rng.uniform(*radii)
     medium = cs.Medium((1 + rng.uniform(0.1, 0.4) * WAVELENGTH / (2 * radius)) ** 2)
     disk = cs.Disk(_near_the_centre(rng, WAVELENGTH), radius, medium)
     ahead, line = cs.ring(views, 1.0), np.arange(-2 * radius, 2 * radius, WAVELENGTH / 2)
     across = ahead @ [[0, 1], [-1, 0]]
     receivers = 2.2 * radius * ahead[:, None] + line[:, None] * across[:, None]
-    setup = cs.experiment([FREQUENCY], -10 * ahead, receivers.reshape(-1, 2), source_type="plane")
+    setup = cs.experiment([FREQUENCY], -100 * ahead, receivers.reshape(-1, 2), source_type="plane")
     own = np.eye(views, dtype=bool).repeat(len(line), axis=1)
     data = cs.exact_cylinder(disk, replace(setup, mask=own[None]))
     return cs.Phantom([disk]), _noisy(replace(data, convention_stated=True), rng)

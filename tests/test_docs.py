@@ -73,11 +73,11 @@ def test_examples_run_and_their_assertions_hold(page, start):
 
 
 @pytest.mark.long
-def test_the_readmes_example_runs(start):
+def test_the_readmes_example_runs(start, tmp_path):
     (example,) = pages.blocks(ROOT / "README.md", "python")
     process = start("-c", example, MPLBACKEND="agg")
     output = process.communicate()[0]
-    assert process.returncode == 0 and Path("rod.png").stat().st_size, output
+    assert process.returncode == 0 and (tmp_path / "rod.png").stat().st_size, output
 
 
 def is_still_shown(released):

@@ -215,7 +215,7 @@ class Baseline:
     def _score(self, left: Samples, change: Contrast) -> float:
         problem = self._problem
         misfit = overall(relative_norms(left, np.asarray(problem.scattered)))
-        variation = features.variation(problem, problem.image(np.asarray(change)))
+        variation = features.variation(problem, problem.image(change))
         return score(misfit, np.sqrt(2) * self._noise, 0.0, variation)
 
     def _examined_again(

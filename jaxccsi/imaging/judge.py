@@ -13,7 +13,6 @@ from jaxccsi.trust import features
 from jaxccsi.trust.rivals import Rival
 
 MARGIN = 0.04  # by which a rival must score lower; two runs to one minimum differ by less
-STAIRCASE = 0.03  # the misfit that a conductor's outline has, since cells cannot follow it
 TOO_DENSE = 1.0  # is added to the score of an image that is denser than any likely material
 
 
@@ -45,9 +44,9 @@ def score_of(estimate: Estimate, expected: float) -> float:
 def expected_misfit(estimate: Estimate, run: Run) -> float:
     """Of the true image: from the noise, the instrument's errors and the size of the cells."""
     errors = overall(run.error_levels(estimate.problem))
-    is_metal = estimate.image and features.has_metal(estimate.problem, estimate.image)
-    least = STAIRCASE if is_metal else NEGLIGIBLE
-    return float(np.linalg.norm([errors, _grid_error(estimate), least]))
+    assert estimate.image
+    cells = features.error_of_cells(estimate.problem, estimate.image)
+    return float(np.linalg.norm([errors, cells, NEGLIGIBLE]))
 
 
 def fits(estimate: Estimate, run: Run) -> bool:

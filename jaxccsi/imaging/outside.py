@@ -16,6 +16,7 @@ from jaxccsi.scene.measurements import Measurements, evenly
 LEAST_SHARE, SIGNIFICANT = 0.1, 8.0
 BESIDE = 0.3  # of the antennas' distance from the centre: how far from one an object is sought
 RIM_SHARE = 0.25  # of the residual, which a point there must explain; a common drift gives less
+LOUDEST = 3
 POINTS_PER_SIDE = {2: 31, 3: 11}
 
 
@@ -38,7 +39,7 @@ def beyond(left: Measurements, grid: Grid) -> Domain | None:
 def beside_an_antenna(left: Measurements) -> Float[np.ndarray, " axis"] | None:
     """The place of a small scatterer that would explain much of what is ``left``, if there is one.
 
-    It is sought around the source and the receiver that have the most left.
+    It is sought around the sources and the receivers that have the most left.
     """
     if not surrounds(left) or not left.scattered.any():
         return None
@@ -46,10 +47,8 @@ def beside_an_antenna(left: Measurements) -> Float[np.ndarray, " axis"] | None:
     left = left.select(left.frequencies[evenly(len(left.frequencies), 3)])
     values = left.scattered / np.linalg.norm(left.scattered, axis=(1, 2), keepdims=True)
     powers = np.abs(values) ** 2
-    loudest = (
-        left.transmitters[powers.sum(axis=(0, 2)).argmax()],
-        left.receivers[powers.sum(axis=(0, 1)).argmax()],
-    )
+    ends = (left.transmitters, (0, 2)), (left.receivers, (0, 1))
+    loudest = np.vstack([own[powers.sum(axes).argsort()[-LOUDEST:]] for own, axes in ends])
     reach = BESIDE * np.linalg.norm(left.antennas - middle(left), axis=1).min()
     axis, spacing = np.linspace(-reach, reach, POINTS_PER_SIDE[left.dimension], retstep=True)
     offsets = mesh(*[axis] * left.dimension).reshape(-1, left.dimension)

@@ -12,7 +12,7 @@ from jaxccsi.base.progress import doing
 from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.setup import Setup
 from jaxccsi.forward.simulation import echo_of
-from jaxccsi.imaging.drifting import GAINS, with_hidden_gains
+from jaxccsi.imaging.drifting import GAINS, cleared, with_hidden_gains
 from jaxccsi.imaging.estimate import Adapt, Estimate, Run, Stage
 from jaxccsi.imaging.grids import enclosing, relocated, with_rim
 from jaxccsi.imaging.judge import better, fits
@@ -21,11 +21,13 @@ from jaxccsi.imaging.steps import FINE, descend, descend_fully, through
 from jaxccsi.imaging.warmed import warmed, with_warmed_liquid
 from jaxccsi.instrument.faults import Faults, examine, jammed
 from jaxccsi.instrument.findings import findings
+from jaxccsi.instrument.score import NEGLIGIBLE
 from jaxccsi.instrument.warming import Warming
 from jaxccsi.scene.grid import Domain, Grid
 from jaxccsi.scene.materials import VACUUM
 from jaxccsi.scene.measurements import Measurements, Samples
 from jaxccsi.trust import features
+from jaxccsi.trust.features import STAIRCASE
 from jaxccsi.trust.verdict import Inspection
 
 MOST_PASSES = 4
@@ -69,8 +71,12 @@ class Repair:
 
     def of_the_search(self, best: Estimate) -> tuple[Repair, Estimate]:
         """Allow for gains or a liquid that have changed, before the image is finished."""
-        if best.setup.freedom != self.start.setup.freedom and best.origin != GAINS:
-            # They were freed for an image that has since lost.
+        if self.run.ended:
+            return self, best
+        assert best.image
+        is_unproven = best.origin != GAINS or features.has_metal(best.problem, best.image)
+        if best.setup.freedom != self.start.setup.freedom and is_unproven:
+            # They were freed for an image that has since lost, or before it showed its metal.
             best = better(descend_fully(best.of(self.start.given), self.run), best, GAINS, self.run)
         best = with_hidden_gains(best, self.run)
         best, warming = with_warmed_liquid(best, self.start.setup, self.run)
@@ -98,32 +104,45 @@ class Repair:
 
     def of_the_image(self, best: Estimate) -> Estimate:
         """Try what the finished image's residual suggests, for as long as that wins."""
-        run, may_widen, may_reach = self.run, best.adapt.frees_domain, True
+        untried = {WIDER, RIM} if best.adapt.frees_domain else {RIM}
         for _ in range(MOST_PASSES):
-            if run.ended or best.image is None:
-                break
-            before, (found, outside, rim) = best, self._examined(best)
-            assert best.faults and best.inspection
-            if outside and may_widen:
-                best = better(best, self._widened(best, outside), WIDER, run)
-                may_widen = best.image is not before.image
-            elif outside and not best.adapt.frees_domain and best.origin != WIDER:
-                best = replace(best, inspection=best.inspection._replace(outside=outside))
-            if best.image is before.image and not found.is_like(before.faults):
-                name = GAINS if np.array_equal(found.kept, before.faults.kept) else FAULTS
-                best = better(best, self._continued(self._mended(best, found)), name, run)
-            elif best.image is before.image and found.frees_as(before.faults):
-                best = replace(best, faults=found)
-            if best.image is before.image and rim and may_reach:
-                best, may_reach = self._or_at_the_rim(best, rim), False
-            if best.image is before.image:
+            before = best.image
+            if self.run.ended or (best := self._improved(best, untried)).image is before:
                 break
         assert best.faults and best.inspection
-        said = (
-            *([str(self.warming)] if self.warming else []),
-            *findings(self.setup.scan, best.faults),
-        )
-        return replace(best, inspection=best.inspection._replace(findings=said))
+        # Gains also take up the error of a conductor's outline, which is no drift.
+        is_metal = best.image and features.has_metal(best.problem, best.image)
+        said = [str(self.warming)] if self.warming else []
+        said += findings(self.setup.scan, best.faults, 2 * STAIRCASE if is_metal else NEGLIGIBLE)
+        return replace(best, inspection=best.inspection._replace(findings=tuple(said)))
+
+    def _improved(self, best: Estimate, untried: set[str]) -> Estimate:
+        """The first rival that wins. A kind of domain that has lost is struck off ``untried``."""
+        (found, outside, rim), known, run = self._examined(best), best.faults, self.run
+        assert known and best.inspection
+        if not self.start.adapt.frees_domain:
+            best = replace(best, inspection=best.inspection._replace(outside=outside))
+        elif outside and WIDER in untried:
+            if (
+                winner := better(best, self._widened(best, outside), WIDER, run)
+            ).image is not best.image:
+                return winner
+            best = winner
+            untried.remove(WIDER)
+        if not found.is_like(known) and not run.ended:
+            name = GAINS if np.array_equal(found.kept, known.kept) else FAULTS
+            winner = better(best, self._continued(self._mended(best, found)), name, run)
+            if winner.image is not best.image:
+                return winner
+            best = winner
+        elif found.frees_as(known):
+            best = replace(best, faults=found)
+        if rim is None or RIM not in untried or run.ended:
+            return best
+        winner = self._or_at_the_rim(best, rim)
+        if winner.origin != RIM:
+            untried.remove(RIM)
+        return winner
 
     @doing("Looking for faults")
     def _examined(self, best: Estimate) -> tuple[Faults, Domain | None, Grid | None]:
@@ -135,10 +154,16 @@ class Repair:
             return found, None, None
         outside = beyond(_less(found.mended(scan), echo), final.problem.grid)
         if found.freedom == scan.given and fits(best, self.run):
-            return found, outside, None
+            if all(rival.name != GAINS for rival in best.rivals):
+                return found, outside, None
+            echo = self._echo(cleared(final))  # those cells stand for what the gains would explain
         place = beside_an_antenna(_less(replace(scan.data, mask=found.kept), echo))
         assert final.image
         is_full = features.fills_the_domain(final.problem, final.image)
+        if best.origin == RIM and (
+            place is None or final.problem.grid.contains(place[None], best.problem.grid.cell)[0]
+        ):
+            return found, outside, None
         cell = None if best.adapt.frees_cell else self.start.given.grid.cell
         return found, outside, with_rim(scan.data, final.problem.grid, place, is_full, cell)
 
@@ -175,7 +200,7 @@ class Repair:
         """A scatterer beside an antenna looks much like a change of its gain."""
         assert best.faults
         steady = replace(Faults.none(self.setup.scan), kept=best.faults.kept)
-        rival = through(self._mended(best, steady, grid), self.run, FINE, descend, self.finish)
+        rival = self._continued(self._mended(cleared(best), steady, grid))
         winner = better(best, rival, RIM, self.run)
         if winner.image is best.image or self.start.adapt.frees_domain:
             return winner

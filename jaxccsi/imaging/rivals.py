@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from jaxtyping import Bool
@@ -32,7 +33,9 @@ def challenged(best: Estimate, start: Estimate, run: Run) -> Estimate:
         best = _with_other_waves(best, run)
         if _is_suspect(best, run):
             band = best.problem.band
-            longer = at_lowest(start.on(None, band), run, lambda *own: outline(*own, 4 * OUTLINING))
+            longer = at_lowest(
+                start.on(None, band), run, partial(outline, iterations=4 * OUTLINING)
+            )
             best = better(best, _descend(longer, run), "a longer run of CC-CSI", run)
         if _is_suspect(best, run):
             best = _hollowed(best, run)
@@ -70,7 +73,7 @@ def _wave_starts(estimate: Estimate) -> Iterator[tuple[str, Estimate]]:
     for level, turns in ((LOOSE, (-1, -2, 1)), (TIGHT, (-1, 0))):
         for body in bodies(problem, image, level)[:MOST_PARTS]:
             for turn in turns if body.has_rivals else ():
-                if (index := body.index + turn * body.turn).real > 1 + body.turn / 4:
+                if (index := body.mean + turn * body.turn).real > 1 + body.turn / 4:
                     name = ("a uniform inside", "more waves inside", "fewer waves inside")
                     yield name[np.sign(turn)], _refilled(estimate, body.cells, index**2)
 
@@ -89,7 +92,7 @@ def _hollowed(best: Estimate, run: Run) -> Estimate:
     problem, trials = best.problem, Trials(best.problem)
     assert best.image
     found: list[Body] = bodies(problem, best.image, LOOSE)
-    hull, index = np.any([body.cells for body in found], axis=0), found[0].index.real
+    hull, index = np.any([body.cells for body in found], axis=0), found[0].mean.real
     for value in (index * np.array([1.0, 1.15, 1.3])) ** 2:
         cells, carved = hull, best
         for _ in range(3):

@@ -27,7 +27,7 @@ def through(estimate: Estimate, run: Run, *stages: Stage) -> Estimate:
 
 def descend(estimate: Estimate, run: Run, /, **settings: Any) -> Estimate:
     """Gauss-Newton, down to the noise."""
-    return through(estimate, run, replace(DESCENT, **{"bounds": estimate.bounds} | settings))
+    return through(estimate, run, replace(DESCENT, bounds=estimate.bounds, **settings))
 
 
 def descend_fully(estimate: Estimate, run: Run, /, steps: int = 12) -> Estimate:

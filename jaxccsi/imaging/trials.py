@@ -32,7 +32,7 @@ from jaxccsi.solvers.presets import cc_csi
 
 TRIAL_FREQUENCIES, TRIAL_CELLS, TRIAL_ITERATIONS = 3, 24, 6 * LONGEST_CHUNK
 CELLS_PER_WAVELENGTH = 10
-LARGE, FEW_SOURCES = 300_000, 6  # values of a stack, beyond which a trial has only so many sources
+LARGE, FEW_SOURCES = 300_000, 6  # values of a stack, beyond which a trial is shorter, with few sources
 MOSTLY = 0.8  # of another domain; if the first holds as much, it gets no trial of its own
 CLEARLY = 2.0  # the factor by which every other choice must cost more
 SAME_IMAGE = 0.3  # the distance between two images, relative to their contrast
@@ -161,7 +161,9 @@ def _trials(setup: Setup, grid: Grid) -> dict[str, Trial]:
     cell = min(longer_side(grid.domain) / TRIAL_CELLS, wavelength / CELLS_PER_WAVELENGTH)
     cell = grid.cell if setup.background.shapes else max(cell, grid.cell)
     problem = Problem.from_setup(setup, clear_of(data, grid.domain, cell, grid.region))
+    chunks = TRIAL_ITERATIONS // LONGEST_CHUNK
     if problem.incident.size > LARGE:
+        chunks //= 3
         problem = problem.at_sources(evenly(problem.mask.shape[1], FEW_SOURCES))
     choices = {"calibrated": np.ones(len(data.frequencies), complex)}
     if isinstance(setup.calibration, Presumed):
@@ -170,7 +172,7 @@ def _trials(setup: Setup, grid: Grid) -> dict[str, Trial]:
     for name, amplitudes in choices.items():
         trial = problem.with_scattered(np.asarray(problem.scattered) / amplitudes[:, None, None])
         state = polak_ribiere.init(trial, method)
-        for _ in range(TRIAL_ITERATIONS // LONGEST_CHUNK):
+        for _ in range(chunks):
             state, _ = polak_ribiere.advance_briefly(trial, method, state, LONGEST_CHUNK)
         # The cross error alone, since a contrast that is clipped to zero has no state error.
         fitted = trial.with_strengths_for(state.fields.received)

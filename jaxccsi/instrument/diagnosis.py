@@ -10,7 +10,7 @@ from scipy import optimize
 
 from jaxccsi.base.errors import InputError, QualityWarning
 from jaxccsi.instrument.calibration import Pairs, arc, incident_misfit
-from jaxccsi.instrument.gains import fit_gains
+from jaxccsi.instrument.gains import unknown_gains
 from jaxccsi.physics.antennas import direct_field
 from jaxccsi.scene.convention import CONJUGATED, Convention, convention_of
 from jaxccsi.scene.materials import VACUUM_PERMITTIVITY, Medium, Tabulated, split_permittivity
@@ -149,7 +149,7 @@ def gain_free_misfit(data: Measurements) -> float:
     unit, pairs = direct_field(few), few.mask & ~few.coincident
     misfits = []
     for field in (few.incident * pairs, few.conjugated().incident * pairs):
-        fitted = fit_gains(field, unit, 1.0 * pairs).pairs * unit * pairs
+        fitted = unknown_gains(field, unit, 1.0 * pairs).pairs * unit * pairs
         misfits.append(np.linalg.norm(field - fitted) / np.linalg.norm(field))
     return float(min(misfits))
 
@@ -159,7 +159,7 @@ def nonreciprocal_share(data: Measurements) -> float:
     if not data.is_reciprocal or 2 * (both := data.mask & data.mask.mT).sum() < data.mask.sum():
         return 1.0
     field = (data.scattered if data.total is None else data.total) * both
-    fitted = fit_gains(field, field.mT, 1.0 * both).pairs * field.mT
+    fitted = unknown_gains(field, field.mT, 1.0 * both).pairs * field.mT
     return float(np.linalg.norm(field - fitted) / np.linalg.norm(field))
 
 

@@ -14,7 +14,7 @@ from scipy import sparse
 from jaxccsi.base.errors import InputError
 from jaxccsi.base.gaussian import Gaussian
 from jaxccsi.instrument.calibration import Pairs, arc
-from jaxccsi.instrument.gains import Gains, Weights, beyond_gains, fit_gains, fit_variances
+from jaxccsi.instrument.gains import Gains, Weights, beyond_gains, fit_variances, unknown_gains
 from jaxccsi.instrument.stations import Stations
 from jaxccsi.physics.antennas import Instrument, Space, direct_field
 from jaxccsi.scene.layouts import Points
@@ -155,10 +155,10 @@ class Trial:
         )
         powers = np.abs(measured) ** 2
         weights = tank.plain_weights if weights is None else weights
-        gains = fit_gains(measured, model, weights, Unknown.GAINS in unknowns)
+        gains = unknown_gains(measured, model, weights, Unknown.GAINS in unknowns)
         if tank.is_directive:  # only pairs that face each other say what the target receives
             ahead = weights * arc(tank.data, 0.0)
-            common = fit_gains(measured, gains.pairs * model, ahead, per_port=False).sending
+            common = unknown_gains(measured, gains.pairs * model, ahead, per_port=False).sending
             gains = gains._replace(sending=gains.sending * common)
         fitted = gains.pairs * model * tank.pairs
         # Real antennas are directive, so ideal ones explain the oblique pairs least.

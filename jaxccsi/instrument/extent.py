@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxccsi.base.parallel import serial_blas
+from jaxccsi.instrument.stations import middle
 from jaxccsi.physics.antennas import Instrument, Space
 from jaxccsi.scene.grid import Round
 from jaxccsi.scene.measurements import Measurements, evenly
@@ -32,9 +33,11 @@ def wider_circle(data: Measurements, found: Round, room: Round) -> Round | None:
     return next(circle for circle, level in levels.items() if level <= max(1.5 * floor, MISSED / 3))
 
 
-def noise_floor(data: Measurements, room: Round) -> float:
-    """The least that any circle in the ``room`` leaves, at the first frequency; NaN if unknown."""
-    least = data.background.wavelength(data.frequencies[0])
+def noise_floor(data: Measurements) -> float:
+    """The least that any circle within the antennas leaves at one frequency; NaN if unknown."""
+    centre = middle(data)
+    room = Round(0.9 * np.linalg.norm(data.antennas - centre, axis=1).min(), tuple(centre))
+    least = min(data.background.wavelength(data.frequencies[0]), room.radius / 2)
     return min((level for _, level in _levels(data, least, room)), default=np.nan)
 
 

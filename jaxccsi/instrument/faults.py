@@ -12,12 +12,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
 from jaxccsi.instrument.calibration import Pairs
-from jaxccsi.instrument.drift import Freedom, GainFit
-from jaxccsi.instrument.gains import Gains, Weights, are_dead
+from jaxccsi.instrument.drift import Freedom
+from jaxccsi.instrument.gains import Gains, Weights, are_dead, fit_gains
 from jaxccsi.instrument.ports import MOST_STATIONS, PortFit
 from jaxccsi.instrument.score import NEGLIGIBLE, score
 from jaxccsi.instrument.weights import noise_weights
@@ -152,18 +152,8 @@ def _pairs_per_frequency(pairs: Pairs) -> float:
 
 
 def fitted(total: Samples, model: Samples, weights: Weights, freedom: Freedom | None) -> Fit:
-    """The gains multiply, so the linear fit is repeated about its result."""
-    a, b = Gains.ones(model.shape)
-    for _ in range(0 if freedom is None else 3 if freedom.receivers else 1):
-        assert freedom is not None
-        present = Gains(a, b).pairs * model
-        fit = GainFit.of(weights * np.abs(present) ** 2, *freedom.flags(model.shape))
-        sending, sensing = fit.parts(weights * present.conj() * (total - present))
-        # Most receivers are sound, so what they have in common belongs to the sources.
-        sensing = (1 + sensing + 0 * b[:, None])[:, 0]
-        common = middle_gain(sensing)
-        a, b = a * (sending[..., 0] + common), b * (1 + sensing - common)
-    return Fit(freedom, Gains(a, b), total - Gains(a, b).pairs * model)
+    gains = fit_gains(total, model, weights, freedom)
+    return Fit(freedom, gains, total - gains.pairs * model)
 
 
 def _score(weights: Weights, echo: Samples, fit: Fit) -> float:
@@ -172,15 +162,6 @@ def _score(weights: Weights, echo: Samples, fit: Fit) -> float:
     misfit, size = (np.linalg.norm(weights**0.5 * field) for field in (fit.errors, echo))
     share = gains / max(_pairs_per_frequency(weights > 0), 1)
     return score(float(misfit), max(NEGLIGIBLE * float(size), 1e-100), share)
-
-
-def middle_gain(
-    values: Complex[np.ndarray, "frequency port"],
-) -> Complex[np.ndarray, "frequency 1"]:
-    real, imaginary = (
-        np.median(part, axis=1, keepdims=True) for part in (values.real, values.imag)
-    )
-    return real + 1j * imaginary
 
 
 def widest(pairs: Pairs) -> Freedom | None:

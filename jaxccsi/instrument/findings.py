@@ -7,7 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxccsi.instrument.faults import Faults, Scan, middle_gain
+from jaxccsi.instrument.faults import Faults, Scan
+from jaxccsi.instrument.gains import middle_gain
 from jaxccsi.instrument.score import NEGLIGIBLE
 from jaxccsi.scene.measurements import gigahertz
 from jaxccsi.scene.units import place
@@ -20,10 +21,11 @@ WRONG_SIGN = 0.25  # the distance of a gain from −1
 MOSTLY = 0.7  # the share of the sources' changes that their delays must explain
 
 
-def findings(scan: Scan, faults: Faults) -> Iterator[str]:
+def findings(scan: Scan, faults: Faults, least: float = NEGLIGIBLE) -> Iterator[str]:
+    """Gains are named only if they change the scattered field by more than the ``least`` share."""
     data, kept = scan.data, faults.kept
     if faults.freedom is not None:
-        yield from _drift(scan, faults)
+        yield from _drift(scan, faults, least)
     lost = data.mask & ~kept
     if (is_lost := ~kept.any(axis=(1, 2))).any():
         yield f"The data at {_band(data.frequencies[is_lost])} are noise, and were set aside."
@@ -39,7 +41,7 @@ def findings(scan: Scan, faults: Faults) -> Iterator[str]:
         yield f"{count} of {data.mask.sum()} values {'were' if count > 1 else 'was'} set aside."
 
 
-def _drift(scan: Scan, faults: Faults) -> Iterator[str]:
+def _drift(scan: Scan, faults: Faults, least: float) -> Iterator[str]:
     data, live = scan.data, faults.kept.any(axis=(1, 2))
     frequencies, kept = data.frequencies[live], faults.kept[live]
     sending, sensing = (gains[live] for gains in faults.gains)
@@ -47,7 +49,7 @@ def _drift(scan: Scan, faults: Faults) -> Iterator[str]:
     powers = kept * np.abs((data.scattered + scan.direct)[live] * faults.weights[live]) ** 2
     # However little noise there is, a change must also be large enough to alter an image.
     echoes = np.sum(kept * np.abs((data.scattered * faults.weights)[live]) ** 2)
-    powers /= max(kept.sum(), NEGLIGIBLE**2 * echoes / NOTABLE)
+    powers /= max(kept.sum(), least**2 * echoes / NOTABLE)
     common = middle_gain(sending)
     row, at = len(frequencies) // 2, f"at {_band(frequencies[[len(frequencies) // 2]])}"
     if scan.given is None:

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Inexact
 from scipy import sparse
 
 from jaxccsi.instrument.calibration import Pairs
+from jaxccsi.instrument.drift import Freedom, GainFit
 from jaxccsi.scene.measurements import Samples
 
 Weights = Float[np.ndarray, "frequency source receiver"]
@@ -35,28 +36,61 @@ class Gains(NamedTuple):
         return self.sending[:, :, None] * self.sensing[:, None]
 
 
-def are_dead(gains: Complex[np.ndarray, "frequency port"]) -> Bool[np.ndarray, " port"]:
+def are_dead(gains: Inexact[np.ndarray, "frequency port"]) -> Bool[np.ndarray, " port"]:
     """Whether each port passes far less than the others do, at most frequencies."""
     sizes = np.abs(gains)
     return np.mean(sizes <= DEAD_BELOW * np.median(sizes, axis=1, keepdims=True), axis=0) > 1 / 2
 
 
-def fit_gains(measured: Samples, model: Samples, weights: Weights, per_port: bool = True) -> Gains:
-    """``weights`` are inverse variances. Without ``per_port``, each frequency has one factor."""
+def fit_gains(
+    measured: Samples,
+    model: Samples,
+    weights: Weights,
+    freedom: Freedom | None,
+    start: Gains | None = None,
+) -> Gains:
+    """The gains multiply, so the linear fit is repeated. ``weights`` are inverse variances."""
+    a, b = start or Gains.ones(model.shape)
+    for _ in range(0 if freedom is None else NEWTON_STEPS if freedom.receivers else 1):
+        assert freedom is not None
+        present = Gains(a, b).pairs * model
+        fit = GainFit.of(weights * np.abs(present) ** 2, *freedom.flags(model.shape))
+        sending, sensing = fit.parts(weights * present.conj() * (measured - present))
+        # Most receivers are sound, so what they have in common belongs to the sources.
+        sensing = (1 + sensing + 0 * b[:, None])[:, 0]
+        common = middle_gain(sensing)
+        a, b = a * (sending[..., 0] + common), b * (1 + sensing - common)
+    return Gains(a, b)
+
+
+def unknown_gains(
+    measured: Samples, model: Samples, weights: Weights, per_port: bool = True
+) -> Gains:
+    """Of any size and phase. Without ``per_port``, each frequency has one factor."""
+    if not per_port:
+        return fit_gains(measured, model, weights, Freedom())
     products, powers = weights * measured * model.conj(), weights * np.abs(model) ** 2
     a, b = Gains.ones(model.shape)
-    if not per_port:
-        return Gains(a * _quotient(products.sum(axis=(1, 2)), powers.sum(axis=(1, 2)))[:, None], b)
-    for _ in range(ALTERNATIONS):
+    for _ in range(ALTERNATIONS):  # they need no start, but crawl where only neighbours are heard
         a = _quotient(products @ b.conj()[..., None], powers @ np.abs(b[..., None]) ** 2)[..., 0]
         b = _quotient(a.conj()[:, None] @ products, np.abs(a[:, None]) ** 2 @ powers)[:, 0]
-    for _ in range(NEWTON_STEPS):  # alternation crawls where only neighbours hear each other
-        fitted = Gains(a, b).pairs * model
-        steps = _logarithmic_steps(fitted, (measured - fitted)[..., None], weights)[..., 0]
-        steps /= np.maximum(1, 2 * np.abs(steps).max(axis=1, keepdims=True))
-        a, b = a * np.exp(steps[:, : a.shape[1]]), b * np.exp(steps[:, a.shape[1] :])
+    every = Freedom(*(frozenset(range(count)) for count in model.shape[1:]))
+    both = Gains(a, b), fit_gains(measured, model, weights, every, Gains(a, b))
+    left = [np.sum(weights * np.abs(measured - own.pairs * model) ** 2, (1, 2)) for own in both]
+    a, b = (
+        np.where((left[1] < left[0])[:, None], new, old) for old, new in zip(*both, strict=True)
+    )
     typical = np.median(np.abs(b), axis=1, keepdims=True).clip(min=1e-300)
     return Gains(a * typical, b / typical)
+
+
+def middle_gain(
+    values: Complex[np.ndarray, "frequency port"],
+) -> Complex[np.ndarray, "frequency 1"]:
+    real, imaginary = (
+        np.median(part, axis=1, keepdims=True) for part in (values.real, values.imag)
+    )
+    return real + 1j * imaginary
 
 
 def beyond_gains(
@@ -76,16 +110,6 @@ def beyond_gains(
     else:
         mimicked = _quotient(overlaps, np.sum(weights * np.abs(fitted) ** 2, (1, 2), keepdims=True))
     return ((changes.conj().T @ changes).toarray() - sum(overlaps.conj().mT @ mimicked)).real
-
-
-def _logarithmic_steps(
-    fitted: Samples,
-    changes: Complex[np.ndarray, "frequency source receiver column"],
-    weights: Weights,
-) -> Complex[np.ndarray, "frequency port column"]:
-    powers, products = weights * np.abs(fitted) ** 2, (weights * fitted.conj())[..., None] * changes
-    overlaps = np.concatenate([products.sum(axis=2), products.sum(axis=1)], axis=1)
-    return np.linalg.solve(_normal(powers), overlaps)
 
 
 def _normal(powers: Weights) -> Float[np.ndarray, "frequency port port"]:

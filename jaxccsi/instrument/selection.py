@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from jaxccsi.base.errors import InputError
 from jaxccsi.instrument.diagnosis import CLEARLY
 from jaxccsi.instrument.empty_tank import LIQUID_TERMS, RADIUS_PRIOR, Tank, Trial, Unknown
-from jaxccsi.instrument.gains import are_dead, fit_gains
+from jaxccsi.instrument.gains import are_dead, unknown_gains
 from jaxccsi.instrument.stations import Stations
 from jaxccsi.physics.antennas import direct_field
 from jaxccsi.scene.materials import Medium
@@ -108,7 +108,9 @@ def by_phase(first: Trial, allowed: frozenset[Unknown]) -> Trial:
             model = np.exp(1j * np.angle(direct_field(tank.as_built(values(change)))))
         except InputError:  # beyond the wall
             return 0.0
-        fitted = model * np.exp(1j * np.angle(fit_gains(phases, model, weights, per_port).pairs))
+        fitted = model * np.exp(
+            1j * np.angle(unknown_gains(phases, model, weights, per_port).pairs)
+        )
         return float(np.sum(weights * phases * fitted.conj()).real)
 
     change = max(RADII, key=coherence) if Unknown.RADIUS in allowed else 0.0

@@ -19,7 +19,7 @@ SPIKE = 2.0  # times the body's median excess of the index
 
 class Body(NamedTuple):
     cells: Bool[np.ndarray, "*pixel"]  # with its hollows filled
-    index: complex  # the mean refractive index
+    mean: complex  # of the refractive index
     turn: float  # the change of index that adds one wave across it: λ over its width
     waves: float  # how many more or fewer its densest part would hold than the background
 

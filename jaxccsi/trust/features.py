@@ -30,6 +30,7 @@ WATER, DENSEST = 80.0, 1.6
 ROOM = 0.15  # of the antennas' distance from the centre; a smaller gap is not worth closing
 FEWEST_FREE_CELLS = 2.5  # nor is one that a grid, which keeps a cell from each antenna, cannot use
 LIGHTEST_LIQUID = 2.0  # of |ε|; the lightest in use, oils, have 2.5
+STAIRCASE = 0.03  # the misfit of a conductor, whose outline the cells cannot follow
 BEADS = 25.0  # a permittivity in air
 LEAST_VARIATION = 1e-3  # so that an empty image does not win
 # Of the domain's width. Cells nearer to an antenna than the first can mimic a change of its gain,
@@ -111,7 +112,8 @@ def fills_the_domain(problem: Problem, image: Image) -> bool:
     """Whether the target reaches much of an edge that the antennas keep from moving outward."""
     inside, values = problem.grid.inside, strength(problem, image)
     edge = inside & ~binary_erosion(inside) & (nearness(problem) > 0)
-    return bool(edge.any() and values[edge].mean() > EDGE_SHARE * np.quantile(values[inside], 0.9))
+    typical = np.sum(values**2) / (values.sum() or 1)
+    return bool(edge.any() and values[edge].mean() > EDGE_SHARE * typical)
 
 
 def strongest_beyond(problem: Problem, image: Image, grid: Grid) -> Domain:
@@ -204,3 +206,8 @@ def grid_error(problem: Problem, image: Image) -> float:
 def grid_errors(problem: Problem, image: Image) -> Float[np.ndarray, " frequency"]:
     """The same at each frequency, and not the highest alone."""
     return grid_error(problem, image) * np.divide(problem.frequencies, problem.frequencies[-1]) ** 2
+
+
+def error_of_cells(problem: Problem, image: Image) -> float:
+    """The grid's error, with that of any conductor's outline."""
+    return float(np.hypot(grid_error(problem, image), STAIRCASE * has_metal(problem, image)))

@@ -17,6 +17,7 @@ from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.simulation import Levels
 from jaxccsi.instrument.calibration import incident_misfit
 from jaxccsi.instrument.empty_tank import relative_norms
+from jaxccsi.instrument.extent import MISSED, noise_floor
 from jaxccsi.instrument.ports import is_switched
 from jaxccsi.instrument.weights import asymmetry
 from jaxccsi.physics.antennas import direct_field
@@ -88,7 +89,14 @@ def _beyond_the_range(problem: Problem) -> Levels:
     ]
     if problem.drift:
         arrays.append(problem.as_measured(problem.drift.direct))
-    return np.array(on_all_cores(_unreached, zip(*arrays, strict=True)))
+    levels = np.array(on_all_cores(_unreached, zip(*arrays, strict=True)))
+    setup = problem.setup
+    if setup and setup.data.dimension == 2 and not (setup.background.shapes or problem.drift):
+        # What a domain that is too small leaves is no noise.
+        for index in np.flatnonzero(levels > MISSED):
+            floor = noise_floor(setup.data.select(setup.data.frequencies[[index]]))
+            levels[index] = floor if floor < levels[index] / 2 else levels[index]
+    return levels
 
 
 def _radiating(problem: Problem) -> Levels:

@@ -193,7 +193,7 @@ def assess(
     tied = list(ties(problem, image, rivals))
     evidence = evidence._replace(
         disagreement=max((gap for gap, _ in tied), default=math.nan),
-        grid_error=features.grid_error(problem, image),
+        grid_error=features.error_of_cells(problem, image),
         unseen=unseen,
     )
     if features.has_metal(problem, image):  # no data can fix its values, only its outline

@@ -36,7 +36,7 @@ def test_the_variation_of_a_disk_is_its_perimeter_times_its_reflection(medium, r
 
 def test_a_body_knows_the_index_that_adds_a_wave(problem):
     (body,) = bodies(problem, showing(problem, cs.Medium(4), radius=0.06).image, LOOSE)
-    assert body.index == pytest.approx(2, rel=0.1)
+    assert body.mean == pytest.approx(2, rel=0.1)
     assert body.turn == pytest.approx(cs.Medium().wavelength(problem.band[0]) / 0.12, rel=0.1)
 
 
@@ -72,7 +72,7 @@ def test_a_patch_denser_than_water_loses_and_is_doubted():
     assert "reaches 200" in " ".join(doubts)
 
 
-@pytest.mark.parametrize(("misfit", "is_tied"), [(0.0, True), (0.3, False)])
+@pytest.mark.parametrize(("misfit", "is_tied"), [(0.012, True), (0.3, False)])
 def test_a_tie_of_unlike_images_is_doubted_with_their_range(problem, tmp_path, misfit, is_tied):
     def stage(estimate, run):
         true = replace(estimate, image=rod.PHANTOM.image(rod.GRID), known_misfit=0.02)

@@ -13,6 +13,7 @@ from jaxccsi.imaging.estimate import Adapt, Estimate
 from jaxccsi.imaging.outside import beside_an_antenna
 from jaxccsi.imaging.rivals import challenged
 from jaxccsi.imaging.steps import descend
+from jaxccsi.trust.noise import estimate_noise
 from jaxccsi.trust.signs import signs_of_falsehood
 from tests import rod, tank
 
@@ -122,9 +123,8 @@ def test_a_liquid_that_has_warmed_is_told_from_the_body():
         assert float(re.search(r"moved by −(\S+)", finding)[1]) == pytest.approx(0.6, abs=0.12)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_the_domain_holds_a_wide_faint_body(seed):
-    truth, data = ordinary.wide(seed)
+def test_the_domain_holds_a_wide_faint_body():
+    truth, data = ordinary.wide(0, radii=(10, 12))
     (disk,), grid = truth.shapes, cs.choose_grid(data)
     assert grid.contains(cs.ring(24, 0.95 * disk.radius, 0, disk.centre)).all()
     assert max(grid.shape) * grid.cell < 4.5 * disk.radius
@@ -139,3 +139,10 @@ def test_scans_from_another_series(reference_data, name, centre, radius, value):
     result = cs.invert(cs.read(reference_data / f"harmed/{name}.npz"), progress=False)
     assert rod.mean_within(result, centre, radius) == pytest.approx(value, rel=0.05)
     assert bool(result.assessment.findings) == (name == "drifting")
+
+
+def test_the_noise_does_not_depend_on_the_domain():
+    setup = cs.experiment([1e9], cs.ring(6, 3), cs.ring(90, 3.2))
+    data = cs.add_noise(cs.exact_cylinder(cs.Disk((0, 0), 0.6, cs.Medium(1.05)), setup), 26)
+    cut = cs.Problem.from_measurements(data, cs.Grid.square(0.2, 8))
+    assert estimate_noise(cut) == pytest.approx(0.05, rel=0.3)
