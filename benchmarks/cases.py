@@ -34,6 +34,10 @@ def all_cases(data: Path | None, seeds: str) -> Iterator[Case]:
     for value in (6, 7, 8, 9, 10, 11):
         make = partial(scenes.small_austria, value)
         yield Case("contrast", f"half-austria-{value}", make, value in (7, 9), _square(0.5))
+    for value in (3, 3.5, 4):
+        yield Case(
+            "contrast", f"austria-{value}", partial(scenes.austria_at_one_frequency, value), False
+        )
     for kind in ("tm", "te"):
         make = partial(scenes.three_cylinders, kind)
         yield Case("contrast", f"cylinders-{kind}", make, kind == "tm", _square(0.75))

@@ -1,6 +1,7 @@
 """Seeded scenes and their data. The defaults were developed on seeds that no table reports."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -47,6 +48,14 @@ def small_austria(permittivity: float) -> tuple[cs.Phantom, cs.Measurements]:
     phantom = cs.Phantom([*disks, cs.Ring((0.0, -0.1), 0.15, 0.3, medium)])
     setup = cs.experiment([3e8, 4e8, 5e8], cs.ring(12, 3.0), cs.ring(72, 3.0), gap=60)
     return phantom, cs.add_noise(cs.measure(phantom, setup, phantom.grid(5e8)), 20)
+
+
+def austria_at_one_frequency(permittivity: float) -> tuple[cs.Phantom, cs.Measurements]:
+    """The usual test of learned methods: 400 MHz, 16 sources, 32 receivers and 5 % of noise."""
+    shapes = cs.Phantom.named("austria1").shapes
+    phantom = cs.Phantom([replace(shape, medium=cs.Medium(permittivity)) for shape in shapes])
+    setup = cs.experiment([4e8], cs.ring(16, 3.0), cs.ring(32, 3.0))
+    return phantom, cs.add_noise(cs.measure(phantom, setup, phantom.grid(4e8)), 26)
 
 
 LIQUIDS = (

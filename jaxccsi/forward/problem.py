@@ -40,7 +40,8 @@ from jaxccsi.forward.operators import Diagonal, Operator
 from jaxccsi.forward.setup import Assembly, Setup, from_dense
 from jaxccsi.forward.sharding import Placement, Shard
 from jaxccsi.instrument.calibration import Calibration, Estimated, Known
-from jaxccsi.instrument.drift import Drift, Freedom
+from jaxccsi.instrument.drift import Drift
+from jaxccsi.instrument.freedom import Freedom
 from jaxccsi.instrument.ports import PortFit, Ports
 from jaxccsi.physics.antennas import Instrument
 from jaxccsi.physics.polarizations import PHYSICS, Physics

@@ -37,8 +37,8 @@ from jaxccsi.instrument.diagnosis import (
     require_fitting_background,
     require_right_unit,
 )
-from jaxccsi.instrument.drift import Freedom
 from jaxccsi.instrument.faults import Faults, Scan
+from jaxccsi.instrument.freedom import Freedom
 from jaxccsi.instrument.ports import PortFit, Ports, fitted_ports
 from jaxccsi.instrument.stations import with_model
 from jaxccsi.instrument.weights import noise_weights

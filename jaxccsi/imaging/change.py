@@ -25,11 +25,12 @@ from jaxccsi.imaging.classics import method_of
 from jaxccsi.imaging.inversion import invert, is_auto
 from jaxccsi.imaging.warmed import warmed
 from jaxccsi.instrument.calibration import Pairs
-from jaxccsi.instrument.drift import Drift, Freedom
+from jaxccsi.instrument.drift import Drift
 from jaxccsi.instrument.empty_tank import relative_norms
 from jaxccsi.instrument.faults import Faults, Scan, examine, fitted, jammed, widest
 from jaxccsi.instrument.findings import NOTABLE, findings
 from jaxccsi.instrument.flaws import add_noise
+from jaxccsi.instrument.freedom import Freedom
 from jaxccsi.instrument.score import score
 from jaxccsi.instrument.stations import with_model
 from jaxccsi.instrument.sweeps import manageable, smoothed

@@ -108,6 +108,10 @@ def _checked(
     if deviations:
         found["permittivity_std"], found["conductivity_std"], *_ = deviations
     if assess:
-        evidence = fit, unseen or np.nan, deviations, estimate.rivals, estimate.inspection
+        # Another run of the winner's own kind still counts for a tie, but is no rival to name.
+        rivals = [
+            own._replace(name="") if own.name == estimate.origin else own for own in estimate.rivals
+        ]
+        evidence = fit, unseen or np.nan, deviations, rivals, estimate.inspection
         found["assessment"] = verdict.assess(problem, prediction, image, *evidence, failures)
     return found

@@ -9,8 +9,8 @@ from jaxccsi.forward.simulation import echo_of, predict
 from jaxccsi.imaging.estimate import Estimate, Run
 from jaxccsi.imaging.judge import better
 from jaxccsi.imaging.steps import descend_fully
-from jaxccsi.instrument.drift import Freedom
 from jaxccsi.instrument.faults import Scan, examine, widest
+from jaxccsi.instrument.freedom import Freedom
 from jaxccsi.trust import features
 from jaxccsi.trust.noise import ALIKE
 

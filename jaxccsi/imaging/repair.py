@@ -17,7 +17,7 @@ from jaxccsi.imaging.estimate import Adapt, Estimate, Run, Stage
 from jaxccsi.imaging.grids import enclosing, relocated, with_rim
 from jaxccsi.imaging.judge import better, fits
 from jaxccsi.imaging.outside import beside_an_antenna, beyond
-from jaxccsi.imaging.steps import FINE, descend, descend_fully, through
+from jaxccsi.imaging.steps import FINE, descend, descend_fully, sharpen, through
 from jaxccsi.imaging.warmed import warmed, with_warmed_liquid
 from jaxccsi.instrument.faults import Faults, examine, jammed
 from jaxccsi.instrument.findings import findings
@@ -32,6 +32,7 @@ from jaxccsi.trust.verdict import Inspection
 
 MOST_PASSES = 4
 FAULTS, WIDER, RIM = "faults of the scan", "a wider domain", "an object beside the antennas"
+NAMED = "an image without that object"
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Repair:
             repair = replace(repair, start=_relocated(repair._mended(start, faults)))
         return repair
 
-    def afresh(self, like: Estimate) -> Estimate:
+    def _afresh(self, like: Estimate) -> Estimate:
         """The start, with the data and the domain of another estimate."""
         moved = replace(self.start, problem=like.given, given=like.given, adapt=like.adapt)
         image = self.start.of(like.given, like.given.grid).image if self.start.image else None
@@ -86,9 +87,8 @@ class Repair:
         assert known
         faults = replace(Faults.none(setup.scan), kept=known.kept)
         start = replace(self.start.of(best.given), faults=faults)
-        return replace(self, setup=setup, start=start, warming=warming), replace(
-            best, faults=faults
-        )
+        allowing = replace(self, setup=setup, start=start, warming=warming)
+        return allowing, replace(best, faults=faults)
 
     def _without_its_gains(self, best: Estimate) -> Estimate:
         """Gains that the search has freed are taken out of the data, which shows their noise."""
@@ -107,7 +107,9 @@ class Repair:
         untried = {WIDER, RIM} if best.adapt.frees_domain else {RIM}
         for _ in range(MOST_PASSES):
             before = best.image
-            if self.run.ended or (best := self._improved(best, untried)).image is before:
+            if self.run.ended or best.origin == NAMED:
+                break
+            if (best := self._improved(best, untried)).image is before:
                 break
         assert best.faults and best.inspection
         # Gains also take up the error of a conductor's outline, which is no drift.
@@ -123,9 +125,8 @@ class Repair:
         if not self.start.adapt.frees_domain:
             best = replace(best, inspection=best.inspection._replace(outside=outside))
         elif outside and WIDER in untried:
-            if (
-                winner := better(best, self._widened(best, outside), WIDER, run)
-            ).image is not best.image:
+            winner = better(best, self._widened(best, outside), WIDER, run)
+            if winner.image is not best.image:
                 return winner
             best = winner
             untried.remove(WIDER)
@@ -188,7 +189,7 @@ class Repair:
         rival = through(moved, self.run, FINE, descend, self.finish)
         if self.run.ended or fits(rival, self.run):
             return rival
-        return better(rival, self.image_of(_relocated(self.afresh(moved)), self.run), "", self.run)
+        return better(rival, self.image_of(_relocated(self._afresh(moved)), self.run), "", self.run)
 
     def _widened(self, best: Estimate, box: Domain) -> Estimate:
         cell = None if best.adapt.frees_cell else self.start.given.grid.cell
@@ -200,15 +201,19 @@ class Repair:
         """A scatterer beside an antenna looks much like a change of its gain."""
         assert best.faults
         steady = replace(Faults.none(self.setup.scan), kept=best.faults.kept)
-        rival = self._continued(self._mended(cleared(best), steady, grid))
-        winner = better(best, rival, RIM, self.run)
-        if winner.image is best.image or self.start.adapt.frees_domain:
+        moved = self._mended(cleared(best), steady, grid)
+        if self.start.adapt.frees_domain:
+            return better(best, self._continued(moved), RIM, self.run)
+        # The user's domain holds, and their terms may fit no other, so the object is only named.
+        rival = through(moved, self.run, FINE, descend, sharpen)
+        if self.run.ended:
+            return best
+        if (winner := better(best, rival, RIM, self.run)).origin != RIM:
             return winner
-        # The user's domain holds, so the object can only be named.
         assert rival.image and rival.inspection
         outside = features.strongest_beyond(rival.problem, rival.image, best.given.grid)
         plain = through(self._mended(best, steady), self.run, self.finish)
-        return replace(plain, inspection=rival.inspection._replace(outside=outside))
+        return replace(plain, inspection=rival.inspection._replace(outside=outside), origin=NAMED)
 
 
 def _less(data: Measurements, echo: Samples) -> Measurements:

@@ -10,6 +10,7 @@ from scipy.ndimage import binary_dilation, distance_transform_edt, gaussian_filt
 from scipy.spatial import ConvexHull
 
 from jaxccsi.cost.bounds import Bounds
+from jaxccsi.imaging.descent import is_precise
 from jaxccsi.imaging.estimate import Estimate, Run
 from jaxccsi.imaging.filling import EDGE_BLUR, MOST_PARTS, Relative, Trials
 from jaxccsi.imaging.judge import better, fits
@@ -20,6 +21,8 @@ from jaxccsi.trust.rivals import UNLIKE, distance
 
 MOST_ROUNDS = 4
 STEPS, TOLERANCE = 25, 0.02  # of Gauss-Newton from a rival's start
+# In a stack of more values a run takes minutes, so a start with a higher misfit gets none.
+LARGE, HOPELESS = 400_000, 0.8
 HOLLOWING = 300  # iterations of CC-CSI, before each time that a hull's faintest third is emptied
 CONDUCTOR = 1 - 1000j  # relative to the background
 Marks = Bool[np.ndarray, "*pixel"]
@@ -49,7 +52,13 @@ def _descend(start: Estimate, run: Run) -> Estimate:
 def _is_suspect(best: Estimate, run: Run) -> bool:
     """Only such an image is worth the costly rivals."""
     assert best.image
-    return not run.ended and (has_spikes(best.problem, best.image) or not fits(best, run))
+    if run.ended or _is_large(best) or not is_precise(best.problem, run):
+        return False
+    return has_spikes(best.problem, best.image) or not fits(best, run)
+
+
+def _is_large(estimate: Estimate) -> bool:
+    return estimate.problem.incident.size > LARGE
 
 
 def _with_other_waves(best: Estimate, run: Run) -> Estimate:
@@ -59,7 +68,9 @@ def _with_other_waves(best: Estimate, run: Run) -> Estimate:
         for name, start in _wave_starts(before):
             if run.ended:
                 return best
-            best = better(best, _descend(start, run), name, run)
+            start = replace(start, known_misfit=start.misfit()) if _is_large(start) else start
+            is_hopeless = (start.known_misfit or 0) > HOPELESS
+            best = better(best, start if is_hopeless else _descend(start, run), name, run)
         assert before.image and best.image
         if distance(best.problem, best.image, before.image) < UNLIKE / 2:
             break

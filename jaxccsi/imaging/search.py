@@ -26,7 +26,7 @@ from jaxccsi.trust.noise import ALIKE
 
 GROWTH, MOST_FREQUENCIES = 1.7, 4  # of each band: how much higher it reaches, and how many it has
 MISLEADING = 0.3  # an image that misses the data by this, beyond the noise, misleads the next band
-FILLED, SCANNED = "a filled outline", "a scan over materials"
+FIRST, FILLED, SCANNED = "the first image", "a filled outline", "a scan over materials"
 
 
 def search(start: Estimate, run: Run) -> Estimate:
@@ -57,7 +57,7 @@ def _first_band(start: Estimate, run: Run) -> Estimate:
 def _in_air(start: Estimate, run: Run) -> Estimate:
     """Gauss-Newton from an empty image would be quicker in a volume, but leaves a ball hollow."""
     outlined = at_lowest(start, run, outline)
-    best = _or_with_gains(replace(descend(outlined, run), origin="CC-CSI's image"), run)
+    best = _or_with_gains(replace(descend(outlined, run), origin=FIRST), run)
     if not _is_settled(best, run) and is_precise(best.problem, run):
         best = better(best, descend(at_lowest(outlined, run, material_scan), run), SCANNED, run)
     if not _is_settled(best, run):
@@ -67,7 +67,7 @@ def _in_air(start: Estimate, run: Run) -> Estimate:
 
 def _in_liquid(start: Estimate, run: Run) -> Estimate:
     """Loss damps the multiple scattering, so Gauss-Newton from an empty image often succeeds."""
-    best = _or_with_gains(replace(descend(start, run), origin="an empty start"), run)
+    best = _or_with_gains(replace(descend(start, run), origin=FIRST), run)
     if _is_settled(best, run):
         return best
     outlined = at_lowest(start, run, outline)

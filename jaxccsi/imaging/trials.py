@@ -32,7 +32,10 @@ from jaxccsi.solvers.presets import cc_csi
 
 TRIAL_FREQUENCIES, TRIAL_CELLS, TRIAL_ITERATIONS = 3, 24, 6 * LONGEST_CHUNK
 CELLS_PER_WAVELENGTH = 10
-LARGE, FEW_SOURCES = 300_000, 6  # values of a stack, beyond which a trial is shorter, with few sources
+LARGE, FEW_SOURCES = (
+    300_000,
+    6,
+)  # values of a stack, beyond which a trial is shorter, with few sources
 MOSTLY = 0.8  # of another domain; if the first holds as much, it gets no trial of its own
 CLEARLY = 2.0  # the factor by which every other choice must cost more
 SAME_IMAGE = 0.3  # the distance between two images, relative to their contrast

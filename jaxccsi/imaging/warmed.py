@@ -11,8 +11,8 @@ from jaxccsi.imaging.drifting import cleared
 from jaxccsi.imaging.estimate import Estimate, Run
 from jaxccsi.imaging.judge import better, expected_misfit
 from jaxccsi.imaging.steps import descend_fully
-from jaxccsi.instrument.drift import Freedom
 from jaxccsi.instrument.faults import Scan, fitted
+from jaxccsi.instrument.freedom import Freedom
 from jaxccsi.instrument.warming import NUDGE, Warming, unit_effects
 from jaxccsi.physics.spreading import echo_factors
 from jaxccsi.trust import features

@@ -10,7 +10,8 @@ projection). A problem's y is the total field less u.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,70 +20,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxccsi.base.arrays import Data, contract, ratio, squared
 from jaxccsi.base.devices import map_matrices
-
-Factors = Complex[Any, "frequency source _receiver"]
-Flags = Bool[Any, "frequency source _receiver"]
-RIDGE = 1e-5  # fixes the gain that all sources and all receivers can trade
-
-
-class Freedom(NamedTuple):
-    """The ports, by index, that have a gain of their own."""
-
-    sources: frozenset[int] = frozenset()
-    receivers: frozenset[int] = frozenset()
-
-    def flags(self, shape: tuple[int, ...]) -> tuple[Flags, Flags | None]:
-        """With a frequency and a source axis, along which they can be shared among devices."""
-        sources = np.isin(np.arange(shape[1]), list(self.sources))[:, None]
-        receivers = np.isin(np.arange(shape[2]), list(self.receivers))
-        return (
-            np.broadcast_to(sources, (*shape[:2], 1)),
-            np.broadcast_to(receivers, shape) if self.receivers else None,
-        )
-
-
-class GainFit(NamedTuple):
-    """The least-squares fit of m (aₛ + bᵣ) to data d, in NumPy or in JAX."""
-
-    powers: Float[Any, "frequency source receiver"]  # |m|²
-    sources: Flags
-    inverse: Float[Any, "frequency receiver receiver"] | None  # of the equations in b alone
-
-    @classmethod
-    def of(cls, powers: Any, sources: Flags, receivers: Flags | None) -> GainFit:
-        fit, xp = cls(powers, sources, None), powers.__array_namespace__()
-        if receivers is None:
-            return fit
-        totals = powers.sum(axis=1)
-        scale = receivers.any(axis=1) * _quotient(1, totals) ** 0.5
-        scales = scale[:, :, None] * scale[:, None]
-        pooled = fit._by_source(powers)
-        coupling = powers.mT @ pooled if xp is np else contract("fsr,fsq->frq", powers, pooled)
-        matrix = (1 + RIDGE) * xp.eye(totals.shape[1], dtype=totals.dtype)[None] - scales * coupling
-        inverse = np.linalg.inv(matrix) if xp is np else map_matrices(jnp.linalg.inv, matrix)
-        return fit._replace(inverse=scales * inverse)
-
-    def parts(self, overlaps: Any) -> tuple[Factors, Any]:
-        """a and b, from the ``overlaps`` m* d."""
-        a = self._by_source(overlaps.sum(axis=2, keepdims=True))
-        if self.inverse is None:
-            return a, 0
-        left = (overlaps - self.powers * a).sum(axis=1, keepdims=True)
-        b = (self.inverse * left).sum(axis=2)[:, None]
-        return a - self._by_source((self.powers * b).sum(axis=2, keepdims=True)), b
-
-    def __call__(self, overlaps: Any) -> Factors:
-        a, b = self.parts(overlaps)
-        return a + b
-
-    def _by_source(self, values: Any) -> Any:
-        """Summed over the sources that share a gain, and divided by their power."""
-
-        def pooled(values: Any) -> Any:
-            shared = (~self.sources * values).sum(axis=1, keepdims=True)
-            return self.sources * values + ~self.sources * shared
-
-        return _quotient(pooled(values), pooled(self.powers.sum(axis=2, keepdims=True)))
+from jaxccsi.instrument.freedom import RIDGE, Factors, Flags, GainFit
 
 
 class Drift(eqx.Module):
@@ -117,7 +55,11 @@ class Drift(eqx.Module):
         return Absorption(model, self._fit(squared(model)), self.receivers, gains)
 
     def _fit(self, powers: Float[Array, "frequency source receiver"]) -> GainFit:
-        return GainFit.of(powers, self.sources, self.receivers)
+        products, inverses = (
+            partial(contract, "fsr,fsq->frq"),
+            partial(map_matrices, jnp.linalg.inv),
+        )
+        return GainFit.of(powers, self.sources, self.receivers, products, inverses)
 
 
 class Absorption(eqx.Module):
@@ -156,8 +98,3 @@ class Absorption(eqx.Module):
         inside = (frames.conj().mT @ basis).reshape(count, -1, basis.shape[-1])
         directions, shares, _ = np.linalg.svd(inside, full_matrices=False)
         return directions * np.sqrt(1 - np.sqrt(1 - shares.clip(max=1) ** 2))[:, None]
-
-
-def _quotient(numerator: Any, denominator: Any) -> Any:
-    """Zero where there are no data."""
-    return (denominator > 0) * numerator / (denominator + (denominator == 0))

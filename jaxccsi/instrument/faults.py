@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
 from jaxccsi.instrument.calibration import Pairs
-from jaxccsi.instrument.drift import Freedom
+from jaxccsi.instrument.freedom import Freedom
 from jaxccsi.instrument.gains import Gains, Weights, are_dead, fit_gains
 from jaxccsi.instrument.ports import MOST_STATIONS, PortFit
 from jaxccsi.instrument.score import NEGLIGIBLE, score

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Complex, Float, Inexact
 from scipy import sparse
 
 from jaxccsi.instrument.calibration import Pairs
-from jaxccsi.instrument.drift import Freedom, GainFit
+from jaxccsi.instrument.freedom import Freedom, GainFit
 from jaxccsi.scene.measurements import Samples
 
 Weights = Float[np.ndarray, "frequency source receiver"]

@@ -57,7 +57,8 @@ def test_check_device_notices_a_difference(command, monkeypatch):
 @pytest.mark.parametrize("options", [{"tolerance": 0.3}, {"tolerance": 0, "discrepancy": 1.5}])
 def test_a_descent_in_chunks_takes_the_same_steps_and_returns_once_for_each(options, monkeypatch):
     problem = cs.Problem.from_measurements(cs.add_noise(rod.data(), 25), rod.GRID)
-    stage, advance, chunks = cs.stages.GaussNewton(**options), Loop.advance, []
+    free = cs.Bounds((-10, 10), (-1, 1))  # rounding would decide which cells reach a bound
+    stage, advance, chunks = cs.stages.GaussNewton(bounds=free, **options), Loop.advance, []
     monkeypatch.setattr(equation, "is_in_host_memory", lambda _: False)  # both solve alike
     expected = rod.invert(problem, stage)
 

@@ -3,6 +3,7 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -40,8 +41,6 @@ def test_two_inversions_on_two_threads_do_not_affect_each_other():
         stages = cs.stages.ContrastSource(iterations=20), cs.stages.GaussNewton(steps=3)
         return rod.invert(problem, cs.stages.Pipeline(stages)).contrast
 
-    alone = list(map(run, range(4)))
-    with ThreadPoolExecutor(2) as pool:
-        together = list(pool.map(run, range(4)))
-    for found, expected in zip(together, alone, strict=True):
-        assert rod.error(found, expected) < 1e-4  # BLAS's threads are shared, and change rounding
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(2) as pool:  # or its rounding would vary
+        alone, together = list(map(run, range(4))), list(pool.map(run, range(4)))
+    np.testing.assert_array_equal(together, alone)

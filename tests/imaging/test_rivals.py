@@ -146,3 +146,12 @@ def test_the_noise_does_not_depend_on_the_domain():
     data = cs.add_noise(cs.exact_cylinder(cs.Disk((0, 0), 0.6, cs.Medium(1.05)), setup), 26)
     cut = cs.Problem.from_measurements(data, cs.Grid.square(0.2, 8))
     assert estimate_noise(cut) == pytest.approx(0.05, rel=0.3)
+
+
+@pytest.mark.long
+def test_an_object_behind_the_antennas_is_named_if_the_domain_is_given():
+    problem = cs.Problem.from_measurements(with_a_rod_at((0.088, 0.0))[0], tank.GRID)
+    result = cs.invert(problem, progress=False)
+    place = re.search(r"\((\S+), (\S+)\) mm, outside", result.assessment.doubts[0]).groups()
+    assert list(map(float, place)) == pytest.approx([88, 0], abs=12)
+    assert result.grid == tank.GRID and not result.assessment.findings

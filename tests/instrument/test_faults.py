@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 
 import jaxccsi as cs
-from jaxccsi.instrument.drift import Freedom, GainFit
 from jaxccsi.instrument.faults import Scan, examine
 from jaxccsi.instrument.findings import findings
+from jaxccsi.instrument.freedom import Freedom, GainFit
 from tests import rod, tank
 from tests.lots import random_scan, seeds
 
