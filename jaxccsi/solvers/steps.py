@@ -31,6 +31,8 @@ from jaxccsi.solvers import line_search
 from jaxccsi.solvers.coordinates import as_vector, probed_curvatures, probed_diagonal
 from jaxccsi.solvers.line_search import Line
 
+JAMMED = 1e4  # ‖ν‖/‖g‖, from which the direction starts anew
+
 
 class Conjugate(NamedTuple):
     """The last gradient g, and the direction ν that was made of it."""
@@ -48,6 +50,8 @@ class Conjugate(NamedTuple):
         There is one factor per index of the first ``keep`` axes.
         """
         factor = ratio(inner(gradient, gradient - self.gradient, keep), energy(self.gradient, keep))
+        # A factor that stays above 1, as in MR-CSI at a bound, would jam ν until it overflows.
+        factor *= energy(self.direction, keep) <= JAMMED**2 * energy(self.gradient, keep)
         return Conjugate(gradient, gradient + expanded(factor, gradient) * self.direction)
 
 

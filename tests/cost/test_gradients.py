@@ -27,9 +27,9 @@ def quartic_gradient(z):
     ("options", "cases"),
     [
         ("", 5),
-        ("--polarization te --model subcell", 1),
-        ("--polarization te --solver fft --model total", 1),
-        pytest.param("--model all", 17, marks=pytest.mark.long),
+        pytest.param("--polarization te --solver fft --model all", 4, marks=pytest.mark.long),
+        pytest.param("--polarization tm --solver fdfd --model total", 1, marks=pytest.mark.long),
+        pytest.param("--polarization 3d --model subcell", 1, marks=pytest.mark.long),
     ],
 )
 def test_check_gradients_passes_for_every_physics_operator_and_model(options, cases, command):

@@ -166,6 +166,8 @@ SITES = {
 def test_layers_that_another_solver_simulated(site, reference_data):
     layer, grid, *targets = SITES[site]
     data = cs.read(reference_data / f"layers/{site}.csv", polarization="tm")
+    # The sparse solver needs ten cells to a wavelength, or even the true image misses the data.
+    data = data.select([f for f in data.frequencies if layer.medium.wavelength(f) > 10 * grid.cell])
     options = {"solver": "fdfd", "background": cs.Phantom([layer]), "precision": "single"}
     problem = cs.Problem.from_measurements(data, grid, **options)
     assert rod.invert(problem, cs.auto()).error(cs.Phantom(targets)) < 0.36

@@ -42,12 +42,12 @@ def test_the_command_shares_a_large_problem_among_the_cores(start, tmp_path):
     script = """
 import sys
 from jaxccsi.cli import main
-from jaxccsi.run import loops
-layout = loops._layout
+from jaxccsi.solvers import polak_ribiere
+layout = polak_ribiere._layout
 def spy(placement, state):
     print(placement.stacks.mesh.size, "devices")
     return layout(placement, state)
-loops._layout = spy
+polak_ribiere._layout = spy
 main(sys.argv[1:])
 """
     grid = cs.Grid.square(0.2, 160)

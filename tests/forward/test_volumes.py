@@ -201,7 +201,7 @@ def test_fresnels_conventions_are_checked_against_the_data(conjugate, sign, word
 @pytest.mark.long
 def test_a_small_target_cannot_tell_fresnels_time_convention(conjugate, tmp_path):
     ball = fresnel_files(tmp_path, conjugate, 1, radius=0.005)
-    with pytest.raises(cs.InputError, match=r"no forward scattering that can tell.*--convention"):
+    with pytest.raises(cs.InputError, match=r"cannot tell their time convention.*--convention"):
         cs.read(tmp_path / "Ball_PP.exp")
     data = cs.read(tmp_path / "Ball_PP.exp", convention="minus" if conjugate else "plus")
     assert rod.error(data.scattered, cs.exact_sphere(ball, data).scattered) < 1e-6

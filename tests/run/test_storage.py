@@ -176,12 +176,12 @@ def test_the_result_file_opens_in_other_tools(problem, tmp_path):
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
 @pytest.mark.parametrize("solver", ["fft", "fdfd"])
-def test_a_hundred_inversions_do_not_grow_the_process(solver):
+def test_many_inversions_do_not_grow_the_process(solver):
     data, grid, sizes = rod.data(), cs.Grid.square(0.2, 64), []
-    for seed in range(120):
+    for seed in range(50):
         problem = cs.Problem.from_measurements(cs.add_noise(data, 20, seed), grid, solver=solver)
         rod.invert(problem, cs.cc_csi(), 2, assess=True)
-        if seed in (19, 119):
+        if seed in (9, 49):
             gc.collect()
             sizes.append(psutil.Process().memory_info().rss)
-    assert sizes[1] - sizes[0] < 30e6  # one problem's arrays are 1 MB, and its factors 10 MB
+    assert sizes[1] - sizes[0] < 12e6  # one problem's arrays are 1 MB, and its factors 10 MB

@@ -5,6 +5,7 @@ import pytest
 
 import jaxccsi as cs
 from jaxccsi.solvers import polak_ribiere
+from jaxccsi.solvers.steps import Conjugate
 from tests import rod
 
 
@@ -189,3 +190,10 @@ def test_mr_csi_converges_in_a_liquid_without_dispersion():
     data = cs.add_noise(cs.exact_cylinder(disk, tank), 40)
     problem = cs.Problem.from_measurements(data, cs.Grid.circle(0.05, 0.1 / 24))
     assert rod.invert(problem, cs.mr_csi(), 2048).error(cs.Phantom([disk], liquid)) < 0.1
+
+
+def test_a_direction_that_keeps_growing_starts_anew():
+    search, gradient = Conjugate.empty(np.ones(2, np.float32)), np.array([1, 0], np.float32)
+    for sign in (-1) ** np.arange(200):  # each factor is 2
+        search = search.next(sign.astype(np.float32) * gradient)
+    assert np.abs(search.direction).max() < 1e5
