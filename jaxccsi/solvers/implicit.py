@@ -101,7 +101,7 @@ def solve(
         if not is_traced((problem, method, guess)):
             return _found(problem, method, state, converged)
         at = Root(state, _point(*given[:2], state))
-        return _implicit_program.tuned(problem, method, guess, at, converged)
+        return _implicit_program(problem, method, guess, at, converged)
     except ValueError as error:
         if "callbacks do not support JVP" not in str(error):
             raise
@@ -181,7 +181,7 @@ def _implicit(
     return _found(problem, method, state, converged)
 
 
-_implicit_program = Program(_implicit, level=1)
+_implicit_program = jax.jit(_implicit)
 
 
 @jax.custom_jvp

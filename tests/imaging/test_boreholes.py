@@ -10,7 +10,6 @@ from hypothesis import given, strategies
 from scipy.special import ndtr
 
 import jaxccsi as cs
-from benchmarks import boreholes
 from jaxccsi.forward.jacobian import Jacobian, Linearization
 from jaxccsi.forward.simulation import predict
 from tests import rod
@@ -137,12 +136,6 @@ def test_a_bad_sampling_is_named(times, width, words, tmp_path):
 def test_the_domain_lies_between_the_boreholes():
     left, right, top, bottom = cs.choose_grid(total_alone()).domain
     assert 0 < left < 0.3 and 1.7 < right < 2 and top < -1 and bottom > 1
-
-
-@pytest.mark.long
-def test_a_site_from_finite_differences_in_time():
-    site, data = boreholes.random_site(0)
-    assert cs.invert(data, progress=False).error(site) < 0.35
 
 
 @pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")

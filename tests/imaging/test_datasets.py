@@ -60,7 +60,7 @@ def test_a_batch_is_as_large_as_the_compiler_allows(monkeypatch):
     sizes, batch_size = [], batches.batch_size
     monkeypatch.setattr(batches, "batch_size", lambda *a: sizes.append(batch_size(*a)) or 1)
     scenes = cs.Dataset(rod.GRID, [rod.data()] * 6)
-    for limit in (1e9, 1.2e6):
+    for limit in (1e9, 8e6):
         monkeypatch.setattr(devices, "device_memory", lambda limit=limit: limit)
         scenes.solved(cs.back_propagation(), progress=False)
     assert sizes[0] == 6 > sizes[1]
@@ -176,8 +176,8 @@ def test_images_of_the_permittivity_are_stretched_over_the_grid():
 
 @pytest.mark.long
 def test_a_false_minimum_is_counted_and_can_be_rescued(tmp_path):
-    disks = [cs.Phantom([cs.Disk((0, 0), 0.06, cs.Medium(value))]) for value in (1.3, 3.2)]
-    setup, grid = cs.experiment([2e9], cs.ring(12, 0.5), cs.ring(32, 0.6)), cs.Grid.square(0.16, 24)
+    disks = [cs.Phantom([cs.Disk((0, 0), 0.06, cs.Medium(value))]) for value in (1.3, 4.5)]
+    setup, grid = cs.experiment([2e9], cs.ring(12, 0.5), cs.ring(48, 0.6)), cs.Grid.square(0.16, 24)
     scenes = cs.Dataset.simulate(disks, setup, grid, 30, progress=False)
     with pytest.warns(cs.QualityWarning, match="2 scenes .* 1 stayed far above the noise"):
         scenes = scenes.solved(cs.gauss_newton(), name="first", max_steps=12, progress=False)

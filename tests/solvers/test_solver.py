@@ -16,15 +16,15 @@ def noisy():
     return cs.Problem.from_measurements(cs.add_noise(rod.data(), 26), cs.Grid.square(0.13, 12))
 
 
-@pytest.mark.parametrize(("name", "count"), [("gauss_newton", 3), ("dbim", 30)])
-def test_every_driver_gets_the_same_iterates(noisy, name, count):
-    method = getattr(cs, name)()
+@pytest.mark.parametrize(("method", "count"), [(cs.gauss_newton(), 3), (cs.dbim(noise=0.06), 30)])
+def test_every_driver_gets_the_same_iterates(noisy, method, count):
     result = rod.invert(noisy, method, count)
     images = cs.iterate(noisy, method, count)[0], cs.solve(noisy, method, max_steps=count)
     assert max(rod.error(image.contrast, result.contrast) for image in images) < 1e-6
-    assert (len(result.cost) < count) == (name == "dbim")
+    assert (len(result.cost) < count) == (method.name == "dbim")
 
 
+@pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
 def test_a_name_decides_nothing(noisy):
     stages = [cs.stages.GaussNewton(3)]
     named, other = (
@@ -90,8 +90,8 @@ def test_a_method_that_stops_early_has_no_implicit_derivative(noisy):
 def test_a_solution_that_the_loss_ignores_adds_nothing_to_the_gradient(noisy):
     def loss(weight, most):
         method = cs.gauss_newton().with_term(cs.terms.tikhonov(), weight)
-        solution = cs.solve(noisy, method, tolerance=1e-4, max_steps=most)
-        return jnp.where(solution.converged, solution.contrast.real.sum(), 0)
+        solution = cs.solve(noisy, method, tolerance=1e-9, max_steps=most)
+        return jnp.where(solution.converged, jnp.sum(solution.contrast.real**2), 0)
 
     assert jax.grad(loss)(0.1, 1) == 0
     difference = (loss(0.101, 100) - loss(0.099, 100)) / 0.002
