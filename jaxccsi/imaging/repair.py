@@ -131,8 +131,11 @@ class Repair:
             best = winner
             untried.remove(WIDER)
         if not found.is_like(known) and not run.ended:
+            rival = self._continued(self._mended(best, found))
+            if found.frees_as(known) and not run.ended:  # the same explanation, with closer gains
+                return rival
             name = GAINS if np.array_equal(found.kept, known.kept) else FAULTS
-            winner = better(best, self._continued(self._mended(best, found)), name, run)
+            winner = better(best, rival, name, run)
             if winner.image is not best.image:
                 return winner
             best = winner
@@ -203,7 +206,7 @@ class Repair:
         steady = replace(Faults.none(self.setup.scan), kept=best.faults.kept)
         moved = self._mended(cleared(best), steady, grid)
         if self.start.adapt.frees_domain:
-            return better(best, self._continued(moved), RIM, self.run)
+            return better(best, through(moved, self.run, FINE, descend, self.finish), RIM, self.run)
         # The user's domain holds, and their terms may fit no other, so the object is only named.
         rival = through(moved, self.run, FINE, descend, sharpen)
         if self.run.ended:
