@@ -42,6 +42,16 @@ def compilation_cache(tmp_path_factory):
         os.environ[f"JAX_{name.upper()}"] = str(value)
 
 
+@pytest.fixture(autouse=True)
+def room_for_programs(request):
+    """Each compiled kernel takes memory maps, and Linux allows a process 65 530 of those."""
+    maps = Path("/proc/self/maps")
+    is_counted = request.node.get_closest_marker("long") and maps.exists()
+    if is_counted and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture(scope="session")
 def reference_data():
     folder = Path(os.environ.get("JAXCCSI_DATA", ROOT.parent / "shared" / "data"))

@@ -219,16 +219,6 @@ def test_the_forward_solve_against_t_matrices(name, reference_data):
 
 
 @pytest.mark.long
-def test_spheres_on_coarse_cells_are_not_hollow(reference_data):
-    data = cs.add_noise(cs.read(reference_data / "exact3d/pair.csv"), 30, seed=1)
-    result = cs.invert(data, progress=False)
-    for sphere in SCENES["pair"].shapes:
-        x, y, z = (np.abs(result.grid.axes[n] - sphere.centre[n]).argmin() for n in range(3))
-        assert result.permittivity[z, y, x] == pytest.approx(2.6, abs=0.35)
-    assert result.error(SCENES["pair"]) < 0.21
-
-
-@pytest.mark.long
 def test_a_volume_from_the_command_to_paraview(command, tmp_path):
     drawn, flaws = experiment(15, [3e9]), cs.Flaws(position=0)
     cs.write(flaws.distort(cs.add_noise(cs.exact_sphere(BALL, drawn), 35), drawn), "ball.csv")

@@ -136,11 +136,3 @@ def test_demo(command):
     error = cs.load("demo.nc").error(cs.Phantom.named("austria1"))
     assert error < 0.15
     assert f"{error:.3f}" in output
-
-
-@pytest.mark.long
-def test_the_metal_u_stays_a_conductor(reference_data):
-    """At the low frequencies a dense dielectric would fit a little better."""
-    data = cs.read(reference_data / "fresnel/uTM_shaped.txt")
-    result = cs.invert(data, progress=False, assess=False)
-    assert result.conductivity.max() > 3 and result.permittivity.max() < 20

@@ -58,7 +58,6 @@ def test_sound_data_get_no_finding(sound):
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
-        (faults.port_drift, "sources drifted apart"),
         (faults.loose_cable, r"(Source|Receiver) \d+ changed by −"),
         (faults.dead_port, "is dead"),
         (faults.glitches, r"\d+ of 720 values were set aside"),

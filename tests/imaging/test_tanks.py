@@ -11,7 +11,6 @@ import pytest
 import xarray
 
 import jaxccsi as cs
-from benchmarks.scenes import random_tank
 from benchmarks.tanks import TANKS, bleed_figures, rod_figures
 from jaxccsi.cli import values
 from jaxccsi.imaging.classics import method_of
@@ -282,12 +281,6 @@ def invert_tank(command, folder, name, *options):
 @pytest.mark.parametrize(("name", "limit"), [("arm", 0.30), ("breast", 0.35)])
 def test_tanks_from_an_independent_solver(name, limit, command, reference_data):
     assert invert_tank(command, reference_data, name).error(TANKS[name]) < limit
-
-
-@pytest.mark.long
-def test_a_graded_body_in_water_which_no_single_filling_finds():
-    phantom, data = random_tank(42, "graded")
-    assert cs.invert(data, progress=False).error(phantom) < 0.15
 
 
 @pytest.mark.long

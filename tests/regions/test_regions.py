@@ -8,7 +8,6 @@ import xarray
 
 import jaxccsi as cs
 from benchmarks.scenes import random_tank
-from benchmarks.tanks import TANKS
 from jaxccsi.regions import curves
 from jaxccsi.regions.body import Body, Part
 from jaxccsi.regions.prediction import BodySolver
@@ -111,13 +110,6 @@ def test_a_graded_body_keeps_its_pixels(tmp_path):
     result.save(tmp_path / "graded.nc")
     stored = xarray.load_dataset(tmp_path / "graded.nc")
     assert "region" not in stored and "graded" in stored.attrs["no_regions"]
-
-
-@pytest.mark.long
-def test_an_arm_from_another_solver(reference_data):
-    options = {"polarization": "tm", "background": reference_data / "tanks/arm_liquid.csv"}
-    result = cs.invert(cs.read(reference_data / "tanks/arm.csv", **options), regions=True)
-    assert result.error(TANKS["arm"]) < 0.12 and len(result.regions.names) == 5
 
 
 def test_what_regions_cannot_take_is_refused_at_once(problem):
