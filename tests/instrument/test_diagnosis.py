@@ -89,7 +89,7 @@ def sinogram(centre):
         [3e8], -30 * cs.ring(8, 1), np.c_[points.real, points.imag], source_type="plane"
     )
     data = cs.exact_cylinder(cs.Disk(centre, 0.8, cs.Medium(1.1)), setup)
-    return replace(data, mask=np.eye(8).repeat(11, axis=1) > 0)
+    return replace(data, mask=np.eye(8).repeat(11, axis=1)[None] > 0)
 
 
 @pytest.mark.long
