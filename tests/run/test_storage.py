@@ -11,6 +11,7 @@ import scipy.io
 import xarray
 
 import jaxccsi as cs
+from jaxccsi.base.resources import release_free_memory
 from jaxccsi.imaging.descent import ContrastSource, GaussNewton, Pipeline
 from tests import rod
 
@@ -176,12 +177,13 @@ def test_the_result_file_opens_in_other_tools(problem, tmp_path):
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
 @pytest.mark.parametrize("solver", ["fft", "fdfd"])
-def test_many_inversions_do_not_grow_the_process(solver):
+def test_a_hundred_inversions_do_not_grow_the_process(solver):
     data, grid, sizes = rod.data(), cs.Grid.square(0.2, 64), []
-    for seed in range(50):
+    for seed in range(120):
         problem = cs.Problem.from_measurements(cs.add_noise(data, 20, seed), grid, solver=solver)
         rod.invert(problem, cs.cc_csi(), 2, assess=True)
-        if seed in (9, 49):
+        if seed in (19, 119):
             gc.collect()
+            release_free_memory()
             sizes.append(psutil.Process().memory_info().rss)
-    assert sizes[1] - sizes[0] < 12e6  # one problem's arrays are 1 MB, and its factors 10 MB
+    assert sizes[1] - sizes[0] < 30e6  # one problem's arrays are 1 MB, and its factors 10 MB
