@@ -9,8 +9,9 @@ from jaxccsi.forward.simulation import overall
 from jaxccsi.imaging.descent import fitting_misfit
 from jaxccsi.imaging.estimate import Estimate, Run
 from jaxccsi.instrument.score import NEGLIGIBLE, score
+from jaxccsi.scene.image import Image
 from jaxccsi.trust import features
-from jaxccsi.trust.rivals import Rival
+from jaxccsi.trust.rivals import UNLIKE, Rival, distance
 
 MARGIN = 0.04  # by which a rival must score lower; two runs to one minimum differ by less
 TOO_DENSE = 1.0  # is added to the score of an image that is denser than any likely material
@@ -23,10 +24,16 @@ def better(best: Estimate, rival: Estimate, name: str, run: Run) -> Estimate:
     expected = min(expected_misfit(best, run), expected_misfit(rival, run))
     margin = score_of(rival, expected) - score_of(best, expected)
     if not margin < -MARGIN:
-        return replace(best, rivals=(*best.rivals, Rival(name, margin, rival.image)))
-    beaten = *best.rivals, Rival(best.origin, 0.0, best.image)
+        return replace(best, rivals=(*best.rivals, Rival(name, margin, _if_unlike(rival, best))))
+    beaten = *best.rivals, Rival(best.origin, 0.0, _if_unlike(best, rival))
     beaten = tuple(own._replace(margin=own.margin - margin) for own in beaten)
     return replace(rival, origin=name, rivals=beaten)
+
+
+def _if_unlike(loser: Estimate, winner: Estimate) -> Image | None:
+    """They are compared now, since later runs sharpen only the winner."""
+    assert loser.image and winner.image
+    return loser.image if distance(winner.problem, winner.image, loser.image) > UNLIKE else None
 
 
 def score_of(estimate: Estimate, expected: float) -> float:
