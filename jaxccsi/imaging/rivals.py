@@ -30,7 +30,7 @@ Marks = Bool[np.ndarray, "*pixel"]
 
 def challenged(best: Estimate, start: Estimate, run: Run) -> Estimate:
     """The best of the image and its rivals. The search began with ``start``."""
-    if run.ended or best.image is None:
+    if best.image is None:
         return best
     if may_skip_cycles(best.problem, best.image, best.data.frequencies):
         best = _with_other_waves(best, run)
@@ -42,6 +42,8 @@ def challenged(best: Estimate, start: Estimate, run: Run) -> Estimate:
             best = better(best, _descend(longer, run), "a longer run of CC-CSI", run)
         if _is_suspect(best, run):
             best = _hollowed(best, run)
+        if run.ended and best.inspection:
+            return replace(best, inspection=best.inspection._replace(has_untried_rivals=True))
     return best if run.ended else _as_a_conductor(best, run)
 
 

@@ -57,6 +57,7 @@ class Inspection(NamedTuple):
     findings: tuple[str, ...] = ()
     outside: Domain | None = None  # the box of a source that the domain misses
     set_aside: float = 0.0  # the share of the data
+    has_untried_rivals: bool = False  # the run ended before those of a narrow band were done
 
     def doubts(self) -> Iterator[str]:
         if self.outside:
@@ -64,6 +65,11 @@ class Inspection(NamedTuple):
             yield (
                 f"Some of what it leaves unexplained comes from about {middle}, outside the "
                 "domain. Enlarge the domain."
+            )
+        if self.has_untried_rivals:
+            yield (
+                "The run ended before images with a wave more or less inside had been tried, and "
+                "in so narrow a band one could fit as well. Give it more time or iterations."
             )
         if self.set_aside > HALF:
             yield f"{self.set_aside:.0%} of the data had to be set aside. Repeat the scan."

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from jaxccsi.imaging.rivals import challenged
 from jaxccsi.imaging.steps import descend
 from jaxccsi.trust.noise import estimate_noise
 from jaxccsi.trust.signs import signs_of_falsehood
+from jaxccsi.trust.verdict import Inspection
 from tests import rod, tank
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
@@ -155,3 +157,11 @@ def test_an_object_behind_the_antennas_is_named_if_the_domain_is_given():
     place = re.search(r"\((\S+), (\S+)\) mm, outside", result.assessment.doubts[0]).groups()
     assert list(map(float, place)) == pytest.approx([88, 0], abs=12)
     assert result.grid == tank.GRID and not result.assessment.findings
+
+
+def test_a_run_that_ends_before_its_rivals_is_doubted():
+    disk, problem = in_a_wide_disk([1e9])
+    start = Estimate(problem, problem, Adapt.NOTHING, inspection=Inspection())
+    found = replace(start, image=cs.Phantom([disk]).image(problem.grid))
+    (doubt,) = challenged(found, start, SimpleNamespace(ended=True)).inspection.doubts()
+    assert "ended before" in doubt
