@@ -18,6 +18,7 @@ from jaxccsi.physics.spreading import echo_factors
 from jaxccsi.trust import features
 
 WARMED = "a liquid that has changed"
+DECISIVE = 0.5  # of the score; among few ports, a slight change wins by less on sound data
 ROUNDS, STEPS = 3, 4  # an image takes up part of the change, so the two are fitted in turn
 
 
@@ -39,7 +40,9 @@ def with_warmed_liquid(best: Estimate, steady: Setup, run: Run) -> tuple[Estimat
             return best, None
         scan = setup.at(np.array(best.problem.band)).scan
     winner = better(best, rival, WARMED, run)
-    return winner, warming if winner.image is rival.image else None
+    if winner.image is not rival.image:
+        return winner, None
+    return (winner, warming) if winner.rivals[-1].margin > DECISIVE else (best, None)
 
 
 def warmed(setup: Setup, warming: Warming) -> Setup:
