@@ -86,7 +86,8 @@ def posterior(
     field, scattered, predicted = (stack[:, sources] for stack in gathered(solved))
     few, share = problem.at_sources(sources), len(sources) / problem.mask.shape[1]
     jacobian = DenseJacobian.of(few.readings, receivers.mixing, field, patterns, scattered)
-    rows, residuals, left_over, scales = _whitened(few, predicted, jacobian, noise, share, blocks)
+    errors = noise, model_error(problem, noise)
+    rows, residuals, left_over, scales = _whitened(few, predicted, jacobian, *errors, share, blocks)
     ratios = frequency / np.array(problem.frequencies)[:, None, None, None]
     design = np.concatenate([rows, 1j * ratios.astype(np.float32) * rows], axis=-1)
     design, residuals = (_by_source(values) for values in (design, residuals[..., None]))
@@ -143,6 +144,7 @@ def _whitened(
     predicted: Data,
     jacobian: DenseJacobian,
     noise: Levels,
+    of_the_model: float,
     share: float,
     blocks: Blocks,
 ) -> tuple[np.ndarray, np.ndarray, float, Levels]:
@@ -155,7 +157,7 @@ def _whitened(
     errors, counts = measured - predicted, mask.sum(axis=(1, 2))
     levels, norms = misfit(problem, predicted), np.linalg.norm(measured, axis=(1, 2))
     white = np.fmin(noise, levels) ** 2 * np.isfinite(noise)
-    modelled = np.maximum(levels**2 - white, model_error(problem, noise) ** 2 / 4)
+    modelled = np.maximum(levels**2 - white, of_the_model**2 / 4)
     correlated = modelled * max(share, counts.sum() / INDEPENDENT_ERRORS)
     variances = (share * white + correlated + 1e-6) / counts / 2
     whitening = (1 / norms / np.sqrt(variances)).astype(np.float32)[:, None, None]
