@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from jaxccsi.forward.problem import Problem, drift_of
-from jaxccsi.forward.simulation import echo_of, predict
 from jaxccsi.imaging.estimate import Estimate, Run
 from jaxccsi.imaging.judge import better
 from jaxccsi.imaging.steps import descend_fully
@@ -54,9 +53,7 @@ def _scan(estimate: Estimate) -> Scan:
 
 
 def _needed(estimate: Estimate) -> Freedom | None:
-    problem, contrast = estimate.problem, estimate.contrast
-    assert contrast is not None
-    return examine(_scan(estimate), echo_of(problem, predict(problem, contrast))).freedom
+    return examine(_scan(estimate), estimate.echo()).freedom
 
 
 def cleared(estimate: Estimate) -> Estimate:
@@ -74,8 +71,7 @@ def _tried(start: Estimate, freedom: Freedom, run: Run) -> Estimate:
 
 def _with_freedom(estimate: Estimate, freedom: Freedom) -> Estimate:
     """So that the gains stay free on other grids and frequencies."""
-    setup = estimate.given.setup
-    assert setup
+    setup = estimate.setup
     free = replace(setup, direct=setup.scan.direct, faulty=freedom, is_new=False)
     given = Problem.from_setup(free, estimate.given.grid)
     return replace(estimate.of(given), known_misfit=estimate.known_misfit)

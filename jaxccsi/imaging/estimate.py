@@ -19,7 +19,15 @@ from jaxccsi.cost.bounds import PHYSICAL, Bounds
 from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.resampling import resample
 from jaxccsi.forward.setup import Setup
-from jaxccsi.forward.simulation import Levels, Prediction, misfit, overall, overall_misfit, predict
+from jaxccsi.forward.simulation import (
+    Levels,
+    Prediction,
+    echo_of,
+    misfit,
+    overall,
+    overall_misfit,
+    predict,
+)
 from jaxccsi.imaging.grids import clear_of
 from jaxccsi.instrument.faults import Faults
 from jaxccsi.run.driver import Driver, Options
@@ -30,7 +38,7 @@ from jaxccsi.run.region_fit import RegionFit
 from jaxccsi.run.stop import Rule
 from jaxccsi.scene.grid import Grid, corners_of
 from jaxccsi.scene.image import Image
-from jaxccsi.scene.measurements import Measurements
+from jaxccsi.scene.measurements import Measurements, Samples
 from jaxccsi.solvers.kinks import blame_terms
 from jaxccsi.solvers.method import Method
 from jaxccsi.solvers.solver import Ending
@@ -135,6 +143,12 @@ class Estimate:
         if (contrast := self.contrast) is None:
             return 1.0
         return overall_misfit(self.problem, contrast)
+
+    def echo(self) -> Samples:
+        """Internal. What the image scatters, in the units of the calibrated measurements."""
+        contrast = self.contrast
+        assert contrast is not None
+        return echo_of(self.problem, predict(self.problem, contrast))
 
     def after(self, segment: Segment, method: Method | None = None) -> Estimate:
         """The estimate that a finished loop leaves."""

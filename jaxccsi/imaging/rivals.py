@@ -91,11 +91,11 @@ def _wave_starts(estimate: Estimate) -> Iterator[tuple[str, Estimate]]:
                     yield name[np.sign(turn)], _refilled(estimate, body.cells, index**2)
 
 
-def _refilled(estimate: Estimate, cells: Marks, value: complex, rim: int = 2) -> Estimate:
-    """With ``cells`` of one relative permittivity, and the background in a ``rim`` around them."""
+def _refilled(estimate: Estimate, cells: Marks, value: complex) -> Estimate:
+    """With ``cells`` of one relative permittivity, and the background in two cells around them."""
     assert estimate.image
     trials, relative = Trials(estimate.problem), estimate.image.relative(estimate.problem.band[0])
-    emptied = np.where(binary_dilation(cells, iterations=rim), trials.outside, relative)
+    emptied = np.where(binary_dilation(cells, iterations=2), trials.outside, relative)
     share = gaussian_filter(1.0 * cells, EDGE_BLUR)
     return estimate.with_contrast(trials.contrast(emptied + share * (value - emptied)))
 
@@ -107,7 +107,7 @@ def _hollowed(best: Estimate, run: Run) -> Estimate:
     found: list[Body] = bodies(problem, best.image, LOOSE)
     hull, index = np.any([body.cells for body in found], axis=0), found[0].mean.real
     for value in (index * np.array([1.0, 1.15, 1.3])) ** 2:
-        cells, carved = hull, best
+        cells = hull
         for _ in range(3):
             filled = best.with_contrast(trials.contrast(np.where(cells, value, trials.outside)))
             carved = outline(replace(filled, bounds=_below(best, value)), run, HOLLOWING)

@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.setup import Setup
-from jaxccsi.forward.simulation import echo_of, predict
 from jaxccsi.imaging.drifting import cleared
 from jaxccsi.imaging.estimate import Estimate, Run
 from jaxccsi.imaging.judge import better, expected_misfit
@@ -64,11 +63,10 @@ def warmed(setup: Setup, warming: Warming) -> Setup:
 
 def _suggested(scan: Scan, estimate: Estimate) -> tuple[Warming, float]:
     """The change, and the misfit that it removes; 0 unless it does better than a drift."""
-    data, problem, contrast = scan.data, estimate.problem, estimate.contrast
-    assert contrast is not None
+    data = scan.data
     weights = data.mask * (1.0 if scan.weights is None else scan.weights)
     weights = weights / np.linalg.norm(weights * data.scattered, axis=(1, 2), keepdims=True)
-    model = scan.direct + echo_of(problem, predict(problem, contrast))
+    model = scan.direct + estimate.echo()
     slopes = scan.direct * (NUDGE.ratios(data) - 1) / NUDGE.permittivity
     effects, left = weights * unit_effects(slopes, data.frequencies), weights * (scan.total - model)
     warming = Warming.fitted(effects, left)

@@ -45,7 +45,8 @@ def ties(problem: Problem, image: Image, rivals: Sequence[Rival]) -> Iterator[tu
     )
     for rival in rivals:
         if rival.image and rival.margin < (SUSPECT_TIE if is_suspect else TIE):
-            yield distance(problem, image, rival.image), resample(rival.image, problem)
+            other = resample(rival.image, problem)
+            yield distance(problem, image, other), other
 
 
 def tie_doubt(problem: Problem, image: Image, others: Sequence[Image]) -> str:
