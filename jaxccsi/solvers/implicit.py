@@ -7,13 +7,16 @@ function of z in F, which makes ∂F/∂z nearly but not quite symmetric.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -33,6 +36,7 @@ from jaxccsi.solvers.solver import FINEST_TOLERANCE, Guess, Point, State
 # By the bytes of a real number: the tolerance of the derivative's own solve.
 LINEAR_TOLERANCE = {4: 1e-3, 8: 1e-6}
 MOST_LINEAR_STEPS = 10_000
+SMALL = 50_000  # values of a stack, up to which a derivative takes longer to compile than to run
 
 
 class Solution(NamedTuple):
@@ -90,18 +94,29 @@ def solve(
     guess = unknowns_of(problem, method, start)
     if method.is_direct:
         return _one_step(problem, method, guess)
-    try:
-        given = concrete((problem, method, guess, tolerance, max_steps))
-        if given is None or not is_in_host_memory(given):
+    given = concrete((problem, method, guess, tolerance, max_steps))
+    if given is None or not is_in_host_memory(given):
+        with _naming_callbacks():
             return _solve(problem, method, guess, tolerance, max_steps)
-        # The host drives the steps, so that an edit to a term compiles no forward solve again.
-        state, converged = _converge(*given)
-        if not (converged or method.solver.stops_early):
-            blame_terms(given[0], given[1].at(state.variables, state.steps), state.fields)
-        if not is_traced((problem, method, guess)):
-            return _found(problem, method, state, converged)
-        at = Root(state, _point(*given[:2], state))
-        return _implicit_program(problem, method, guess, at, converged)
+    # The host drives the steps, so that an edit to a term compiles no forward solve again.
+    state, converged = _converge(*given)
+    if not (converged or method.solver.stops_early):
+        blame_terms(given[0], given[1].at(state.variables, state.steps), state.fields)
+    solution = _found(*given[:2], state, converged)
+    if not is_traced(causes := (problem, method, guess)):
+        return solution
+    at = Root(state, _point(*given[:2], state))
+    if problem.incident.size <= SMALL:
+        with suppress(TypeError):  # forward mode, which a custom VJP does not have
+            return _with_brief_vjp(solution, causes, at)
+    with _naming_callbacks():
+        return _implicit_program(*causes, at, converged)
+
+
+@contextmanager
+def _naming_callbacks() -> Iterator[None]:
+    try:
+        yield
     except ValueError as error:
         if "callbacks do not support JVP" not in str(error):
             raise
@@ -109,6 +124,43 @@ def solve(
             "A term or a prox calls the host, so the solution has no derivative. Write it with "
             "jax.numpy, or give it a jax.custom_jvp."
         ) from error
+
+
+def _with_brief_vjp(solution: Solution, causes: PyTree, at: Root) -> Solution:
+    """Under a plain ``jax.grad``, only a custom VJP can ask for less optimization."""
+    varied, fixed = eqx.partition(causes, is_traced)
+    values, rest = eqx.partition(solution, eqx.is_inexact_array)
+
+    def forward(varied: PyTree) -> tuple[Solution, PyTree]:
+        return values, custom_vjp_primal_tree_values(varied)
+
+    def backward(varied: PyTree, cotangent: Solution) -> tuple[PyTree]:
+        used = eqx.filter(cotangent, lambda leaf: isinstance(leaf, SymbolicZero), inverse=True)
+        with _naming_callbacks():
+            return _pull_back(varied, fixed, at, solution.converged, used)
+
+    attached = jax.custom_vjp(lambda varied: values)
+    attached.defvjp(forward, backward, symbolic_zeros=True)
+    return eqx.combine(attached(varied), rest)
+
+
+@ShortProgram
+def _pull_back(
+    varied: PyTree, fixed: PyTree, at: Root, converged: Array, cotangent: Solution
+) -> tuple[PyTree]:
+    """The ``cotangent`` has None for the members that the loss does not use."""
+
+    def used(varied: PyTree) -> Solution:
+        problem, method, start = eqx.combine(varied, fixed)
+        solution = _implicit(problem, method, start, at, converged)
+        return jax.tree.map(
+            lambda weight, value: None if weight is None else value,
+            cotangent,
+            solution,
+            is_leaf=lambda leaf: leaf is None,
+        )
+
+    return jax.vjp(used, varied)[1](cotangent)
 
 
 @partial(Program, level=2)
