@@ -6,12 +6,13 @@ import time
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 from scipy import linalg
 
 from jaxccsi.base.arrays import Contrast, Data, Maps, expanded, ratio
@@ -31,7 +32,7 @@ from jaxccsi.instrument.faults import Faults, Scan, examine, fitted, jammed, wid
 from jaxccsi.instrument.findings import NOTABLE, findings
 from jaxccsi.instrument.flaws import add_noise
 from jaxccsi.instrument.freedom import Freedom
-from jaxccsi.instrument.score import score
+from jaxccsi.instrument.score import CHANGED_LIQUID, score
 from jaxccsi.instrument.stations import with_model
 from jaxccsi.instrument.sweeps import manageable, smoothed
 from jaxccsi.instrument.warming import Warming, unit_effects
@@ -50,7 +51,6 @@ UNKNOWN_NOISE = 0.02
 LINEAR_ERROR = 0.1  # of the change in the data, which the baseline's image and one step cannot get
 LARGEST_CHANGE, POOR_FIT = 0.3, 0.5  # of the baseline's scattered field; of the change in it
 TYPICAL_CHANGE = 0.05  # of the scattered field; the one smoothing for all frames suits it
-WARMING_MARGIN = 0.2  # of the score; a change of the body resembles one of the liquid a little
 NOISE_PROBES = 48  # they give a deviation to a tenth
 REFILLS = 3  # of the values that were set aside, with what the change predicts for them
 # The options of invert that hold for a frame which gets a whole inversion.
@@ -130,8 +130,10 @@ class Baseline:
         Its assessment compares the change in the data with what the change in the image explains.
         """
         started, problem, raw = time.monotonic(), self._problem, self._scan(frame)
-        scan, warming = self._in_a_steady_liquid(raw)
-        faults = examine(scan, 0 * scan.direct)
+        faults = examine(raw, 0 * raw.direct)
+        scan, warming = self._in_a_steady_liquid(raw, faults.kept)
+        if warming:
+            faults = examine(scan, 0 * scan.direct)
         data, sizes = self._without_drift(scan, faults.kept)
         if (is_jammed := jammed(sizes / np.hypot(1, sizes))).any():
             faults = faults.without(is_jammed)
@@ -179,45 +181,47 @@ class Baseline:
         changes = [self.change(frame) for frame in frames]
         return Series.of(self.result, changes, names or [str(n) for n in range(len(changes))])
 
-    def _in_a_steady_liquid(self, scan: Scan) -> tuple[Scan, Warming | None]:
+    def _in_a_steady_liquid(self, scan: Scan, kept: Pairs) -> tuple[Scan, Warming | None]:
         """Without the effect of a change of the whole liquid, if the image is then the better."""
         if self._slopes is None:
             return scan, None
-        data, (rates, echoes) = scan.data, self._slopes
-        kept, direct = examine(scan, 0 * scan.direct).kept, self._setup.scan.direct
-
-        def step(scattered: Samples) -> tuple[Samples, Samples, Contrast]:
-            """The data without a drift, what one step leaves of them, and that step."""
-            steady = self._without_drift(
-                scan._replace(data=replace(data, scattered=scattered)), kept
-            )[0]
-            change, predicted = jax.device_get(self._inverse(steady))
-            return steady, kept * (steady - predicted), change
-
-        def without(warming: Warming) -> Samples:
-            shift = warming.relative(data.frequencies)[:, None, None]
-            return data.scattered - direct * np.expm1(shift * rates) - shift * echoes
-
-        units = unit_effects(direct * rates + echoes, data.frequencies)
-        sizes = np.linalg.norm(scan.direct) / np.linalg.norm(units.reshape(2, -1), axis=1) / 1e3
-        effects = np.array(
-            [step(size * unit)[1] / size for size, unit in zip(sizes, units, strict=True)]
-        )
-        warming, plain = Warming(), step(data.scattered)
+        (rates, echoes), data = self._slopes, scan.data
+        warming, moved, plain = Warming(), scan, self._stepped(scan, kept)
         rival = plain
         for _ in range(2):  # the direct wave depends on the liquid exponentially
-            warming = warming.plus(Warming.fitted(effects, rival[1]))
-            rival = step(without(warming))
-        before, after = (self._score(left, change) for _, left, change in (plain, rival))
-        if not after < before - WARMING_MARGIN:
-            return scan, None
-        return scan._replace(data=replace(data, scattered=without(warming))), warming
+            warming = warming.plus(Warming.fitted(kept * self._liquid_effects, rival[0]))
+            shift = warming.relative(data.frequencies)[:, None, None]
+            effect = self._setup.scan.direct * np.expm1(shift * rates) + shift * echoes
+            moved = scan._replace(data=replace(data, scattered=data.scattered - effect))
+            rival = self._stepped(moved, kept)
+        is_better = self._score(*rival, CHANGED_LIQUID) < self._score(*plain)
+        return (moved, warming) if is_better else (scan, None)
 
-    def _score(self, left: Samples, change: Contrast) -> float:
+    @cached_property
+    def _liquid_effects(self) -> Complex[np.ndarray, "2 frequency source receiver"]:
+        """The residual that a unit change of the liquid's permittivity or conductivity leaves."""
+        assert self._slopes
+        (rates, echoes), data = self._slopes, self._setup.data
+
+        def residual(unit: Samples) -> Samples:
+            size = 1e-3 * np.linalg.norm(self._total) / np.linalg.norm(unit)  # keeps it linear
+            scan = Scan(replace(data, scattered=size * unit), self._total, self._setup.weights)
+            return self._stepped(scan, data.mask)[0] / size
+
+        units = unit_effects(self._setup.scan.direct * rates + echoes, data.frequencies)
+        return np.array([residual(unit) for unit in units])
+
+    def _stepped(self, scan: Scan, kept: Pairs) -> tuple[Samples, Contrast]:
+        """The residual of one linear step on the data without their drift, and that step."""
+        steady = self._without_drift(scan, kept)[0]
+        change, predicted = jax.device_get(self._inverse(steady))
+        return kept * (steady - predicted), change
+
+    def _score(self, left: Samples, change: Contrast, unlikely: float = 0.0) -> float:
         problem = self._problem
         misfit = overall(relative_norms(left, np.asarray(problem.scattered)))
         variation = features.variation(problem, problem.image(change))
-        return score(misfit, np.sqrt(2) * self._noise, 0.0, variation)
+        return score(misfit, np.sqrt(2) * self._noise, 0.0, variation, unlikely)
 
     def _examined_again(
         self, scan: Scan, faults: Faults, change: Contrast, predicted: Samples

@@ -8,21 +8,23 @@ from jaxccsi.cost.penalty import EXCESS
 from jaxccsi.forward.simulation import overall
 from jaxccsi.imaging.descent import fitting_misfit
 from jaxccsi.imaging.estimate import Estimate, Run
-from jaxccsi.instrument.score import NEGLIGIBLE, score
+from jaxccsi.instrument.score import NEGLIGIBLE, TOO_DENSE, score
 from jaxccsi.scene.image import Image
 from jaxccsi.trust import features
 from jaxccsi.trust.rivals import UNLIKE, Rival, distance
 
 MARGIN = 0.04  # by which a rival must score lower; two runs to one minimum differ by less
-TOO_DENSE = 1.0  # is added to the score of an image that is denser than any likely material
 
 
-def better(best: Estimate, rival: Estimate, name: str, run: Run) -> Estimate:
-    """The one that wins, with a record of the other. The ``rival`` is called ``name``."""
+def better(best: Estimate, rival: Estimate, name: str, run: Run, price: float = 0.0) -> Estimate:
+    """The one that wins, with a record of the other.
+
+    The ``rival`` is called ``name``, and pays a ``price`` for anything unlikely that it assumes.
+    """
     if run.ended and (rival.image is None or rival.known_misfit is None):
         return best
     expected = min(expected_misfit(best, run), expected_misfit(rival, run))
-    margin = score_of(rival, expected) - score_of(best, expected)
+    margin = score_of(rival, expected) + price - score_of(best, expected)
     if not margin < -MARGIN:
         return replace(best, rivals=(*best.rivals, Rival(name, margin, _if_unlike(rival, best))))
     beaten = *best.rivals, Rival(best.origin, 0.0, _if_unlike(best, rival))
@@ -42,9 +44,9 @@ def score_of(estimate: Estimate, expected: float) -> float:
     unknowns = estimate.inspection.set_aside if estimate.inspection else 0.0
     if problem.drift:
         unknowns += problem.drift.count * len(problem.band) / int(np.sum(problem.mask))
-    variation = features.variation(problem, image)
-    return score(estimate.misfit(), expected, unknowns, variation) + (
-        TOO_DENSE if features.is_too_dense(problem, image) else 0.0
+    unlikely = TOO_DENSE if features.is_too_dense(problem, image) else 0.0
+    return score(
+        estimate.misfit(), expected, unknowns, features.variation(problem, image), unlikely
     )
 
 

@@ -12,12 +12,12 @@ from jaxccsi.imaging.judge import better, expected_misfit
 from jaxccsi.imaging.steps import descend_fully
 from jaxccsi.instrument.faults import Scan, fitted
 from jaxccsi.instrument.freedom import Freedom
+from jaxccsi.instrument.score import CHANGED_LIQUID
 from jaxccsi.instrument.warming import NUDGE, Warming, unit_effects
 from jaxccsi.physics.spreading import echo_factors
 from jaxccsi.trust import features
 
 WARMED = "a liquid that has changed"
-DECISIVE = 0.5  # of the score; among few ports, a slight change wins by less on sound data
 ROUNDS, STEPS = 3, 4  # an image takes up part of the change, so the two are fitted in turn
 
 
@@ -38,10 +38,8 @@ def with_warmed_liquid(best: Estimate, steady: Setup, run: Run) -> tuple[Estimat
         if run.ended:
             return best, None
         scan = setup.at(np.array(best.problem.band)).scan
-    winner = better(best, rival, WARMED, run)
-    if winner.image is not rival.image:
-        return winner, None
-    return (winner, warming) if winner.rivals[-1].margin > DECISIVE else (best, None)
+    winner = better(best, rival, WARMED, run, CHANGED_LIQUID)
+    return winner, warming if winner.image is rival.image else None
 
 
 def warmed(setup: Setup, warming: Warming) -> Setup:

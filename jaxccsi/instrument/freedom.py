@@ -49,7 +49,7 @@ class GainFit(NamedTuple):
         if receivers is None:
             return fit
         totals = powers.sum(axis=1)
-        scale = receivers.any(axis=1) * _quotient(1, totals) ** 0.5
+        scale = receivers.any(axis=1) * quotient(1, totals) ** 0.5
         scales = scale[:, :, None] * scale[:, None]
         pooled = fit._by_source(powers)
         coupling = products(powers, pooled)
@@ -76,9 +76,9 @@ class GainFit(NamedTuple):
             shared = (~self.sources * values).sum(axis=1, keepdims=True)
             return self.sources * values + ~self.sources * shared
 
-        return _quotient(pooled(values), pooled(self.powers.sum(axis=2, keepdims=True)))
+        return quotient(pooled(values), pooled(self.powers.sum(axis=2, keepdims=True)))
 
 
-def _quotient(numerator: Any, denominator: Any) -> Any:
+def quotient(numerator: Any, denominator: Any) -> Any:
     """Zero where there are no data."""
     return (denominator > 0) * numerator / (denominator + (denominator == 0))

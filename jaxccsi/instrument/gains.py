@@ -10,17 +10,15 @@ from jaxtyping import Bool, Complex, Float, Inexact
 from scipy import sparse
 
 from jaxccsi.instrument.calibration import Pairs
-from jaxccsi.instrument.freedom import Freedom, GainFit
+from jaxccsi.instrument.freedom import Freedom, GainFit, quotient
 from jaxccsi.scene.measurements import Samples
 
 Weights = Float[np.ndarray, "frequency source receiver"]
+Variances = Float[np.ndarray, "frequency source receiver"]
 DEAD_BELOW = 0.06  # of the median port's gain
 ALTERNATIONS, NEWTON_STEPS = 25, 3
 RIDGE = 1e-9  # fixes the factor that a and b can trade
-
-
-Variances = Float[np.ndarray, "frequency source receiver"]
-ROUNDS = 30
+ROUNDS = 30  # of the variances' fit
 
 
 class Gains(NamedTuple):
@@ -72,8 +70,8 @@ def unknown_gains(
     products, powers = weights * measured * model.conj(), weights * np.abs(model) ** 2
     a, b = Gains.ones(model.shape)
     for _ in range(ALTERNATIONS):  # they need no start, but crawl where only neighbours are heard
-        a = _quotient(products @ b.conj()[..., None], powers @ np.abs(b[..., None]) ** 2)[..., 0]
-        b = _quotient(a.conj()[:, None] @ products, np.abs(a[:, None]) ** 2 @ powers)[:, 0]
+        a = quotient(products @ b.conj()[..., None], powers @ np.abs(b[..., None]) ** 2)[..., 0]
+        b = quotient(a.conj()[:, None] @ products, np.abs(a[:, None]) ** 2 @ powers)[:, 0]
     every = Freedom(*(frozenset(range(count)) for count in model.shape[1:]))
     both = Gains(a, b), fit_gains(measured, model, weights, every, Gains(a, b))
     left = [np.sum(weights * np.abs(measured - own.pairs * model) ** 2, (1, 2)) for own in both]
@@ -108,7 +106,7 @@ def beyond_gains(
     if per_port:
         mimicked = np.linalg.solve(_normal(weights * np.abs(fitted) ** 2), overlaps)
     else:
-        mimicked = _quotient(overlaps, np.sum(weights * np.abs(fitted) ** 2, (1, 2), keepdims=True))
+        mimicked = quotient(overlaps, np.sum(weights * np.abs(fitted) ** 2, (1, 2), keepdims=True))
     return ((changes.conj().T @ changes).toarray() - sum(overlaps.conj().mT @ mimicked)).real
 
 
@@ -119,10 +117,6 @@ def _normal(powers: Weights) -> Float[np.ndarray, "frequency port port"]:
     normal[:, :sources, sources:], normal[:, sources:, :sources] = powers, powers.mT
     normal[:, ports, ports] = (1 + RIDGE) * np.hstack(totals) + 1e-30
     return normal
-
-
-def _quotient(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    return numerator / np.where(denominator > 0, denominator, np.inf)
 
 
 def fit_variances(
