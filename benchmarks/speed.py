@@ -14,7 +14,6 @@ import jax
 import numpy as np
 
 import jaxccsi as cs
-from benchmarks import baseline
 from benchmarks.report import header, row
 from benchmarks.runs import command, yardstick
 from jaxccsi.cli.process import use_cores
@@ -24,7 +23,6 @@ from jaxccsi.run.loops import loop_of
 
 LAYERS = [cs.Disk((0, 0), 0.04, cs.Medium(1.45)), cs.Disk((0, 0), 0.0155, cs.Medium(3.0))]
 RUNS = 3  # of which the median counts, since a shared machine's speed varies
-COMPARED_AFTER = 5  # iterations
 
 
 @dataclass(frozen=True)
@@ -33,8 +31,6 @@ class Job:
 
     polarization: str = "tm"
     solver: str = "fft"
-    precision: str = "single"
-    gradients: str = "hand"
     cells: int = 110
     sources: int = 18
     frequencies: int = 4
@@ -49,7 +45,7 @@ class Job:
     def problem(self, data: cs.Measurements, **options: Any) -> cs.Problem:
         grid = cs.Grid.square(0.165, self.cells)
         return cs.Problem.from_measurements(
-            data, grid, solver=self.solver, precision=self.precision, **options
+            data, grid, solver=self.solver, precision="single", **options
         )
 
 
@@ -123,16 +119,9 @@ def reruns(folder: Path, data: Path | None) -> None:
     timed("Then with noise added at 30 dB", "noise", "invert", noisy, *band)
 
 
-def against_numpy() -> None:
-    reference, difference = isolated(_time_baseline, Job(solver="fdfd", precision="double"))
-    if not difference < 1e-6:
-        sys.exit("The baseline does not give the same iterates, so the ratio means nothing.")
-    print(f"One in plain NumPy takes {reference.iteration / yardstick():.2f} yardsticks.")
-
-
-def volumes() -> None:
+def volumes(chosen: slice) -> None:
     header("Cells", "Sources", "Frequencies", "Iteration (s)", "Peak memory (GB)")
-    for cells in (16, 32, 64):
+    for cells in (16, 32, 64)[chosen]:
         timing = isolated(time_loop, VolumeJob(cells=cells, sources=48, frequencies=3))
         row(f"{cells}³", 48, 3, f"{timing.iteration:.2g}", f"{timing.gigabytes:.1f}")
 
@@ -149,11 +138,10 @@ def seconds(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def time_loop(job: Job) -> Timing:
-    jax.config.update("jax_enable_x64", job.precision == "double")
     use_cores()
     data = job.data()
     setup, problem = seconds(lambda: job.problem(data))
-    loop = loop_of(problem, cs.cc_csi(gradients=job.gradients), None, Shard.AUTO)
+    loop = loop_of(problem, cs.cc_csi(), None, Shard.AUTO)
     first, (state, _) = seconds(lambda: loop.advance(loop.init(), 1))
     count, times = 1, []
     for _ in range(4 if first < 30 else 2):  # in chunks, as the driver runs them
@@ -162,22 +150,6 @@ def time_loop(job: Job) -> Timing:
         count = min(loop.stride, chunk_length(times[-1]))
     iteration = float(np.median(times[1:]))
     return Timing(setup, first - iteration, iteration, peak_gigabytes())
-
-
-def _time_baseline(job: Job) -> tuple[Timing, float]:
-    jax.config.update("jax_enable_x64", True)
-    data = job.data()
-    iterates = baseline.iterates(data, replace(job, solver="fft").problem(data))
-    setup, _ = seconds(lambda: next(iterates))
-    times, contrasts = zip(
-        *(seconds(lambda: next(iterates)) for _ in range(COMPARED_AFTER)), strict=True
-    )
-    timing = Timing(setup, 0.0, float(np.median(times)), peak_gigabytes())
-    ours = cs.invert(
-        job.problem(data, tolerance=1e-8), cs.cc_csi(), COMPARED_AFTER, assess=False, progress=False
-    )
-    difference = np.linalg.norm(ours.contrast.ravel() - contrasts[-1])
-    return timing, difference / np.linalg.norm(contrasts[-1])
 
 
 def peak_gigabytes() -> float:

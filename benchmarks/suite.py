@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
     misfit: float
     verdict: str
     seconds: float
-    coverage: float = np.nan  # the share of the target's cells within two deviations of the truth
+    coverage: float = np.nan  # the share of the target within two standard deviations of the truth
     sole_doubt: str = ""  # the figure of the evidence without which it would be plausible
 
     def cells(self) -> list[str]:
@@ -54,7 +54,7 @@ def run(folder: Path, cases: list[Case], commits: list[str | None], changes: Cha
         row(case.name, *(cell for outcome in own for cell in outcome.cells()))
     print()
     doubted = (f"Under {FAIR_BELOW}, and doubted", f"Over {FALSE_ABOVE}, and plausible")
-    header("Group", "Cases", "Median error", *doubted, "Median seconds")
+    header("Group", "Cases", "Median error", *doubted, "Covered", "Median seconds")
     for group in dict.fromkeys(case.group for case in cases):
         for label, column in zip(labels, columns, strict=True):
             own = [o for case, o in zip(cases, column, strict=True) if case.group == group]
@@ -67,14 +67,15 @@ def run(folder: Path, cases: list[Case], commits: list[str | None], changes: Cha
 
 
 def _summary(outcomes: list[Outcome]) -> list[object]:
-    errors, _, verdicts, seconds, *_ = map(np.array, zip(*outcomes, strict=True))
+    errors, _, verdicts, seconds, coverages, _ = map(np.array, zip(*outcomes, strict=True))
     fair, false, trusted = errors < FAIR_BELOW, errors > FALSE_ABOVE, verdicts == "plausible"
-    known = errors[np.isfinite(errors)]
+    known, covered = (values[np.isfinite(values)] for values in (errors, coverages))
     return [
         len(outcomes),
         f"{np.median(known):.2f}" if len(known) else "",
         f"{np.sum(fair & ~trusted)} of {fair.sum()}",
         f"{np.sum(false & trusted)} of {false.sum()}",
+        f"{100 * np.median(covered):.0f} %" if len(covered) else "",
         f"{np.median(seconds):.0f}",
     ]
 
@@ -99,7 +100,7 @@ def outcomes(folder: Path, commit: str | None, runs: list[tuple[Case, Changes]])
     free = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [None] * count
     for core in free[:count]:
         cores.put(core)
-    paths = [tree / f"{case.name}{mark(changes)}.nc" for case, changes in runs]
+    paths = [tree / f"{case.name}{_mark(changes)}.nc" for case, changes in runs]
     settings = tree.absolute(), folder.absolute() / "compiled", cores
     with ProcessPoolExecutor(count, context, worker.prepare, settings) as pool:
         jobs = {
@@ -117,7 +118,7 @@ def outcomes(folder: Path, commit: str | None, runs: list[tuple[Case, Changes]])
     ]
 
 
-def mark(changes: Changes) -> str:
+def _mark(changes: Changes) -> str:
     return "-" + hashlib.sha256(repr(changes).encode()).hexdigest()[:8] if changes else ""
 
 

@@ -69,6 +69,8 @@ def reference(folder: Path, data: Path) -> None:
     for name, phantom in TANKS.items():
         result, *_ = command(folder, name, *tank_command(data, name))
         row(name, f"error {result.error(phantom):.2f}", verdict(result))
+    result, *_ = command(folder, "arm-regions", *tank_command(data, "arm"), "--regions")
+    row("arm, as regions", f"error {result.error(TANKS['arm']):.2f}", verdict(result))
     before = data / "tanks/head_before.csv"
     result, *_ = command(folder, "stroke", *tank_command(data, "head_after"), "--baseline", before)
     distance, clutter = bleed_figures(result)

@@ -1,4 +1,4 @@
-"""Everything that the docs, the notebooks and the benchmarks show still runs."""
+"""Everything that the docs and the notebooks show still runs."""
 
 import inspect
 import re
@@ -12,8 +12,7 @@ import pytest
 from nbclient import NotebookClient
 
 import jaxccsi as cs
-from benchmarks import baseline
-from tests import pages, rod
+from tests import pages
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
@@ -48,14 +47,6 @@ def test_the_names_on_the_algorithms_page_exist():
     assert len(cited) > 20
     for owner, name in cited:
         assert attrgetter(name)(owners[owner])
-
-
-@pytest.mark.long
-def test_the_benchmarks_baseline_gives_the_same_iterates():
-    problem = cs.Problem.from_measurements(rod.data(), rod.GRID, solver="fdfd", tolerance=1e-8)
-    iterates = baseline.iterates(rod.data(), problem)
-    expected = [next(iterates) for _ in range(11)][-1]
-    assert rod.error(rod.invert(problem, cs.cc_csi(), 10).contrast.ravel(), expected) < 1e-6
 
 
 @pytest.mark.long

@@ -80,7 +80,8 @@ def invert(
     ] = None,
     start: Annotated[str | None, option("PHANTOM", "The regions' shapes to begin with.")] = None,
     uncertainty: Annotated[
-        bool, flag("Estimate each pixel's deviation, as auto always does.", "--uncertainty")
+        bool,
+        flag("Estimate each pixel's standard deviation, as auto always does.", "--uncertainty"),
     ] = False,
     point_spread: Annotated[
         str | None, option("X,Y[,Z]", "Also show how a small change at this point would appear.")
@@ -137,7 +138,7 @@ def invert(
         str, computing("paper|subcell", "Of TE and 3-D; subcell is of second order, as in auto.")
     ] = "paper",
     no_cache: Annotated[
-        bool, flag("Neither use nor keep compiled programs.", "--no-cache", section=COMPUTING)
+        bool, flag("Neither read nor write the compilation cache.", "--no-cache", section=COMPUTING)
     ] = False,
     precision: Annotated[str, computing("single|double", "The default is single.")] = "single",
     shard: Annotated[

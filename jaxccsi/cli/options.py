@@ -52,5 +52,5 @@ BACKGROUND = (
 ENCLOSURE = "Of a circular metal wall about the origin, as in 135mm."
 SOLVER = "FFT convolution (the default) or the paper's sparse matrix."
 
-NoCache = Annotated[bool, flag("Neither use nor keep compiled programs.", "--no-cache")]
+NoCache = Annotated[bool, flag("Neither read nor write the compilation cache.", "--no-cache")]
 Overwrite = Annotated[bool, flag("Replace existing output files.", "--overwrite")]

@@ -71,7 +71,7 @@ def keep_compiled_programs() -> None:
     except (OSError, RuntimeError):  # there is no home, or it is read-only
         return
     if not is_private(folder := folder.resolve()):
-        note(f"Compiled programs are not kept, since others can write to {folder} or above it.")
+        note(f"The compilation cache is off, since others can write to {folder} or above it.")
         return
     # A killed process can leave an entry without its time of use, and JAX then stores no other.
     with suppress(OSError):

@@ -331,8 +331,8 @@ class Baseline:
         if overall(left) > np.hypot(ALIKE * np.sqrt(2) * noise, POOR_FIT * size):
             doubts.append(
                 f"The change is uncertain: it is {size:.0%} of the scattered field, and one linear "
-                f"step leaves {overall(left):.0%}. Invert the later data by themselves, or check "
-                "that nothing else has moved."
+                f"step has a misfit of {overall(left):.0%}. Invert the later data by themselves, "
+                "or check that nothing else has moved."
             )
         if (baseline := self.result.assessment) and baseline.verdict is not Verdict.PLAUSIBLE:
             cause = " ".join(baseline.doubts or baseline.warnings)

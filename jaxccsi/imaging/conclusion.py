@@ -92,8 +92,8 @@ def _checked(
     if uncertainty and fit.is_of_other_data:
         uncertainty = False
         warnings.warn(
-            "The image has no deviations: they need a fit to problem.scattered, and your own "
-            "data term fits other data. Take the spread over several noise seeds instead.",
+            "The image has no standard deviations: they need a fit to problem.scattered, and your "
+            "own data term fits other data. Take the spread over several noise seeds instead.",
             QualityWarning,
             stacklevel=7,
         )

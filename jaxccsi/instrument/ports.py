@@ -27,7 +27,7 @@ from jaxccsi.scene.measurements import Measurements, Samples, gigahertz
 MODELS = {
     "line": "line sources",
     "short-dipole": "short dipoles, whose waves spread in 3-D",
-    "coupled": "coupled dipoles, whose waves spread in 3-D, and echo between them",
+    "coupled": "coupled dipoles, whose waves spread in 3-D and scatter between them",
 }
 
 

@@ -44,8 +44,8 @@ STYLES = {
         "Change in permittivity", r"$\Delta\varepsilon_r$", "RdBu_r", True
     ),
     "conductivity_change": Style("Change in conductivity", r"$\Delta\sigma$ (S/m)", "RdBu_r", True),
-    "permittivity_std": Style("Uncertainty of permittivity", "one deviation", "cividis"),
-    "conductivity_std": Style("Uncertainty of conductivity", "one deviation (S/m)", "cividis"),
+    "permittivity_std": Style("Uncertainty of permittivity", "standard deviation", "cividis"),
+    "conductivity_std": Style("Uncertainty of conductivity", "standard deviation (S/m)", "cividis"),
     "point_spread": Style("Point spread", "of its peak", "RdBu_r", True),
     "indicator": Style("Where echoes come from", "indicator (no unit)", "bone_r"),
 }

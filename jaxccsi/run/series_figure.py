@@ -55,7 +55,7 @@ def draw(
         lower.subplots(1, 2), ("permittivity_change", "conductivity_change"), strict=True
     ):
         axes.errorbar(
-            frames, curves[name], curves[f"{name}_std"], fmt=".-", label="± one deviation"
+            frames, curves[name], curves[f"{name}_std"], fmt=".-", label="± 1 standard deviation"
         )
         if is_doubted.any():
             axes.plot(frames[is_doubted], curves[name][is_doubted], "rx", label="uncertain")

@@ -63,8 +63,8 @@ class Inspection(NamedTuple):
         if self.outside:
             middle = place(corners_of(self.outside).mean(axis=0))
             yield (
-                f"Some of what it leaves unexplained comes from about {middle}, outside the "
-                "domain. Enlarge the domain."
+                f"Part of the residual comes from about {middle}, outside the domain. "
+                "Enlarge the domain."
             )
         if self.has_untried_rivals:
             yield (

@@ -6,7 +6,7 @@ import pytest
 import jaxccsi as cs
 from jaxccsi.solvers import polak_ribiere
 from jaxccsi.solvers.steps import Conjugate
-from tests import rod
+from tests import plain_numpy, rod
 
 
 @pytest.mark.parametrize("name", ["cc_csi", "csi"])
@@ -197,3 +197,11 @@ def test_a_direction_that_keeps_growing_starts_anew():
     for sign in (-1) ** np.arange(200):  # each factor is 2
         search = search.next(sign.astype(np.float32) * gradient)
     assert np.abs(search.direction).max() < 1e5
+
+
+@pytest.mark.long
+def test_plain_numpy_gives_the_same_iterates():
+    problem = cs.Problem.from_measurements(rod.data(), rod.GRID, solver="fdfd", tolerance=1e-8)
+    iterates = plain_numpy.iterates(rod.data(), problem)
+    expected = [next(iterates) for _ in range(11)][-1]
+    assert rod.error(rod.invert(problem, cs.cc_csi(), 10).contrast.ravel(), expected) < 1e-6

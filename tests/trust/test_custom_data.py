@@ -42,7 +42,7 @@ def test_a_phaseless_image_is_judged_by_its_amplitudes(phaseless, share, verdict
 def test_discrepancy_and_deviations_heed_the_term_too(phaseless):
     problem, method = phaseless
     options = {"initial": rod.PHANTOM, "noise": 0.05, "stop": cs.Discrepancy(every=1)}
-    with pytest.warns(cs.QualityWarning, match="no deviations"):
+    with pytest.warns(cs.QualityWarning, match="no standard deviations"):
         result = rod.invert(problem, method, 5, uncertainty=True, **options)
     assert len(result.cost) == 1 and result.permittivity_std is None
 
