@@ -83,7 +83,7 @@ parser.add_argument(
     "--set",
     action="append",
     default=[],
-    help="suite: compare with a constant changed, as in imaging.descent.EDGES=300",
+    help="suite: compare with a constant changed, as in imaging.search.GROWTH=2",
 )
 given = parser.parse_args()
 if unknown := set(given.names) - set(BENCHMARKS):

@@ -26,7 +26,7 @@ from jaxccsi.trust.verdict import Evidence
 
 ROOT = Path(__file__).parents[1]
 MEASUREMENTS_VERSION = 3  # the last that changed their files; so marked, older commits open them
-Changes = tuple[str, ...]  # each as "imaging.descent.EDGES = 300"
+Changes = tuple[str, ...]  # each as "imaging.search.GROWTH = 2"
 
 
 class Outcome(NamedTuple):

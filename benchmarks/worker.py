@@ -26,7 +26,7 @@ def prepare(package: Path, cache: Path, cores: Any) -> None:
 
 @contextmanager
 def changed(changes: tuple[str, ...]) -> Iterator[None]:
-    """With names of the package set anew, each as in "imaging.descent.EDGES = 300"."""
+    """With names of the package set anew, each as in "imaging.search.GROWTH = 2"."""
     with ExitStack() as stack:
         for change in changes:
             name, _, value = change.partition("=")
