@@ -16,7 +16,6 @@ from benchmarks import (
     speed,
     suite,
     tanks,
-    volumes,
     waits,
 )
 
@@ -36,7 +35,6 @@ BENCHMARKS = {
     "macromax": peers.macromax,
     "eispy2d": rival.compare,
     "forward": lambda: forward.convergence(data() / "exact"),
-    "forward-3d": lambda: volumes.forward(data()),
     "fresnel": lambda: accuracy.fresnel_files(given.output, data() / "fresnel"),
     "tanks": lambda: tanks.reference(given.output, data()),
     "antennas": lambda: antennas.reference(given.output, data()),
