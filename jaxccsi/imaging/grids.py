@@ -14,8 +14,8 @@ from jaxccsi.forward.setup import STACKS_AT_PEAK, is_within_wall
 from jaxccsi.imaging.localization import ROOM, locate, room, surrounds
 from jaxccsi.instrument.calibration import Estimated
 from jaxccsi.instrument.diagnosis import require_right_unit, require_searchable
-from jaxccsi.instrument.extent import wider_circle
-from jaxccsi.instrument.faults import Scan, examine
+from jaxccsi.instrument.extent import MISSED, wider_circle
+from jaxccsi.instrument.faults import Scan, examine, steadied
 from jaxccsi.instrument.ports import fitted_ports, is_switched
 from jaxccsi.instrument.stations import ROUGHLY_ROUND
 from jaxccsi.physics.antennas import direct_field
@@ -166,7 +166,7 @@ def _domain(data: Measurements) -> tuple[Domain, Region | None]:
     elif data.incident is not None:
         scan = Scan(data, data.incident)
         data = examine(scan).mended(scan)
-    box = locate(data)
+    box = _located(data)
     corners, wavelength = corners_of(box), data.background.wavelength(data.frequencies[0])
     # A wide box may only be the edge of the window that was searched, so its corners do not count.
     reach = min(math.dist(*corners), max(longer_side(box), WIDEST_TANK * wavelength)) / 2
@@ -177,6 +177,21 @@ def _domain(data: Measurements) -> tuple[Domain, Region | None]:
     if region.covers(mesh(*corners_of(box).T)).all() or not is_small:
         return box, None
     return region.bounds if data.dimension == 2 else box, region
+
+
+def _located(data: Measurements) -> Domain:
+    """A drift too slight to be sure of still seems to come from all over the room."""
+    box = locate(data)
+    if data.incident is None:
+        return box
+    steady = steadied(Scan(data, data.incident))
+    change, size = (
+        np.linalg.norm(own, axis=(1, 2))
+        for own in (steady.scattered - data.scattered, data.scattered)
+    )
+    if (change > MISSED * size).any() and longer_side(own := locate(steady)) < longer_side(box) / 2:
+        return own
+    return box
 
 
 def clear_of(data: Measurements, domain: Domain, cell: float, region: Region | None = None) -> Grid:

@@ -7,7 +7,8 @@ points to find. What the widest circles leave is noise.
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
+from scipy.linalg import null_space
 
 from jaxccsi.base.parallel import serial_blas
 from jaxccsi.instrument.stations import middle
@@ -64,17 +65,28 @@ def left_by(data: Measurements, circle: Round) -> float:
         some = whole._replace(
             receivers=whole.receivers[used], receiver_directions=whole.receiver_directions[used]
         )
-        sums += _unreached(
-            np.hstack(space.sensed(some, points)), data.scattered[index, source, used]
-        )
+        direct = None if data.incident is None else data.incident[index, source, used]
+        phi = np.hstack(space.sensed(some, points))
+        sums += _unreached(phi, data.scattered[index, source, used], direct)
     left, freedom, power, values = sums
     return float(np.sqrt(left / freedom * values / power)) if freedom > values / 5 else np.nan
 
 
-def _unreached(phi: np.ndarray, values: np.ndarray) -> Float[np.ndarray, " 4"]:
-    """The power and the count of the directions beyond Φ's reach, and those of all the values."""
+def _unreached(
+    phi: Complex[np.ndarray, "receiver _point"],
+    values: Complex[np.ndarray, " receiver"],
+    direct: Complex[np.ndarray, " receiver"] | None,
+) -> Float[np.ndarray, " 4"]:
+    """The power and the count of the directions beyond Φ's reach, and those of all the values.
+
+    A drift leaves some of the ``direct`` wave in the values. Only a circle that nearly reaches
+    the source could radiate that, so it would pass for a very wide body, and does not count.
+    """
     powers, vectors = np.linalg.eigh(phi @ phi.conj().T)
-    left = values @ vectors[:, powers < WEAKEST**2 * powers[-1]].conj()
+    beyond = vectors[:, powers < WEAKEST**2 * powers[-1]]
+    if direct is not None and beyond.size:
+        beyond = beyond @ null_space(direct.conj()[None] @ beyond)
+    left = values @ beyond.conj()
     return np.array(
         [np.vdot(left, left).real, len(left), np.vdot(values, values).real, len(values)]
     )

@@ -140,6 +140,17 @@ def examine(scan: Scan, echo: Samples | None = None, known: Faults | None = None
     return Faults(best.freedom, best.gains, kept, weights**0.5 / levels, total / gains)
 
 
+def steadied(scan: Scan) -> Measurements:
+    """Without the common gain that the pairs outside the target's shadow suggest.
+
+    It may be no drift, but only an echo that resembles the direct wave.
+    """
+    data = scan.data
+    backward = data.mask & ~data.coincident & (data.angles < FORWARD)
+    gains = fit_gains(scan.total, scan.direct, 1.0 * backward, Freedom())
+    return replace(data, scattered=data.mask * (scan.total / gains.pairs - scan.direct))
+
+
 def jammed(noise: Float[np.ndarray, " frequency"]) -> Bool[np.ndarray, " frequency"]:
     """Given the share of each frequency's data that no target can explain; 0 or NaN if unknown."""
     known = np.sort(noise[noise > 0])

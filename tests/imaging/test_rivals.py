@@ -132,6 +132,16 @@ def test_the_domain_holds_a_wide_faint_body():
     assert max(grid.shape) * grid.cell < 4.5 * disk.radius
 
 
+@pytest.mark.parametrize("gain", [1.02, 1.05, np.exp(0.04j)])
+def test_a_drift_does_not_widen_the_domain_of_a_small_rod(gain):
+    disk = cs.Disk((0.01, 0), 0.012, cs.Medium(3))
+    setup = cs.experiment([2e9, 4e9], cs.ring(12, 0.72), cs.ring(72, 0.76), gap=60)
+    data = cs.add_noise(cs.exact_cylinder(disk, setup), 35)
+    grid = cs.choose_grid(replace(data, scattered=gain * data.total - data.incident))
+    assert grid.contains(cs.ring(12, disk.radius, 0, disk.centre)).all()
+    assert max(grid.shape) * grid.cell < 8 * disk.radius
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "centre", "radius", "value"),
