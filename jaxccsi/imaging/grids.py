@@ -170,7 +170,8 @@ def _domain(data: Measurements) -> tuple[Domain, Region | None]:
     corners, wavelength = corners_of(box), data.background.wavelength(data.frequencies[0])
     # A wide box may only be the edge of the window that was searched, so its corners do not count.
     reach = min(math.dist(*corners), max(longer_side(box), WIDEST_TANK * wavelength)) / 2
-    around = Round(reach, tuple(corners.mean(axis=0)))
+    # The instrument's smooth errors alone can take a circle of a wavelength to explain.
+    around = Round(max(reach, wavelength), tuple(corners.mean(axis=0)))
     if data.dimension == 2 and (wider := wider_circle(data, around, region)):
         wider = replace(wider, radius=float(f"{min(FAINT_EDGE * wider.radius, region.radius):.3g}"))
         return wider.bounds, wider
