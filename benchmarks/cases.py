@@ -12,7 +12,7 @@ from benchmarks.volumes import SCENES
 
 Scene = tuple[cs.Phantom | None, cs.Measurements]
 # Develop on the first. A rule that was tuned on the others is no longer tested by them.
-SEEDS = {"development": 0, "reported": 800}
+SEEDS = {"development": 0, "reported": 3000}
 TWIN_BAND = [7e9, 8e9, 9e9, 10e9]
 
 
@@ -25,23 +25,7 @@ class Case(NamedTuple):
 
 
 def all_cases(data: Path | None, seeds: str) -> Iterator[Case]:
-    if data:
-        yield from _from_files(data)
-    yield Case("tank", "brine", scenes.plastic_in_brine, False)
-    yield Case("tank", "graded", partial(scenes.random_tank, 42, "graded"), False)
-    yield Case("tank", "uneven", partial(scenes.random_tank, 4, gain=6), False)
-    yield Case("contrast", "wet", scenes.wet_cylinder, False)
-    for value in (6, 7, 8, 9, 10, 11):
-        make = partial(scenes.small_austria, value)
-        yield Case("contrast", f"half-austria-{value}", make, value in (7, 9), _square(0.5))
-    for value in (3, 3.5, 4):
-        yield Case(
-            "contrast", f"austria-{value}", partial(scenes.austria_at_one_frequency, value), False
-        )
-    for kind in ("tm", "te"):
-        make = partial(scenes.three_cylinders, kind)
-        yield Case("contrast", f"cylinders-{kind}", make, kind == "tm", _square(0.75))
-        yield Case("contrast", f"metal-{kind}", partial(scenes.metal_beside_foam, kind), False)
+    """The seeded ones come first in each group."""
     for group, make, count, quick, domain in (
         ("air", scenes.random_phantom, 24, 4, None),
         ("dense", scenes.dense_phantom, 24, 2, None),
@@ -58,9 +42,26 @@ def all_cases(data: Path | None, seeds: str) -> Iterator[Case]:
     for index, make in enumerate((scenes.random_tank, scenes.random_tank, scenes.random_phantom)):
         seed = SEEDS[seeds] + index
         for fault in (None, *faults.FAULTS):
-            name = f"{fault.__name__ if fault else 'sound'}-{seed}"
+            name = f"faulty-{seed}-{fault.__name__ if fault else 'sound'}"
             is_quick = index == 0 and fault in (faults.port_drift, faults.glitches)
             yield Case("faulty", name, partial(_with_fault, make, fault, seed), is_quick)
+    yield Case("tank", "brine", scenes.plastic_in_brine, False)
+    yield Case("tank", "graded", partial(scenes.random_tank, 42, "graded"), False)
+    yield Case("tank", "uneven", partial(scenes.random_tank, 4, gain=6), False)
+    yield Case("contrast", "wet", scenes.wet_cylinder, False)
+    for value in (6, 7, 8, 9, 10, 11):
+        make = partial(scenes.small_austria, value)
+        yield Case("contrast", f"half-austria-{value}", make, value in (7, 9), _square(0.5))
+    for value in (3, 3.5, 4):
+        yield Case(
+            "contrast", f"austria-{value}", partial(scenes.austria_at_one_frequency, value), False
+        )
+    for kind in ("tm", "te"):
+        make = partial(scenes.three_cylinders, kind)
+        yield Case("contrast", f"cylinders-{kind}", make, kind == "tm", _square(0.75))
+        yield Case("contrast", f"metal-{kind}", partial(scenes.metal_beside_foam, kind), False)
+    if data:
+        yield from _from_files(data)
 
 
 def _with_fault(make: Callable[[int], Scene], fault: faults.Fault | None, seed: int) -> Scene:

@@ -80,15 +80,18 @@ class Repair:
             # They were freed for an image that has since lost, or before it showed its metal.
             best = better(descend_fully(best.of(self.start.given), self.run), best, GAINS, self.run)
         best = with_hidden_gains(best, self.run)
-        best, warming = with_warmed_liquid(best, self.start.setup, self.run)
+        steady, known = self.start.setup, self.start.faults
+        assert known
+        if steady.freedom != self.setup.freedom:  # a great change passes for a drift at first
+            steady = self.setup.mended(replace(Faults.none(self.setup.scan), kept=known.kept))
+        best, warming = with_warmed_liquid(best, steady, self.run)
         if warming is None:
             return self, self._without_its_gains(best)
-        setup, known = warmed(self.setup, warming), self.start.faults
-        assert known
+        setup = warmed(self.setup, warming)
         faults = replace(Faults.none(setup.scan), kept=known.kept)
         start = replace(self.start.of(best.given), faults=faults)
         allowing = replace(self, setup=setup, start=start, warming=warming)
-        return allowing, replace(best, faults=faults)
+        return allowing, allowing._without_its_gains(replace(best, faults=faults))
 
     def _without_its_gains(self, best: Estimate) -> Estimate:
         """Gains that the search has freed are taken out of the data, which shows their noise."""

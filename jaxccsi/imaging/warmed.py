@@ -3,22 +3,25 @@
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Complex
 
 from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.setup import Setup
 from jaxccsi.imaging.drifting import cleared
 from jaxccsi.imaging.estimate import Estimate, Run
-from jaxccsi.imaging.judge import better, expected_misfit
+from jaxccsi.imaging.judge import better, expected_misfit, fits
 from jaxccsi.imaging.steps import descend_fully
-from jaxccsi.instrument.faults import Scan, fitted
+from jaxccsi.instrument.faults import Scan
 from jaxccsi.instrument.freedom import Freedom
 from jaxccsi.instrument.score import CHANGED_LIQUID
 from jaxccsi.instrument.warming import NUDGE, Warming, unit_effects
 from jaxccsi.physics.spreading import echo_factors
+from jaxccsi.scene.measurements import Samples
 from jaxccsi.trust import features
 
 WARMED = "a liquid that has changed"
 ROUNDS, STEPS = 3, 4  # an image takes up part of the change, so the two are fitted in turn
+HAZE = 0.25  # of the image's peak
 
 
 def with_warmed_liquid(best: Estimate, steady: Setup, run: Run) -> tuple[Estimate, Warming | None]:
@@ -26,19 +29,33 @@ def with_warmed_liquid(best: Estimate, steady: Setup, run: Run) -> tuple[Estimat
     is_uniform = not (steady.background.shapes or steady.freedom or steady.data.incident is None)
     if run.ended or features.is_in_air(best.problem) or not is_uniform:
         return best, None
-    rival, warming = best, Warming()
-    scan = steady.at(np.array(best.problem.band)).scan
+    if (freedom := best.setup.freedom) is None:
+        return _or_warmed(best, best, steady, None, run, CHANGED_LIQUID)
+    # In place of gains it has no price, since the scan is unsound either way.
+    start = _without_haze(cleared(best))
+    best, warming = _or_warmed(best, start, steady, None, run, 0.0)
+    if run.ended or (warming and fits(best, run)):
+        return best, warming
+    best, with_gains = _or_warmed(best, start, steady, freedom, run, CHANGED_LIQUID)
+    return best, with_gains or warming
+
+
+def _or_warmed(
+    best: Estimate, rival: Estimate, steady: Setup, freedom: Freedom | None, run: Run, price: float
+) -> tuple[Estimate, Warming | None]:
+    warming, scan = Warming(), steady.at(np.array(best.problem.band)).scan
     for is_first in np.arange(ROUNDS) == 0:
-        step, gain = _suggested(scan, cleared(rival))
+        step, gain = _suggested(scan, cleared(rival), freedom is not None)
         if is_first and gain < expected_misfit(best, run):
             return best, None
         setup = warmed(steady, warming := warming.plus(step))
-        rival = _moved(rival, Problem.from_setup(setup, best.given.grid))
+        free = replace(setup, direct=setup.scan.direct, faulty=freedom) if freedom else setup
+        rival = _moved(rival, Problem.from_setup(free, best.given.grid))
         rival = descend_fully(cleared(rival), run, STEPS)
         if run.ended:
             return best, None
         scan = setup.at(np.array(best.problem.band)).scan
-    winner = better(best, rival, WARMED, run, CHANGED_LIQUID)
+    winner = better(best, rival, WARMED, run, price)
     return winner, warming if winner.image is rival.image else None
 
 
@@ -59,7 +76,7 @@ def warmed(setup: Setup, warming: Warming) -> Setup:
     )
 
 
-def _suggested(scan: Scan, estimate: Estimate) -> tuple[Warming, float]:
+def _suggested(scan: Scan, estimate: Estimate, has_drift: bool) -> tuple[Warming, float]:
     """The change, and the misfit that it removes; 0 unless it does better than a drift."""
     data = scan.data
     weights = data.mask * (1.0 if scan.weights is None else scan.weights)
@@ -67,13 +84,31 @@ def _suggested(scan: Scan, estimate: Estimate) -> tuple[Warming, float]:
     model = scan.direct + estimate.echo()
     slopes = scan.direct * (NUDGE.ratios(data) - 1) / NUDGE.permittivity
     effects, left = weights * unit_effects(slopes, data.frequencies), weights * (scan.total - model)
+    drifted = _beyond_a_drift(left, wave := weights * model)
+    if has_drift:
+        effects, left = _beyond_a_drift(effects, wave), drifted
     warming = Warming.fitted(effects, left)
     explained = np.tensordot(warming, effects, 1)
-    drifted = weights * fitted(scan.total, model, weights**2, Freedom()).errors
     is_likely = np.linalg.norm(left - explained) < min(
         np.linalg.norm(drifted), np.linalg.norm(explained)
     )
     return warming, float(np.linalg.norm(explained) / len(left) ** 0.5) if is_likely else 0.0
+
+
+def _beyond_a_drift(
+    values: Complex[np.ndarray, "*kind frequency source receiver"], wave: Samples
+) -> Complex[np.ndarray, "*kind frequency source receiver"]:
+    """What no common gain on that ``wave`` explains."""
+    unit = wave / np.linalg.norm(wave, axis=(1, 2), keepdims=True)
+    return values - unit * np.sum(unit.conj() * values, axis=(-2, -1), keepdims=True)
+
+
+def _without_haze(estimate: Estimate) -> Estimate:
+    """Gains and a faint haze over the whole domain mimic a changed liquid, and would hide it."""
+    assert estimate.image
+    strength = features.strength(estimate.problem, estimate.image)
+    is_body = strength > HAZE * strength.max()
+    return estimate.with_contrast((np.asarray(estimate.contrast).T * is_body.T).T)
 
 
 def _moved(estimate: Estimate, given: Problem) -> Estimate:

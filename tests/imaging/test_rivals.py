@@ -125,6 +125,18 @@ def test_a_liquid_that_has_warmed_is_told_from_the_body():
         assert float(re.search(r"moved by −(\S+)", finding)[1]) == pytest.approx(0.6, abs=0.12)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(("seed", "degrees"), [(2, 0), (8, 0), (2, -1.5)])
+def test_a_warmed_liquid_is_told_from_a_drift(seed, degrees):
+    truth, data = ordinary.warmed(seed)
+    data = replace(data, scattered=data.total * np.exp(1j * np.radians(degrees)) - data.incident)
+    result = cs.invert(data, progress=False)
+    liquid, *drifts = result.assessment.findings
+    fall = data.background.permittivity - truth.background.permittivity
+    assert float(re.search(r"moved by −(\S+)", liquid)[1]) == pytest.approx(fall, rel=0.1)
+    assert result.error(truth) < 0.15 and len(drifts) == bool(degrees)
+
+
 def test_the_domain_holds_a_wide_faint_body():
     truth, data = ordinary.wide(0, radii=(10, 12))
     (disk,), grid = truth.shapes, cs.choose_grid(data)
