@@ -102,7 +102,7 @@ def solve(
     state, converged = _converge(*given)
     if not (converged or method.solver.stops_early):
         blame_terms(given[0], given[1].at(state.variables, state.steps), state.fields)
-    solution = _found(*given[:2], state, converged)
+    solution = _found(given[0], given[1], state, converged)
     if not is_traced(causes := (problem, method, guess)):
         return solution
     at = Root(state, _point(*given[:2], state))
