@@ -81,7 +81,9 @@ def _thin_ticks(axis: Axis, share: float) -> None:
     """A side that is a ``share`` of the longer one has room for as many fewer labels."""
     from matplotlib.ticker import MaxNLocator
 
-    axis.set_major_locator(MaxNLocator(int(4 * share) + 1, steps=[1, 2, 2.5, 5, 10], min_n_ticks=1))
+    fewest = 2 if share > 0.4 else 1  # one label alone shows no scale
+    locator = MaxNLocator(int(4 * share) + 1, steps=[1, 2, 2.5, 5, 10], min_n_ticks=fewest)
+    axis.set_major_locator(locator)
 
 
 def draw_regions(
