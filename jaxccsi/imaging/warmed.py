@@ -22,6 +22,7 @@ from jaxccsi.trust import features
 WARMED = "a liquid that has changed"
 ROUNDS, STEPS = 3, 4  # an image takes up part of the change, so the two are fitted in turn
 HAZE = 0.25  # of the image's peak
+HEAD_START = 1.5  # an image that was fitted with a drift favours it by up to this factor
 
 
 def with_warmed_liquid(best: Estimate, steady: Setup, run: Run) -> tuple[Estimate, Warming | None]:
@@ -77,7 +78,7 @@ def warmed(setup: Setup, warming: Warming) -> Setup:
 
 
 def _suggested(scan: Scan, estimate: Estimate, has_drift: bool) -> tuple[Warming, float]:
-    """The change, and the misfit that it removes; 0 unless it does better than a drift."""
+    """The change, and the misfit that it removes; 0 if a drift does clearly better."""
     data = scan.data
     weights = data.mask * (1.0 if scan.weights is None else scan.weights)
     weights = weights / np.linalg.norm(weights * data.scattered, axis=(1, 2), keepdims=True)
@@ -90,7 +91,7 @@ def _suggested(scan: Scan, estimate: Estimate, has_drift: bool) -> tuple[Warming
     warming = Warming.fitted(effects, left)
     explained = np.tensordot(warming, effects, 1)
     is_likely = np.linalg.norm(left - explained) < min(
-        np.linalg.norm(drifted), np.linalg.norm(explained)
+        HEAD_START * np.linalg.norm(drifted), np.linalg.norm(explained)
     )
     return warming, float(np.linalg.norm(explained) / len(left) ** 0.5) if is_likely else 0.0
 
