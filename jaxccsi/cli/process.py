@@ -1,5 +1,6 @@
 """What the command sets for its own process: JAX's devices and cache, and a prompt exit."""
 
+import atexit
 import hashlib
 import os
 import platform
@@ -133,6 +134,8 @@ def prompt_exit(owns_process: bool) -> Iterator[None]:
         yield
         return
     signals: list[int] = []
+    if owns_process:
+        atexit.register(_skip_teardown, signals)
     listener, sender = socket.socketpair()
     sender.setblocking(False)
     watcher = threading.Thread(target=_watch, args=(listener, signals, owns_process), daemon=True)
@@ -147,6 +150,15 @@ def prompt_exit(owns_process: bool) -> Iterator[None]:
         watcher.join()
         if signals:
             sys.exit(128 + signals[0])
+
+
+def _skip_teardown(signals: list[int]) -> None:
+    """An interrupted call can leave XLA's threads at work, and Python's teardown then aborts."""
+    if signals:
+        with suppress(OSError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+        os._exit(128 + signals[0])
 
 
 def _watch(listener: socket.socket, signals: list[int], owns_process: bool) -> None:
