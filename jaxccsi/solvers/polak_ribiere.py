@@ -284,7 +284,7 @@ class PolakRibiere(Solver):
     def compiler(
         self, problem: Problem, method: Objective, placement: Placement | None
     ) -> Callable[[], Any]:
-        blank = jax.eval_shape(init, problem, method)
+        blank = init.jitted.eval_shape(problem, method)
         if placement:
             layout = _layout(placement, blank)
             blank = jax.tree.map(lambda leaf, where: leaf.update(sharding=where), blank, layout)
