@@ -1,17 +1,14 @@
-import gc
 import signal
 import time
 
 import h5py
 import numpy as np
 import optax
-import psutil
 import pytest
 import scipy.io
 import xarray
 
 import jaxccsi as cs
-from jaxccsi.base.resources import release_free_memory
 from jaxccsi.imaging.descent import ContrastSource, GaussNewton, Pipeline
 from tests import rod
 
@@ -175,15 +172,25 @@ def test_the_result_file_opens_in_other_tools(problem, tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore::jaxccsi.QualityWarning")
 @pytest.mark.parametrize("solver", ["fft", "fdfd"])
-def test_a_hundred_inversions_do_not_grow_the_process(solver):
-    data, grid, sizes = rod.data(), cs.Grid.square(0.2, 64), []
-    for seed in range(120):
-        problem = cs.Problem.from_measurements(cs.add_noise(data, 20, seed), grid, solver=solver)
-        rod.invert(problem, cs.cc_csi(), 2, assess=True)
-        if seed in (19, 119):
-            gc.collect()
-            release_free_memory()
-            sizes.append(psutil.Process().memory_info().rss)
-    assert sizes[1] - sizes[0] < 30e6  # one problem's arrays are 1 MB, and its factors 10 MB
+def test_a_hundred_inversions_do_not_grow_the_process(start, solver):
+    script = f"""
+import gc, psutil, jaxccsi as cs
+from jaxccsi.base.resources import release_free_memory
+from tests import rod
+data, grid = rod.data(), cs.Grid.square(0.2, 64)
+for seed in range(120):
+    problem = cs.Problem.from_measurements(cs.add_noise(data, 20, seed), grid, solver={solver!r})
+    rod.invert(problem, cs.cc_csi(), 2, assess=True)
+    if seed in (19, 119):
+        gc.collect()
+        release_free_memory()
+        print(psutil.Process().memory_info().rss)
+"""
+    # Otherwise glibc holds up to 50 MB of freed memory, by chance, in the arenas of its threads.
+    allocator = {"MALLOC_ARENA_MAX": "1", "MALLOC_MMAP_THRESHOLD_": "131072"}
+    process = start("-W", "ignore", "-c", script, JAX_ENABLE_X64="1", **allocator)
+    output = process.communicate()[0]
+    assert process.returncode == 0, output
+    before, after = map(int, output.split()[-2:])
+    assert after - before < 10e6  # one problem's arrays are 1 MB, and its factors 10 MB
