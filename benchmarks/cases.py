@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jaxccsi as cs
 from benchmarks import boreholes, faults, ordinary, scenes
 from benchmarks.tanks import TANKS
-from benchmarks.volumes import SCENES
 
 Scene = tuple[cs.Phantom | None, cs.Measurements]
 # Develop on the first. A rule that was tuned on the others is no longer tested by them.
@@ -89,7 +88,7 @@ def _from_files(data: Path) -> Iterator[Case]:
         return cs.Phantom.named("austria2"), cs.add_noise(exact, 30)
 
     def pair() -> Scene:
-        return SCENES["pair"], cs.add_noise(cs.read(data / "exact3d/pair.csv"), 30)
+        return scenes.SPHERES["pair"], cs.add_noise(cs.read(data / "exact3d/pair.csv"), 30)
 
     twin = partial(fresnel, "FoamTwinDielTM", "foam-twin-diel", TWIN_BAND)
     yield Case("measured", "FoamTwinDielTM-7-10", twin, True)

@@ -12,7 +12,6 @@ from benchmarks import scenes
 from benchmarks.cases import TWIN_BAND
 from benchmarks.report import header, row
 from benchmarks.runs import command, compilations, verdict
-from benchmarks.volumes import SCENES
 
 
 class Wait(NamedTuple):
@@ -62,7 +61,10 @@ def cases(folder: Path, data: Path | None) -> list[Wait]:
             partial(noisy, "exact/austria_case2_te.csv", austria),
             ("--domain=-1.2,1.2,-1.2,1.2m",),
         ),
-        *(Wait(name, s, partial(noisy, f"exact3d/{name}.csv", s)) for name, s in SCENES.items()),
+        *(
+            Wait(name, s, partial(noisy, f"exact3d/{name}.csv", s))
+            for name, s in scenes.SPHERES.items()
+        ),
         Wait("regions-te", tank()[0], partial(written, "tank", lambda: tank()[1]), ("--regions",)),
     ]
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxccsi as cs
-from benchmarks.volumes import SCENES
+from benchmarks.scenes import SPHERES
 from jaxccsi.scene.layouts import spherical_frame
 from tests import rod
 
@@ -208,9 +208,9 @@ def test_a_small_target_cannot_tell_fresnels_time_convention(conjugate, tmp_path
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", SCENES)
+@pytest.mark.parametrize("name", SPHERES)
 def test_the_forward_solve_against_t_matrices(name, reference_data):
-    phantom = SCENES[name]
+    phantom = SPHERES[name]
     data = cs.read(reference_data / f"exact3d/{name}.csv", background=phantom.background)
     data = data.select(data.frequencies[:1], [0, 13, 30])
     simulated = cs.measure(phantom, data, phantom.grid(data.frequencies[0], 20), precision="single")
