@@ -175,6 +175,10 @@ class Setup:
             direct = amplitudes[..., [amplitudes.shape[-1] // 2]] * model(0) / echo_factors(data)
         return Scan(data, data.mask * direct, self.weights, self.freedom, self.ports)
 
+    def with_gains(self, freedom: Freedom | None) -> Setup:
+        """With these gains fitted together with the image."""
+        return replace(self, direct=self.scan.direct, faulty=freedom, is_new=False)
+
     def mended(self, faults: Faults) -> Setup:
         scan = self.scan
         data = faults.mended(scan)

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from jaxccsi.forward.problem import Problem, drift_of
 from jaxccsi.imaging.estimate import Estimate, Run
 from jaxccsi.imaging.judge import better
@@ -59,9 +57,7 @@ def _needed(estimate: Estimate) -> Freedom | None:
 def cleared(estimate: Estimate) -> Estimate:
     """Smoothing alone would take many steps to remove what mimics a drift."""
     nearness = features.nearness(estimate.problem)
-    if not nearness.any():
-        return estimate
-    return estimate.with_contrast((np.asarray(estimate.contrast).T * (1 - nearness).T).T)
+    return estimate.faded(1 - nearness) if nearness.any() else estimate
 
 
 def _tried(start: Estimate, freedom: Freedom, run: Run) -> Estimate:
@@ -71,7 +67,5 @@ def _tried(start: Estimate, freedom: Freedom, run: Run) -> Estimate:
 
 def _with_freedom(estimate: Estimate, freedom: Freedom) -> Estimate:
     """So that the gains stay free on other grids and frequencies."""
-    setup = estimate.setup
-    free = replace(setup, direct=setup.scan.direct, faulty=freedom, is_new=False)
-    given = Problem.from_setup(free, estimate.given.grid)
+    given = Problem.from_setup(estimate.setup.with_gains(freedom), estimate.given.grid)
     return replace(estimate.of(given), known_misfit=estimate.known_misfit)

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
 from jaxccsi.base.arrays import Contrast, Stack
@@ -166,6 +166,10 @@ class Estimate:
         """The estimate whose image is this ``contrast`` of its problem."""
         image = self.problem.image(self.problem.checked(contrast))
         return replace(self, image=image, known_misfit=None)
+
+    def faded(self, shares: Float[np.ndarray, "*cell"]) -> Estimate:
+        """With only these ``shares`` of each cell's contrast."""
+        return self.with_contrast((np.asarray(self.contrast).T * shares.T).T)
 
     def on(self, grid: Grid | None = None, frequencies: ArrayLike | None = None) -> Estimate:
         """The same estimate on another ``grid``, or at other ``frequencies`` in Hz."""

@@ -50,7 +50,7 @@ def _or_warmed(
         if is_first and gain < expected_misfit(best, run):
             return best, None
         setup = warmed(steady, warming := warming.plus(step))
-        free = replace(setup, direct=setup.scan.direct, faulty=freedom) if freedom else setup
+        free = setup.with_gains(freedom) if freedom else setup
         rival = _moved(rival, Problem.from_setup(free, best.given.grid))
         rival = descend_fully(cleared(rival), run, STEPS)
         if run.ended:
@@ -108,8 +108,7 @@ def _without_haze(estimate: Estimate) -> Estimate:
     """Gains and a faint haze over the whole domain mimic a changed liquid, and would hide it."""
     assert estimate.image
     strength = features.strength(estimate.problem, estimate.image)
-    is_body = strength > HAZE * strength.max()
-    return estimate.with_contrast((np.asarray(estimate.contrast).T * is_body.T).T)
+    return estimate.faded(1.0 * (strength > HAZE * strength.max()))
 
 
 def _moved(estimate: Estimate, given: Problem) -> Estimate:
