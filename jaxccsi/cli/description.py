@@ -9,8 +9,8 @@ from jaxccsi.instrument.diagnosis import diagnose, require_right_unit, require_s
 from jaxccsi.instrument.ports import PortFit, fitted_ports
 from jaxccsi.physics.antennas import direct_field
 from jaxccsi.scene.layouts import Points, circle_centre
-from jaxccsi.scene.measurements import MOST_LISTED, Measurements, gigahertz
-from jaxccsi.scene.units import frequency_unit
+from jaxccsi.scene.measurements import Measurements
+from jaxccsi.scene.units import MOST_LISTED, frequency_unit, hertz
 
 SOURCES = {
     "line": "",
@@ -28,12 +28,12 @@ def describe(data: Measurements, always_fit: bool = False) -> PortFit | None:
     kind = "total" if data.total_only else "scattered"
     rows = {
         "Polarization": data.polarization.upper(),
-        "Frequencies": f"{len(data.frequencies)}: {gigahertz(data.frequencies)}",
+        "Frequencies": f"{len(data.frequencies)}: {hertz(data.frequencies)}",
         "Sources": _layout(data.transmitters)
         + SOURCES[data.source_type if data.has_pattern else None],
         "Receivers": f"{_layout(data.receivers)}; {counted} per source",
         "Data": f"{counts.sum()} values" + f", {kind} field only" * (data.incident is None),
-        "Background": material + f" at {gigahertz(middle)}" * (medium is not data.background),
+        "Background": material + f" at {hertz(middle)}" * (medium is not data.background),
     }
     if data.enclosure:
         rows["Wall"] = f"metal, of radius {data.enclosure:g} m"

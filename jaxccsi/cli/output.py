@@ -42,7 +42,7 @@ def span(values: Any) -> str:
 
 
 def summary(result: "cs.Result") -> None:
-    from jaxccsi.scene.units import frequency_unit
+    from jaxccsi.scene.units import frequency_unit, hertz
 
     if result.indicator is not None:
         return _places(result)
@@ -53,9 +53,7 @@ def summary(result: "cs.Result") -> None:
         "Conductivity": f"{span(result.conductivity)} S/m",
     }
     if result.dispersion:
-        rows["Frequency"] = (
-            f"{result.dispersion.reference / 1e9:.6g} GHz; the image has the whole band"
-        )
+        rows["Frequency"] = f"{hertz(result.dispersion.reference)}; the image has the whole band"
     if (change := result.permittivity_change) is not None:
         rows["Change"] = f"{span(change)} in permittivity, most at {_peak(result, abs(change))}"
         if (deviation := result.permittivity_change_std) is not None:

@@ -47,9 +47,9 @@ from jaxccsi.physics.polarizations import PHYSICS, Physics
 from jaxccsi.physics.spreading import echo_factors, flattened, wave_medium
 from jaxccsi.scene.grid import Grid, mesh
 from jaxccsi.scene.layouts import Points
-from jaxccsi.scene.measurements import Measurements, Samples, gigahertz
+from jaxccsi.scene.measurements import Measurements, Samples
 from jaxccsi.scene.phantoms import Phantom, in_background
-from jaxccsi.scene.units import length
+from jaxccsi.scene.units import hertz, length
 
 Share = tuple[slice, slice]  # of the frequencies and the sources
 Incident = Complex[np.ndarray, "frequency source component *node"]
@@ -344,7 +344,7 @@ def require_usable(grid: Grid, data: Measurements, dtype: np.dtype) -> None:
     if grid.cell > wavelength / 2:
         raise InputError(
             f"Cells of {length(grid.cell)} cannot carry the wavelength of "
-            f"{length(wavelength)} at {gigahertz(data.frequencies[-1])}. "
+            f"{length(wavelength)} at {hertz(data.frequencies[-1])}. "
             f"Use cells of about {length(wavelength / 15, 2, like=wavelength)}, or check the units."
         )
 

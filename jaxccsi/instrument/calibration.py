@@ -14,7 +14,8 @@ from jaxccsi.base.errors import InputError, QualityWarning, require_choice
 from jaxccsi.physics.antennas import Amplitudes, Instrument, direct_field
 from jaxccsi.physics.polarizations import PHYSICS
 from jaxccsi.physics.series import Layers, exact
-from jaxccsi.scene.measurements import Measurements, Samples, gigahertz
+from jaxccsi.scene.measurements import Measurements, Samples
+from jaxccsi.scene.units import hertz
 
 Pairs = Bool[np.ndarray, "frequency source receiver"]
 Model = Callable[[int], Samples]  # the unit multipole of an order, at the receivers
@@ -173,7 +174,7 @@ def calibrate(data: Measurements, calibration: Calibration, model: Model) -> Amp
     if len(silent):
         frequency, source = silent[0]
         raise InputError(
-            f"Source {source + 1} cannot be calibrated at {gigahertz(data.frequencies[frequency])}"
+            f"Source {source + 1} cannot be calibrated at {hertz(data.frequencies[frequency])}"
             ": the field is zero at the receivers used. "
             "Calibrate over a wider arc, or drop the source."
         )

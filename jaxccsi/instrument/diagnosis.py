@@ -14,7 +14,8 @@ from jaxccsi.instrument.gains import unknown_gains
 from jaxccsi.physics.antennas import direct_field
 from jaxccsi.scene.convention import CONJUGATED, Convention, convention_of
 from jaxccsi.scene.materials import VACUUM_PERMITTIVITY, Medium, Tabulated, split_permittivity
-from jaxccsi.scene.measurements import Measurements, Samples, gigahertz
+from jaxccsi.scene.measurements import Measurements, Samples
+from jaxccsi.scene.units import hertz
 
 # Phases agree with a model if they scatter by less than about 35°, and disagree clearly if their
 # scatter, 1 − coherence, is several times as large.
@@ -229,5 +230,5 @@ def _size(data: Measurements) -> float:
 def _spans(data: Measurements) -> str:
     return (
         f"The antennas span {np.ptp(data.antennas, axis=0).max():.4g} m, or {_size(data):.4g} "
-        f"wavelengths at {gigahertz(data.frequencies[0])}"
+        f"wavelengths at {hertz(data.frequencies[0])}"
     )

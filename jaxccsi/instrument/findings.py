@@ -10,8 +10,7 @@ from jaxtyping import Complex, Float
 from jaxccsi.instrument.faults import Faults, Scan
 from jaxccsi.instrument.gains import middle_gain
 from jaxccsi.instrument.score import NEGLIGIBLE
-from jaxccsi.scene.measurements import gigahertz
-from jaxccsi.scene.units import place
+from jaxccsi.scene.units import hertz, place
 
 PortGains = Complex[np.ndarray, "frequency port"]
 
@@ -109,7 +108,7 @@ def _amounts(*parts: tuple[float, str]) -> str:
 
 
 def _band(frequencies: Float[np.ndarray, " frequency"]) -> str:
-    return gigahertz([float(f"{frequency:.4g}") for frequency in frequencies])
+    return hertz([float(f"{frequency:.4g}") for frequency in frequencies])
 
 
 def _check(position: Float[np.ndarray, " axis"]) -> str:

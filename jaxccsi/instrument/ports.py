@@ -22,7 +22,8 @@ from jaxccsi.physics.antennas import direct_field
 from jaxccsi.scene.convention import CONJUGATED, Convention, convention_of
 from jaxccsi.scene.layouts import Points
 from jaxccsi.scene.materials import VACUUM, Substance
-from jaxccsi.scene.measurements import Measurements, Samples, gigahertz
+from jaxccsi.scene.measurements import Measurements, Samples
+from jaxccsi.scene.units import hertz
 
 MODELS = {
     "line": "line sources",
@@ -74,9 +75,7 @@ class PortFit:
         if not (alike and np.allclose(stations.positions, self.stated, atol=1e-6)):
             raise InputError("This calibration is of other antennas. Calibrate on these data.")
         if not np.allclose(self.frequencies[rows], data.frequencies, rtol=1e-6):
-            raise InputError(
-                f"This calibration has only {gigahertz(self.frequencies)}. Select those."
-            )
+            raise InputError(f"This calibration has only {hertz(self.frequencies)}. Select those.")
         if self.antenna_model != "line":
             data = with_model(data, self.antenna_model)
         for swap in self.swaps:
@@ -352,5 +351,5 @@ def _findings(trial: Trial, built: Measurements) -> Iterator[str]:
         liquid = built.background.at(middle)
         yield (
             f"a liquid of permittivity {liquid.permittivity:.3g} and {liquid.conductivity:.3g} S/m "
-            f"at {gigahertz(middle)}"
+            f"at {hertz(middle)}"
         )

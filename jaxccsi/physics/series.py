@@ -20,8 +20,9 @@ from jaxccsi.base.errors import InputError, SolverError, untraceable
 from jaxccsi.physics.antennas import Instrument, Space, direct_field
 from jaxccsi.physics.waves import as_complex, curl_of_waves, regular
 from jaxccsi.scene.layouts import Points
-from jaxccsi.scene.measurements import USE_SIMULATE, Measurements, gigahertz
+from jaxccsi.scene.measurements import USE_SIMULATE, Measurements
 from jaxccsi.scene.shapes import Disk, Sphere
+from jaxccsi.scene.units import hertz
 
 # The value and the slope of a radial function, for every order.
 Radial = Callable[[complex], tuple[np.ndarray, np.ndarray]]
@@ -106,7 +107,7 @@ def _exact(layers: Any, experiment: Measurements, kind: Any, series: Callable) -
         size = abs(space.wavenumber) * radius
         if size > LARGEST_SIZE:
             raise InputError(
-                f"At {gigahertz(frequency)} the {body} is {size / np.pi:.3g} wavelengths across, "
+                f"At {hertz(frequency)} the {body} is {size / np.pi:.3g} wavelengths across, "
                 "too many for the series. Check the units of the frequencies and of its radius."
             )
         # Beyond the wave-like orders, terms fall as (radius² / the antennas' distances) ^ order.

@@ -31,8 +31,7 @@ from jaxccsi.scene.image import (
     draw_map,
     draw_regions,
 )
-from jaxccsi.scene.measurements import gigahertz
-from jaxccsi.scene.units import frequency_unit, length, length_unit
+from jaxccsi.scene.units import frequency_unit, hertz, length, length_unit
 
 WIDTH, MAP_HEIGHT, SLICE_HEIGHT, PANEL_HEIGHT = 10.5, 4.3, 2.9, 3.0  # inches
 # Around each axes: left, right, bottom and top, in inches.
@@ -217,7 +216,7 @@ def _band(result: Record) -> str:
     frequencies = result.frequencies
     unit, size = frequency_unit(frequencies)
     ends = dict.fromkeys(f"{end / size:.4g}" for end in frequencies[[0, -1]])
-    shown = f", shown at {gigahertz(result.dispersion.reference)}" if result.dispersion else ""
+    shown = f", shown at {hertz(result.dispersion.reference)}" if result.dispersion else ""
     return f"{'–'.join(ends)} {unit}{shown}"
 
 
@@ -327,14 +326,15 @@ def draw_ports(figure: Figure, ports: PortFit) -> None:
     figure.set_layout_engine("constrained")
     (places, misfits), (sizes, phases) = figure.subplots(2, 2)
     _draw_positions(places, ports)
+    unit, size = frequency_unit(ports.frequencies)
     for levels, style, label in (
         (ports.misfit_before, "s--", "as drawn"),
         (ports.misfit, "o-", "as fitted"),
     ):
         misfits.semilogy(
-            ports.frequencies / 1e9, 100 * levels.clip(min=1e-9), style, ms=4, label=label
+            ports.frequencies / size, 100 * levels.clip(min=1e-9), style, ms=4, label=label
         )
-    misfits.set(title="Misfit of the empty tank", xlabel="frequency (GHz)", ylabel="%")
+    misfits.set(title="Misfit of the empty tank", xlabel=f"frequency ({unit})", ylabel="%")
     row = len(ports.frequencies) // 2
     for gains, marker, label in (
         (ports.sending[row], "^", "sending"),
@@ -346,7 +346,7 @@ def draw_ports(figure: Figure, ports: PortFit) -> None:
         )
         sizes.plot(live + 1, 20 * np.log10(np.abs(relative)), marker, label=label)
         phases.plot(live + 1, np.angle(relative, deg=True), marker, label=label)
-    at = gigahertz(ports.frequencies[row])
+    at = hertz(ports.frequencies[row])
     sizes.set(title=f"Gains at {at}, against the median", xlabel="port", ylabel="dB")
     phases.set(title=f"Phases at {at}, against the mean", xlabel="port", ylabel="degrees")
     for axes in (places, misfits, sizes, phases):

@@ -14,13 +14,12 @@ from numpy.typing import ArrayLike
 from jaxccsi.base.errors import InputError, require_choice, untraceable
 from jaxccsi.scene.layouts import Points, circle_centre
 from jaxccsi.scene.materials import VACUUM, Substance
-from jaxccsi.scene.units import frequency_unit
+from jaxccsi.scene.units import hertz
 
 Samples = Complex[np.ndarray, "frequency source receiver"]
 
 ANTENNA_MODELS = ("line", "short-dipole", "coupled")
 USUAL_IMPEDANCE = 50.0  # ohms
-MOST_LISTED = 18  # frequencies in a message or a table
 NO_DIRECTION = (
     "2-D sources have no direction, unless their source_type is dipole. "
     "State that, leave out tx_direction, or give z as well."
@@ -242,25 +241,15 @@ class Measurements:
         nearest = int(np.abs(self.frequencies - frequency).argmin())
         if not np.isclose(self.frequencies[nearest], frequency, rtol=1e-6):
             raise InputError(
-                f"The data have no {gigahertz(frequency)}. "
-                f"Choose from {gigahertz(self.frequencies)}."
+                f"The data have no {hertz(frequency)}. Choose from {hertz(self.frequencies)}."
             )
         return nearest
 
     def __repr__(self) -> str:
         return (
-            f"Measurements({self.polarization.upper()}, {gigahertz(self.frequencies)}, "
+            f"Measurements({self.polarization.upper()}, {hertz(self.frequencies)}, "
             f"{len(self.transmitters)} sources, {len(self.receivers)} receivers)"
         )
-
-
-def gigahertz(frequencies: ArrayLike) -> str:
-    unit, size = frequency_unit(frequencies)
-    texts = [f"{f / size:.7g}" for f in np.ravel(frequencies)]
-    return (
-        ", ".join(texts if len(texts) <= MOST_LISTED else [*texts[:3], "...", texts[-1]])
-        + f" {unit}"
-    )
 
 
 def require_alike(before: Measurements, frame: Measurements) -> Measurements:
@@ -285,7 +274,7 @@ def require_alike(before: Measurements, frame: Measurements) -> Measurements:
 def require_signal(frequencies: ArrayLike, scattered: Samples) -> None:
     if (silent := ~np.any(scattered, axis=(1, 2))).any():
         raise InputError(
-            f"The scattered field is zero at {gigahertz(np.array(frequencies)[silent])}. "
+            f"The scattered field is zero at {hertz(np.array(frequencies)[silent])}. "
             "Check that the total field was measured with the target, "
             "or leave those frequencies out."
         )

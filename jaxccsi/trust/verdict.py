@@ -18,8 +18,7 @@ from jaxccsi.forward.simulation import PREDICTION_TOLERANCE, Levels, Prediction,
 from jaxccsi.run.record import Assessment
 from jaxccsi.scene.grid import Domain, corners_of
 from jaxccsi.scene.image import Image
-from jaxccsi.scene.measurements import gigahertz
-from jaxccsi.scene.units import length, place
+from jaxccsi.scene.units import hertz, length, place
 from jaxccsi.solvers.method import Method
 from jaxccsi.trust import features
 from jaxccsi.trust.deviations import Posterior
@@ -219,7 +218,7 @@ def assess(
     elif doubts and (deviations or failures or evidence.has_no_target):
         warnings.append(f"This image is uncertain. {' '.join(doubts)}")
     elif (poor := levels**2 - errors**2 > POOR_FREQUENCY**2).any():
-        frequencies = gigahertz(np.array(problem.frequencies)[poor])
+        frequencies = hertz(np.array(problem.frequencies)[poor])
         warnings.append(
             f"The image does not explain the data at {frequencies}. "
             "Check those data, or leave them out."

@@ -9,13 +9,26 @@ from matplotlib.figure import Figure
 
 import jaxccsi as cs
 from jaxccsi.scene.image import PERMITTIVITY, draw_map
-from jaxccsi.scene.measurements import gigahertz
+from jaxccsi.scene.units import hertz
 
 
 def test_a_microscope_has_its_own_units():
     assert str(cs.Grid.square(2e-5, 10)) == "10 × 10 cells of 2 µm on -10,10,-10,10 µm"
     assert str(cs.Grid.square(0.2, 10)) == "10 × 10 cells of 20 mm on -100,100,-100,100 mm"
-    assert (gigahertz([4.6e14]), gigahertz([4e8, 2e9])) == ("460 THz", "0.4, 2 GHz")
+
+
+@pytest.mark.parametrize(
+    ("frequencies", "text"),
+    [
+        (4.6e14, "460 THz"),
+        ([5e7, 4e8, 2e9], "0.05, 0.4, 2 GHz"),
+        ([1.997e7, 6e7], "19.97, 60 MHz"),
+        (2400, "2.4 kHz"),
+        (2.4, "2.4 Hz"),
+    ],
+)
+def test_frequencies_have_the_unit_of_the_highest(frequencies, text):
+    assert hertz(frequencies) == text
 
 
 @pytest.mark.parametrize(
