@@ -69,14 +69,14 @@ def drift(seed: int) -> Scene:
     return truth, _noisy(replace(data, scattered=total - data.incident), rng)
 
 
-def warmed(seed: int) -> Scene:
+def warmed(seed: int, polarization: str = "tm") -> Scene:
     """The same, in a liquid whose permittivity falls by up to 3 % between the two scans."""
     rng = np.random.default_rng(seed)
-    before = _tank(rng)
+    before = _tank(rng, polarization)
     liquid = before.background
     liquid = replace(liquid, permittivity=liquid.permittivity * rng.uniform(0.97, 0.995))
     after = cs.experiment(
-        before.frequencies, before.transmitters, before.receivers, background=liquid
+        before.frequencies, before.transmitters, before.receivers, polarization, background=liquid
     )
     truth, data = _body(rng, after)
     return truth, _noisy(replace(before, scattered=data.total - before.incident), rng)
@@ -101,12 +101,13 @@ def _in_air(band: list[float], sources: int) -> cs.Measurements:
     return cs.experiment(FREQUENCY * np.array(band), *ends)
 
 
-def _tank(rng: np.random.Generator) -> cs.Measurements:
+def _tank(rng: np.random.Generator, polarization: str = "tm") -> cs.Measurements:
     ports, liquid = (
         cs.ring(rng.choice([12, 16, 24]), TANK),
         cs.Medium(*rng.uniform((15, 0.1), (45, 0.5))),
     )
-    return cs.experiment(FREQUENCY * np.array([0.75, 0.95, 1.15]), ports, ports, background=liquid)
+    band = FREQUENCY * np.array([0.75, 0.95, 1.15])
+    return cs.experiment(band, ports, ports, polarization, background=liquid)
 
 
 def _body(rng: np.random.Generator, setup: cs.Measurements) -> tuple[cs.Phantom, cs.Measurements]:

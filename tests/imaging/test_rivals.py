@@ -126,9 +126,12 @@ def test_a_liquid_that_has_warmed_is_told_from_the_body():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("seed", "degrees"), [(2, 0), (8, 0), (2, -1.5)])
-def test_a_warmed_liquid_is_told_from_a_drift(seed, degrees):
-    truth, data = ordinary.warmed(seed)
+@pytest.mark.parametrize(
+    ("seed", "polarization", "degrees"),
+    [(2, "tm", 0), (8, "tm", 0), (2, "tm", -1.5), (21, "te", 0)],
+)
+def test_a_warmed_liquid_is_told_from_a_drift(seed, polarization, degrees):
+    truth, data = ordinary.warmed(seed, polarization)
     data = replace(data, scattered=data.total * np.exp(1j * np.radians(degrees)) - data.incident)
     result = cs.invert(data, progress=False)
     liquid, *drifts = result.assessment.findings
@@ -144,12 +147,15 @@ def test_the_domain_holds_a_wide_faint_body():
     assert max(grid.shape) * grid.cell < 4.5 * disk.radius
 
 
-@pytest.mark.parametrize("gain", [1.02, 1.05, np.exp(0.04j)])
-def test_a_drift_does_not_widen_the_domain_of_a_small_rod(gain):
+@pytest.mark.parametrize(("gain", "ripple"), [(1.02, 0), (1.05, 0), (np.exp(0.04j), 0), (1, 0.2)])
+def test_the_instrument_does_not_widen_the_domain_of_a_small_rod(gain, ripple):
     disk = cs.Disk((0.01, 0), 0.012, cs.Medium(3))
     setup = cs.experiment([2e9, 4e9], cs.ring(12, 0.72), cs.ring(72, 0.76), gap=60)
     data = cs.add_noise(cs.exact_cylinder(disk, setup), 35)
-    grid = cs.choose_grid(replace(data, scattered=gain * data.total - data.incident))
+    sources, receivers = (np.arctan2(y, x) for x, y in (data.transmitters.T, data.receivers.T))
+    smooth = ripple * data.mask * np.exp(6j * (receivers - sources[:, None]))
+    total = gain * data.total + smooth * np.abs(data.scattered).max(axis=(1, 2), keepdims=True)
+    grid = cs.choose_grid(replace(data, scattered=total - data.incident))
     assert grid.contains(cs.ring(12, disk.radius, 0, disk.centre)).all()
     assert max(grid.shape) * grid.cell < 8 * disk.radius
 
