@@ -160,11 +160,13 @@ class Repair:
         if self.setup.background.shapes:
             return found, None, None
         outside = beyond(_less(found.mended(scan), echo), final.problem.grid)
-        if found.freedom == scan.given and fits(best, self.run):
-            if all(rival.name != GAINS for rival in best.rivals):
-                return found, outside, None
-            echo = self._echo(cleared(final))  # those cells stand for what the gains would explain
-        place = beside_an_antenna(_less(replace(scan.data, mask=found.kept), echo))
+        is_sound = found.freedom == scan.given and fits(best, self.run)
+        if is_sound and all(rival.name != GAINS for rival in best.rivals):
+            return found, outside, None
+        kept = replace(scan.data, mask=found.kept)
+        place = None if is_sound else beside_an_antenna(_less(kept, echo))
+        if place is None:  # the cells beside the antennas may have taken up the object's echo
+            place = beside_an_antenna(_less(kept, self._echo(cleared(final))))
         assert final.image
         is_full = features.fills_the_domain(final.problem, final.image)
         if best.origin == RIM and (
