@@ -1,6 +1,5 @@
 """Other bodies that could explain the data as well as an image that fits."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -12,11 +11,12 @@ from scipy.spatial import ConvexHull
 from jaxccsi.cost.bounds import Bounds
 from jaxccsi.imaging.descent import is_precise
 from jaxccsi.imaging.estimate import Estimate, Run
-from jaxccsi.imaging.filling import EDGE_BLUR, MOST_PARTS, Relative, Trials
+from jaxccsi.imaging.filling import Relative, Trials
 from jaxccsi.imaging.judge import better, fits
+from jaxccsi.imaging.refilling import refillings
 from jaxccsi.imaging.steps import OUTLINING, at_lowest, descend, outline
 from jaxccsi.trust import features
-from jaxccsi.trust.bodies import LOOSE, TIGHT, Body, bodies, has_spikes, may_skip_cycles
+from jaxccsi.trust.bodies import LOOSE, Body, bodies, has_spikes, may_skip_cycles
 from jaxccsi.trust.rivals import UNLIKE, distance
 
 MOST_ROUNDS = 4
@@ -67,7 +67,7 @@ def _with_other_waves(best: Estimate, run: Run) -> Estimate:
     """A narrow band tells the phase that a wave gathers in a body only up to whole turns."""
     for _ in range(MOST_ROUNDS):
         before = best
-        for name, start in _wave_starts(before):
+        for name, start in refillings(before, run):
             if run.ended:
                 return best
             start = replace(start, known_misfit=start.misfit()) if _is_large(start) else start
@@ -77,27 +77,6 @@ def _with_other_waves(best: Estimate, run: Run) -> Estimate:
         if distance(best.problem, best.image, before.image) < UNLIKE / 2:
             break
     return best
-
-
-def _wave_starts(estimate: Estimate) -> Iterator[tuple[str, Estimate]]:
-    """A false image that fits has a good outline. Each body is refilled, and the rest is kept."""
-    problem, image = estimate.problem, estimate.image
-    assert image
-    for level, turns in ((LOOSE, (-1, -2, 1)), (TIGHT, (-1, 0))):
-        for body in bodies(problem, image, level)[:MOST_PARTS]:
-            for turn in turns if body.has_rivals else ():
-                if (index := body.mean + turn * body.turn).real > 1 + body.turn / 4:
-                    name = ("a uniform inside", "more waves inside", "fewer waves inside")
-                    yield name[np.sign(turn)], _refilled(estimate, body.cells, index**2)
-
-
-def _refilled(estimate: Estimate, cells: Marks, value: complex) -> Estimate:
-    """With ``cells`` of one relative permittivity, and the background in two cells around them."""
-    assert estimate.image
-    trials, relative = Trials(estimate.problem), estimate.image.relative(estimate.problem.band[0])
-    emptied = np.where(binary_dilation(cells, iterations=2), trials.outside, relative)
-    share = gaussian_filter(1.0 * cells, EDGE_BLUR)
-    return estimate.with_contrast(trials.contrast(emptied + share * (value - emptied)))
 
 
 def _hollowed(best: Estimate, run: Run) -> Estimate:

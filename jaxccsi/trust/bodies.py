@@ -11,7 +11,7 @@ from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import VACUUM
 from jaxccsi.trust import features
 
-LOOSE, TIGHT = 0.4, 0.65  # the levels of two outlines, as shares of the typical peak
+LOOSE = 0.4  # the level of an outline, as a share of the typical peak
 # A surplus wave at the lowest frequency is nearly half a wave off at this multiple of it.
 NARROW = 1.4
 SPIKE = 2.0  # times the body's median excess of the index

@@ -29,12 +29,21 @@ def margins(rivals: Sequence[Rival]) -> dict[str, float]:
 
 
 def distance(problem: Problem, image: Image, other: Image) -> float:
-    """Relative to the first one's contrast. No data fix the values of metal, so two are alike."""
+    """Relative to the first one's contrast or, if that is more, in waves across its largest body.
+
+    In a dense body a whole wave is little of the contrast. No data fix the values of metal, so two
+    images of it are alike.
+    """
     other = resample(other, problem)
     if features.has_metal(problem, image) and features.has_metal(problem, other):
         return 0.0
     own, others = (np.asarray(problem.model.of(one.relative)) for one in (image, other))
-    return float(np.linalg.norm(own - others) / (np.linalg.norm(own) or 1))
+    index, _ = features.indices(problem, other, problem.band[0])
+    waves = [
+        abs((index[body.cells].mean() - body.mean).real) / body.turn
+        for body in bodies(problem, image, LOOSE)[:1]
+    ]
+    return float(max([np.linalg.norm(own - others) / (np.linalg.norm(own) or 1), *waves]))
 
 
 def ties(problem: Problem, image: Image, rivals: Sequence[Rival]) -> Iterator[tuple[float, Image]]:
