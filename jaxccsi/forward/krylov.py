@@ -93,6 +93,9 @@ def cocr(
         image = applied.plus(beta, s.image)
         alpha = jnp.where(active, ratio(product, _dot(image.sources, corrected(image))), 0)
         residual = s.residual.plus(-alpha, image)
+        # Nothing bounds it where χ is zero, and a long solve ends with the true one anyway.
+        is_dropped = (s.steps >= FEW_STEPS) & _is_unseen(residual, induced)
+        residual = residual._replace(field=jnp.where(is_dropped, 0, residual.field))
         field = s.field + expanded(alpha, right) * direction
         return _Search(field, residual, direction, image, product, error(residual), s.steps + 1)
 
@@ -183,7 +186,11 @@ def gcr(
 
 def _completed(field: Stack, residual: _Pair, induced: Stack) -> Stack:
     """No iteration sees the field where χ is zero. There e = b + G χ e supplies it."""
-    return jnp.where((induced == 0) & (residual.sources == 0), field + residual.field, field)
+    return jnp.where(_is_unseen(residual, induced), field + residual.field, field)
+
+
+def _is_unseen(residual: _Pair, induced: Stack) -> Bool[Array, "frequency source component *node"]:
+    return (induced == 0) & (residual.sources == 0)
 
 
 def _dot(a: Stack, b: Stack) -> Coefficients:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 import jaxccsi as cs
 from jaxccsi.cli.self_checks import random_state
@@ -148,6 +149,20 @@ def test_the_jacobian_is_the_finite_difference_and_has_its_adjoint(polarization,
     assert rod.error(jacobian(change), (above - below) / 2e-4) < 1e-5
     assert cs.check_adjoint(jacobian, change)
     assert not cs.check_adjoint(jacobian, change, lambda data: jacobian.adjoint(data).conj())
+
+
+@pytest.mark.long
+def test_a_long_solve_keeps_the_field_between_the_scatterers():
+    """Dense, lossless blobs take thousands of steps in single precision."""
+    levels = gaussian_filter(np.random.default_rng(0).random((64, 64)), 3)
+    contrast = 15.0 * (levels < np.quantile(levels, 0.13))
+    data = cs.exact_cylinder(rod.DISK, cs.experiment([3e8], cs.ring(2, 6), cs.ring(9, 6.5, 3)))
+    single, double = (
+        cs.Problem.from_measurements(data, cs.Grid.square(3.13, 64), precision=precision)
+        for precision in ("single", "double")
+    )
+    field = cs.simulate(single, contrast, max_steps=4000, strict=False).total_field
+    assert rod.error(field, cs.simulate(double, contrast).total_field) < 0.05
 
 
 @pytest.fixture(scope="module")
