@@ -12,9 +12,11 @@ from benchmarks import ordinary
 from jaxccsi.forward.simulation import predict
 from jaxccsi.imaging.estimate import Adapt, Estimate
 from jaxccsi.imaging.outside import beside_an_antenna
+from jaxccsi.imaging.refilling import refillings
 from jaxccsi.imaging.rivals import challenged
 from jaxccsi.imaging.steps import descend
 from jaxccsi.trust.noise import estimate_noise
+from jaxccsi.trust.rivals import UNLIKE, distance
 from jaxccsi.trust.signs import signs_of_falsehood
 from jaxccsi.trust.verdict import Inspection
 from tests import rod, tank
@@ -46,6 +48,33 @@ def test_dense_beads_are_doubted_and_a_conductor_is_not(problem):
     beads = cs.Phantom([cs.Ring((0, 0), 0.01, 0.04, cs.Medium(300))])
     assert "mark of metal" in signs(problem, beads)
     assert signs(problem, cs.Phantom([cs.Disk((0, 0), 0.04, cs.Medium(1, 5))])) == ""
+
+
+@pytest.mark.parametrize(("index", "is_unlike"), [(4.1, False), (4.5, True)])
+def test_a_wave_more_makes_a_dense_body_unlike_itself(index, is_unlike):
+    disk, problem = in_a_wide_disk([1e9], 4.0)  # two wavelengths wide, so 0.5 adds one wave
+    own, other = (
+        problem.image(problem.contrast_of(cs.Phantom([replace(disk, medium=cs.Medium(n**2))])))
+        for n in (4.0, index)
+    )
+    assert distance(problem, own, other) == pytest.approx(2 * (index - 4), rel=0.1)
+    assert (distance(problem, own, other) > UNLIKE) == is_unlike
+
+
+@pytest.mark.long
+def test_a_body_that_is_too_wide_and_too_dense_has_the_right_one_among_its_rivals():
+    layers = [cs.Disk((0, 0), 0.26, cs.Medium(3)), cs.Disk((0, 0), 0.13, cs.Medium(1.8))]
+    setup = cs.experiment([1e9], cs.ring(16, 2), cs.ring(40, 2.2, 3))
+    data = cs.add_noise(cs.exact_cylinder(layers, setup), 30)
+    problem, errors = cs.Problem.from_measurements(data, cs.Grid.square(0.8, 48)), []
+
+    def stage(estimate, run):
+        starts = (start.image for _, start in refillings(estimate, run))
+        errors.extend(cs.Phantom(layers).error(image, 1e9) for image in starts)
+        return descend(estimate, run, steps=1)
+
+    rod.invert(problem, stage, initial=cs.Phantom([cs.Disk((0, 0), 0.35, cs.Medium(8))]))
+    assert min(errors) < 0.25
 
 
 @pytest.mark.long
