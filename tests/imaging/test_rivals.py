@@ -15,6 +15,7 @@ from jaxccsi.imaging.outside import beside_an_antenna
 from jaxccsi.imaging.refilling import refillings
 from jaxccsi.imaging.rivals import challenged
 from jaxccsi.imaging.steps import descend
+from jaxccsi.scene.grid import mesh
 from jaxccsi.trust.noise import estimate_noise
 from jaxccsi.trust.rivals import UNLIKE, distance
 from jaxccsi.trust.signs import signs_of_falsehood
@@ -129,6 +130,17 @@ def test_an_object_behind_the_antennas_is_no_drift():
     assert not result.assessment.findings
     assert rod.mean_within(result, (0.088, 0.0), 0.005) < 23
     assert rod.mean_within(result, BODY.centre, 0.015) == pytest.approx(40, abs=2)
+
+
+@pytest.mark.long
+def test_an_object_behind_the_antennas_is_found_after_gains_have_won():
+    liquid, body = cs.Medium(41, 0.17), cs.Disk((0.003, -0.01), 0.03, cs.Medium(63, 0.7))
+    scene = cs.Phantom([body, cs.Disk((0.089, 0.007), 0.005, cs.Medium(11, 0.1))], liquid)
+    ports, grid = cs.ring(16, 0.075), cs.Grid.covering((-0.03, 0.096, -0.043, 0.023), 0.001)
+    setup = cs.experiment([0.8e9, 1e9, 1.2e9], ports, ports, background=liquid)
+    data = cs.measure(scene, setup, grid.masked(np.abs(mesh(*grid.axes)[..., 0] - 0.07) > 0.01))
+    result = cs.invert(cs.add_noise(data, 33), progress=False)
+    assert not result.assessment.findings and result.error(cs.Phantom([body], liquid)) < 0.3
 
 
 @pytest.mark.long
