@@ -11,7 +11,7 @@ from benchmarks.tanks import TANKS
 
 Scene = tuple[cs.Phantom | None, cs.Measurements]
 # Develop on the first. A rule that was tuned on the others is no longer tested by them.
-SEEDS = {"development": 0, "reported": 3000}
+SEEDS = {"development": 0, "reported": 4000}
 TWIN_BAND = [7e9, 8e9, 9e9, 10e9]
 
 
