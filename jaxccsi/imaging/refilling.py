@@ -73,7 +73,7 @@ class PlainBody:
         """The lowest minima of the misfit, which has one for each wave."""
 
         def misfit(point: Point) -> float:
-            return 1.0 if run.has_run_out() else self.trials.misfit(self.at(point))
+            return 1.0 if run.ended or run.has_run_out() else self.trials.misfit(self.at(point))
 
         waves = WAVES[self.body.waves + 1.5 > WAVES]
         points = np.stack(np.meshgrid(SIZES, waves, 0.0), axis=-1)
