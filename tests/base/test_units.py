@@ -21,6 +21,7 @@ def test_a_microscope_has_its_own_units():
     ("frequencies", "text"),
     [
         (4.6e14, "460 THz"),
+        ([4e8, 2e9], "0.4, 2 GHz"),
         ([5e7, 4e8, 2e9], "0.05, 0.4, 2 GHz"),
         ([1.997e7, 6e7], "19.97, 60 MHz"),
         (2400, "2.4 kHz"),
