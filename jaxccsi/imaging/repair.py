@@ -165,7 +165,8 @@ class Repair:
             return found, outside, None
         kept = replace(scan.data, mask=found.kept)
         place = None if is_sound else beside_an_antenna(_less(kept, echo))
-        if place is None:  # the cells beside the antennas may have taken up the object's echo
+        # The cells beside the antennas, if there are any, may have taken up the object's echo.
+        if place is None and (is_sound or features.nearness(final.problem).any()):
             place = beside_an_antenna(_less(kept, self._echo(cleared(final))))
         assert final.image
         is_full = features.fills_the_domain(final.problem, final.image)
