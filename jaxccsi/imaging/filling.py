@@ -9,8 +9,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Complex, Int
-from scipy.ndimage import binary_fill_holes, gaussian_filter, label
+from jaxtyping import Bool, Complex, Int
+from scipy.ndimage import binary_dilation, binary_fill_holes, gaussian_filter, label
 
 from jaxccsi.base.arrays import Contrast
 from jaxccsi.base.errors import InputError
@@ -114,6 +114,10 @@ class Trials:
         if is_in_air(self.problem):
             return (background * INDICES**2 * (1 - 1j * LOSS_TANGENT)).tolist()
         return (LIQUID_PERMITTIVITIES * background / background.real).tolist()
+
+    def without(self, relative: Relative, cells: Bool[np.ndarray, "*pixel"]) -> Relative:
+        """With the background in these ``cells``, and in two cells around them."""
+        return np.where(binary_dilation(cells, iterations=2), self.outside, relative)
 
     def contrast(self, relative: Relative) -> Contrast:
         problem = self.problem

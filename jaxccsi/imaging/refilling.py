@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
-from scipy.ndimage import binary_dilation, distance_transform_edt, gaussian_filter, minimum_filter
+from scipy.ndimage import distance_transform_edt, gaussian_filter, minimum_filter
 from scipy.optimize import minimize
 
 from jaxccsi.base.progress import doing
 from jaxccsi.imaging.estimate import Estimate, Run
 from jaxccsi.imaging.filling import MOST_PARTS, Relative, Trials
-from jaxccsi.trust.bodies import LOOSE, Body, bodies
+from jaxccsi.trust.bodies import Body, bodies
 
 # A body is tried at these shares of its width, and with these surpluses of waves across it.
 SIZES, WAVES = np.arange(1.08, 0.5, -0.08), np.arange(1, 15) / 3
@@ -22,7 +22,7 @@ Point = Float[np.ndarray, " 3"]  # the size, the waves across it, and the furthe
 def refillings(estimate: Estimate, run: Run) -> Iterator[tuple[str, Estimate]]:
     """Each body is filled anew in turn, and the rest of the image is kept."""
     assert estimate.image
-    for body in bodies(estimate.problem, estimate.image, LOOSE)[:MOST_PARTS]:
+    for body in bodies(estimate.problem, estimate.image)[:MOST_PARTS]:
         if not body.has_rivals:
             continue
         plain = PlainBody(estimate, body)
@@ -44,7 +44,7 @@ class PlainBody:
         self.estimate, self.body, self.trials = estimate, body, Trials(estimate.problem)
         cells, outside = body.cells, self.trials.outside
         relative = estimate.image.relative(estimate.problem.band[0])
-        self.rest = np.where(binary_dilation(cells, iterations=2), outside, relative)
+        self.rest = self.trials.without(relative, cells)
         self.host = float(np.sqrt(outside[cells]).real.mean())
         within, beyond = distance_transform_edt(cells), distance_transform_edt(~cells)
         self.depths = gaussian_filter(np.where(cells, within - 0.5, 0.5 - beyond), 1.5)  # in cells

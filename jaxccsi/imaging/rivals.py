@@ -16,7 +16,7 @@ from jaxccsi.imaging.judge import better, fits
 from jaxccsi.imaging.refilling import refillings
 from jaxccsi.imaging.steps import OUTLINING, at_lowest, descend, outline
 from jaxccsi.trust import features
-from jaxccsi.trust.bodies import LOOSE, Body, bodies, has_spikes, may_skip_cycles
+from jaxccsi.trust.bodies import Body, bodies, has_spikes, may_skip_cycles
 from jaxccsi.trust.rivals import UNLIKE, distance
 
 MOST_ROUNDS = 4
@@ -83,7 +83,7 @@ def _hollowed(best: Estimate, run: Run) -> Estimate:
     """Carve a hull of one material. Its bound keeps out the thin spikes of false images."""
     problem, trials = best.problem, Trials(best.problem)
     assert best.image
-    found: list[Body] = bodies(problem, best.image, LOOSE)
+    found: list[Body] = bodies(problem, best.image)
     hull, index = np.any([body.cells for body in found], axis=0), found[0].mean.real
     for value in (index * np.array([1.0, 1.15, 1.3])) ** 2:
         cells = hull
@@ -121,7 +121,7 @@ def _as_a_conductor(best: Estimate, run: Run) -> Estimate:
         image.relative(problem.band[0]),
         _convex(features.mirrors(problem, image, beads)),
     )
-    rest = np.where(binary_dilation(solid, iterations=2), trials.outside, relative)
+    rest = trials.without(relative, solid)
     depths = distance_transform_edt(solid)
 
     def filled(depth: int) -> Relative:

@@ -11,7 +11,7 @@ from jaxccsi.scene.image import Image
 from jaxccsi.scene.materials import VACUUM
 from jaxccsi.trust import features
 
-LOOSE = 0.4  # the level of an outline, as a share of the typical peak
+OUTLINE = 0.4  # the level of an outline, as a share of the typical peak
 # A surplus wave at the lowest frequency is nearly half a wave off at this multiple of it.
 NARROW = 1.4
 SPIKE = 2.0  # times the body's median excess of the index
@@ -28,11 +28,11 @@ class Body(NamedTuple):
         return self.waves > 1 / 2
 
 
-def bodies(problem: Problem, image: Image, level: float) -> list[Body]:
+def bodies(problem: Problem, image: Image) -> list[Body]:
     """At the lowest frequency, and the largest first."""
     index, outside = features.indices(problem, image, problem.band[0])
     excess = gaussian_filter(np.abs((index - outside).real), 0.7)
-    labels, count = label(binary_fill_holes(excess > level * _typical_peak(excess)))
+    labels, count = label(binary_fill_holes(excess > OUTLINE * _typical_peak(excess)))
     found = []
     for cells in (labels == own for own in range(1, count + 1)):
         ball = np.pi / (4 if cells.ndim == 2 else 6)
@@ -50,7 +50,7 @@ def may_skip_cycles(
     return bool(
         frequencies[-1] < NARROW * frequencies[0]
         and not features.has_metal(problem, image)
-        and any(body.has_rivals for body in bodies(problem, image, LOOSE))
+        and any(body.has_rivals for body in bodies(problem, image))
     )
 
 
@@ -58,7 +58,7 @@ def has_spikes(problem: Problem, image: Image) -> bool:
     """Parts that are far denser than the rest are how a false image fits a narrow band."""
     index, outside = features.indices(problem, image, problem.band[0])
     excess = np.abs((index - outside).real)
-    return bool(excess.max() > SPIKE * np.median(excess[excess >= LOOSE * _typical_peak(excess)]))
+    return bool(excess.max() > SPIKE * np.median(excess[excess >= OUTLINE * _typical_peak(excess)]))
 
 
 def _typical_peak(excess: Float[np.ndarray, "*pixel"]) -> float:

@@ -9,7 +9,7 @@ from jaxccsi.forward.problem import Problem
 from jaxccsi.forward.resampling import resample
 from jaxccsi.scene.image import Image
 from jaxccsi.trust import features
-from jaxccsi.trust.bodies import LOOSE, bodies, has_spikes, may_skip_cycles
+from jaxccsi.trust.bodies import bodies, has_spikes, may_skip_cycles
 
 # Scores that differ by less cannot decide. An image with the marks of a false one must win by more.
 TIE, SUSPECT_TIE = 0.1, 0.3
@@ -41,7 +41,7 @@ def distance(problem: Problem, image: Image, other: Image) -> float:
     index, _ = features.indices(problem, other, problem.band[0])
     waves = [
         abs((index[body.cells].mean() - body.mean).real) / body.turn
-        for body in bodies(problem, image, LOOSE)[:1]
+        for body in bodies(problem, image)[:1]
     ]
     return float(max([np.linalg.norm(own - others) / (np.linalg.norm(own) or 1), *waves]))
 
@@ -59,7 +59,7 @@ def ties(problem: Problem, image: Image, rivals: Sequence[Rival]) -> Iterator[tu
 
 
 def tie_doubt(problem: Problem, image: Image, others: Sequence[Image]) -> str:
-    found = bodies(problem, image, LOOSE)
+    found = bodies(problem, image)
     cells = found[0].cells if found else problem.grid.inside.T
     values = [own.permittivity[cells].mean() for own in (image, *others)]
     remedy = "A second frequency, a third lower," if len(problem.band) == 1 else "Lower frequencies"

@@ -12,7 +12,7 @@ from jaxccsi.scene.grid import mesh
 from jaxccsi.scene.image import Image
 from jaxccsi.scene.units import place
 from jaxccsi.trust import features
-from jaxccsi.trust.bodies import LOOSE, bodies, has_spikes, may_skip_cycles
+from jaxccsi.trust.bodies import bodies, has_spikes, may_skip_cycles
 
 NOTABLE = 0.25  # of the image's contrast
 
@@ -29,7 +29,7 @@ def signs_of_falsehood(
     if (setup := problem.setup) is None:
         return
     if not was_challenged and may_skip_cycles(problem, image, setup.data.frequencies):
-        waves = max(body.waves for body in bodies(problem, image, LOOSE))
+        waves = max(body.waves for body in bodies(problem, image))
         if waves > 1 or has_spikes(problem, image):
             yield (
                 "In so narrow a band, an image with a wave more or less inside this body could fit "

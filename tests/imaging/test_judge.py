@@ -11,7 +11,7 @@ from jaxccsi.imaging import search
 from jaxccsi.imaging.estimate import Adapt, Estimate
 from jaxccsi.imaging.judge import better
 from jaxccsi.trust import features
-from jaxccsi.trust.bodies import LOOSE, bodies
+from jaxccsi.trust.bodies import bodies
 from jaxccsi.trust.verdict import Inspection
 from tests import rod, tank
 
@@ -35,7 +35,7 @@ def test_the_variation_of_a_disk_is_its_perimeter_times_its_reflection(medium, r
 
 
 def test_a_body_knows_the_index_that_adds_a_wave(problem):
-    (body,) = bodies(problem, showing(problem, cs.Medium(4), radius=0.06).image, LOOSE)
+    (body,) = bodies(problem, showing(problem, cs.Medium(4), radius=0.06).image)
     assert body.mean == pytest.approx(2, rel=0.1)
     assert body.turn == pytest.approx(cs.Medium().wavelength(problem.band[0]) / 0.12, rel=0.1)
 
